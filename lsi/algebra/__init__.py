@@ -1,0 +1,1 @@
+"""Offsets, transfer functions on the lattice, and their finite forms."""

@@ -1,0 +1,58 @@
+"""Square roots of Gramians, which are also this package's proof of stability."""
+
+import numpy as np
+import scipy.linalg
+
+from lsi.arguments import Array
+
+# 2**40 steps resolve poles up to about 2e-11 from the unit circle.
+_DOUBLINGS = 40
+_DECAYED = 1e-9
+_HARMLESS_GROWTH = 1e3
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of each matrix in a stack."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def gramian_factor(A: Array, B: Array) -> Array | None:
+    """Z with ``Z Z* = sum_t A^t B B* A*^t``, or None if A is not stable.
+
+    Norms taken from the factor, as ``|C Z|``, keep all their digits under cancellation, where
+    ``C P C*`` would keep half of them.
+    """
+    if len(A) == 0:
+        return B
+    Z, growth = _sum_by_squaring(A, B)
+    if growth <= _HARMLESS_GROWTH:
+        return Z
+    # Squaring a matrix with a large transient moves its eigenvalues. A triangular one keeps them.
+    if not np.isfinite(A).all():
+        return None
+    balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    T, U = scipy.linalg.schur(balanced)
+    Z, _ = _sum_by_squaring(T, adjoint(U) @ (B / scale[:, None]))
+    return None if Z is None else scale[:, None] * (U @ Z)
+
+
+def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, float]:
+    """The factor, or None, and the largest entry among the powers on the way."""
+    growth = 0.0
+    for _ in range(_DOUBLINGS):
+        size = float(np.abs(power).max())
+        if not size < 1e100:
+            return None, np.inf
+        growth = max(growth, size)
+        if size * len(power) < _DECAYED:
+            return Z, growth
+        Z = np.hstack([Z, power @ Z])
+        if Z.shape[1] > max(2 * len(Z), 64):
+            Z = adjoint(np.linalg.qr(adjoint(Z), mode="r"))
+        power = power @ power
+    return None, growth
+
+
+def spectral_radius(A: Array) -> Array:
+    """The largest modulus of an eigenvalue, for each matrix in a stack."""
+    return np.abs(np.linalg.eigvals(A)).max(axis=-1, initial=0.0)

@@ -1,0 +1,92 @@
+"""State-space systems whose matrices are Laurent polynomials: what a site runs."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.offsets import Offset
+from lsi.algebra.ring import taps_of
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.arguments import Array
+
+_RANK = 1e-10
+
+
+@attrs.frozen(eq=False, repr=False)
+class LocalSystem:
+    """``C(theta) (zI - A(theta))^-1 B(theta) + D(theta)`` with static blocks."""
+
+    A: SpatialTF
+    B: SpatialTF
+    C: SpatialTF
+    D: SpatialTF
+
+    @property
+    def blocks(self) -> dict[str, SpatialTF]:
+        """A, B, C and D by name."""
+        return {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and inputs per site."""
+        return self.D.shape
+
+    @property
+    def order(self) -> int:
+        """The number of states per site."""
+        return self.A.shape[0]
+
+    @property
+    def dimension(self) -> int:
+        """The number of lattice axes; 0 if no block names an offset."""
+        return lattice.common_dimension(block.dimension for block in self.blocks.values())
+
+    @property
+    def offsets(self) -> tuple[Offset, ...]:
+        """The offsets of the sites whose values a site reads, its own included."""
+        found = [taps_of(block, self.dimension)[0] for block in self.blocks.values()]
+        return tuple(map(lattice.public, lattice.unique(np.concatenate(found))[0]))
+
+    @property
+    def communication_extent(self) -> int:
+        """The largest extent of A, B, C and D: how many hops a site listens."""
+        return max(block.extent for block in self.blocks.values())
+
+    def __call__(self, z: Any, theta: Any = None) -> Array:
+        """The frequency response, with arguments as for a `SpatialTF`."""
+        zeros = np.zeros(np.shape(z))
+        if theta is not None and self.dimension > 1:
+            blocks = [SpatialTF({(0,) * self.dimension: 1}) * G for G in self.blocks.values()]
+        else:
+            blocks = list(self.blocks.values())
+        A, B, C, D = (block(zeros, theta) for block in blocks)
+        pencil = np.asarray(z)[..., None, None] * np.eye(self.order) - A
+        return C @ np.linalg.solve(pencil, B) + D
+
+
+def pruned(system: LocalSystem) -> LocalSystem:
+    """Without the states that are unreachable, or unobservable, at every theta alike."""
+    for _ in range(2):
+        basis = _reachable(system)
+        A, B, C = system.A, system.B, system.C
+        if basis.shape[1] < system.order:
+            A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
+        system = LocalSystem(A.T, C.T, B.T, system.D.T)
+    return system
+
+
+def _reachable(system: LocalSystem) -> Array:
+    """A basis of the smallest subspace that holds every tap of B and that every tap of A keeps."""
+    A, B = (taps_of(block, system.dimension)[1] for block in (system.A, system.B))
+    # Each tap counts at its own scale: a weak coupling reaches as surely as a strong one.
+    A, B = (taps / np.abs(taps).max(axis=(1, 2), keepdims=True, initial=0.0) for taps in (A, B))
+    basis = np.zeros((system.order, 0))
+    while B.size:
+        new = np.hstack(list(B))
+        for _ in range(2):
+            new = new - basis @ (basis.T @ new)
+        U, s, _ = np.linalg.svd(new, full_matrices=False)
+        basis, B = np.hstack([basis, U[:, s > _RANK]]), A @ U[:, s > _RANK]
+    return basis

@@ -1,0 +1,122 @@
+"""The sequences ``A^t b`` that all taps of one transfer function share."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from lsi.algebra.gramian import gramian_factor, spectral_radius
+from lsi.arguments import Array
+
+
+@attrs.frozen(eq=False, slots=False)
+class Modes:
+    """The vector sequence ``A^t b`` for t >= 0, whose transform is ``z (zI - A)^-1 b``."""
+
+    A: Array
+    b: Array
+
+    def __len__(self) -> int:
+        return len(self.b)
+
+    @classmethod
+    def with_factor(cls, A: Array, b: Array, factor: Array) -> "Modes":
+        """Stable modes whose Gramian factor is already known."""
+        modes = cls(A, b)
+        modes.__dict__["factor"] = factor
+        return modes
+
+    def same_as(self, other: "Modes") -> bool:
+        """Whether both hold the same numbers."""
+        return self is other or (
+            np.array_equal(self.b, other.b) and np.array_equal(self.A, other.A)
+        )
+
+    @cached_property
+    def factor(self) -> Array | None:
+        """Z such that ``|c Z|`` is the 2-norm of the sequence ``c A^t b``; None if unstable."""
+        return gramian_factor(self.A, self.b[:, None])
+
+    @cached_property
+    def gauge(self) -> Array:
+        """As `factor`, but unstable modes are damped first, so that every sequence has a size."""
+        if self.factor is not None:
+            return self.factor
+        damped = gramian_factor(self.A / (1.25 * spectral_radius(self.A)), self.b[:, None])
+        assert damped is not None
+        return damped
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array]:
+        return scipy.linalg.rsf2csf(*scipy.linalg.schur(self.A))
+
+    def resolvent(self, z: Array) -> Array:
+        """``(zI - A)^-1 b`` for a flat array of points, one row per point."""
+        T, U = self._schur
+        right = U.conj().T @ self.b
+        x = np.zeros((len(self), len(z)), dtype=complex)
+        for i in reversed(range(len(self))):
+            x[i] = (right[i] + T[i, i + 1 :] @ x[i + 1 :]) / (z - T[i, i])
+        return (U @ x).T
+
+    def samples(self, steps: int) -> Array:
+        """The columns ``A^t b`` for t below `steps`."""
+        columns = np.empty((steps, len(self)))
+        state = self.b
+        for t in range(steps):
+            columns[t] = state
+            state = self.A @ state
+        return columns.T
+
+
+NO_MODES = Modes(np.zeros((0, 0)), np.zeros(0))
+
+
+def unite(all_modes: Sequence[Modes]) -> tuple[Modes, list[int]]:
+    """Modes that hold each of the given ones once, and the index at which each begins."""
+    distinct: list[Modes] = []
+    begins = []
+    for modes in all_modes:
+        place = next((i for i, m in enumerate(distinct) if m.same_as(modes)), len(distinct))
+        if place == len(distinct) and len(modes):
+            distinct.append(modes)
+        begins.append(sum(map(len, distinct[:place])) if len(modes) else 0)
+    if len(distinct) < 2:
+        return (distinct[0] if distinct else NO_MODES), begins
+    A = scipy.linalg.block_diag(*(modes.A for modes in distinct))
+    return Modes(A, np.concatenate([modes.b for modes in distinct])), begins
+
+
+def orthonormal_modes(poles: Array) -> tuple[Modes, Array, Array]:
+    """Orthonormal modes with the given stable poles, and an exact way to expand in them.
+
+    Returns the modes, nodes on the unit circle, and weights. A function ``c (zI - A)^-1 b`` has
+    ``c = Re(values at the nodes @ weights)``. The modes are the states of a chain of all-pass
+    sections. That chain's system matrix is orthogonal, and its eigenvectors are the modes' values
+    at its eigenvalues, so the expansion is perfectly conditioned at any order.
+    """
+    size = len(poles)
+    U = np.eye(size + 1)
+    begin = 0
+    for pole in poles[poles.imag >= 0]:
+        section = _all_pass_section(complex(pole))
+        rows = [*range(begin, begin + len(section) - 1), size]
+        U[rows] = section @ U[rows]
+        begin += len(section) - 1
+    T, Q = scipy.linalg.schur(U, output="complex")
+    weights = Q[-1][:, None] * Q[:-1].conj().T
+    return Modes.with_factor(U[:-1, :-1], U[:-1, -1], np.eye(size)), np.diag(T), weights
+
+
+def _all_pass_section(pole: complex) -> Array:
+    """The orthogonal system matrix of the all-pass with a real pole or a conjugate pair."""
+    if pole.imag == 0:
+        gain = np.sqrt((1 - pole.real) * (1 + pole.real))
+        return np.array([[pole.real, gain], [gain, -pole.real]])
+    k2 = abs(pole) ** 2
+    k1 = -2 * pole.real / (1 + k2)
+    c1 = abs(1 - pole) * abs(1 + pole) / (1 + k2)
+    c2 = np.sqrt((1 - k2) * (1 + k2))
+    return np.array([[-k1, -c1 * k2, c1 * c2], [c1, -k1 * k2, k1 * c2], [0, c2, k2]])

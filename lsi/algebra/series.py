@@ -1,0 +1,254 @@
+"""The storage behind `SpatialTF`: an impulse response, as a finite head and a state-space tail."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.modes import NO_MODES, Modes, unite
+from lsi.arguments import Array
+
+CANCELLED = 1e-13
+"""A sum counts as zero when it is this small beside its terms."""
+
+_CANCELLED_ACROSS_MODES = 1e-12
+
+
+@attrs.frozen(eq=False, slots=False)
+class Series:
+    """A matrix of sequences at each of finitely many offsets.
+
+    `data` has the axes (offset, row, column, coefficient). The first `length` coefficients, the
+    head, are the values at the times `start`, `start` + 1, ... The others, the tail c, give the
+    value ``c A^j b`` at time `end` + j. All entries share the one pair (A, b) of `modes`, so the
+    order does not grow with the number of taps, and a power of z only moves `start`.
+    """
+
+    offsets: Array
+    start: int
+    data: Array
+    modes: Modes = NO_MODES
+
+    @classmethod
+    def static(cls, matrix: Array, start: int = 0) -> "Series":
+        """``matrix z^-start``."""
+        return cls(np.zeros((1, 0), dtype=np.int64), start, matrix[None, :, :, None]).trimmed()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape[1], self.data.shape[2]
+
+    @property
+    def dimension(self) -> int:
+        return self.offsets.shape[1]
+
+    @property
+    def length(self) -> int:
+        return self.data.shape[3] - len(self.modes)
+
+    @property
+    def end(self) -> int:
+        return self.start + self.length
+
+    @property
+    def head(self) -> Array:
+        return self.data[..., : self.length]
+
+    @property
+    def tail(self) -> Array:
+        return self.data[..., self.length :]
+
+    @property
+    def is_zero(self) -> bool:
+        return len(self.offsets) == 0
+
+    def holding(self, data: Array) -> "Series":
+        """The same offsets, times and modes with other coefficients."""
+        return Series(self.offsets, self.start, data, self.modes)
+
+    def delayed(self, steps: int) -> "Series":
+        """The product with ``z^-steps``."""
+        return Series(self.offsets, self.start + steps, self.data, self.modes)
+
+    def transposed(self) -> "Series":
+        return self.holding(self.data.swapaxes(1, 2))
+
+    def reshaped(self, rows: int, columns: int) -> "Series":
+        return self.holding(self.data.reshape(len(self.data), rows, columns, self.data.shape[3]))
+
+    def only(self, keep: Array) -> "Series":
+        """The taps that the mask `keep` selects."""
+        return Series(self.offsets[keep], self.start, self.data[keep], self.modes).trimmed()
+
+    def trimmed(self) -> "Series":
+        """Without the offsets, times and modes whose coefficients are all zero."""
+        used = self.data.any(axis=(1, 2))
+        taps, coefficients = used.any(axis=1), used.any(axis=0)
+        if taps.all() and coefficients.all() and len(taps):
+            return self
+        times = np.flatnonzero(coefficients[: self.length])
+        first = int(times[0]) if len(times) else self.length
+        if coefficients[self.length :].any():
+            modes, last = self.modes, self.data.shape[3]
+        else:
+            modes, last = NO_MODES, int(times[-1]) + 1 if len(times) else first
+        data = self.data[..., first:last] if taps.all() else self.data[taps, ..., first:last]
+        return Series(self.offsets[taps], self.start + first if len(data) else 0, data, modes)
+
+    def advanced(self, steps: int) -> "Series":
+        """The same response with `steps` more values in the head."""
+        if steps <= 0:
+            return self
+        if not len(self.modes):
+            return self.holding(np.concatenate([self.data, self._zeros(steps)], axis=-1))
+        states = self.modes.samples(steps)
+        tail = self.tail.reshape(-1, len(self.modes))
+        values = tail @ states
+        values[np.abs(values) <= CANCELLED * (np.abs(tail) @ np.abs(states))] = 0
+        rows = np.flatnonzero(tail.any(axis=1))
+        moved = np.zeros_like(tail)
+        moved[rows] = _times_power(tail[rows], self.modes.A, steps)
+        parts = [part.reshape(*self.data.shape[:3], part.shape[1]) for part in (values, moved)]
+        return self.holding(np.concatenate([self.head, *parts], axis=-1))
+
+    def _zeros(self, count: int) -> Array:
+        return np.zeros((*self.data.shape[:3], count))
+
+    def window(self, first: int, stop: int) -> Array:
+        """The values at the times `first` to `stop` - 1, along the last axis."""
+        head = self.advanced(stop - self.end).head if len(self.modes) else self.head
+        values = self._zeros(stop - first)
+        low, high = max(first, self.start), min(stop, self.start + head.shape[3])
+        if low < high:
+            values[..., low - first : high - first] = head[
+                ..., low - self.start : high - self.start
+            ]
+        return values
+
+    def sample(self, time: int) -> "Series":
+        """The static series that holds the values at `time`."""
+        return Series(self.offsets, 0, self.window(time, time + 1)).trimmed()
+
+    def led(self) -> "Series":
+        """The same response with its first nonzero value at `start`."""
+        series = self
+        for _ in range(len(self.modes) + 1):
+            if series.length or series.is_zero:
+                return series
+            series = series.advanced(1).trimmed()
+        return series.only(np.zeros(len(series.offsets), dtype=bool))
+
+    def bounds(self) -> Array:
+        """The moduli of the head, followed by one number for the size of the tail."""
+        sizes = np.abs(self.tail).max(axis=-1, keepdims=True, initial=0.0)
+        return np.concatenate([np.abs(self.head), sizes], axis=-1)
+
+    def without_residue(self, terms: Array) -> "Series":
+        """Clear in place what is rounding residue, given the sum of the terms' `bounds`."""
+        residue = self.bounds() <= CANCELLED * terms
+        self.head[residue[..., :-1]] = 0
+        self.tail[residue[..., -1]] = 0
+        return self.trimmed()
+
+    def energy(self) -> Array:
+        """The sum of squares over time of each entry of each tap; unstable modes count damped."""
+        energy = np.einsum("...t,...t->...", self.head, self.head)
+        if len(self.modes):
+            weighted = contract(self.tail, self.modes.gauge)
+            energy += np.einsum("...t,...t->...", weighted, weighted)
+        return energy
+
+    def in_z(self, z: Array) -> Array:
+        """The function of z that each coefficient multiplies, one row per point of a flat `z`."""
+        powers = z[:, None] ** -np.arange(self.start, self.end)
+        if not len(self.modes):
+            return powers
+        return np.hstack([powers, z[:, None] ** (1 - self.end) * self.modes.resolvent(z)])
+
+    def evaluate(self, z: Array, theta: Any) -> Array:
+        """The matrix at each point of `z` and `theta`, which broadcast."""
+        taps = self.data @ self.in_z(z.ravel().astype(complex)).T
+        taps = np.moveaxis(taps, -1, 0).reshape(*z.shape, *self.data.shape[:3])
+        return np.einsum("...k,...kpm->...pm", lattice.phases(self.offsets, theta), taps)
+
+    @cached_property
+    def canonical(self) -> "Series":
+        """Without the tails and unstable modes that cancel, which plain arithmetic cannot see."""
+        if not len(self.modes):
+            return self
+        series = self if self.modes.factor is not None else self._without_hidden_instability()
+        gauge = series.modes.gauge
+        size = np.linalg.norm(contract(series.tail, gauge), axis=-1)
+        terms = np.abs(series.tail) @ np.linalg.norm(gauge, axis=1)
+        cancelled = (size <= _CANCELLED_ACROSS_MODES * terms) & series.tail.any(axis=-1)
+        if not cancelled.any():
+            return series.trimmed()
+        data = series.data.copy()
+        data[cancelled, series.length :] = 0
+        return series.holding(data).trimmed()
+
+    def _without_hidden_instability(self) -> "Series":
+        """The stable part, if the unstable part is rounding residue."""
+        # The margin keeps a multiple pole on the unit circle, which rounding splits, in one piece.
+        T, U, n = scipy.linalg.schur(self.modes.A, sort=lambda x, y: np.hypot(x, y) < 1 - 1e-4)
+        if n in (0, len(T)):
+            return self
+        X = scipy.linalg.solve_sylvester(T[:n, :n], -T[n:, n:], -T[:n, n:])
+        b, directions = U.T @ self.modes.b, U[:, :n] @ X + U[:, n:]
+        growing = directions @ Modes(T[n:, n:], b[n:]).gauge
+        terms = np.linalg.norm(self.tail, axis=-1) * np.linalg.norm(directions) * np.linalg.norm(b)
+        if (np.linalg.norm(self.tail @ growing, axis=-1) > _CANCELLED_ACROSS_MODES * terms).any():
+            return self
+        data = np.concatenate([self.head, self.tail @ U[:, :n]], axis=-1)
+        return Series(self.offsets, self.start, data, Modes(T[:n, :n], b[:n] - X @ b[n:]))
+
+
+def contract(coefficients: Array, matrix: Array) -> Array:
+    """``coefficients @ matrix`` as one matrix product, not one per leading index."""
+    leading = coefficients.shape[:-1]
+    product = coefficients.reshape(int(np.prod(leading)), len(matrix)) @ matrix
+    return product.reshape(*leading, matrix.shape[1])
+
+
+def _times_power(rows: Array, A: Array, steps: int) -> Array:
+    for _ in range(steps):
+        product = rows @ A
+        # Beside the largest entry of A, so that a mode which has died out leaves no residue.
+        terms = np.abs(rows) @ np.abs(A).max(axis=1)
+        product[np.abs(product).max(axis=1) <= np.finfo(float).eps * terms] = 0
+        rows = product
+    return rows
+
+
+def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Series]]) -> Series:
+    """The sum of several series, each placed with its first entry at a (row, column)."""
+    dimension = lattice.common_dimension(series.dimension for _, _, series in parts)
+    parts = [part for part in parts if not part[2].is_zero]
+    if not parts:
+        return Series(np.zeros((0, dimension), dtype=np.int64), 0, np.zeros((0, *shape, 0)))
+    all_series = [series for _, _, series in parts]
+    offsets, places = lattice.unique(
+        np.concatenate([lattice.embed(series.offsets, dimension) for series in all_series])
+    )
+    modes, begins = unite([series.modes for series in all_series])
+    start, end = min(s.start for s in all_series), max(s.end for s in all_series)
+    length = end - start
+    data = np.zeros((len(offsets), *shape, length + len(modes)))
+    terms = np.zeros((len(offsets), *shape, length + 1))
+    for (row, column, series), begin in zip(parts, begins, strict=True):
+        if len(series.modes):
+            series = series.advanced(end - series.end)
+        taps, places = places[: len(series.offsets)], places[len(series.offsets) :]
+        block = taps, slice(row, row + series.shape[0]), slice(column, column + series.shape[1])
+        times = slice(series.start - start, series.end - start)
+        bounds = series.bounds()
+        data[*block, times] += series.head
+        terms[*block, times] += bounds[..., :-1]
+        if len(series.modes):
+            data[*block, length + begin : length + begin + len(series.modes)] += series.tail
+            terms[*block, -1] += bounds[..., -1]
+    return Series(offsets, start, data, modes).without_residue(terms)

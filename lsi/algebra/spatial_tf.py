@@ -1,0 +1,417 @@
+"""Transfer functions of finite extent on the lattice."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.formula import formula
+from lsi.algebra.offsets import Offset
+from lsi.algebra.products import invert, multiply
+from lsi.algebra.realization import realize_lumped, series_from_system
+from lsi.algebra.series import Series, assemble
+from lsi.arguments import Array, as_array, as_integer, as_positive
+
+if TYPE_CHECKING:
+    import control
+
+
+class SpatialTF:
+    """A matrix ``G(z, theta) = sum_k G_k(z) exp(-i k.theta)`` with finitely many taps ``G_k``.
+
+    The taps are real and rational in z, and may be improper. Build one from `z`, `shift` and
+    numbers with ``+ - * @ / **``, or from its taps. ``*`` needs one scalar (1x1) factor, and ``@``
+    is the matrix product. In a sum, a scalar beside a square matrix stands for that multiple of the
+    identity, so ``z - A`` is ``zI - A``. Instances are immutable.
+
+    Parameters
+    ----------
+    taps : array_like, mapping or discrete-time python-control system
+        The tap at offset 0, or ``{offset: tap}``. A tap may be a theta-independent `SpatialTF`.
+
+    Examples
+    --------
+    >>> sigma = 1.5 * (1 + 0.8 * (lsi.shift(1) + lsi.shift(-1)))
+    >>> G = (lsi.z - sigma) * (lsi.z - 1) / lsi.z**2
+    >>> G.extent, G.shape, round(G.h2_norm(), 4)
+    (1, (1, 1), 3.9064)
+    >>> G.tap(1)
+    -1.2*z**-1 + 1.2*z**-2
+    """
+
+    __slots__ = ("_series",)
+    __array_ufunc__ = None
+    _series: Series
+
+    def __init__(self, taps: Any) -> None:
+        object.__setattr__(self, "_series", as_series(taps, "taps"))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a SpatialTF is immutable")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("a SpatialTF is immutable")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return wrap, (self._series,)
+
+    @staticmethod
+    def block(rows: Sequence[Sequence[Any]]) -> "SpatialTF":
+        """Assemble a block matrix. The number 0 stands for a zero block of the size that fits.
+
+        >>> lsi.SpatialTF.block([[1, lsi.z], [0, lsi.shift(1)]])
+        [[1, z],
+         [0, shift(1)]]
+        """
+        return wrap(_block(rows, "block"))
+
+    # Structure
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self._series.shape
+
+    @property
+    def dimension(self) -> int:
+        """The number of lattice axes; 0 if it was built without offsets and fits any lattice."""
+        return self._series.dimension
+
+    @property
+    def offsets(self) -> tuple[Offset, ...]:
+        """The offsets of the nonzero taps, in ascending order."""
+        return tuple(lattice.public(offset) for offset in self._series.canonical.offsets)
+
+    @property
+    def extent(self) -> int:
+        """The largest distance of a nonzero tap. A small tap counts, one that cancels does not."""
+        return int(lattice.distance(self._series.canonical.offsets).max(initial=0))
+
+    @property
+    def order(self) -> int:
+        """The number of states that the taps share, besides their powers of z and 1/z."""
+        return len(self._series.canonical.modes)
+
+    @property
+    def delay(self) -> float:
+        """The first time at which the impulse response is nonzero; infinite for zero."""
+        series = self._series.canonical.led()
+        return np.inf if series.is_zero else series.start
+
+    def is_causal(self, *, strictly: bool = False) -> bool:
+        """Whether the impulse response is zero before t = 0, or `strictly`, at t = 0 too."""
+        return self._series.start >= strictly or self.delay >= strictly
+
+    def is_stable(self) -> bool:
+        """Whether every pole is inside the unit circle. Causality is a separate question."""
+        series = self._series
+        return series.modes.factor is not None or series.canonical.modes.factor is not None
+
+    def is_static(self) -> bool:
+        """Whether it does not depend on z."""
+        series = self._series.canonical
+        return series.is_zero or (series.start, series.length, len(series.modes)) == (0, 1, 0)
+
+    def is_close(self, other: Any, *, rtol: float = 1e-9, atol: float = 0.0) -> bool:
+        """Whether the difference is at most ``atol + rtol * max(|self|, |other|)`` in norm."""
+        other = wrap(as_series(other, "other"))
+        rtol, atol = (
+            as_positive(rtol, "rtol", or_zero=True),
+            as_positive(atol, "atol", or_zero=True),
+        )
+        if self.shape != other.shape and (1, 1) not in (self.shape, other.shape):
+            return False
+        gap, *sizes = (np.sqrt(G._series.energy().sum()) for G in (self - other, self, other))
+        return bool(gap <= atol + rtol * max(sizes))
+
+    # Values
+
+    def __call__(self, z: Any, theta: Any = None) -> Array:
+        """The complex matrix ``G(z, theta)``.
+
+        `z` and `theta` broadcast, and the two matrix axes come last. On a grid, the last axis of
+        `theta` runs over the lattice axes. `theta` may be left out if the extent is 0.
+        """
+        if theta is None:
+            if self.extent:
+                raise ValueError(f"theta is missing, but the extent is {self.extent}")
+            theta = np.zeros(self.dimension) if self.dimension > 1 else 0.0
+        with np.errstate(all="ignore"):
+            values = self._series.evaluate(np.asarray(z, dtype=complex), theta)
+        if not np.isfinite(values).all():
+            raise ValueError("cannot evaluate: z is a pole, or z or theta is not finite")
+        return values
+
+    def tap(self, offset: Offset) -> "SpatialTF":
+        """The tap at `offset`, which does not depend on theta."""
+        series, wanted = self._series, np.array([lattice.as_offset(offset, "offset")])
+        dimension = lattice.common_dimension([series.dimension, wanted.shape[1]])
+        tap = series.only((lattice.embed(series.offsets, dimension) == wanted).all(axis=1))
+        return wrap(Series(tap.offsets[:, :0], tap.start, tap.data, tap.modes))
+
+    def matrices(self) -> dict[Offset, Array]:
+        """The nonzero taps of a static `SpatialTF`, as ``{offset: array}``."""
+        if not self.is_static():
+            raise ValueError("matrices() needs a static SpatialTF; use impulse_response(steps)")
+        return {offset: tap[0] for offset, tap in self.impulse_response(1).items()}
+
+    def impulse_response(self, steps: int) -> dict[Offset, Array]:
+        """The values at t = 0 .. `steps` - 1, as ``{offset: array (steps, rows, columns)}``."""
+        steps = as_integer(steps, "steps", minimum=1)
+        self._require_causal("an impulse response from t = 0")
+        values = np.moveaxis(self._series.canonical.window(0, steps), -1, 1)
+        return dict(zip(self.offsets, values, strict=True))
+
+    def h2_norm(self) -> float:
+        """The root of the sum of squares of the impulse response, over all offsets and times."""
+        self._require_causal("the H2 norm")
+        if not self.is_stable():
+            raise ValueError("the H2 norm needs a stable SpatialTF, but this one is unstable")
+        stable = self._series if self._series.modes.factor is not None else self._series.canonical
+        return float(np.sqrt(stable.energy().sum()))
+
+    def _require_causal(self, purpose: str) -> None:
+        if not self.is_causal():
+            raise ValueError(f"{purpose} needs a causal SpatialTF, but this one is improper")
+
+    # Finite forms
+
+    def column(self, extent: int) -> "SpatialTF":
+        """The taps at the offsets -`extent` .. `extent`, stacked into one column of blocks."""
+        return self.toeplitz(extent, 0)
+
+    def toeplitz(self, extent_out: int, extent_in: int) -> "SpatialTF":
+        """The block Toeplitz matrix from the sites within `extent_in` to those within `extent_out`.
+
+        Block (i, j) is the tap at offset i - j. On a grid, sites are in lexicographic order.
+        """
+        series, dimension = self._series, max(self.dimension, 1)
+        outputs = lattice.ball(as_integer(extent_out, "extent_out", minimum=0), dimension)
+        inputs = lattice.ball(as_integer(extent_in, "extent_in", minimum=0), dimension)
+        gaps = (outputs[:, None] - inputs).reshape(-1, dimension)
+        taps = lattice.locate(gaps, lattice.embed(series.offsets, dimension))
+        padded = np.concatenate([series.data, np.zeros((1, *series.data.shape[1:]))])
+        blocks = padded[taps.reshape(len(outputs), len(inputs))].swapaxes(1, 2)
+        shape = len(outputs) * self.shape[0], len(inputs) * self.shape[1]
+        data = blocks.reshape(1, *shape, padded.shape[3])
+        return wrap(Series(gaps[:1, :0], series.start, data, series.modes).trimmed())
+
+    def to_control(self, dt: float = 1.0) -> "control.StateSpace":
+        """A causal, theta-independent `SpatialTF`, such as a tap, as a python-control system."""
+        self._require_causal("a state-space system")
+        if self.extent:
+            raise ValueError(f"the extent is {self.extent}, not 0; take a tap or a finite form")
+        return realize_lumped(self._series.canonical).to_control(dt)
+
+    # Arithmetic
+
+    @property
+    def T(self) -> "SpatialTF":
+        """The transpose of every tap. Offsets stay as they are."""
+        return wrap(self._series.transposed())
+
+    def __getitem__(self, key: Any) -> "SpatialTF":
+        """Select rows, or rows and columns. The result is always a matrix."""
+        key = key if isinstance(key, tuple) else (key, slice(None))
+        if len(key) != 2:
+            raise IndexError(f"a SpatialTF has rows and columns, but got {len(key)} indices")
+        rows, columns = (
+            np.atleast_1d(np.arange(n)[k]) for n, k in zip(self.shape, key, strict=True)
+        )
+        return wrap(self._series.holding(self._series.data[:, rows][:, :, columns]).trimmed())
+
+    def __neg__(self) -> "SpatialTF":
+        return wrap(self._series.holding(-self._series.data))
+
+    def __pos__(self) -> "SpatialTF":
+        return self
+
+    def __add__(self, other: Any) -> "SpatialTF":
+        left, right = self._series, as_series(other, "a term")
+        left, right = _widened(left, right.shape), _widened(right, left.shape)
+        if left.shape != right.shape:
+            raise ValueError(f"cannot add the shapes {left.shape} and {right.shape}")
+        return wrap(assemble(left.shape, [(0, 0, left), (0, 0, right)]))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "SpatialTF":
+        return self + -wrap(as_series(other, "a term"))
+
+    def __rsub__(self, other: Any) -> "SpatialTF":
+        return -self + other
+
+    def __mul__(self, other: Any) -> "SpatialTF":
+        scalar, matrix = self._series, as_series(other, "a factor")
+        if scalar.shape != (1, 1):
+            scalar, matrix = matrix, scalar
+        if scalar.shape != (1, 1):
+            raise ValueError(
+                f"* needs one scalar factor, but the shapes are {matrix.shape} and {scalar.shape}; "
+                "use @ for the matrix product"
+            )
+        rows, columns = matrix.shape
+        return wrap(multiply(scalar, matrix.reshaped(1, rows * columns)).reshaped(rows, columns))
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Any) -> "SpatialTF":
+        return _matrix_product(self._series, as_series(other, "a factor", flat=(-1, 1)))
+
+    def __rmatmul__(self, other: Any) -> "SpatialTF":
+        return _matrix_product(as_series(other, "a factor", flat=(1, -1)), self._series)
+
+    def __truediv__(self, other: Any) -> "SpatialTF":
+        return self * wrap(as_series(other, "the divisor"))._inverse()
+
+    def __rtruediv__(self, other: Any) -> "SpatialTF":
+        return self._inverse() * other
+
+    def __pow__(self, exponent: int) -> "SpatialTF":
+        exponent = as_integer(exponent, "the exponent")
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"a power needs a square matrix, but the shape is {self.shape}")
+        base = self if exponent >= 0 else self._inverse()
+        power = SpatialTF(np.eye(self.shape[0]))
+        for _ in range(abs(exponent)):
+            power = power @ base
+        return power
+
+    def _inverse(self) -> "SpatialTF":
+        series = self._series.canonical.led()
+        if series.shape != (1, 1) or len(series.offsets) > 1:
+            raise ValueError(
+                "the divisor must be a scalar that does not depend on theta, or a shift of one; "
+                f"it has shape {self.shape} and extent {self.extent}"
+            )
+        if series.is_zero:
+            raise ZeroDivisionError("the divisor is zero")
+        return wrap(invert(Series(-series.offsets, series.start, series.data, series.modes)))
+
+    def __repr__(self) -> str:
+        rows, columns = self.shape
+        return formula(self._series.canonical) or (
+            f"<SpatialTF {rows}x{columns}, extent {self.extent}, {len(self.offsets)} taps, "
+            f"order {self.order}>"
+        )
+
+    def _repr_latex_(self) -> str | None:
+        text = formula(self._series.canonical, latex=True)
+        return text and f"${text}$"
+
+
+def wrap(series: Series) -> SpatialTF:
+    """The `SpatialTF` that `series` stores."""
+    G = object.__new__(SpatialTF)
+    object.__setattr__(G, "_series", series)
+    return G
+
+
+def offsets_in(G: SpatialTF, dimension: int) -> Array:
+    """The offsets of the nonzero taps, as an array (taps, dimension)."""
+    return lattice.embed(G._series.canonical.offsets, dimension)
+
+
+def as_series(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> Series:
+    """The series of anything that stands for a `SpatialTF`; a flat vector takes the shape `flat`."""
+    if isinstance(value, SpatialTF):
+        return value._series
+    if isinstance(value, Mapping):
+        return _from_taps(value, name, flat)
+    if hasattr(value, "dt") and hasattr(value, "ninputs"):
+        return series_from_system(value, name)
+    if isinstance(value, list | tuple) and _holds_spatial_tf(value):
+        if any(isinstance(row, list | tuple) for row in value):
+            return _block(value, name)
+        return _block([value], name).reshaped(*_flat_shape(len(value), name, flat))
+    array = as_array(value, name)
+    if array.ndim > 2:
+        raise ValueError(f"{name} has {array.ndim} axes; give a matrix, or {{offset: matrix}}")
+    if array.ndim < 2:
+        array = array.reshape(_flat_shape(array.size, name, flat))
+    return Series.static(array)
+
+
+def _flat_shape(size: int, name: str, flat: tuple[int, int] | None) -> tuple[int, int]:
+    if size == 1:
+        return 1, 1
+    if flat is None:
+        raise ValueError(
+            f"{name} is a flat vector, which could be a row or a column; write [[a, b]] or "
+            "[[a], [b]]"
+        )
+    return (1, size) if flat[0] == 1 else (size, 1)
+
+
+def _holds_spatial_tf(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_spatial_tf, value))
+    return isinstance(value, SpatialTF)
+
+
+def _from_taps(taps: Mapping[Any, Any], name: str, flat: tuple[int, int] | None) -> Series:
+    offsets = lattice.as_offsets(taps, name)
+    parts: list[tuple[int, int, Series]] = []
+    for offset, value in zip(offsets, taps.values(), strict=True):
+        where = f"{name} at offset {lattice.public(offset)}"
+        tap = as_series(value, where, flat=flat)
+        if tap.offsets.any():
+            raise ValueError(f"{where} depends on theta, but a tap must not")
+        if parts and tap.shape != parts[0][2].shape:
+            raise ValueError(
+                f"{where} has shape {tap.shape}, but at offset {lattice.public(offsets[0])} "
+                f"it has shape {parts[0][2].shape}"
+            )
+        placed = offset[None][: len(tap.offsets)]
+        parts.append((0, 0, Series(placed, tap.start, tap.data, tap.modes)))
+    return assemble(parts[0][2].shape, parts)
+
+
+def _block(rows: Sequence[Sequence[Any]], name: str) -> Series:
+    if not rows or not all(isinstance(r, list | tuple) and len(r) == len(rows[0]) for r in rows):
+        raise ValueError(f"{name} must be a list of rows, each with the same number of blocks")
+    heights: dict[int, int] = {}
+    widths: dict[int, int] = {}
+    blocks = {}
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            if isinstance(value, int | float) and value == 0:
+                continue
+            block = blocks[i, j] = as_series(value, f"{name}[{i}][{j}]")
+            wanted = heights.setdefault(i, block.shape[0]), widths.setdefault(j, block.shape[1])
+            if block.shape != wanted:
+                raise ValueError(
+                    f"{name}[{i}][{j}] has shape {block.shape}, but its neighbours need {wanted}"
+                )
+    tops = np.cumsum([0] + [heights.get(i, 1) for i in range(len(rows))]).tolist()
+    lefts = np.cumsum([0] + [widths.get(j, 1) for j in range(len(rows[0]))]).tolist()
+    return assemble((tops[-1], lefts[-1]), [(tops[i], lefts[j], b) for (i, j), b in blocks.items()])
+
+
+def _widened(series: Series, shape: tuple[int, int]) -> Series:
+    """A scalar as that multiple of the identity, and a zero scalar as the zero of any `shape`."""
+    if series.shape == (1, 1) != shape and (shape[0] == shape[1] or series.is_zero):
+        return series.holding(series.data * np.eye(*shape)[:, :, None])
+    return series
+
+
+def _matrix_product(left: Series, right: Series) -> SpatialTF:
+    if left.shape[1] != right.shape[0]:
+        raise ValueError(f"cannot multiply the shapes {left.shape} and {right.shape}")
+    return wrap(multiply(left, right))
+
+
+def shift(offset: Offset) -> SpatialTF:
+    """The scalar with one unit tap at `offset`, so that ``(shift(k) x)_j = x_(j-k)``.
+
+    >>> lsi.shift(1) + lsi.shift(-1) - 2
+    shift(-1) - 2 + shift(1)
+    >>> lsi.shift((1, -1)).extent
+    2
+    """
+    return wrap(Series(np.array([lattice.as_offset(offset, "offset")]), 0, np.ones((1, 1, 1, 1))))
+
+
+z = wrap(Series.static(np.ones((1, 1)), start=-1))
+"""The time shift: ``(z x)[t] = x[t + 1]``."""

@@ -1,0 +1,71 @@
+"""Ordinary discrete-time systems, with no space."""
+
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from lsi.arguments import Array, as_integer, as_sampling_time, read_only
+
+if TYPE_CHECKING:
+    import control
+
+
+@attrs.frozen(eq=False, repr=False)
+class StateSpace:
+    """The system ``C (zI - A)^-1 B + D``.
+
+    It is the type of `ModelMatchingProblem.V` and its kin, and spares a synthesis the import of
+    python-control. `to_control` leads there.
+
+    Attributes
+    ----------
+    A, B, C, D : ndarray
+        Read-only matrices.
+    """
+
+    A: Array = attrs.field(converter=read_only)
+    B: Array = attrs.field(converter=read_only)
+    C: Array = attrs.field(converter=read_only)
+    D: Array = attrs.field(converter=read_only)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and inputs."""
+        return self.D.shape[0], self.D.shape[1]
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    def __call__(self, z: Any) -> Array:
+        """The matrix at `z`; for an array of points, the matrix axes come last."""
+        pencil = np.asarray(z, dtype=complex)[..., None, None] * np.eye(self.order) - self.A
+        B = np.broadcast_to(self.B, (*pencil.shape[:-2], *self.B.shape))
+        return self.C @ np.linalg.solve(pencil, B) + self.D
+
+    def impulse_response(self, steps: int) -> Array:
+        """The first `steps` matrices of the impulse response, time first."""
+        response = np.empty((as_integer(steps, "steps", minimum=1), *self.shape))
+        response[0], state = self.D, self.B
+        for t in range(1, len(response)):
+            response[t], state = self.C @ state, self.A @ state
+        return response
+
+    def to_control(self, dt: float = 1.0) -> "control.StateSpace":
+        """The same system in python-control, with sampling time `dt`."""
+        import control
+
+        return control.ss(self.A, self.B, self.C, self.D, dt=as_sampling_time(dt))
+
+    def __repr__(self) -> str:
+        return f"<StateSpace {self.shape[0]}x{self.shape[1]}, order {self.order}>"
+
+
+def finite_response(taps: Array) -> StateSpace:
+    """The system whose impulse response is `taps`, time first; its state holds the past inputs."""
+    steps, outputs, inputs = taps.shape
+    order = (steps - 1) * inputs
+    C = taps[1:].transpose(1, 0, 2).reshape(outputs, order)
+    return StateSpace(np.eye(order, k=-inputs), np.eye(order, inputs), C, taps[0])

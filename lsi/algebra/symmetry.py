@@ -1,0 +1,39 @@
+"""The reflections and rotations that leave a problem as it is."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from lsi.algebra.lifting import Stencil
+from lsi.algebra.offsets import locate
+from lsi.arguments import Array
+
+
+def lattice_symmetries(dimension: int) -> list[Array]:
+    """All signed permutations of the lattice axes, the identity first."""
+    identity = np.eye(dimension, dtype=np.int64)
+    return [
+        identity[list(order)] * signs
+        for order in itertools.permutations(range(dimension))
+        for signs in itertools.product((1, -1), repeat=dimension)
+    ]
+
+
+def problem_symmetries(equations: Iterable[Stencil], performance: Stencil) -> list[Array]:
+    """The group that keeps the equations and the cost.
+
+    The cost is convex, so the mean of an optimum over this group is an optimum too.
+    """
+    identity, *others = lattice_symmetries(performance.offsets.shape[1])
+    for stencil in equations:
+        others = [symmetry for symmetry in others if stencil.is_invariant(symmetry)]
+    return [identity, *filter(performance.keeps_norm, others)]
+
+
+def keeping(symmetries: list[Array], supports: Iterable[Array]) -> list[Array]:
+    """The subgroup that maps each support to itself."""
+    identity, *others = symmetries
+    for support in supports:
+        others = [g for g in others if (locate(support @ g, support) >= 0).all()]
+    return [identity, *others]

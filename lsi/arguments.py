@@ -1,0 +1,96 @@
+"""Turn what people type into clean numbers and arrays, or say why that cannot be done."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def read_only(array: Array) -> Array:
+    """A view of `array` that cannot be written to, nor be made writable again."""
+    owner = array if array.flags.owndata else array.copy()
+    owner.flags.writeable = False
+    return owner.view()
+
+
+def as_array(value: Any, name: str) -> Array:
+    """A copy of `value` as a finite, real array of floats."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths; give a full matrix") from None
+    if array.dtype.kind == "O" and array.size == 1 and isinstance(array.item(), np.ndarray):
+        return as_array(array.item(), name)  # a MATLAB cell or struct field
+    if array.dtype.kind == "O" and all(hasattr(entry, "__float__") for entry in array.flat):
+        array = array.astype(float)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold real numbers, not {type(value).__name__} {value!r:.60}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has a NaN or infinite entry; every entry must be finite")
+    if array.dtype.kind == "c" and array.imag.any():
+        raise ValueError(
+            f"{name} has complex entries, but must be real; "
+            "treat the real and imaginary parts as separate signals"
+        )
+    return np.array(array.real, dtype=float, order="C")
+
+
+def as_real(value: Any, name: str) -> float:
+    """`value` as one finite float."""
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a number, not the bool {value}")
+    array = as_array(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}")
+    return float(array.item())
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """`value` as a float above zero, or at zero too."""
+    number = as_real(value, name)
+    if number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be {'zero or ' * or_zero}positive, not {number:g}")
+    return number
+
+
+def as_integer(value: Any, name: str, *, minimum: int | None = None) -> int:
+    """`value` as an int. A float counts if it is whole, since MATLAB files hold no other kind."""
+    if type(value) is not int:
+        number = as_real(value, name)
+        if not number.is_integer():
+            raise ValueError(f"{name} must be a whole number, not the fraction {number:g}")
+        value = int(number)
+    if minimum is not None and value < minimum:
+        cause = "must not be negative" if minimum == 0 else f"must be at least {minimum}"
+        raise ValueError(f"{name} {cause}, but is {value}")
+    return value
+
+
+def as_sampling_time(dt: Any, name: str = "dt") -> float:
+    """`dt` as a positive float. True, python-control's unspecified period, counts as 1."""
+    if dt is True:
+        return 1.0
+    if dt is None or dt is False or as_real(dt, name) == 0:
+        raise ValueError(
+            f"{name} is {dt}, which means continuous time, but lsi works in discrete time; "
+            "discretize first, for example with control.c2d"
+        )
+    return as_positive(dt, name)
+
+
+def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+    """`value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def require(value: object, kind: type, name: str) -> None:
+    """Raise `TypeError` unless `value` is an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be of type {kind.__name__}, not {type(value).__name__}")
