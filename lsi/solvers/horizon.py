@@ -1,0 +1,116 @@
+"""The best member of a family among those whose outputs end at given times."""
+
+import attrs
+import numpy as np
+
+from lsi.algebra.modes import Modes
+from lsi.arguments import Array
+from lsi.solvers.elimination import Echelon, eliminate, exact, product, row_sizes
+from lsi.solvers.family import Family
+from lsi.solvers.regulator import cost_root, least_squares, regulate
+
+NEVER = np.iinfo(np.int64).max // 2
+"""The end of an output that may go on forever."""
+
+
+@attrs.frozen(eq=False)
+class _Stage:
+    """At one time: the inputs ``u = gain x + freedom w`` that keep the rest solvable."""
+
+    gain: Array
+    freedom: Array
+
+    @classmethod
+    def solving(cls, inputs: Echelon, count: int) -> "_Stage":
+        width = inputs.solved.shape[2]
+        u = inputs.substitute(exact(np.eye(count, width)))[0]
+        free = count - len(inputs.pivots)
+        return cls(u[:, free:], u[:, :free])
+
+
+def feasible_stages(family: Family, ends: Array) -> tuple[list[_Stage], Echelon]:
+    """The admissible inputs at each time and ever after, and the states from which that works.
+
+    Output i must be zero after time `ends[i]`. Raises `UnsolvableError` if the impulse does not
+    allow it. The first stage acts on the impulse, and the last holds forever.
+    """
+    m, n = family.inputs, family.order
+    dynamics, outputs = family.dynamics(), family.outputs
+    last = int(ends[ends < NEVER].max(initial=0))
+
+    def step_back(after: Array, time: int, columns: Array) -> Echelon:
+        silent = outputs[:, ends < time]
+        rows = np.concatenate([product(after, dynamics), silent], axis=1).take(columns, 2)
+        terms = (np.abs(after[0]) @ np.abs(dynamics[0])).max(axis=1, initial=0.0)
+        return eliminate(rows, m, np.concatenate([terms, np.maximum(row_sizes(silent), 1)]))
+
+    def constraints(after: Array, time: int) -> tuple[_Stage, Echelon]:
+        inputs = step_back(after, time, np.arange(m + n))
+        return _Stage.solving(inputs, m), eliminate(inputs.rest[..., m:], n, inputs.scales)
+
+    after = np.zeros((2, 0, n))
+    while len((found := constraints(after, last + 1))[1].pivots) > after.shape[1]:
+        after = found[1].solved
+    stage, final = found
+    stages, settled = [stage], False
+    for time in range(last, 0, -1):
+        # The sets of states grow backwards in time. Once they stop, all earlier stages are alike.
+        if not settled or (ends == time).any():
+            stage, states = constraints(after, time)
+            settled, after = len(states.pivots) == after.shape[1], states.solved
+        stages.append(stage)
+    first = step_back(after, 0, np.append(np.arange(m), m + n))
+    first.require_consistent()
+    return [_Stage.solving(first, m), *reversed(stages)], final
+
+
+def finite_optimum(family: Family, P: Array, ends: Array) -> tuple[Array, Modes, float]:
+    """Minimize the norm of ``P v``. Returns the coefficients of v, its modes, and that norm."""
+    m, n = family.inputs, family.order
+    (*stages, forever), final = feasible_stages(family, ends)
+    dynamics, outputs = family.dynamics()[0], family.outputs[0]
+    weights = (P * family.units) @ outputs
+
+    # What may outlast the horizon lives on the states that the last constraints leave free.
+    kept, basis = final.free, final.substitute(exact(np.eye(n)))[0]
+    on_states = np.vstack([forever.gain @ basis, basis, np.zeros(len(kept))])
+    on_inputs = np.pad(forever.freedom, ((0, n + 1), (0, 0)))
+    A, B, C, D = (M @ on for M in (dynamics[kept], weights) for on in (on_states, on_inputs))
+    tail = regulate(A, B, C, D, np.eye(len(kept)))
+    lasting = on_states + on_inputs @ tail.F
+
+    # Inputs that the cost cannot see are spent on keeping v itself small.
+    for objective in (weights, outputs):
+        if any(stage.freedom.size for stage in stages):
+            S = cost_root(tail.A, objective @ lasting) @ np.eye(n)[kept]
+            stages = _optimized(stages, dynamics, np.linalg.qr(objective, mode="r"), S, m)
+
+    points = np.zeros((len(stages), m + n + 1))
+    points[0, :m], points[0, -1] = stages[0].gain[:, 0], 1
+    for t, stage in enumerate(stages[1:], start=1):
+        x = dynamics @ points[t - 1]
+        points[t, :-1] = np.concatenate([stage.gain @ x, x])
+    modes = Modes(tail.A, (dynamics @ points[-1])[kept])
+    head, rest = outputs @ points.T, outputs @ lasting
+    head[ends[:, None] < np.arange(len(stages))] = 0
+    rest[ends < NEVER] = 0
+    cost = np.hypot(
+        np.linalg.norm(weights @ points.T), np.linalg.norm(weights @ lasting @ modes.gauge)
+    )
+    return family.units[:, None] * np.hstack([head, rest]), modes, float(cost)
+
+
+def _optimized(
+    stages: list[_Stage], dynamics: Array, weights: Array, S: Array, m: int
+) -> list[_Stage]:
+    """One backward Riccati sweep on square roots. What the cost leaves open stays free."""
+    optimized = []
+    for time, stage in reversed(list(enumerate(stages))):
+        M = np.vstack([weights, S @ dynamics])
+        terms = np.vstack([np.abs(weights[:, :m]), np.abs(S) @ np.abs(dynamics[:, :m])])
+        fixed = M[:, :m] @ stage.gain + (M[:, m:-1] if time else M[:, -1:])
+        reach = M[:, :m] @ stage.freedom
+        w, unseen = least_squares(reach, -fixed, terms @ np.abs(stage.freedom))
+        optimized.append(_Stage(stage.gain + stage.freedom @ w, stage.freedom @ unseen))
+        S = np.linalg.qr(fixed + reach @ w, mode="r")
+    return optimized[::-1]

@@ -1,0 +1,129 @@
+"""The H2 model-matching problem."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from lsi.algebra.gramian import gramian_factor
+from lsi.algebra.realization import as_state_space, realize_lumped
+from lsi.algebra.spatial_tf import as_series, wrap
+from lsi.algebra.state_space import StateSpace
+from lsi.errors import NumericalError
+from lsi.solvers.regulator import regulate
+
+
+@attrs.frozen(eq=False)
+class ModelMatchingSolution:
+    """The optimum of a `ModelMatchingProblem`.
+
+    Attributes
+    ----------
+    cost : float
+        The smallest H2 norm of ``V f + h``.
+    f : StateSpace
+        A stable minimizer.
+    """
+
+    cost: float
+    f: StateSpace
+
+
+def as_stable_system(value: Any, name: str) -> StateSpace:
+    """`value` as a stable, causal `StateSpace`. A flat vector is a column."""
+    system = _as_system(value, name)
+    # Delay lines are strictly triangular, and need no test.
+    if np.triu(system.A).any() and gramian_factor(system.A, system.B[:, :1]) is None:
+        raise ValueError(f"{name} is unstable: it has a pole on or outside the unit circle")
+    return system
+
+
+def _as_system(value: Any, name: str) -> StateSpace:
+    if isinstance(value, StateSpace):
+        return value
+    if hasattr(value, "ninputs"):
+        return as_state_space(value, name)
+    G = wrap(as_series(value, name, flat=(-1, 1)))
+    if G.extent:
+        raise ValueError(
+            f"{name} depends on theta; pass a finite form, from toeplitz() or column()"
+        )
+    if not G.is_causal():
+        raise ValueError(f"{name} is improper, but must be causal")
+    return realize_lumped(as_series(G, name).canonical)
+
+
+@attrs.frozen(eq=False, init=False, repr=False)
+class ModelMatchingProblem:
+    """Minimize the H2 norm of ``V f + h`` over all stable, causal f.
+
+    The horizon is infinite. Since h only sets the initial state of a linear-quadratic problem, one
+    Riccati equation gives the exact optimum.
+
+    Parameters
+    ----------
+    V, h : StateSpace, python-control system, theta-independent SpatialTF or array_like
+        Stable, causal and discrete in time, with equally many outputs. f gets one row per input
+        of V and one column per input of h.
+
+    Examples
+    --------
+    A delay cannot act on the first sample:
+
+    >>> problem = lsi.ModelMatchingProblem(V=1 / lsi.z, h=(3 * lsi.z + 4) / (lsi.z - 0.5))
+    >>> round(problem.solve().cost, 12)
+    3.0
+    """
+
+    V: StateSpace
+    h: StateSpace
+
+    def __init__(self, V: Any, h: Any) -> None:
+        periods = {dt for G in (V, h) if (dt := getattr(G, "dt", None)) and dt is not True}
+        if len(periods) > 1:
+            raise ValueError(f"V has dt={V.dt} and h has dt={h.dt}; resample one of them")
+        V, h = as_stable_system(V, "V"), as_stable_system(h, "h")
+        if V.shape[0] != h.shape[0]:
+            raise ValueError(f"h has {h.shape[0]} rows, but V has {V.shape[0]}")
+        self.__attrs_init__(V, h)  # type: ignore[attr-defined]
+
+    def solve(self) -> ModelMatchingSolution:
+        """The optimum.
+
+        Raises
+        ------
+        NumericalError
+            If no stable f attains the infimum, or rounding could move the cost by 1e-8 of itself.
+        """
+        V, h = self.V, self.h
+        if np.array_equal(V.A, h.A) and np.array_equal(V.C, h.C):
+            A, B, C, entry = V.A, V.B, V.C, h.B
+        else:
+            A, C = scipy.linalg.block_diag(V.A, h.A), np.hstack([V.C, h.C])
+            B, entry = np.pad(V.B, ((0, h.order), (0, 0))), np.pad(h.B, ((V.order, 0), (0, 0)))
+        n, k = entry.shape
+        A = np.pad(np.hstack([A, entry]), ((0, k), (0, 0)))
+        B, C = np.pad(B, ((0, k), (0, 0))), np.hstack([C, h.D])
+        loop = regulate(A, B, C, V.D, np.eye(n + k, k, -n))
+
+        sizes = [np.linalg.norm(X, axis=1) for X in (loop.Z, loop.F @ loop.Z)]
+        rounding = np.finfo(float).eps * np.linalg.norm(
+            np.abs(C) @ sizes[0] + np.abs(V.D) @ sizes[1]
+        )
+        if rounding > 1e-8 * loop.cost and rounding > 1e-13 * _norm(h):
+            raise NumericalError(
+                f"V f and h cancel too deeply: rounding leaves the cost uncertain by {rounding:.1e}. "
+                "V is ill-conditioned, as deadbeat factors are on a finely sampled plant; "
+                "synthesize() avoids them"
+            )
+        f = StateSpace(loop.A[:n, :n], loop.A[:n, n:], loop.F[:, :n], loop.F[:, n:])
+        return ModelMatchingSolution(loop.cost, f)
+
+    def __repr__(self) -> str:
+        return f"<ModelMatchingProblem: min |V f + h| with V = {self.V}, h = {self.h}>"
+
+
+def _norm(system: StateSpace) -> float:
+    Z = gramian_factor(system.A, system.B)
+    return float(np.linalg.norm(np.hstack([system.D, system.C @ Z])))

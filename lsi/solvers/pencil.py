@@ -1,0 +1,62 @@
+"""Rewrite equations of any order in 1/z as equations of first order."""
+
+import attrs
+import numpy as np
+
+from lsi.algebra.polynomial_matrix import PolynomialMatrix
+from lsi.arguments import Array
+
+
+@attrs.frozen(eq=False)
+class Pencil:
+    """The equations ``E v[t+1] + F v[t] = 0`` and the outputs ``P v[t]``.
+
+    v holds the original unknowns, then delayed copies, and last the unit impulse. Rows, or
+    columns, with the same group number have the same physical unit.
+    """
+
+    E: Array
+    F: Array
+    P: Array
+    row_groups: Array
+    column_groups: Array
+
+
+def copies_needed(equations: PolynomialMatrix, outputs: PolynomialMatrix) -> Array:
+    """How many delayed copies of each column the first-order form has."""
+    return np.maximum(equations.degrees() - 1, outputs.degrees())
+
+
+def first_order(
+    equations: PolynomialMatrix, outputs: PolynomialMatrix, row_groups: Array, column_groups: Array
+) -> Pencil:
+    """The pencil of `equations` and `outputs`, whose last column is the unit impulse."""
+    counts = copies_needed(equations, outputs)
+    size, total = equations.shape[1] - 1, int(counts.sum())
+    firsts = size + np.cumsum(counts) - counts
+
+    def copy(columns: Array, lags: Array) -> Array:
+        originals = np.where(columns == size, size + total, columns)
+        return np.where(lags > 0, firsts[columns] + lags - 1, originals)
+
+    rows, lags = equations.rows, equations.lags
+    dynamic = np.bincount(rows, lags, equations.shape[0]) > 0
+    E_and_F = np.zeros((2, equations.shape[0] + total, size + total + 1))
+    layers = np.where(dynamic[rows] & (lags == 0), 0, 1)
+    np.add.at(E_and_F, (layers, rows, copy(equations.columns, lags - 1)), equations.values)
+
+    sources = np.repeat(np.arange(size + 1), counts)
+    depths = size + np.arange(total) - firsts[sources] + 1
+    links = equations.shape[0] + np.arange(total)
+    E_and_F[0, links, copy(sources, depths)] = 1
+    E_and_F[1, links, copy(sources, depths - 1)] = -1
+
+    P = np.zeros((outputs.shape[0], size + total + 1))
+    np.add.at(P, (outputs.rows, copy(outputs.columns, outputs.lags)), outputs.values)
+    return Pencil(
+        E_and_F[0],
+        E_and_F[1],
+        P,
+        np.concatenate([row_groups, -1 - column_groups[sources]]),
+        np.concatenate([column_groups[:-1], column_groups[sources], column_groups[-1:]]),
+    )

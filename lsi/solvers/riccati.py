@@ -1,0 +1,97 @@
+"""The discrete Riccati equation of ``min sum |C x + D u|^2`` with ``x+ = A x + B u``, by doubling."""
+
+import attrs
+import numpy as np
+
+from lsi.algebra.gramian import adjoint
+from lsi.arguments import Array
+from lsi.solvers.scaling import nonzero
+
+_RESIDUAL = 1e-10
+_DECAYED = 1e-6
+
+
+@attrs.frozen(eq=False)
+class RiccatiSolution:
+    """The cost matrix X and the gain F, with ``u = F x``; `trusted` marks those that passed."""
+
+    X: Array
+    F: Array
+    trusted: Array
+
+
+def natural_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+    """How much one unit of each state and each input weighs in the cost, roughly.
+
+    A state without a weight of its own inherits one from the states that it drives.
+    """
+    A2, B2, C2, D2 = (_mean_square(M) for M in (A, B, C, D))
+    states = C2.sum(axis=0)
+    while not states.all():
+        inherited = np.where(states > 0, states, states @ A2)
+        if np.count_nonzero(inherited) == np.count_nonzero(states):
+            inherited[inherited == 0] = states[states > 0].min(initial=1.0)
+        states = inherited
+    inputs = nonzero(D2.sum(axis=0) + states @ B2)
+    return 2.0 ** np.round(np.log2(states) / 2), 2.0 ** np.round(np.log2(inputs) / 2)
+
+
+def _mean_square(M: Array) -> Array:
+    squares = np.abs(M) ** 2
+    return squares if M.ndim == 2 else squares.mean(axis=0)
+
+
+def solve_riccati(A: Array, B: Array, C: Array, D: Array, *, doublings: int) -> RiccatiSolution:
+    """The stabilizing solution, for one problem or a stack of them.
+
+    The iteration solves for ``X - I`` in natural units. Started from zero it could settle on a
+    solution that does not stabilize, and it would need ``D* D`` to be invertible.
+    """
+    states, inputs = natural_units(A, B, C, D)
+    A, B = states[:, None] * A / states, states[:, None] * B / inputs
+    C, D = C / states, D / inputs
+    Q, S, R = adjoint(C) @ C, adjoint(D) @ C, adjoint(D) @ D
+    with np.errstate(all="ignore"):
+        try:
+            X, converged = _doubling(A, B, Q, S, R, doublings)
+            BX = adjoint(B) @ X
+            curvature, slope = R + BX @ B, S + BX @ A
+            inverse = np.linalg.inv(curvature)
+        except np.linalg.LinAlgError:
+            return RiccatiSolution(Q * np.nan, S * np.nan, np.zeros(A.shape[:-2], dtype=bool))
+        F = -inverse @ slope
+        residual = adjoint(A) @ X @ A + Q + adjoint(slope) @ F - X
+        size = np.sqrt(np.abs(_diagonal(X)) + 1e-3)
+        accurate = np.abs(residual) <= _RESIDUAL * size[..., None] * size[..., None, :]
+        regular = np.abs(_diagonal(inverse)) * (1 + np.abs(_diagonal(curvature))) < 1e9
+    trusted = converged & accurate.all(axis=(-1, -2)) & regular.all(axis=-1)
+    return RiccatiSolution(states[:, None] * X * states, F * states / inputs[:, None], trusted)
+
+
+def _diagonal(M: Array) -> Array:
+    return M.diagonal(axis1=-2, axis2=-1)
+
+
+def _doubling(A: Array, B: Array, Q: Array, S: Array, R: Array, steps: int) -> tuple[Array, Array]:
+    """Structured doubling: each step doubles the horizon of the problem with terminal cost I."""
+    n = A.shape[-1]
+    identity = np.eye(n)
+    slope = S + adjoint(B) @ A
+    inverse = np.linalg.inv(R + adjoint(B) @ B)
+    gain = inverse @ slope
+    H = Q + adjoint(A) @ A - identity - adjoint(slope) @ gain
+    G = B @ inverse @ adjoint(B)
+    A = A - B @ gain
+    size = np.full(A.shape[:-2], np.inf)
+    for _ in range(steps):
+        W = np.linalg.inv(identity + G @ H)
+        WA, AH = W @ A, adjoint(A)
+        H = H + AH @ (H @ WA)
+        following = A @ WA
+        before, size = size, np.abs(following).max(axis=(-1, -2), initial=0.0)
+        # With a zero on the unit circle, A shrinks too, but only by half at each step.
+        converged = (size <= _DECAYED) & (size <= 0.01 * before)
+        if (converged | ~np.isfinite(size)).all():
+            break
+        G, A = G + A @ (W @ G) @ AH, following
+    return identity + (H + adjoint(H)) / 2, converged

@@ -1,0 +1,51 @@
+"""Scale rows and columns so that the units in which a problem was written no longer show."""
+
+import numpy as np
+
+from lsi.arguments import Array
+
+_REWEIGHTINGS = 6
+
+
+def equilibrate(sizes: Array) -> tuple[Array, Array, Array]:
+    """Powers of two for the layers, rows and columns that bring the nonzero `sizes` near 1.
+
+    `sizes` has the shape (layers, rows, columns), and the first layer keeps the factor 1. The fit
+    is by least squares in the logarithms, so its outcome does not depend on any earlier scaling.
+    Entries that stay far below 1 lose their weight: they are weak couplings, not a matter of units.
+    """
+    where = np.nonzero(sizes)
+    logs = np.log2(sizes[where])
+    ends = np.cumsum(sizes.shape)
+    places = np.stack(where) + (ends - sizes.shape)[:, None]
+    pairs = (places[:, None] * ends[-1] + places).reshape(9, -1)
+    anchor = np.full(ends[-1], 1e-9)
+    anchor[0] = 1e3
+    weights = np.ones(len(logs))
+    for _ in range(_REWEIGHTINGS):
+        normal = np.bincount(pairs.ravel(), np.tile(weights, 9), ends[-1] ** 2)
+        right = np.bincount(places.ravel(), np.tile(weights * logs, 3), ends[-1])
+        exponents = -np.linalg.solve(normal.reshape(ends[-1], -1) + np.diag(anchor), right)
+        misfit = logs + exponents[places].sum(axis=0)
+        weights = 1 / (1 + np.minimum(misfit, 0) ** 2)
+    layers, rows, columns = np.split(2.0 ** np.round(exponents), ends[:-1])
+    return layers, rows, columns
+
+
+def equilibrate_groups(
+    matrices: Array, row_groups: Array, column_groups: Array
+) -> tuple[Array, Array, Array]:
+    """As `equilibrate`, with one factor for all rows, or all columns, that share a group number."""
+    _, row_groups = np.unique(row_groups, return_inverse=True)
+    _, column_groups = np.unique(column_groups, return_inverse=True)
+    layer, row, column = np.nonzero(matrices)
+    sizes = np.zeros((len(matrices), row_groups.max() + 1, column_groups.max() + 1))
+    where = layer, row_groups[row], column_groups[column]
+    np.maximum.at(sizes, where, np.abs(matrices[layer, row, column]))
+    layers, rows, columns = equilibrate(sizes)
+    return layers, rows[row_groups], columns[column_groups]
+
+
+def nonzero(sizes: Array) -> Array:
+    """`sizes` with 1 in place of 0, to divide by."""
+    return np.where(sizes > 0, sizes, 1.0)
