@@ -1,0 +1,102 @@
+"""The optimal cost when every site may use every measurement."""
+
+import numpy as np
+
+from lsi.algebra.gramian import adjoint
+from lsi.algebra.ring import real_if_possible, symbol
+from lsi.arguments import Array, as_positive, require
+from lsi.errors import NumericalError
+from lsi.plants.hidden_modes import find_hidden_mode
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.quadrature import periodic_mean
+from lsi.solvers.regulator import cost_root, least_squares, regulate
+from lsi.solvers.riccati import solve_riccati
+
+
+def centralized_cost(
+    plant: LTSIPlant, *, state_feedback: bool = False, rtol: float = 1e-9
+) -> float:
+    """J_inf, the smallest H2 norm per site without any locality: a lower bound for every design.
+
+    It is the root of the mean over theta of the squared LQG cost, for a controller that may have a
+    direct term.
+
+    Parameters
+    ----------
+    plant : LTSIPlant
+    state_feedback : bool
+        Whether the controller sees x itself. C2 and D21 are then ignored.
+    rtol : float
+        The relative tolerance, from 1e-12 up.
+
+    Raises
+    ------
+    InfeasibleError
+        If the plant is not stabilizable or not detectable at some real theta, which it names.
+    NumericalError
+        If no optimum exists, or the tolerance cannot be reached.
+
+    Examples
+    --------
+    >>> round(lsi.centralized_cost(lsi.plants.SecondOrderChain()), 7)
+    31.4108043
+    """
+    require(plant, LTSIPlant, "plant")
+    rtol = as_positive(rtol, "rtol")
+    if not 1e-12 <= rtol < 1:
+        raise ValueError(f"rtol must be between 1e-12 and 1, not {rtol:g}")
+    if hidden := find_hidden_mode(plant, radius=1, real=True, sensors=not state_feedback):
+        lacking = "stabilizable" if hidden.kind == "uncontrollable" else "detectable"
+        raise hidden.error(f"the plant is not {lacking}")
+
+    def integrand(thetas: Array) -> Array:
+        pieces = np.array_split(thetas, 1 + len(thetas) * plant.nstates**2 // 100_000)
+        return np.concatenate([squared_cost(plant, piece, state_feedback) for piece in pieces])
+
+    return float(np.sqrt(max(periodic_mean(integrand, plant.dimension, rtol), 0.0)))
+
+
+def squared_cost(plant: LTSIPlant, thetas: Array, state_feedback: bool = False) -> Array:
+    """The squared LQG cost at each of the frequencies `thetas` (count, dimension)."""
+    blocks = real_if_possible([symbol(block, thetas) for block in plant.blocks.values()])
+    A, B1, B2, C1, C2, D11, D12, D21, _ = blocks
+    X, F, F0 = _full_information(A, B1, B2, C1, D11, D12, thetas)
+    if state_feedback:
+        return _trace(adjoint(D11) @ D11 + adjoint(B1) @ X @ B1)
+    # With x and w known, u = F x + F0 w. Output feedback adds the error in estimating that u.
+    direct, entering = D11 + D12 @ F0, B1 + B2 @ F0
+    dual = map(adjoint, (A, F, C2, B1, F0, D21))
+    Y, _, correction = _full_information(*dual, thetas)  # type: ignore[call-arg]
+    on_state, on_noise = F + adjoint(correction) @ C2, F0 + adjoint(correction) @ D21
+    error = on_state @ Y @ adjoint(on_state) + on_noise @ adjoint(on_noise)
+    curvature = adjoint(D12) @ D12 + adjoint(B2) @ X @ B2
+    return _trace(adjoint(direct) @ direct + adjoint(entering) @ X @ entering) + _trace(
+        curvature @ error
+    )
+
+
+def _full_information(
+    A: Array, B1: Array, B2: Array, C1: Array, D11: Array, D12: Array, thetas: Array
+) -> tuple[Array, Array, Array]:
+    """The cost matrix X, and the gains on x and on w, at each frequency."""
+    riccati = solve_riccati(A, B2, C1, D12, doublings=30)
+    X, F, trusted = riccati.X, riccati.F, riccati.trusted
+    F0 = np.zeros((len(A), B2.shape[2], B1.shape[2]), dtype=A.dtype)
+    BX, DH = (adjoint(B2) @ X)[trusted], adjoint(D12[trusted])
+    curvature = DH @ D12[trusted] + BX @ B2[trusted]
+    F0[trusted] = -np.linalg.solve(curvature, DH @ D11[trusted] + BX @ B1[trusted])
+    for i in np.flatnonzero(~trusted):
+        try:
+            loop = regulate(A[i], B2[i], C1[i], D12[i], np.eye(A.shape[1]))
+        except NumericalError as error:
+            raise NumericalError(f"at theta = {np.round(thetas[i], 6).tolist()}, {error}") from None
+        S = cost_root(loop.A, C1[i] + D12[i] @ loop.F)
+        X[i], F[i] = adjoint(S) @ S, loop.F
+        terms = np.vstack([np.abs(D12[i]), np.abs(S) @ np.abs(B2[i])])
+        M, target = np.vstack([D12[i], S @ B2[i]]), np.vstack([D11[i], S @ B1[i]])
+        F0[i], _ = least_squares(M, -target, terms)
+    return X, F, F0
+
+
+def _trace(matrices: Array) -> Array:
+    return np.trace(matrices, axis1=1, axis2=2).real

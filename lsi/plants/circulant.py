@@ -1,0 +1,57 @@
+"""Read the taps of a plant off its ring."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lsi.algebra.offsets import Offset, as_sites, public
+from lsi.algebra.ring import on_sites
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.arguments import Array, as_array, as_integer, as_sampling_time
+
+
+def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int) -> dict[str, Any]:
+    """The arguments of `LTSIPlant` for a circulant system from [w; u] to [zeta; y]."""
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+        raise TypeError(f"system must be a control.StateSpace, not {type(system).__name__}")
+    dt = as_sampling_time(system.dt, "system.dt")
+    shape = as_sites(sites, 0)
+    count = math.prod(shape)
+    A, B, C, D = (as_array(getattr(system, name), f"system.{name}") for name in "ABCD")
+    for size, kind in ((len(A), "states"), (B.shape[1], "inputs"), (len(C), "outputs")):
+        if size % count:
+            raise ValueError(f"system has {size} {kind}, which {count} sites cannot share evenly")
+    w = B.shape[1] - count * as_integer(ninputs, "ninputs", minimum=1)
+    zeta = len(C) - count * as_integer(nmeasurements, "nmeasurements", minimum=1)
+    if min(w, zeta) <= 0:
+        raise ValueError(
+            "system must map [w; u] to [zeta; y], but ninputs and nmeasurements leave nothing for "
+            "w or zeta; append the disturbance inputs and regulated outputs, ahead of u and y"
+        )
+    matrices = {"A": A, "B1": B[:, :w], "B2": B[:, w:], "C1": C[:zeta], "C2": C[zeta:]}
+    matrices |= {"D11": D[:zeta, :w], "D12": D[:zeta, w:], "D21": D[zeta:, :w], "D22": D[zeta:, w:]}
+    return {name: _block(matrix, shape, name) for name, matrix in matrices.items()} | {"dt": dt}
+
+
+def _block(matrix: Array, shape: tuple[int, ...], name: str) -> SpatialTF:
+    count, sizes = math.prod(shape), np.array(shape)
+    blocks = matrix.reshape(count, len(matrix) // count, count, -1)
+    positions = np.indices(shape).reshape(len(shape), -1).T
+    offsets = (positions + sizes // 2) % sizes - sizes // 2
+    block = SpatialTF({tuple(k): tap for k, tap in zip(offsets, blocks[:, :, 0], strict=True)})
+    gaps = np.abs(on_sites(block, shape).reshape(blocks.shape) - blocks)
+    wrong = np.argwhere(gaps > 1e-12 * np.abs(blocks).max(axis=(0, 2), keepdims=True))
+    if len(wrong):
+        to, _, source, _ = wrong[0]
+        raise ValueError(
+            f"system is not circulant: in {name}, site {public(positions[source])} acts on site "
+            f"{public(positions[to])} differently from how site 0 acts at that offset; all sites "
+            "must be alike, the ring closed, and the signals stacked site by site"
+        )
+    if blocks[(2 * offsets == -sizes).any(axis=1), :, 0].any():
+        raise ValueError(
+            f"{name} couples opposite sites of the ring, so the direction of that tap is "
+            "ambiguous; use a larger or an odd ring"
+        )
+    return block

@@ -1,0 +1,30 @@
+"""The discretized heat equation."""
+
+from typing import Any
+
+from lsi.algebra.spatial_tf import shift
+from lsi.arguments import as_positive, as_real
+from lsi.plants.channels import standard_channels
+from lsi.plants.plant import LTSIPlant
+
+
+class HeatRod(LTSIPlant):
+    """A rod with a heater and a thermometer at each site::
+
+        x+ = (1 - loss) x + diffusion laplacian(x) + u + w_u,    y = x + w_y
+
+    Parameters
+    ----------
+    diffusion : float
+        The Fourier number: diffusivity times time step over spacing squared.
+    loss : float
+        The share of heat lost to the surroundings in one step.
+    **channels
+        Weights and noise levels, as for `standard_channels`.
+    """
+
+    def __init__(self, diffusion: float = 0.25, loss: float = 0.0, **channels: Any) -> None:
+        self.diffusion = as_positive(diffusion, "diffusion", or_zero=True)
+        self.loss = as_real(loss, "loss")
+        A = 1 - self.loss + self.diffusion * (shift(1) - 2 + shift(-1))
+        super().__init__(**standard_channels(A, B2=1, C2=1, **channels))

@@ -1,0 +1,62 @@
+"""The plant's transfer function in coprime factors, and its shortest deadbeat controller."""
+
+import attrs
+import numpy as np
+
+from lsi.algebra.determinant import resolvent_factors
+from lsi.algebra.lifting import Layout, trace
+from lsi.algebra.modes import NO_MODES
+from lsi.algebra.offsets import ball, ball_size
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.elimination import UnsolvableError
+from lsi.solvers.polynomial import polynomial_solution
+
+_MOST_UNKNOWNS = 1500
+
+
+@attrs.frozen(eq=False)
+class PlantFactors:
+    """``det = det(zI - A) / z^n`` and ``adj = adj(zI - A) / z^n``, with the products in use.
+
+    ``C2 (zI - A)^-1 B2 = numerator / det``.
+    """
+
+    det: SpatialTF
+    adj: SpatialTF
+    adj_B2: SpatialTF
+    C2_adj: SpatialTF
+    numerator: SpatialTF
+
+    @classmethod
+    def of(cls, plant: LTSIPlant) -> "PlantFactors":
+        det, adj = resolvent_factors(plant.A)
+        adj_B2 = adj @ plant.B2
+        return cls(det, adj, adj_B2, plant.C2 @ adj, plant.C2 @ adj_B2)
+
+
+def deadbeat_factors(plant: LTSIPlant, factors: PlantFactors) -> tuple[SpatialTF, SpatialTF] | None:
+    """The shortest FIR solution (Y, X) of ``Y det - X numerator = 1``, for a plant with one input.
+
+    ``u = (X / Y) y`` then makes every closed-loop map FIR. Returns None if the search, which is
+    bounded in length and extent, finds no solution.
+    """
+    det, numerator, dimension = factors.det, factors.numerator, plant.dimension
+    shapes = {"Y": (1, 1), "X": (1, plant.nmeasurements)}
+    stencil = trace(lambda m: [m["Y"] * det - m["X"] @ numerator - 1], shapes, dimension, "Bezout")
+    n, reach = plant.nstates, max(det.extent, numerator.extent)
+    for length in sorted({*range(1, n + 1), 2 * n}):
+        for radius in sorted({n * reach, 2 * n * reach}):
+            if ball_size(radius, dimension) * length * (1 + plant.nmeasurements) > _MOST_UNKNOWNS:
+                break
+            supports = dict.fromkeys(shapes, ball(radius, dimension))
+            delays = {name: np.zeros(len(supports[name]), dtype=np.int64) for name in shapes}
+            layout = Layout.of(shapes, supports, delays, [])
+            equations, labels = layout.lift(stencil)
+            try:
+                solution = polynomial_solution(equations, length, labels[:, 0], layout.entries())
+            except UnsolvableError:
+                continue
+            maps = layout.unpack(solution, NO_MODES)
+            return maps["Y"], maps["X"]
+    return None

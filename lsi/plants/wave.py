@@ -1,0 +1,42 @@
+"""The discretized wave equation."""
+
+from typing import Any
+
+from lsi.algebra.offsets import ball
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.arguments import as_positive, as_real
+from lsi.plants.channels import standard_channels
+from lsi.plants.plant import LTSIPlant
+
+
+class Wave(LTSIPlant):
+    """A string with the state [p; v], displacement and velocity, stepped by symplectic Euler::
+
+        v+ = (1 - damping) v + courant^2 laplacian(p) + u + w_u,    p+ = p + v+,    y = p + w_y
+
+    Parameters
+    ----------
+    courant : float
+        The Courant number: wave speed times time step over spacing.
+    damping : float
+        The share of velocity lost in one step.
+    **channels
+        Weights and noise levels, as for `standard_channels`.
+    """
+
+    _axes = 1
+
+    def __init__(self, courant: float = 0.5, damping: float = 0.0, **channels: Any) -> None:
+        self.courant = as_positive(courant, "courant", or_zero=True)
+        self.damping = as_real(damping, "damping")
+        star = ball(1, self._axes)
+        laplacian = SpatialTF({tuple(k): 1 if k.any() else 1 - len(star) for k in star})
+        pull, keep = self.courant**2 * laplacian, 1 - self.damping
+        A = [[1 + pull, keep], [pull, keep]]
+        super().__init__(**standard_channels(A, B2=[1, 1], C2=[1, 0], **channels))
+
+
+class Wave2D(Wave):
+    """The `Wave` on a square lattice, a membrane, with the same parameters."""
+
+    _axes = 2
