@@ -1,0 +1,1 @@
+"""Controllers that each site can run: realization, verification, reduction and simulation."""

@@ -1,0 +1,188 @@
+"""The controller that users hold."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from lsi.algebra import ring
+from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
+from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.offsets import Offset
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.arguments import as_sampling_time, require
+from lsi.controllers.analysis import ClosedLoop, Verification
+from lsi.controllers.loop import measuring_state
+from lsi.controllers.reduction import Origin, reduce
+from lsi.controllers.runner import Runner
+from lsi.plants.plant import LTSIPlant
+
+if TYPE_CHECKING:
+    import control
+
+
+@attrs.frozen(eq=False, repr=False, init=False)
+class Controller(LocalSystem):
+    """The law ``xi+ = A xi + B y``, ``u = C xi + D y``, with static Laurent matrices.
+
+    Site j computes ``xi_j+ = sum_k A_k xi_(j-k) + B_k y_(j-k)``, and u alike. Designs supply one as
+    ``design.controller``. Call it to get ``K(z, theta)``.
+
+    Parameters
+    ----------
+    A, B, C, D : array_like, mapping or SpatialTF
+        Blocks, as for `LTSIPlant`. A static law gives only D.
+    dt : float, optional
+        The sampling time. Without one, it fits any plant.
+    state_feedback : bool
+        Whether it reads the plant's state x in place of y.
+
+    Examples
+    --------
+    >>> law = lsi.Controller(D={-1: -1.2, 0: -1.5, 1: -1.2})
+    >>> lsi.verify(lsi.plants.FirstOrderChain(), law).stable
+    True
+    """
+
+    dt: float | None
+    state_feedback: bool
+    _origin: Origin | None
+
+    def __init__(
+        self,
+        A: Any = None,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        dt: float | None = None,
+        state_feedback: bool = False,
+    ) -> None:
+        missing = [name for name, block in zip("ABC", (A, B, C), strict=True) if block is None]
+        if len(missing) == 3 and D is not None:
+            D = as_block(D, "D")
+            A, B, C = (np.zeros(shape) for shape in ((0, 0), (0, D.shape[1]), (D.shape[0], 0)))
+        elif missing:
+            raise ValueError(
+                f"{missing[0]} is missing; give A, B and C, or only D for a static law"
+            )
+        A, states = as_state_matrix(A)
+        B, C = as_block(B, "B", rows=states), as_block(C, "C", columns=states)
+        D = as_block(D, "D", size_of("C", C.shape[0], "row"), size_of("B", B.shape[1], "column"))
+        dt = None if dt is None else as_sampling_time(dt)
+        self.__attrs_init__(A, B, C, D, dt, bool(state_feedback), None)  # type: ignore[attr-defined]
+        _ = self.dimension  # refuses blocks on different lattices
+
+    @property
+    def link_delays(self) -> Mapping[Offset, int]:
+        """For each neighbour's offset, the steps that its values may take to arrive.
+
+        They count from the step in which the neighbour measures or computes a value to the first
+        step that uses it here. 0 means within the same step.
+        """
+        known = self._origin.link_delays if self._origin else {}
+        return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
+
+    def to_control(self, sites: Offset | None = None, *, theta: Any = None) -> "control.StateSpace":
+        """The python-control system from y to u, for ``u = K y`` with no minus sign.
+
+        Parameters
+        ----------
+        sites : int or tuple of int
+            The size of a ring or torus. Signals are stacked site by site.
+        theta : float or array_like
+            In place of `sites`: one spatial frequency, at which the controller must be real.
+        """
+        return ring.to_control(
+            self.A,
+            {"y": self.B},
+            {"u": self.C},
+            [[self.D]],
+            state="xi",
+            dt=self.dt or True,
+            dimension=self.dimension,
+            sites=sites,
+            theta=theta,
+        )
+
+    def runner(self, sites: Offset, *, boundary: str = "periodic") -> Runner:
+        """The controller at rest on `sites`, to be stepped with ``u = runner.step(y)``.
+
+        `boundary` is "periodic" for a ring or torus, or "open", where missing neighbours count as
+        zero. The runner knows no plant, so it cannot check that an open string is stable.
+        """
+        return Runner(self, sites, boundary)
+
+    def reduce(self, max_loss: float | None = None, *, order: int | None = None) -> "Controller":
+        """A verified controller with fewer states and no larger communication extent.
+
+        The stable factors are cut by balanced truncation. The loop is then no longer exactly
+        local, nor within a `horizon` or `speed`.
+
+        Parameters
+        ----------
+        max_loss : float, optional
+            The share by which the cost may rise, such as 0.01. Alone, it gives the fewest states
+            that stay within it.
+        order : int, optional
+            The most states per site. Alone, it gives the cheapest truncation that is stable.
+
+        Raises
+        ------
+        InfeasibleError
+            If no truncation is stable and within the limits.
+        """
+        if self._origin is None:
+            raise ValueError("only a design's controller has stable factors to reduce")
+        origin = reduce(self._origin, self.order, max_loss, order)
+        return from_origin(origin.system(), origin, self.state_feedback)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Controller {self.shape[0]}x{self.shape[1]}: {counted(self.order, 'state')} per site, "
+            f"communication extent {self.communication_extent}>"
+        )
+
+
+def from_origin(system: LocalSystem, origin: Origin, state_feedback: bool) -> Controller:
+    """The `Controller` with the matrices of `system`, which remembers where they came from."""
+    controller = Controller(**system.blocks, dt=origin.plant.dt, state_feedback=state_feedback)
+    object.__setattr__(controller, "_origin", origin)
+    return controller
+
+
+def origin_of(controller: Controller) -> Origin | None:
+    """What `from_origin` was given."""
+    return controller._origin
+
+
+def plant_seen_by(plant: LTSIPlant, controller: Controller) -> LTSIPlant:
+    """The plant with the measurement that `controller` reads, once it is clear that they fit."""
+    require(plant, LTSIPlant, "plant")
+    require(controller, Controller, "controller")
+    if controller.state_feedback:
+        plant = measuring_state(plant)
+    if controller.shape != (plant.ninputs, plant.nmeasurements):
+        raise ValueError(
+            f"controller has shape {controller.shape}, but the plant has "
+            f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
+        )
+    if controller.dt is not None and not np.isclose(controller.dt, plant.dt, rtol=1e-6, atol=0):
+        raise ValueError(f"controller has dt={controller.dt:g}, but the plant has dt={plant.dt:g}")
+    return plant
+
+
+def verify(plant: LTSIPlant, controller: Controller) -> Verification:
+    """Close the loop of any plant and any controller, and report its stability and H2 norm.
+
+    Examples
+    --------
+    A design on a plant that differs from its model:
+
+    >>> design = lsi.SLParameterization(lsi.plants.Wave(courant=0.5)).synthesize(extent=3)
+    >>> report = lsi.verify(lsi.plants.Wave(courant=0.55), design.controller)
+    >>> report.stable, round(report.h2_norm / design.cost, 2)
+    (True, 0.99)
+    """
+    return ClosedLoop(plant_seen_by(plant, controller), controller).verify()

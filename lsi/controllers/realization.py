@@ -1,0 +1,60 @@
+"""From the factors of a design to a checked controller."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from lsi.algebra.local_system import LocalSystem, pruned
+from lsi.algebra.offsets import phases
+from lsi.algebra.series import contract
+from lsi.algebra.spatial_tf import SpatialTF, as_series
+from lsi.arguments import Array
+from lsi.controllers.analysis import ClosedLoop
+from lsi.controllers.controller import Controller, from_origin
+from lsi.controllers.recursion import Recursion
+from lsi.controllers.reduction import Origin
+from lsi.errors import NumericalError
+from lsi.plants.plant import LTSIPlant
+
+_RTOL = 1e-7
+
+
+def realize(
+    plant: LTSIPlant, recursions: Iterable[Recursion], performance: SpatialTF, state_feedback: bool
+) -> Controller:
+    """The first realization whose loop with `plant` is stable and has the norm of `performance`.
+
+    The poles of an exact realization's loop do not depend on theta, so a few frequencies decide.
+    """
+    steps = np.outer(np.arange(1, 7), np.sqrt([2.0, 3.0, 5.0] * plant.dimension)[: plant.dimension])
+    thetas = np.vstack([np.zeros(plant.dimension), np.full(plant.dimension, np.pi), steps])
+    wanted = _squared_norms(performance, thetas)
+    closest = np.inf
+    for system, origin in _candidates(plant, recursions):
+        gap = np.abs(ClosedLoop(plant, system).squared_norms(thetas) - wanted).max()
+        if gap <= _RTOL * wanted.mean() + 1e-24:
+            return from_origin(system, origin, state_feedback)
+        closest = min(closest, gap)
+    outcome = "is unstable" if np.isinf(closest) else f"misses the squared cost by {closest:.1e}"
+    raise NumericalError(f"the design has no accurate realization: the best loop {outcome}")
+
+
+def _candidates(
+    plant: LTSIPlant, recursions: Iterable[Recursion]
+) -> Iterator[tuple[LocalSystem, Origin]]:
+    """For each recursion, realizations from the smallest to the most faithful."""
+    for recursion in recursions:
+        for compact in (True, False):
+            filter = recursion.filter(compact=compact)
+            origin = Origin(plant, filter, recursion.memory, recursion.link_delays())
+            system = origin.system()
+            if not recursion.keep_states and (smaller := pruned(system)).order < system.order:
+                yield smaller, origin
+            yield system, origin
+
+
+def _squared_norms(G: SpatialTF, thetas: Array) -> Array:
+    series = as_series(G, "G").canonical
+    samples = np.concatenate([series.head, contract(series.tail, series.modes.gauge)], axis=-1)
+    weights = phases(series.offsets, thetas if series.dimension > 1 else thetas[:, 0])
+    return (np.abs(np.tensordot(weights, samples, 1)) ** 2).sum(axis=(1, 2, 3))

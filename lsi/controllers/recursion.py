@@ -1,0 +1,135 @@
+"""Controllers as a stable filter in a loop with its own output."""
+
+import warnings
+
+import attrs
+import numpy as np
+
+from lsi.algebra.gramian import gramian_factor
+from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.modes import Modes
+from lsi.algebra.offsets import Offset
+from lsi.algebra.realization import causal_coefficients, realize
+from lsi.algebra.ring import taps_of
+from lsi.algebra.series import Series, contract
+from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap, z
+from lsi.algebra.state_space import StateSpace
+from lsi.arguments import Array
+from lsi.solvers.scaling import equilibrate
+
+
+@attrs.frozen(eq=False)
+class Recursion:
+    """The control law ``[z v; u] = G [v; y]``, with G causal and stable.
+
+    Sites send each other only v and y. Since v is stored before it is used, no product of two taps
+    arises, and the communication extent is the extent of G.
+
+    Parameters
+    ----------
+    G : SpatialTF
+    memory : int
+        The size of v.
+    keep_states : bool
+        Whether the realization must keep v among its states, even where fewer would do.
+    """
+
+    G: SpatialTF
+    memory: int
+    keep_states: bool = False
+
+    @classmethod
+    def system_level(cls, R: SpatialTF, N: SpatialTF, M: SpatialTF, L: SpatialTF) -> "Recursion":
+        """``z v = z (I - zR) v - zN y`` and ``u = zM v + L y``."""
+        return cls(SpatialTF.block([[z * (1 - z * R), -z * N], [z * M, L]]), R.shape[0])
+
+    @classmethod
+    def state_feedback(cls, R: SpatialTF, M: SpatialTF) -> "Recursion":
+        """``z v = z (zR - I) (x - v)`` and ``u = zM (x - v)``, where v predicts x."""
+        G = SpatialTF.block([[z * (z * R - 1)], [z * M]])
+        return cls(SpatialTF.block([[-G, G]]), R.shape[0])
+
+    @classmethod
+    def left_coprime(cls, Y: SpatialTF, X: SpatialTF, *, keep_states: bool = False) -> "Recursion":
+        """``u = (I - Y) u + X y``, where v is the last u. Y must start with I at t = 0."""
+        series = as_series(Y, "Y")
+        later = attrs.evolve(series, start=0, data=causal_coefficients(series).data[..., 1:])
+        row = [-wrap(later.trimmed()), X]
+        return cls(SpatialTF.block([row, row]), Y.shape[0], keep_states)
+
+    def link_delays(self) -> dict[Offset, int]:
+        """For each offset, the steps from the making of a value there to its first use here."""
+        delays = {}
+        for offset in self.G.offsets:
+            if np.any(offset):
+                tap = self.G.tap(offset)
+                # v is ready one step before the time that it is named for.
+                delays[offset] = int(
+                    min(tap[:, : self.memory].delay + 1, tap[:, self.memory :].delay)
+                )
+        return delays
+
+    def filter(self, *, compact: bool) -> LocalSystem:
+        """G with theta-independent A and C. If `compact`, modes below rounding are left out."""
+        series = causal_coefficients(as_series(self.G, "G").canonical)
+        if compact and len(series.modes):
+            U, s, _ = np.linalg.svd(series.modes.gauge, full_matrices=False)
+            U = U[:, s > 1e-15 * s[0]]
+            data = np.concatenate([series.head, contract(series.tail, U)], axis=-1)
+            series = Series(
+                series.offsets, 0, data, Modes(U.T @ series.modes.A @ U, U.T @ series.modes.b)
+            )
+        taps, rows, columns, width = series.data.shape
+        lifted = realize(
+            series.data.swapaxes(0, 1).reshape(rows, taps * columns, width), series.modes
+        )
+        system = _spread(lifted, series.offsets, columns)
+        return truncated(system, None) if compact else system
+
+
+def closed(filter: LocalSystem, memory: int) -> LocalSystem:
+    """The controller from y to u that feeds back the filter's first `memory` outputs."""
+    A, B, C, D = filter.blocks.values()
+    v, rest = slice(memory), slice(memory, None)
+    block = SpatialTF.block
+    return LocalSystem(
+        block([[A, B[:, v]], [C[v], D[v, v]]]),
+        block([[B[:, rest]], [D[v, rest]]]),
+        block([[C[rest], D[rest, v]]]),
+        D[rest, rest],
+    )
+
+
+def truncated(filter: LocalSystem, order: int | None) -> LocalSystem:
+    """The balanced truncation to `order` states, or with None, to all that exceed rounding.
+
+    Every tap counts as inputs of its own, so no offset is added.
+    """
+    import slycot
+
+    offsets, taps = taps_of(filter.B, filter.dimension)
+    A, C = (taps_of(block, filter.dimension)[1].sum(axis=0) for block in (filter.A, filter.C))
+    outputs, inputs = filter.shape
+    if not (len(taps) and C.any() and order != 0):
+        return LocalSystem(filter.A[:0, :0], filter.B[:0], filter.C[:, :0], filter.D)
+    # Signals come in any units, so they are weighed by the sizes of the filter's entries.
+    sizes = [np.linalg.norm(C @ gramian_factor(A, column), axis=1) for column in taps.T]
+    _, rows, columns = equilibrate(np.transpose(sizes)[None])
+    B, C = np.hstack(list(taps * columns)), rows[:, None] * C
+    with warnings.catch_warnings():
+        # slycot warns when `order` exceeds the minimal order, and then returns that one.
+        warnings.simplefilter("ignore", slycot.exceptions.SlycotResultWarning)
+        _, A, B, C, _ = slycot.ab09ad("D", "B", "S", len(A), B.shape[1], outputs, A, B, C, nr=order)
+    B, C = B / np.tile(columns, len(offsets)), C / rows[:, None]
+    lifted = StateSpace(A, B, C, np.zeros((outputs, B.shape[1])))
+    return attrs.evolve(_spread(lifted, offsets, inputs), D=filter.D)
+
+
+def _spread(lifted: StateSpace, offsets: Array, inputs: int) -> LocalSystem:
+    """The system in which the k-th group of `inputs` inputs comes from the k-th offset."""
+
+    def block(matrix: Array) -> SpatialTF:
+        taps = matrix.reshape(len(matrix), len(offsets), inputs).swapaxes(0, 1)
+        return wrap(Series(offsets, 0, taps[..., None]).trimmed())
+
+    return LocalSystem(SpatialTF(lifted.A), block(lifted.B), SpatialTF(lifted.C), block(lifted.D))
