@@ -1,0 +1,29 @@
+"""Exact H2-optimal local controllers for chains and grids of identical subsystems."""
+
+from lsi import plants
+from lsi.algebra.spatial_tf import SpatialTF, shift, z
+from lsi.algebra.state_space import StateSpace
+from lsi.controllers.analysis import Verification
+from lsi.controllers.controller import Controller, verify
+from lsi.controllers.recursion import Recursion
+from lsi.controllers.runner import Runner
+from lsi.controllers.simulation import Simulation, simulate
+from lsi.errors import (
+    FileFormatError,
+    InfeasibleError,
+    NumericalError,
+    TooLargeError,
+    UnstableError,
+)
+from lsi.parameterizations.affine_family import AffineFamily
+from lsi.parameterizations.base import Parameterization
+from lsi.parameterizations.design import Design
+from lsi.parameterizations.input_output import IOParameterization
+from lsi.parameterizations.maps import Map, Responses
+from lsi.parameterizations.nrf import NRFParameterization
+from lsi.parameterizations.state_feedback import StateFeedbackParameterization
+from lsi.parameterizations.system_level import SLParameterization
+from lsi.plants.centralized import centralized_cost
+from lsi.plants.channels import standard_channels
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.model_matching import ModelMatchingProblem, ModelMatchingSolution

@@ -1,0 +1,1 @@
+"""Factorizations of the controller, and the one engine that optimizes over them."""

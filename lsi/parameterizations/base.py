@@ -1,0 +1,264 @@
+"""The base class of all parameterizations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
+from lsi.arguments import Array, as_integer, as_positive, require
+from lsi.controllers.controller import Controller
+from lsi.controllers.loop import algebraic_loop, measuring_state
+from lsi.controllers.realization import realize
+from lsi.controllers.recursion import Recursion
+from lsi.errors import NumericalError
+from lsi.parameterizations.affine_family import AffineFamily
+from lsi.parameterizations.checks import checked_performance
+from lsi.parameterizations.coprime import coprime_recursion
+from lsi.parameterizations.declaration import Declaration
+from lsi.parameterizations.design import Design
+from lsi.parameterizations.diagnosis import Diagnosis
+from lsi.parameterizations.engine import LiftedProblem, extent_region
+from lsi.parameterizations.free_parameter import FreeParameter
+from lsi.parameterizations.maps import Map, Responses
+from lsi.parameterizations.request import DEFAULT_MEMORY, Request
+from lsi.plants.plant import LTSIPlant
+from lsi.plants.transfer import PlantFactors
+from lsi.solvers.elimination import UnsolvableError
+from lsi.solvers.model_matching import ModelMatchingProblem
+
+Maps = Mapping[str, SpatialTF]
+
+
+class Parameterization(ABC):
+    """The stabilizing controllers of a plant, as the stable solutions of affine equations.
+
+    A subclass supplies `maps` and `equations`. If its maps, latent ones included, are not called
+    R, N, M and L, it also supplies `state_maps`. Synthesis, its checks and the controller then
+    follow. The other methods under "hooks" in the manual have defaults that it may replace.
+
+    Parameters
+    ----------
+    plant : LTSIPlant
+    """
+
+    _state_feedback: ClassVar[bool] = False
+    _responses_type: ClassVar[type[Responses]] = Responses
+
+    def __init__(self, plant: LTSIPlant) -> None:
+        require(plant, LTSIPlant, "plant")
+        self._plant = plant
+
+    @property
+    def plant(self) -> LTSIPlant:
+        """The plant."""
+        return self._plant
+
+    @property
+    def name(self) -> str:
+        """The name in designs and tables: that of the class, less "Parameterization"."""
+        return type(self).__name__.removesuffix("Parameterization")
+
+    # What a subclass declares
+
+    @abstractmethod
+    def maps(self) -> Mapping[str, Map]:
+        """The unknown maps by name."""
+
+    @abstractmethod
+    def equations(self, maps: Responses) -> Sequence[SpatialTF]:
+        """Expressions that must be zero: affine in `maps`, and polynomial in z and 1/z."""
+
+    def state_maps(self, maps: Responses) -> tuple[SpatialTF, SpatialTF, SpatialTF, SpatialTF]:
+        """(R, N, M, L), with ``[x; u] = [R N; M L] [w_x; w_y]``, as affine functions of `maps`."""
+        return maps.R, maps.N, maps.M, maps.L
+
+    def performance(self, maps: Responses) -> SpatialTF:
+        """The closed loop from w to zeta."""
+        P, (R, N, M, L) = self.plant, self.state_maps(maps)
+        return P.C1 @ (R @ P.B1 + N @ P.D21) + P.D12 @ (M @ P.B1 + L @ P.D21) + P.D11
+
+    def latent_reach(self) -> int:
+        """How many hops further than the named maps a latent map can reach.
+
+        The default holds for state maps whenever the map from w_y to u is a named one, since
+        ``det^2 R = det adj + adj B2 L C2 adj`` and likewise for N and M.
+        """
+        factors = PlantFactors.of(self.plant)
+        return max(factors.adj.extent, factors.adj_B2.extent + factors.C2_adj.extent)
+
+    def recursions(self, responses: Responses) -> Iterator[Recursion]:
+        """Ways to run the controller, best first. The first that passes its check is used."""
+        state_maps = self.state_maps(responses)
+        if recursion := coprime_recursion(self.plant, state_maps, responses):
+            yield recursion
+        yield Recursion.system_level(*state_maps)
+
+    def free_parameter(self) -> tuple[Maps, Maps]:
+        """FIR maps (start, direction) such that ``start + direction * f`` is every closed loop."""
+        raise ValueError(
+            f"{self.name} has no free parameter f; use extent= in place of parameter_extent="
+        )
+
+    # What follows from it
+
+    def responses(self, f: Any) -> Responses:
+        """The maps for the free parameter `f`, a stable and causal scalar `SpatialTF`."""
+        return self._free.responses(self._free.checked(f))
+
+    def residual(self, responses: Responses) -> float:
+        """How far `responses` are from solving `equations`, relative to the size of the terms."""
+        return self._declaration.residual(responses)
+
+    def K(self, responses: Responses, z: Any, theta: Any) -> Array:
+        """The controller of `responses` at (z, theta); it reads ``y - D22 u``."""
+        R, N, M, L = (G(z, theta) for G in self.state_maps(responses))
+        return L - M @ np.linalg.solve(R, N)
+
+    def synthesize(
+        self,
+        *,
+        extent: Any = None,
+        parameter_extent: int | None = None,
+        horizon: int | None = None,
+        speed: float | None = None,
+        max_memory: float = DEFAULT_MEMORY,
+    ) -> Design:
+        """The controller of least H2 cost under a locality constraint.
+
+        Parameters
+        ----------
+        extent : int, collection of offsets, or mapping
+            Where the named maps may be nonzero: within a radius, or at exactly these offsets. A
+            mapping gives one of the two for each map.
+        parameter_extent : int
+            In place of `extent`: the paper's E, the extent of the free parameter f.
+        horizon : int, optional
+            Every named map is zero after this time. By default the horizon is infinite.
+        speed : float, optional
+            The tap at offset k and time t is zero unless ``|k| <= speed * t``.
+        max_memory : float
+            The limit, in bytes, on the estimated memory.
+
+        Raises
+        ------
+        InfeasibleError
+            If no stabilizing controller meets the request. It says why, and what would work.
+        NumericalError
+            If no optimum exists, or the result fails its checks.
+        TooLargeError
+            If the request exceeds `max_memory`.
+
+        Examples
+        --------
+        >>> sl = lsi.SLParameterization(lsi.plants.SecondOrderChain())
+        >>> round(sl.synthesize(extent=4).cost, 8)
+        31.45262102
+        """
+        request = self._request(extent, parameter_extent, horizon, speed, max_memory)
+        if request.extent is None and horizon is None and speed is None:
+            try:
+                return self._design(request, *self._free.optimum(request))
+            except NumericalError:
+                pass  # deadbeat factors are a bad basis for some plants; the engine needs none
+        try:
+            return self._design(request, *self._lift(request).optimum(request.horizon))
+        except UnsolvableError:
+            raise self._diagnosis.explain(request) from None
+
+    def model_matching(
+        self,
+        *,
+        extent: Any = None,
+        parameter_extent: int | None = None,
+        speed: float | None = None,
+        max_memory: float = DEFAULT_MEMORY,
+    ) -> ModelMatchingProblem:
+        """The problem ``min |V f + h|`` behind `synthesize`, with the same arguments.
+
+        With `parameter_extent` alone, f is the column of the free parameter's taps. Otherwise it
+        is the f of `family`. The rows of V and h are the taps of the performance map that can be
+        nonzero, entry by entry.
+        """
+        request = self._request(extent, parameter_extent, None, speed, max_memory)
+        if request.extent is None and speed is None:
+            return self._free.problem(request, symmetric=False)[0]
+        return self._family(request).model_matching()
+
+    def family(
+        self,
+        *,
+        extent: Any = None,
+        parameter_extent: int | None = None,
+        speed: float | None = None,
+        max_memory: float = DEFAULT_MEMORY,
+    ) -> AffineFamily:
+        """All feasible responses, with arguments as for `synthesize`."""
+        return self._family(self._request(extent, parameter_extent, None, speed, max_memory))
+
+    def minimal_extent(
+        self, *, up_to: int | None = None, max_memory: float = DEFAULT_MEMORY
+    ) -> int:
+        """The smallest radius for which ``synthesize(extent=...)`` is feasible.
+
+        The search stops at `up_to`, by default (2 n + 2) times the extent of A, B2 and C2 for n
+        states. If it finds none, an `InfeasibleError` says why.
+        """
+        up_to = None if up_to is None else as_integer(up_to, "up_to", minimum=0)
+        return self._diagnosis.minimal_extent(up_to, as_positive(max_memory, "max_memory"))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.plant}>"
+
+    @cached_property
+    def _declaration(self) -> Declaration:
+        maps = dict(self.maps())
+        for name, declared in maps.items():
+            require(declared, Map, f"maps()[{name!r}]")
+        if all(declared.latent for declared in maps.values()):
+            raise ValueError("maps() must declare at least one map that is not latent")
+        hooks = self.equations, self.performance, self.latent_reach
+        return Declaration(maps, *hooks, self._responses_type, self.plant.dimension)
+
+    @cached_property
+    def _free(self) -> FreeParameter:
+        return FreeParameter(self._declaration, *self.free_parameter())
+
+    @property
+    def _diagnosis(self) -> Diagnosis:
+        return Diagnosis(self.plant, self._state_feedback, self._lift)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if k not in ("_declaration", "_free")}
+
+    def _request(self, *arguments: Any) -> Request:
+        return Request.of(self._declaration.names, self.plant.dimension, *arguments)
+
+    def _lift(self, request: Request, *, symmetric: bool = True) -> LiftedProblem:
+        if request.extent is None:
+            region = self._free.region(request)
+        else:
+            region = extent_region(self._declaration, request)
+        return LiftedProblem.of(self._declaration, request, region, symmetric=symmetric)
+
+    def _family(self, request: Request) -> AffineFamily:
+        try:
+            return AffineFamily(self._lift(request, symmetric=False))
+        except UnsolvableError:
+            raise self._diagnosis.explain(request) from None
+
+    def _design(self, request: Request, responses: Responses, cost: float) -> Design:
+        performance = checked_performance(self._declaration, request, responses, cost)
+        if self.plant.D22.offsets and not self._state_feedback:
+            L = as_series(self.state_maps(responses)[3], "L")
+            algebraic_loop(wrap(L.sample(0)), -self.plant.D22)  # refuses a loop that is not local
+        controller = partial(self._realize, responses, performance)
+        return Design(
+            self.plant, self.name, request.arguments(), cost, responses, performance, controller
+        )
+
+    def _realize(self, responses: Responses, performance: SpatialTF) -> Controller:
+        plant = measuring_state(self.plant) if self._state_feedback else self.plant
+        return realize(plant, self.recursions(responses), performance, self._state_feedback)

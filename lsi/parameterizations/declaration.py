@@ -1,0 +1,75 @@
+"""A parameterization's equations in the form that the engine reads."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from lsi.algebra.lifting import Stencil, trace
+from lsi.algebra.spatial_tf import SpatialTF, as_series
+from lsi.algebra.symmetry import problem_symmetries
+from lsi.arguments import Array
+from lsi.parameterizations.maps import Map, Responses
+from lsi.solvers.scaling import equilibrate, nonzero
+
+
+@attrs.frozen(eq=False, slots=False)
+class Declaration:
+    """The unknown `maps`, the `equations` that must vanish, and the `performance` map."""
+
+    maps: Mapping[str, Map]
+    equations: Callable[[Responses], Sequence[SpatialTF]]
+    performance: Callable[[Responses], SpatialTF]
+    latent_reach: Callable[[], int]
+    responses_type: type[Responses]
+    dimension: int
+
+    @property
+    def names(self) -> list[str]:
+        """The maps that are not latent."""
+        return [name for name, declared in self.maps.items() if not declared.latent]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, int]]:
+        return {name: (declared.rows, declared.columns) for name, declared in self.maps.items()}
+
+    def responses(self, values: Mapping[str, SpatialTF]) -> Responses:
+        """The values of all maps, in their declared order."""
+        latent = set(self.maps) - set(self.names)
+        return self.responses_type({name: values[name] for name in self.maps}, latent)
+
+    @cached_property
+    def equation_stencil(self) -> Stencil:
+        return trace(
+            lambda m: self.equations(self.responses(m)), self.shapes, self.dimension, "equations()"
+        )
+
+    @cached_property
+    def performance_stencil(self) -> Stencil:
+        return trace(
+            lambda m: [self.performance(self.responses(m))],
+            self.shapes,
+            self.dimension,
+            "performance()",
+        )
+
+    @cached_property
+    def symmetries(self) -> list[Array]:
+        return problem_symmetries([self.equation_stencil], self.performance_stencil)
+
+    def residual(self, responses: Responses) -> float:
+        """The largest norm of an equation's entry, relative to the norms of its terms."""
+        moduli = self.equation_stencil.moduli()
+        sizes = np.append(entry_norms([responses[name] for name in self.maps]), 1.0)
+        # An entry that should be zero holds noise from the others, in whatever units they have.
+        _, _, units = equilibrate(moduli[None])
+        sizes += 1e-6 * units * (sizes / units).max()
+        return float((entry_norms(self.equations(responses)) / nonzero(moduli @ sizes)).max())
+
+
+def entry_norms(maps: Sequence[SpatialTF]) -> Array:
+    """The norm of every entry, numbered as in a stencil."""
+    return np.concatenate(
+        [np.sqrt(as_series(G, "a map").energy().sum(axis=0)).ravel() for G in maps]
+    )

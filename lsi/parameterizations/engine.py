@@ -1,0 +1,144 @@
+"""From a declaration and a request to the family of all feasible responses, and its optimum."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.lifting import Layout, trace
+from lsi.algebra.modes import Modes
+from lsi.algebra.polynomial_matrix import PolynomialMatrix
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.symmetry import keeping
+from lsi.arguments import Array
+from lsi.parameterizations.declaration import Declaration
+from lsi.parameterizations.maps import Responses
+from lsi.parameterizations.memory import require_fits
+from lsi.parameterizations.request import Request, offsets_of, size_of
+from lsi.solvers.family import Family, stable_solutions
+from lsi.solvers.horizon import NEVER, finite_optimum
+from lsi.solvers.pencil import copies_needed, first_order
+from lsi.solvers.regulator import regulate
+
+
+@attrs.frozen(eq=False)
+class Pin:
+    """The constraint that the map `name` equals `value` at `offsets`."""
+
+    name: str
+    value: SpatialTF
+    offsets: Array
+
+
+@attrs.frozen(eq=False)
+class Region:
+    """The offsets at which each map may be nonzero, and the taps among them that are fixed."""
+
+    supports: Mapping[str, Array]
+    pin: Pin | None = None
+
+
+def extent_region(declaration: Declaration, request: Request) -> Region:
+    """The region of a request by `extent`. Latent maps get all the room that they could use."""
+    dimension, names = declaration.dimension, declaration.names
+    entries = sum(
+        size_of(request.support(n), dimension) * np.prod(declaration.shapes[n]).item()
+        for n in names
+    )
+    require_fits(request, entries // len(declaration.symmetries))
+    supports = {name: offsets_of(request.support(name), dimension) for name in names}
+    if len(names) < len(declaration.maps):
+        named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
+        require_fits(
+            request,
+            np.prod(np.ptp(named, axis=0) / 2 + 1).astype(int).item()
+            // len(declaration.symmetries),
+        )
+        room = lattice.envelope(named, declaration.latent_reach())
+        supports = {name: supports.get(name, room) for name in declaration.maps}
+    return Region(supports)
+
+
+@attrs.frozen(eq=False)
+class LiftedProblem:
+    """The feasible responses as a `family` of sequences v, and the cost as the norm of ``P v``."""
+
+    declaration: Declaration
+    layout: Layout
+    family: Family
+    P: Array
+
+    @classmethod
+    def of(
+        cls, declaration: Declaration, request: Request, region: Region, *, symmetric: bool = True
+    ) -> "LiftedProblem":
+        """Solve the equations. Raises `UnsolvableError` if nothing stable fits the region.
+
+        If `symmetric`, the family holds only the responses with the problem's symmetries, among
+        which is an optimum. `request.horizon` is left to `optimum`.
+        """
+        group = declaration.symmetries if symmetric else declaration.symmetries[:1]
+        group = keeping(group, region.supports.values())
+        delays = {
+            name: _delays(declaration, request, name, s) for name, s in region.supports.items()
+        }
+        layout = Layout.of(declaration.shapes, region.supports, delays, group)
+        require_fits(request, layout.size, orbit=len(group))
+        equations, labels = layout.lift(declaration.equation_stencil)
+        row_groups = labels[:, 0]
+        if region.pin:
+            pinned, entries = _pinned(declaration, layout, region.pin)
+            equations = equations.above(pinned)
+            row_groups = np.concatenate(
+                [row_groups, declaration.equation_stencil.shape[0] + entries]
+            )
+        equations = equations.undelayed()
+        outputs = layout.lift(declaration.performance_stencil)[0].undelayed()
+        unknowns = layout.size + int(copies_needed(equations, outputs).sum())
+        steps = max(int(times.max()) for times in delays.values())
+        require_fits(request, unknowns, orbit=len(group), steps=steps)
+        pencil = first_order(equations, outputs, row_groups, layout.entries())
+        return cls(declaration, layout, stable_solutions(pencil), pencil.P)
+
+    def responses(self, coefficients: Array, modes: Modes) -> Responses:
+        """The maps, given causal coefficients for each sequence."""
+        return self.declaration.responses(self.layout.unpack(coefficients, modes))
+
+    def ends(self, horizon: int) -> Array:
+        """The last time at which each sequence may be nonzero."""
+        ends = np.full(self.P.shape[1], NEVER)
+        for name in self.declaration.names:
+            taps = self.layout.maps[name]
+            ends[taps.variables] = horizon - taps.delays[:, None, None]
+        return ends
+
+    def optimum(self, horizon: int | None) -> tuple[Responses, float]:
+        """The best responses and their cost. Raises `UnsolvableError` for a horizon too short."""
+        if horizon is not None:
+            coefficients, modes, cost = finite_optimum(self.family, self.P, self.ends(horizon))
+            return self.responses(coefficients, modes), cost
+        A, B, C, D = self.family.system()
+        start = np.eye(len(A))[-1]
+        loop = regulate(A, B, self.P @ C, self.P @ D, start[:, None])
+        outputs = C + D @ loop.F
+        modes, states = loop.modes_after_start()
+        return self.responses(np.column_stack([outputs[:, -1], outputs @ states]), modes), loop.cost
+
+
+def _delays(declaration: Declaration, request: Request, name: str, offsets: Array) -> Array:
+    """When each tap may begin. Delaying the unknowns keeps a `speed` problem time-invariant."""
+    declared, distances = declaration.maps[name], lattice.distance(offsets)
+    if declared.latent and request.speed is not None:
+        distances = distances - declaration.latent_reach()
+    return np.maximum(request.first_times(distances), declared.strictly_causal)
+
+
+def _pinned(declaration: Declaration, layout: Layout, pin: Pin) -> tuple[PolynomialMatrix, Array]:
+    """The equations of `pin`, and the entry to which each belongs."""
+    stencil = trace(
+        lambda m: [m[pin.name] - pin.value], declaration.shapes, declaration.dimension, "pin"
+    )
+    rows, labels = layout.lift(stencil)
+    keep = lattice.locate(labels[:, 1:], pin.offsets) >= 0
+    return rows.select(keep), labels[keep, 0]

@@ -1,0 +1,121 @@
+"""What a user asks of a synthesis, checked and in one form."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.offsets import Offset
+from lsi.arguments import Array, as_integer, as_positive
+
+Support = int | tuple[Offset, ...]
+"""A radius, or offsets."""
+
+DEFAULT_MEMORY = 4e9
+
+
+@attrs.frozen
+class Request:
+    """The constraints of a design. Exactly one of the two extents is set."""
+
+    extent: Support | dict[str, Support] | None = None
+    parameter_extent: int | None = None
+    horizon: int | None = None
+    speed: float | None = None
+    max_memory: float = DEFAULT_MEMORY
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        dimension: int,
+        extent: Any = None,
+        parameter_extent: Any = None,
+        horizon: Any = None,
+        speed: Any = None,
+        max_memory: Any = DEFAULT_MEMORY,
+    ) -> "Request":
+        """Check the arguments for the maps `names` on a lattice of `dimension` axes."""
+        if (extent is None) == (parameter_extent is None):
+            raise ValueError(
+                "give exactly one of extent, which bounds the closed-loop maps, and "
+                f"parameter_extent, which bounds f; got {'neither' if extent is None else 'both'}"
+            )
+        if parameter_extent is not None:
+            parameter_extent = as_integer(parameter_extent, "parameter_extent", minimum=0)
+        elif isinstance(extent, Mapping):
+            if set(extent) != set(names):
+                raise ValueError(
+                    f"extent names the maps {', '.join(map(str, extent)) or 'none'}, "
+                    f"but must name exactly {', '.join(names)}"
+                )
+            extent = {
+                name: _support(extent[name], f"extent[{name!r}]", dimension) for name in names
+            }
+        else:
+            extent = _support(extent, "extent", dimension)
+        return cls(
+            extent,
+            parameter_extent,
+            None if horizon is None else as_integer(horizon, "horizon", minimum=0),
+            None if speed is None else as_positive(speed, "speed"),
+            as_positive(max_memory, "max_memory"),
+        )
+
+    def support(self, name: str) -> Support:
+        """The support of one named map."""
+        assert self.extent is not None
+        return self.extent[name] if isinstance(self.extent, dict) else self.extent
+
+    def first_times(self, distances: Array) -> Array:
+        """The earliest time at which a tap at each distance may be nonzero."""
+        if self.speed is None:
+            return np.zeros(len(distances), dtype=np.int64)
+        # The slack lets speed=1/3 mean one third, although the float is a little less.
+        return np.ceil(np.clip(distances / self.speed * (1 - 1e-12), 0, 1e15)).astype(np.int64)
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments of ``synthesize`` that shape the design."""
+        given = attrs.asdict(self, filter=lambda _, value: value is not None, recurse=False)
+        del given["max_memory"]
+        return given
+
+    def __str__(self) -> str:
+        return written(self.arguments())
+
+
+def written(arguments: Mapping[str, Any]) -> str:
+    """Keyword arguments as in a call."""
+    return ", ".join(f"{key}={value}" for key, value in arguments.items())
+
+
+def _support(value: Any, name: str, dimension: int) -> Support:
+    if isinstance(value, np.ndarray):
+        value = np.asarray(value)
+        if value.shape in ((), (1, 1)):  # MATLAB files hold a scalar as a 1x1 matrix
+            value = value.item()
+        elif dimension == 1 and value.ndim == 2 and 1 in value.shape:
+            value = value.ravel()
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return as_integer(value, name, minimum=0)
+    offsets = lattice.as_offsets(value, name)
+    if offsets.shape[1] != dimension:
+        raise ValueError(
+            f"{name} has offsets with {offsets.shape[1]} entries, but the plant's lattice has "
+            f"dimension {dimension}; give one int per lattice axis"
+        )
+    return tuple(map(lattice.public, lattice.unique(offsets)[0]))
+
+
+def offsets_of(support: Support, dimension: int) -> Array:
+    """The offsets within `support`."""
+    if isinstance(support, int):
+        return lattice.ball(support, dimension)
+    return np.array(support, dtype=np.int64).reshape(len(support), dimension)
+
+
+def size_of(support: Support, dimension: int) -> int:
+    """The number of offsets within `support`, without listing them."""
+    return lattice.ball_size(support, dimension) if isinstance(support, int) else len(support)

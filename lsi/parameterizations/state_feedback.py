@@ -1,0 +1,46 @@
+"""The system-level parameterization of state feedback."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lsi.algebra.spatial_tf import SpatialTF, z
+from lsi.arguments import Array
+from lsi.controllers.recursion import Recursion
+from lsi.parameterizations.base import Parameterization
+from lsi.parameterizations.maps import Map, Responses
+
+
+class StateFeedbackParameterization(Parameterization):
+    """The maps ``[x; u] = [R; M] w_x`` of a controller that reads x, with ``K = M R^-1``.
+
+    They are the stable, strictly causal solutions of ``(zI - A) R - B2 M = I``. C2, D21 and D22
+    are ignored. Where B1 has fewer columns than states, the cost does not fix every entry, and
+    small ones are chosen.
+
+    Examples
+    --------
+    >>> sf = lsi.StateFeedbackParameterization(lsi.plants.FirstOrderChain())
+    >>> round(sf.synthesize(extent=2).cost, 6)
+    2.388933
+    """
+
+    _state_feedback = True
+
+    def maps(self) -> dict[str, Map]:
+        n, m = self.plant.nstates, self.plant.ninputs
+        return {"R": Map(n, n, strictly_causal=True), "M": Map(m, n, strictly_causal=True)}
+
+    def equations(self, maps: Responses) -> list[SpatialTF]:
+        return [(z - self.plant.A) @ maps.R - self.plant.B2 @ maps.M - 1]
+
+    def performance(self, maps: Responses) -> SpatialTF:
+        P = self.plant
+        return (P.C1 @ maps.R + P.D12 @ maps.M) @ P.B1 + P.D11
+
+    def K(self, responses: Responses, z: Any, theta: Any) -> Array:
+        return responses.M(z, theta) @ np.linalg.inv(responses.R(z, theta))
+
+    def recursions(self, responses: Responses) -> Iterator[Recursion]:
+        yield Recursion.state_feedback(responses.R, responses.M)

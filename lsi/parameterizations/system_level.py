@@ -1,0 +1,65 @@
+"""The system-level parameterization."""
+
+from lsi.algebra.determinant import finite_resolvent
+from lsi.algebra.spatial_tf import SpatialTF, z
+from lsi.parameterizations.base import Maps, Parameterization
+from lsi.parameterizations.coprime import youla_factors
+from lsi.parameterizations.maps import Map, Responses
+from lsi.plants.plant import LTSIPlant
+from lsi.plants.transfer import PlantFactors
+
+
+class SLParameterization(Parameterization):
+    """The maps ``[x; u] = [R N; M L] [w_x; w_y]``, with ``K = L - M R^-1 N``.
+
+    They are the stable solutions of::
+
+        [zI - A, -B2] [R N; M L] = [I 0],    [R N; M L] [zI - A; -C2] = [I; 0]
+
+    Examples
+    --------
+    >>> sl = lsi.SLParameterization(lsi.plants.SecondOrderChain())
+    >>> sl.responses(f=0).R[0, 1]
+    1.2*z**-3*shift(-1) + z**-2 + 2.5*z**-3 + 1.2*z**-3*shift(1)
+    >>> sl.minimal_extent()
+    3
+    """
+
+    def maps(self) -> dict[str, Map]:
+        return declare_state_maps(self.plant, latent=False)
+
+    def equations(self, maps: Responses) -> list[SpatialTF]:
+        return state_equations(self.plant, *self.state_maps(maps))
+
+    def free_parameter(self) -> tuple[Maps, Maps]:
+        factors, _, X0 = youla_factors(self.plant)
+        return state_maps_of_f(self.plant, factors, X0)
+
+
+def declare_state_maps(plant: LTSIPlant, *, latent: bool) -> dict[str, Map]:
+    """R, N, M and L."""
+    n, m, p = plant.nstates, plant.ninputs, plant.nmeasurements
+    shapes = {"R": (n, n), "N": (n, p), "M": (m, n), "L": (m, p)}
+    return {name: Map(*shape, latent=latent) for name, shape in shapes.items()}
+
+
+def state_equations(
+    plant: LTSIPlant, R: SpatialTF, N: SpatialTF, M: SpatialTF, L: SpatialTF
+) -> list[SpatialTF]:
+    """The system-level equations. They imply that R, N and M are strictly causal."""
+    pencil, B2, C2 = z - plant.A, plant.B2, plant.C2
+    return [
+        pencil @ R - B2 @ M - 1,
+        pencil @ N - B2 @ L,
+        R @ pencil - N @ C2 - 1,
+        M @ pencil - L @ C2,
+    ]
+
+
+def state_maps_of_f(plant: LTSIPlant, factors: PlantFactors, X0: SpatialTF) -> tuple[Maps, Maps]:
+    """``[R N; M L] = start + [adj B2; det] f [C2 adj, det]``, where the start is deadbeat."""
+    det, left, right = factors.det, factors.adj_B2, factors.C2_adj
+    N = left * X0
+    R = finite_resolvent(plant.A.T, (1 + N @ plant.C2).T).T
+    start = {"R": R, "N": N, "M": X0 * right, "L": X0 * det}
+    return start, {"R": left @ right, "N": left * det, "M": det * right, "L": det * det}
