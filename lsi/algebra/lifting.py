@@ -157,6 +157,15 @@ class Layout:
         entries[-1] = first
         return entries
 
+    def places(self) -> Array:
+        """For each sequence, and for the impulse, a number that tells its orbit of offsets."""
+        offsets, _ = lattice.unique(np.vstack([layout.offsets for layout in self.maps.values()]))
+        orbits = _representatives(offsets, self.symmetries)
+        places = np.full(self.size + 1, -1)
+        for layout in self.maps.values():
+            places[layout.variables] = orbits[lattice.locate(layout.offsets, offsets), None, None]
+        return places
+
     def lift(self, stencil: Stencil) -> tuple[PolynomialMatrix, Array]:
         """The matrix from the sequences to the taps of the result, and (entry, offset) of its rows.
 

@@ -82,11 +82,11 @@ def _reachable(system: LocalSystem) -> Array:
     A, B = (taps_of(block, system.dimension)[1] for block in (system.A, system.B))
     # Each tap counts at its own scale: a weak coupling reaches as surely as a strong one.
     A, B = (taps / np.abs(taps).max(axis=(1, 2), keepdims=True, initial=0.0) for taps in (A, B))
-    basis = np.zeros((system.order, 0))
-    while B.size:
-        new = np.hstack(list(B))
-        for _ in range(2):
-            new = new - basis @ (basis.T @ new)
-        U, s, _ = np.linalg.svd(new, full_matrices=False)
-        basis, B = np.hstack([basis, U[:, s > _RANK]]), A @ U[:, s > _RANK]
-    return basis
+    basis, reached = np.eye(system.order), 0
+    while B.size and reached < system.order:
+        rest = basis[:, reached:]
+        new = np.linalg.qr(np.hstack(list(rest.T @ B)).T, mode="r").T
+        U, s, _ = np.linalg.svd(new)
+        basis[:, reached:], rank = rest @ U, int(np.count_nonzero(s > _RANK))
+        B, reached = A @ basis[:, reached : reached + rank], reached + rank
+    return basis[:, :reached]

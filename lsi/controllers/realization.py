@@ -16,7 +16,8 @@ from lsi.controllers.reduction import Origin
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
 
-_RTOL = 1e-7
+# On the squared norm. A larger realization is preferred only if it meets a stricter tolerance.
+_TOLERANCES = (1e-10, 1e-8, 1e-6)
 
 
 def realize(
@@ -29,13 +30,18 @@ def realize(
     steps = np.outer(np.arange(1, 7), np.sqrt([2.0, 3.0, 5.0] * plant.dimension)[: plant.dimension])
     thetas = np.vstack([np.zeros(plant.dimension), np.full(plant.dimension, np.pi), steps])
     wanted = _squared_norms(performance, thetas)
-    closest = np.inf
+    tried = []
     for system, origin in _candidates(plant, recursions):
         gap = np.abs(ClosedLoop(plant, system).squared_norms(thetas) - wanted).max()
-        if gap <= _RTOL * wanted.mean() + 1e-24:
-            return from_origin(system, origin, state_feedback)
-        closest = min(closest, gap)
-    outcome = "is unstable" if np.isinf(closest) else f"misses the squared cost by {closest:.1e}"
+        tried.append((gap / (wanted.mean() + 1e-18), system, origin))
+        if tried[-1][0] <= _TOLERANCES[0]:
+            break
+    for tolerance in _TOLERANCES:
+        for error, system, origin in tried:
+            if error <= tolerance:
+                return from_origin(system, origin, state_feedback)
+    closest = min((error for error, _, _ in tried), default=np.inf)
+    outcome = "is unstable" if np.isinf(closest) else f"misses the cost by {closest:.1e} of itself"
     raise NumericalError(f"the design has no accurate realization: the best loop {outcome}")
 
 

@@ -80,9 +80,12 @@ class Recursion:
                 series.offsets, 0, data, Modes(U.T @ series.modes.A @ U, U.T @ series.modes.b)
             )
         taps, rows, columns, width = series.data.shape
-        lifted = realize(
-            series.data.swapaxes(0, 1).reshape(rows, taps * columns, width), series.modes
-        )
+        # Where v is a copy of u, one set of states serves both.
+        flat = series.data.swapaxes(0, 1).reshape(rows, taps * columns, width)
+        firsts = [next(j for j in range(rows) if np.array_equal(flat[j], row)) for row in flat]
+        distinct, copies = np.unique(firsts, return_inverse=True)
+        lifted = realize(flat[distinct], series.modes)
+        lifted = attrs.evolve(lifted, C=lifted.C[copies], D=lifted.D[copies])
         system = _spread(lifted, series.offsets, columns)
         return truncated(system, None) if compact else system
 

@@ -33,8 +33,9 @@ class AffineFamily:
     """
 
     def __init__(self, problem: LiftedProblem) -> None:
-        A, B, C, D = problem.family.system()
-        units = problem.family.units[:, None]
+        family = problem.family()
+        A, B, C, D = family.system()
+        units = family.units[:, None]
         # Any stabilizing feedback gives a stable basis. This one makes V nearly orthogonal.
         loop = regulate(A, B, C / units, D / units, np.eye(len(A))[:, -1:])
         self._problem = problem
@@ -59,7 +60,7 @@ class AffineFamily:
 
     def model_matching(self) -> ModelMatchingProblem:
         """The problem whose solution is the f of least cost."""
-        P, V = self._problem.P, self._V
+        P, V = self._problem.pencil.P, self._V
         V = attrs.evolve(V, C=P @ V.C, D=P @ V.D)
         return ModelMatchingProblem(V, self._start(V.C))
 

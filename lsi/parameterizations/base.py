@@ -26,7 +26,9 @@ from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.request import DEFAULT_MEMORY, Request
 from lsi.plants.plant import LTSIPlant
 from lsi.plants.transfer import PlantFactors
+from lsi.solvers.consensus import consensus
 from lsi.solvers.elimination import UnsolvableError
+from lsi.solvers.family import Family
 from lsi.solvers.model_matching import ModelMatchingProblem
 
 Maps = Mapping[str, SpatialTF]
@@ -163,8 +165,14 @@ class Parameterization(ABC):
                 return self._design(request, *self._free.optimum(request))
             except NumericalError:
                 pass  # deadbeat factors are a bad basis for some plants; the engine needs none
+        problem = self._lift(request)
+
+        def best(family: Family) -> tuple[Design, float]:
+            design = self._design(request, *problem.optimum(family, request.horizon))
+            return design, design.cost
+
         try:
-            return self._design(request, *self._lift(request).optimum(request.horizon))
+            return consensus(problem.pencil, best)
         except UnsolvableError:
             raise self._diagnosis.explain(request) from None
 

@@ -19,13 +19,10 @@ def coprime_recursion(
     It has one copy of the loop's modes, where the system-level recursion has one per row. It is
     cut to the offsets of `responses`, so it is wrong if the true factors reach further.
     """
-    try:
-        deadbeat = plant.ninputs == 1 and deadbeat_factors(plant, PlantFactors.of(plant))
-    except NumericalError:
+    bezout = _bezout_pair(plant) if plant.ninputs == 1 else None
+    if bezout is None:
         return None
-    if not deadbeat:
-        return None
-    (Y0, X0), (R, N, M, L), B2, C2 = deadbeat, state_maps, plant.B2, plant.C2
+    (Y0, X0), (R, N, M, L), B2, C2 = bezout, state_maps, plant.B2, plant.C2
     # The maps are Y and X times det or the numerator, and Y0 det - X0 numerator = 1.
     Y, X = Y0 * (1 + M @ B2) - X0 @ C2 @ R @ B2, Y0 * L - X0 @ C2 @ N
     allowed = np.vstack([offsets_in(G, plant.dimension) for G in responses.values()])
@@ -35,6 +32,17 @@ def coprime_recursion(
         return wrap(as_series(G, "a factor").canonical.only(inside))
 
     return Recursion.left_coprime(cut(Y), cut(X))
+
+
+def _bezout_pair(plant: LTSIPlant) -> tuple[SpatialTF, SpatialTF] | None:
+    """Any FIR solution of ``Y0 det - X0 numerator = 1``, causal or not."""
+    factors = PlantFactors.of(plant)
+    if as_series(factors.numerator, "numerator").data.size == 1:
+        return SpatialTF(0), -1 / factors.numerator  # small, so that nothing has to cancel
+    try:
+        return deadbeat_factors(plant, factors)
+    except NumericalError:
+        return None
 
 
 def youla_factors(plant: LTSIPlant) -> tuple[PlantFactors, SpatialTF, SpatialTF]:

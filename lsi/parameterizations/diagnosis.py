@@ -11,6 +11,7 @@ from lsi.parameterizations.request import Request
 from lsi.plants.hidden_modes import find_hidden_mode
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.elimination import UnsolvableError
+from lsi.solvers.family import Family
 from lsi.solvers.horizon import feasible_stages
 
 _SEARCH_MEMORY = 5e8
@@ -18,7 +19,7 @@ _SEARCH_MEMORY = 5e8
 
 @attrs.frozen(eq=False)
 class Diagnosis:
-    """Questions about feasibility. `lift` raises `UnsolvableError` for an infeasible request."""
+    """Questions about feasibility. `lift` states a request for the engine."""
 
     plant: LTSIPlant
     state_feedback: bool
@@ -47,8 +48,8 @@ class Diagnosis:
     def explain(self, request: Request) -> InfeasibleError:
         """The error for the infeasible `request`."""
         lasting = attrs.evolve(request, horizon=None)
-        if request.horizon is not None and (problem := self._attempt(lasting)):
-            return self._explain_horizon(request, problem)
+        if request.horizon is not None and (solved := self._attempt(lasting)):
+            return self._explain_horizon(request, _shortest_horizon(*solved))
         if request.speed is not None and self._attempt(attrs.evolve(lasting, speed=None)):
             return self._explain_speed(lasting)
         try:
@@ -68,11 +69,11 @@ class Diagnosis:
             minimal_extent=smallest,
         )
 
-    def _explain_horizon(self, request: Request, problem: LiftedProblem) -> InfeasibleError:
+    def _explain_horizon(self, request: Request, shortest: int | None) -> InfeasibleError:
         assert request.horizon is not None
-        horizons = range(request.horizon + 1, request.horizon + _longest_needed(problem) + 1)
-        if _ends_by(problem, horizons[-1]):
-            shortest = horizons[bisect.bisect(horizons, False, key=lambda T: _ends_by(problem, T))]
+        if shortest is not None:
+            if shortest <= request.horizon:
+                raise NumericalError(f"{request} came out both feasible and infeasible")
             return InfeasibleError(
                 f"horizon={request.horizon} is too short for {attrs.evolve(request, horizon=None)}; "
                 f"the shortest feasible horizon is {shortest}",
@@ -109,9 +110,10 @@ class Diagnosis:
             f"speed={request.speed:g} is too slow for {attrs.evolve(request, speed=None)}; {way_out}"
         )
 
-    def _attempt(self, request: Request) -> LiftedProblem | None:
+    def _attempt(self, request: Request) -> tuple[LiftedProblem, Family] | None:
+        problem = self.lift(request)
         try:
-            return self.lift(request)
+            return problem, problem.family()
         except UnsolvableError:
             return None
 
@@ -121,8 +123,8 @@ class Diagnosis:
         """Whether a request from 0 to `last` is feasible, and the first such, or the last tried."""
         for k in range(last + 1):
             try:
-                problem = self._attempt(request(k))
-                if problem and (not fir or _ends_by(problem, _longest_needed(problem))):
+                solved = self._attempt(request(k))
+                if solved and (not fir or _shortest_horizon(*solved) is not None):
                     return True, k
             except (TooLargeError, NumericalError):
                 if k == 0:
@@ -136,15 +138,17 @@ class Diagnosis:
             raise hidden.error(verdict)
 
 
-def _longest_needed(problem: LiftedProblem) -> int:
-    """A state that can be brought to rest at all can be within as many steps as it has entries."""
+def _shortest_horizon(problem: LiftedProblem, family: Family) -> int | None:
+    """The shortest feasible horizon, or None if there is no FIR solution."""
+
+    def ends_by(horizon: int) -> bool:
+        try:
+            feasible_stages(family, problem.ends(horizon))
+        except UnsolvableError:
+            return False
+        return True
+
+    # A state that can be brought to rest at all can be within as many steps as it has entries.
     delay = max(int(taps.delays.max()) for taps in problem.layout.maps.values())
-    return problem.family.order + delay + 1
-
-
-def _ends_by(problem: LiftedProblem, horizon: int) -> bool:
-    try:
-        feasible_stages(problem.family, problem.ends(horizon))
-    except UnsolvableError:
-        return False
-    return True
+    horizons = range(family.order + delay + 2)
+    return bisect.bisect(horizons, False, key=ends_by) if ends_by(horizons[-1]) else None

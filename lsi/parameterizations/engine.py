@@ -16,9 +16,10 @@ from lsi.parameterizations.declaration import Declaration
 from lsi.parameterizations.maps import Responses
 from lsi.parameterizations.memory import require_fits
 from lsi.parameterizations.request import Request, offsets_of, size_of
-from lsi.solvers.family import Family, stable_solutions
+from lsi.solvers.consensus import consensus
+from lsi.solvers.family import Family
 from lsi.solvers.horizon import NEVER, finite_optimum
-from lsi.solvers.pencil import copies_needed, first_order
+from lsi.solvers.pencil import Pencil, copies_needed, first_order
 from lsi.solvers.regulator import regulate
 
 
@@ -62,21 +63,19 @@ def extent_region(declaration: Declaration, request: Request) -> Region:
 
 @attrs.frozen(eq=False)
 class LiftedProblem:
-    """The feasible responses as a `family` of sequences v, and the cost as the norm of ``P v``."""
+    """A request as equations in sequences v, with the norm of ``pencil.P v`` as its cost."""
 
     declaration: Declaration
     layout: Layout
-    family: Family
-    P: Array
+    pencil: Pencil
 
     @classmethod
     def of(
         cls, declaration: Declaration, request: Request, region: Region, *, symmetric: bool = True
     ) -> "LiftedProblem":
-        """Solve the equations. Raises `UnsolvableError` if nothing stable fits the region.
+        """Stack the taps within `region`. `request.horizon` is left to `optimum`.
 
-        If `symmetric`, the family holds only the responses with the problem's symmetries, among
-        which is an optimum. `request.horizon` is left to `optimum`.
+        If `symmetric`, only responses with the problem's symmetries remain, among them an optimum.
         """
         group = declaration.symmetries if symmetric else declaration.symmetries[:1]
         group = keeping(group, region.supports.values())
@@ -98,8 +97,12 @@ class LiftedProblem:
         unknowns = layout.size + int(copies_needed(equations, outputs).sum())
         steps = max(int(times.max()) for times in delays.values())
         require_fits(request, unknowns, orbit=len(group), steps=steps)
-        pencil = first_order(equations, outputs, row_groups, layout.entries())
-        return cls(declaration, layout, stable_solutions(pencil), pencil.P)
+        pencil = first_order(equations, outputs, row_groups, layout.entries(), layout.places())
+        return cls(declaration, layout, pencil)
+
+    def family(self) -> Family:
+        """All stable solutions. Raises `UnsolvableError` if there are none."""
+        return consensus(self.pencil, lambda family: (family, -family.inputs))
 
     def responses(self, coefficients: Array, modes: Modes) -> Responses:
         """The maps, given causal coefficients for each sequence."""
@@ -107,20 +110,20 @@ class LiftedProblem:
 
     def ends(self, horizon: int) -> Array:
         """The last time at which each sequence may be nonzero."""
-        ends = np.full(self.P.shape[1], NEVER)
+        ends = np.full(self.pencil.P.shape[1], NEVER)
         for name in self.declaration.names:
             taps = self.layout.maps[name]
             ends[taps.variables] = horizon - taps.delays[:, None, None]
         return ends
 
-    def optimum(self, horizon: int | None) -> tuple[Responses, float]:
-        """The best responses and their cost. Raises `UnsolvableError` for a horizon too short."""
+    def optimum(self, family: Family, horizon: int | None) -> tuple[Responses, float]:
+        """The best member of `family`, and its cost. Raises `UnsolvableError` for a horizon too short."""
         if horizon is not None:
-            coefficients, modes, cost = finite_optimum(self.family, self.P, self.ends(horizon))
+            coefficients, modes, cost = finite_optimum(family, self.pencil.P, self.ends(horizon))
             return self.responses(coefficients, modes), cost
-        A, B, C, D = self.family.system()
+        A, B, C, D = family.system()
         start = np.eye(len(A))[-1]
-        loop = regulate(A, B, self.P @ C, self.P @ D, start[:, None])
+        loop = regulate(A, B, self.pencil.P @ C, self.pencil.P @ D, start[:, None])
         outputs = C + D @ loop.F
         modes, states = loop.modes_after_start()
         return self.responses(np.column_stack([outputs[:, -1], outputs @ states]), modes), loop.cost

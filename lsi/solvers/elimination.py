@@ -118,6 +118,8 @@ def eliminate(rows: Array, lead: int, scales: Array) -> Echelon:
     """
     pivots, solved = np.zeros(0, dtype=np.int64), rows[:, :0]
     rests, rest_scales = [], []
+    # Cleared entries no longer show their error, so the row's other entries speak for them.
+    scales = np.maximum(scales, np.abs(rows[0] - rows[1]).max(axis=1, initial=0.0) / _NEGLIGIBLE)
     while True:
         sizes = significant(rows[..., :lead], scales)
         largest = sizes.max(axis=1, initial=0.0)

@@ -1,24 +1,15 @@
-"""All stable solutions of first-order linear equations, as a state-space system."""
+"""All causal solutions of first-order linear equations, as a state-space system."""
 
 import attrs
 import numpy as np
 
-from lsi.algebra.gramian import spectral_radius
 from lsi.arguments import Array
-from lsi.errors import NumericalError
-from lsi.solvers.elimination import (
-    UnsolvableError,
-    cleared,
-    eliminate,
-    exact,
-    row_sizes,
-    subtract_product,
-    twin,
-)
+from lsi.solvers.deflation import deflate, peel
+from lsi.solvers.elimination import cleared, twin
 from lsi.solvers.pencil import Pencil
-from lsi.solvers.scaling import equilibrate_groups, nonzero
+from lsi.solvers.scaling import equilibrate_groups
 
-_ON_THE_CIRCLE = 1e-11
+_DELICATE = 1e-3
 
 
 @attrs.frozen(eq=False)
@@ -57,89 +48,47 @@ class Family:
         return dynamics[:, m:], dynamics[:, :m], outputs[:, m:], outputs[:, :m]
 
 
-def stable_solutions(pencil: Pencil) -> Family:
-    """The stabilizable family that holds every causal, stable solution of `pencil`.
+@attrs.frozen(eq=False)
+class ScaledPencil:
+    """The twin `rows` = [E F] of a pencil in ``(z - center) / rate`` and in ``v / units``."""
 
-    Raises `UnsolvableError` if there is none.
-    """
-    try:
-        return _stable_solutions(pencil, seed=0)
-    except NumericalError:
-        return _stable_solutions(pencil, seed=1)  # the twins may have agreed by chance
+    rows: Array
+    places: Array
+    units: Array
+    center: float
+    rate: float
 
+    @classmethod
+    def of(cls, pencil: Pencil, slowness: float, seed: int) -> "ScaledPencil":
+        """Scale to the plant's own time scale if `slowness` is 1, and to the step if it is 0."""
+        leading = np.nonzero(pencil.E[:, :-1])
+        diagonal = np.sort(-pencil.F[leading] / pencil.E[leading])
+        center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
+        E, F = twin(np.stack([pencil.E, pencil.F]), seed).swapaxes(0, 1)
+        F[:, *leading] = cleared(
+            F[:, *leading] + center * E[:, *leading], np.abs(pencil.F[leading])
+        )
+        F[..., -1] += center * E[..., -1]
 
-def _stable_solutions(pencil: Pencil, seed: int) -> Family:
-    leading = np.nonzero(pencil.E[:, :-1])
-    diagonal = np.sort(-pencil.F[leading] / pencil.E[leading])
-    center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
-    E, F = twin(np.stack([pencil.E, pencil.F]), seed).swapaxes(0, 1)
-    F = cleared(F + center * E, np.abs(pencil.F))
+        groups = pencil.row_groups, pencil.column_groups
+        (_, speed), _, units = equilibrate_groups(np.stack([E[0], F[0]]), *groups)
+        if slowness < 1:
+            speed = 2.0 ** np.round(slowness * np.log2(speed))
+            _, _, units = equilibrate_groups(np.hypot(E[:1], speed * F[:1]), *groups)
+        units = units / units[-1]
+        rows = np.concatenate([E * units, F * (speed * units)], axis=2)
+        return cls(rows, pencil.places, units, center, 1 / speed)
 
-    (_, speed), _, units = equilibrate_groups(
-        np.stack([E[0], F[0]]), pencil.row_groups, pencil.column_groups
-    )
-    units = units / units[-1]
-    rows = np.concatenate([E * units, F * (speed * units)], axis=2)
-    rows /= 2.0 ** np.round(np.log2(nonzero(row_sizes(rows))))[:, None]
-    drift, outputs = _deflate(rows)
-    return _stabilizable_part(Family(drift, outputs, units, center, 1 / speed))
+    def is_delicate(self) -> bool:
+        """Whether sizes that are orders of magnitude apart remain after scaling."""
+        sizes = np.abs(self.rows[0])
+        weak = (sizes > 0) & (sizes < _DELICATE * sizes.max(axis=1, keepdims=True))
+        return bool(self.rate < 10 * _DELICATE or weak.any())
 
-
-def _deflate(rows: Array) -> tuple[Array, Array]:
-    """Solve ``(z E + F) v = 0``, where `rows` is [E F], for `drift` and `outputs` of a `Family`.
-
-    An equation without z constrains v at every time. Each pass substitutes all such equations,
-    which may cancel the z in others, until the rest are the equations of a state.
-    """
-    width = rows.shape[2] // 2
-    outputs = exact(np.eye(width))
-    while True:
-        dynamic = eliminate(rows, width - 1, np.maximum(row_sizes(rows), 1))
-        dynamic.require_consistent(slice(width - 1, width))
-        static = eliminate(dynamic.rest[..., width:], width - 1, dynamic.scales)
-        static.require_consistent()
-        E, F = dynamic.solved[..., :width], dynamic.solved[..., width:]
-        if not len(static.pivots):
-            break
-        rows = np.concatenate([static.substitute(E), static.substitute(F)], axis=2)
-        outputs, width = static.substitute(outputs), width - len(static.pivots)
-
-    states, free = dynamic.pivots, np.delete(np.arange(width), dynamic.pivots)
-
-    def in_state_space(X: Array) -> Array:
-        on_states = X.take(states, 2)
-        rest = subtract_product(X.take(free, 2), on_states, E.take(free, 2))
-        return np.concatenate([rest[..., :-1], on_states, rest[..., -1:]], axis=2)
-
-    return in_state_space(-F), in_state_space(outputs)
-
-
-def _unreachable(family: Family, drivers: Array) -> tuple[Array, Array]:
-    """Rows W such that the columns `drivers` cannot move ``W x``, and the state matrix of ``W x``."""
-    n, m = family.order, family.inputs
-    rows = np.zeros((2, n + len(drivers), 2 * n + 2))
-    rows[:, :n, :n] = np.eye(n)
-    rows[:, :n, n + 1 : -1] = -family.drift[..., m:-1].swapaxes(1, 2)
-    rows[:, n:, n + 1 : -1] = family.drift.take(drivers, 2).swapaxes(1, 2)
-    drift, outputs = _deflate(rows)
-    A = family.center * np.eye(drift.shape[1]) + family.rate * drift[0, :, :-1].T
-    return outputs[:, :-1, :-1].swapaxes(1, 2), A
-
-
-def _stabilizable_part(family: Family) -> Family:
-    """Drop the unstable modes that u cannot reach, provided that the impulse leaves them at rest."""
-
-    def is_stabilizable(family: Family) -> bool:
-        _, A = _unreachable(family, np.arange(family.inputs))
-        return bool(spectral_radius(A) < 1 - _ON_THE_CIRCLE)
-
-    if is_stabilizable(family):
-        return family
-    m, n = family.inputs, family.order
-    W, _ = _unreachable(family, np.append(np.arange(m), m + n))
-    at_rest = eliminate(np.pad(W, ((0, 0), (0, 0), (m, 1))), m + n, row_sizes(W))
-    drift = at_rest.substitute(np.delete(family.drift, at_rest.pivots - m, axis=1))
-    family = attrs.evolve(family, drift=drift, outputs=at_rest.substitute(family.outputs))
-    if not is_stabilizable(family):
-        raise UnsolvableError
-    return family
+    def family(self) -> Family:
+        """All causal solutions. Raises `UnsolvableError` if there are none."""
+        rows, alive = peel(self.rows, self.places)
+        drift, on_alive = deflate(rows)
+        outputs = np.zeros((2, len(self.units), on_alive.shape[2]))
+        outputs[:, alive] = on_alive
+        return Family(drift, outputs, self.units, self.center, self.rate)

@@ -12,7 +12,8 @@ class Pencil:
     """The equations ``E v[t+1] + F v[t] = 0`` and the outputs ``P v[t]``.
 
     v holds the original unknowns, then delayed copies, and last the unit impulse. Rows, or
-    columns, with the same group number have the same physical unit.
+    columns, with the same group number have the same physical unit, and columns with the same
+    number in `places` belong together.
     """
 
     E: Array
@@ -20,6 +21,7 @@ class Pencil:
     P: Array
     row_groups: Array
     column_groups: Array
+    places: Array
 
 
 def copies_needed(equations: PolynomialMatrix, outputs: PolynomialMatrix) -> Array:
@@ -28,7 +30,11 @@ def copies_needed(equations: PolynomialMatrix, outputs: PolynomialMatrix) -> Arr
 
 
 def first_order(
-    equations: PolynomialMatrix, outputs: PolynomialMatrix, row_groups: Array, column_groups: Array
+    equations: PolynomialMatrix,
+    outputs: PolynomialMatrix,
+    row_groups: Array,
+    column_groups: Array,
+    places: Array,
 ) -> Pencil:
     """The pencil of `equations` and `outputs`, whose last column is the unit impulse."""
     counts = copies_needed(equations, outputs)
@@ -53,10 +59,12 @@ def first_order(
 
     P = np.zeros((outputs.shape[0], size + total + 1))
     np.add.at(P, (outputs.rows, copy(outputs.columns, outputs.lags)), outputs.values)
+    originals = np.concatenate([np.arange(size), sources, [size]])
     return Pencil(
         E_and_F[0],
         E_and_F[1],
         P,
         np.concatenate([row_groups, -1 - column_groups[sources]]),
-        np.concatenate([column_groups[:-1], column_groups[sources], column_groups[-1:]]),
+        column_groups[originals],
+        places[originals],
     )

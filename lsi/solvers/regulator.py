@@ -40,6 +40,8 @@ class Regulator:
         """
         Z = self.A @ self.Z
         sizes = np.linalg.norm(Z, axis=1)
+        for _ in range(3):  # a state that holds only rounding residue must not be blown up
+            sizes = np.maximum(sizes, 1e-2 * np.abs(self.A) @ sizes)
         moving = np.flatnonzero(sizes)
         scale = 2.0 ** np.round(np.log2(sizes[moving]))
         A = self.A[np.ix_(moving, moving)] * scale / scale[:, None]
@@ -75,14 +77,16 @@ def cost_root(A: Array, C: Array) -> Array:
     return adjoint(factor)
 
 
-def least_squares(M: Array, target: Array, terms: Array) -> tuple[Array, Array]:
+def least_squares(
+    M: Array, target: Array, terms: Array, cutoff: float = _RANK
+) -> tuple[Array, Array]:
     """The shortest X that minimizes ``|M X - target|``, and a basis of the kernel of M.
 
     `terms` bounds the entries of M before any cancellation, which sets the level of its noise.
     """
     sizes = nonzero(np.linalg.norm(terms, axis=0))[:, None]
     U, s, Vh = np.linalg.svd(M / sizes.T, full_matrices=len(M) < len(sizes))
-    rank, V = np.count_nonzero(s > _RANK), adjoint(Vh) / sizes
+    rank, V = np.count_nonzero(s > cutoff), adjoint(Vh) / sizes
     return (V[:, :rank] / s[:rank]) @ (adjoint(U[:, :rank]) @ target), V[:, rank:]
 
 
@@ -112,16 +116,19 @@ def _stabilizing_candidates(A: Array, B: Array, C: Array, D: Array) -> Iterator[
 def _newton(A: Array, B: Array, C: Array, D: Array, starts: Array, loop: Regulator) -> Regulator:
     """Policy iteration from a stable loop, until a step has nothing left to gain."""
     previous = 0.0
-    for _ in range(_NEWTON_STEPS):
+    for count in range(_NEWTON_STEPS):
+        # Inputs that the optimal cost cannot see are faintly visible until the loop is optimal.
+        cutoff = max(10.0 ** -(3 + 2 * count), _RANK)
         output = C + D @ loop.F
         S = cost_root(loop.A, output)
         M, terms = np.vstack([D, S @ B]), np.vstack([np.abs(D), np.abs(S) @ np.abs(B)])
-        step, _ = least_squares(M, -np.vstack([output, S @ loop.A]), terms)
+        step, _ = least_squares(M, -np.vstack([output, S @ loop.A]), terms, cutoff)
         gain = float(np.linalg.norm(M @ (step @ loop.Z)))
         noise = 1e-14 * np.linalg.norm((np.abs(C) + np.abs(D) @ np.abs(loop.F)) @ np.abs(loop.Z))
-        # Near an optimum the gain collapses. Near a mere infimum it shrinks by a steady factor.
+        # Near an optimum the gain collapses, to noise. Near a mere infimum it shrinks steadily.
         collapsed = gain <= 1e-5 * loop.cost and gain <= 0.05 * previous
-        done = collapsed or gain <= 1e-9 * loop.cost + noise
+        stalled = 0.9 * previous <= gain <= 1e-6 * loop.cost
+        done = cutoff == _RANK and (collapsed or stalled or gain <= 1e-9 * loop.cost + noise)
         candidates = (_closed(A, B, C, D, starts, loop.F + step / 2**k) for k in range(4))
         better = next(filter(None, candidates), None)
         if done:

@@ -5,6 +5,7 @@ import numpy as np
 from lsi.arguments import Array
 
 _REWEIGHTINGS = 6
+_FIRST_LAYER = 30.0  # it holds the coefficients of z, which are seldom weak
 
 
 def equilibrate(sizes: Array) -> tuple[Array, Array, Array]:
@@ -20,14 +21,14 @@ def equilibrate(sizes: Array) -> tuple[Array, Array, Array]:
     places = np.stack(where) + (ends - sizes.shape)[:, None]
     pairs = (places[:, None] * ends[-1] + places).reshape(9, -1)
     anchor = np.full(ends[-1], 1e-9)
-    anchor[0] = 1e3
-    weights = np.ones(len(logs))
+    anchor[0] = 1e6
+    weights = importance = np.where(where[0] == 0, _FIRST_LAYER, 1.0)
     for _ in range(_REWEIGHTINGS):
         normal = np.bincount(pairs.ravel(), np.tile(weights, 9), ends[-1] ** 2)
         right = np.bincount(places.ravel(), np.tile(weights * logs, 3), ends[-1])
         exponents = -np.linalg.solve(normal.reshape(ends[-1], -1) + np.diag(anchor), right)
         misfit = logs + exponents[places].sum(axis=0)
-        weights = 1 / (1 + np.minimum(misfit, 0) ** 2)
+        weights = importance / (1 + np.minimum(misfit, 0) ** 2)
     layers, rows, columns = np.split(2.0 ** np.round(exponents), ends[:-1])
     return layers, rows, columns
 

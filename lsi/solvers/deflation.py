@@ -1,0 +1,74 @@
+"""Turn the first-order equations ``(z E + F) v = 0`` into a state-space system.
+
+The functions take the twin [E F]. The last entry of v is the unit impulse, which is given.
+"""
+
+import numpy as np
+
+from lsi.arguments import Array
+from lsi.errors import NumericalError
+from lsi.solvers.elimination import eliminate, exact, row_sizes, subtract_product
+
+_WORST_GAP = 1e-7
+
+
+def peel(rows: Array, places: Array) -> tuple[Array, Array]:
+    """Remove the unknowns that are plainly zero. Returns normalized rows and the unknowns left.
+
+    Only equations without z whose unknowns all have the same number in `places` are used, so each
+    step is tiny and exact, and may expose the next. Left to `deflate`, the same unknowns would be
+    found after fill has set in, at the cost of several digits per step.
+    """
+    width = len(places)
+    alive = np.ones(width, dtype=bool)
+    row, column = np.nonzero(rows[0])
+    while True:
+        low, high = np.full(rows.shape[1], places.max()), np.full(rows.shape[1], places.min())
+        np.minimum.at(low, row, places[column % width])
+        np.maximum.at(high, row, places[column % width])
+        local = low == high
+        local[row[column < width]] = False
+        used = np.union1d(column[local[row]] - width, width - 1)
+        block = rows.take(np.unique(row[local[row]]), 1).take(width + used, 2)
+        echelon = eliminate(block, len(used) - 1, row_sizes(block))
+        dead = used[echelon.pivots[np.count_nonzero(echelon.solved[0], axis=1) == 1]]
+        if not len(dead):
+            break
+        alive[dead] = False
+        row, column = row[alive[column % width]], column[alive[column % width]]
+    rows = rows.take(np.unique(row), 1).compress(np.tile(alive, 2), 2)
+    rows /= 2.0 ** np.round(np.log2(row_sizes(rows)))[:, None]
+    return rows, np.flatnonzero(alive)
+
+
+def deflate(rows: Array) -> tuple[Array, Array]:
+    """Twins of the maps from [u; x; impulse] to ``z x`` and to v, where the input u is free.
+
+    An equation without z constrains v at every time. Each pass substitutes all such equations,
+    which may cancel the z in others, until the rest are the equations of a state. Raises
+    `UnsolvableError` if one of them constrains the impulse alone.
+    """
+    width = rows.shape[2] // 2
+    outputs = exact(np.eye(width))
+    while True:
+        sizes = np.maximum(row_sizes(rows), 1)
+        if (row_sizes(rows[:1] - rows[1:]) > _WORST_GAP * sizes).any():
+            raise NumericalError("the equations are too ill-conditioned to decide their rank")
+        dynamic = eliminate(rows, width - 1, sizes)
+        dynamic.require_consistent(slice(width - 1, width))
+        static = eliminate(dynamic.rest[..., width:], width - 1, dynamic.scales)
+        static.require_consistent()
+        E, F = dynamic.solved[..., :width], dynamic.solved[..., width:]
+        if not len(static.pivots):
+            break
+        rows = np.concatenate([static.substitute(E), static.substitute(F)], axis=2)
+        outputs, width = static.substitute(outputs), width - len(static.pivots)
+
+    states, free = dynamic.pivots, np.delete(np.arange(width), dynamic.pivots)
+
+    def in_state_space(X: Array) -> Array:
+        on_states = X.take(states, 2)
+        rest = subtract_product(X.take(free, 2), on_states, E.take(free, 2))
+        return np.concatenate([rest[..., :-1], on_states, rest[..., -1:]], axis=2)
+
+    return in_state_space(-F), in_state_space(outputs)

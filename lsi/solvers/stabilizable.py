@@ -1,0 +1,84 @@
+"""Drop the unstable modes of a family that its free input cannot reach."""
+
+import attrs
+import numpy as np
+
+from lsi.algebra.gramian import spectral_radius
+from lsi.arguments import Array
+from lsi.errors import NumericalError
+from lsi.solvers.deflation import deflate
+from lsi.solvers.elimination import UnsolvableError, eliminate, exact, row_sizes
+from lsi.solvers.family import Family
+
+_ON_THE_CIRCLE = 1e-11
+_UNREACHED, _REACHED = 1e-11, 1e-9
+
+
+def stabilizable_part(family: Family) -> Family:
+    """The stable members of `family`, as a stabilizable family.
+
+    Raises `UnsolvableError` if the impulse excites an unstable mode that u cannot reach.
+    """
+    try:
+        return _by_staircase(family)
+    except NumericalError:
+        # With few inputs for many states the staircase is long, and loses its digits on the way.
+        return _mode_by_mode(family)
+
+
+def _by_staircase(family: Family) -> Family:
+    def is_stabilizable(family: Family) -> bool:
+        _, A = _unreachable(family, np.arange(family.inputs))
+        return bool(spectral_radius(A) < 1 - _ON_THE_CIRCLE)
+
+    if is_stabilizable(family):
+        return family
+    W, _ = _unreachable(family, np.append(np.arange(family.inputs), -1))
+    family = _at_rest(family, W)
+    if not is_stabilizable(family):
+        raise UnsolvableError
+    return family
+
+
+def _unreachable(family: Family, drivers: Array) -> tuple[Array, Array]:
+    """Rows W such that the columns `drivers` cannot move ``W x``, and the state matrix of that."""
+    n, m = family.order, family.inputs
+    rows = np.zeros((2, n + len(drivers), 2 * n + 2))
+    rows[:, :n, :n] = np.eye(n)
+    rows[:, :n, n + 1 : -1] = -family.drift[..., m:-1].swapaxes(1, 2)
+    rows[:, n:, n + 1 : -1] = family.drift.take(drivers, 2).swapaxes(1, 2)
+    drift, outputs = deflate(rows)
+    A = family.center * np.eye(drift.shape[1]) + family.rate * drift[0, :, :-1].T
+    return outputs[:, :-1, :-1].swapaxes(1, 2), A
+
+
+def _mode_by_mode(family: Family) -> Family:
+    """The Hautus test at each unstable eigenvalue."""
+    m, drift = family.inputs, family.drift[0]
+    B, A = drift[:, :m], drift[:, m:-1]
+    # Feedback moves the reachable modes away from the others, whose eigenvalues then come out well.
+    A = A + B @ np.random.default_rng(0).standard_normal(B.T.shape) / max(np.linalg.norm(B), 1)
+    size = np.linalg.norm(drift)
+    for value in np.linalg.eigvals(A):
+        if abs(family.center + family.rate * value) < 1 - _ON_THE_CIRCLE or value.imag < 0:
+            continue
+        pencil = np.hstack([(value if value.imag else value.real) * np.eye(len(A)) - A, B])
+        U, s, _ = np.linalg.svd(pencil, full_matrices=False)
+        if s[-1] >= _REACHED * size:
+            continue
+        excited = np.linalg.norm(U[:, s <= _UNREACHED * size].conj().T @ drift[:, -1])
+        if excited > 1e-6 * np.linalg.norm(drift[:, -1]):
+            raise UnsolvableError
+        if s[-1] > _UNREACHED * size or excited > 1e-9 * np.linalg.norm(drift[:, -1]):
+            raise NumericalError("an unstable mode is too nearly unreachable to tell whether it is")
+        W = np.array([U[:, -1].real, U[:, -1].imag][: 2 if value.imag else 1])
+        return _mode_by_mode(_at_rest(family, exact(W)))
+    return family
+
+
+def _at_rest(family: Family, W: Array) -> Family:
+    """The family on the states with ``W x = 0``, where W is a twin."""
+    m, n = family.inputs, family.order
+    echelon = eliminate(np.pad(W, ((0, 0), (0, 0), (m, 1))), m + n, row_sizes(W))
+    drift = echelon.substitute(np.delete(family.drift, echelon.pivots - m, axis=1))
+    return attrs.evolve(family, drift=drift, outputs=echelon.substitute(family.outputs))

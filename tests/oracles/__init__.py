@@ -1,0 +1,1 @@
+"""Second opinions that share no numerical code with the package."""
