@@ -1,6 +1,6 @@
 """Exact H2-optimal local controllers for chains and grids of identical subsystems."""
 
-from lsi import plants
+from lsi import plants, testing
 from lsi.algebra.spatial_tf import SpatialTF, shift, z
 from lsi.algebra.state_space import StateSpace
 from lsi.controllers.analysis import Verification
@@ -15,6 +15,8 @@ from lsi.errors import (
     TooLargeError,
     UnstableError,
 )
+from lsi.files.design_file import load, save
+from lsi.files.matlab import export_mat
 from lsi.parameterizations.affine_family import AffineFamily
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.design import Design
@@ -26,4 +28,50 @@ from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.centralized import centralized_cost
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant
+from lsi.plots import plot_response, plot_simulation
 from lsi.solvers.model_matching import ModelMatchingProblem, ModelMatchingSolution
+from lsi.studies.sweep import sweep
+from lsi.studies.table import Sweep, SweepPoint
+
+__all__ = [
+    "AffineFamily",
+    "Controller",
+    "Design",
+    "FileFormatError",
+    "IOParameterization",
+    "InfeasibleError",
+    "LTSIPlant",
+    "Map",
+    "ModelMatchingProblem",
+    "ModelMatchingSolution",
+    "NRFParameterization",
+    "NumericalError",
+    "Parameterization",
+    "Recursion",
+    "Responses",
+    "Runner",
+    "SLParameterization",
+    "Simulation",
+    "SpatialTF",
+    "StateFeedbackParameterization",
+    "StateSpace",
+    "Sweep",
+    "SweepPoint",
+    "TooLargeError",
+    "UnstableError",
+    "Verification",
+    "centralized_cost",
+    "export_mat",
+    "load",
+    "plants",
+    "plot_response",
+    "plot_simulation",
+    "save",
+    "shift",
+    "simulate",
+    "standard_channels",
+    "sweep",
+    "testing",
+    "verify",
+    "z",
+]

@@ -16,6 +16,11 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def compressed(M: Array) -> Array:
+    """A matrix R with no more rows than columns, and ``|R x| = |M x|`` for every x."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
 def gramian_factor(A: Array, B: Array) -> Array | None:
     """Z with ``Z Z* = sum_t A^t B B* A*^t``, or None if A is not stable.
 
@@ -48,7 +53,7 @@ def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, float]:
             return Z, growth
         Z = np.hstack([Z, power @ Z])
         if Z.shape[1] > max(2 * len(Z), 64):
-            Z = adjoint(np.linalg.qr(adjoint(Z), mode="r"))
+            Z = adjoint(compressed(adjoint(Z)))
         power = power @ power
     return None, growth
 

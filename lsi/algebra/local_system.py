@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from lsi.algebra import offsets as lattice
+from lsi.algebra.gramian import compressed
 from lsi.algebra.offsets import Offset
 from lsi.algebra.ring import taps_of
 from lsi.algebra.spatial_tf import SpatialTF
@@ -85,7 +86,7 @@ def _reachable(system: LocalSystem) -> Array:
     basis, reached = np.eye(system.order), 0
     while B.size and reached < system.order:
         rest = basis[:, reached:]
-        new = np.linalg.qr(np.hstack(list(rest.T @ B)).T, mode="r").T
+        new = compressed(np.hstack(list(rest.T @ B)).T).T
         U, s, _ = np.linalg.svd(new)
         basis[:, reached:], rank = rest @ U, int(np.count_nonzero(s > _RANK))
         B, reached = A @ basis[:, reached : reached + rank], reached + rank

@@ -86,8 +86,8 @@ class Series:
 
     def trimmed(self) -> "Series":
         """Without the offsets, times and modes whose coefficients are all zero."""
-        used = self.data.any(axis=(1, 2))
-        taps, coefficients = used.any(axis=1), used.any(axis=0)
+        used = np.asarray(self.data.any(axis=(1, 2)))
+        taps, coefficients = np.asarray(used.any(axis=1)), np.asarray(used.any(axis=0))
         if taps.all() and coefficients.all() and len(taps):
             return self
         times = np.flatnonzero(coefficients[: self.length])

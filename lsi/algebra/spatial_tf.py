@@ -314,7 +314,7 @@ def offsets_in(G: SpatialTF, dimension: int) -> Array:
 
 
 def as_series(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> Series:
-    """The series of anything that stands for a `SpatialTF`; a flat vector takes the shape `flat`."""
+    """The series of anything that stands for a `SpatialTF`. A vector takes the shape `flat`."""
     if isinstance(value, SpatialTF):
         return value._series
     if isinstance(value, Mapping):

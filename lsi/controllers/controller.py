@@ -10,7 +10,6 @@ from lsi.algebra import ring
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
-from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import as_sampling_time, require
 from lsi.controllers.analysis import ClosedLoop, Verification
 from lsi.controllers.loop import measuring_state
@@ -71,7 +70,7 @@ class Controller(LocalSystem):
         B, C = as_block(B, "B", rows=states), as_block(C, "C", columns=states)
         D = as_block(D, "D", size_of("C", C.shape[0], "row"), size_of("B", B.shape[1], "column"))
         dt = None if dt is None else as_sampling_time(dt)
-        self.__attrs_init__(A, B, C, D, dt, bool(state_feedback), None)  # type: ignore[attr-defined]
+        self.__attrs_init__(A, B, C, D, dt, bool(state_feedback), None)
         _ = self.dimension  # refuses blocks on different lattices
 
     @property
@@ -140,8 +139,8 @@ class Controller(LocalSystem):
 
     def __repr__(self) -> str:
         return (
-            f"<Controller {self.shape[0]}x{self.shape[1]}: {counted(self.order, 'state')} per site, "
-            f"communication extent {self.communication_extent}>"
+            f"<Controller {self.shape[0]}x{self.shape[1]}: {counted(self.order, 'state')} "
+            f"per site, communication extent {self.communication_extent}>"
         )
 
 

@@ -48,7 +48,7 @@ def _check_constraints(name: str, G: SpatialTF, request: Request, dimension: int
     if request.speed is not None:
         first = request.first_times(lattice.distance(offsets_in(G, dimension)))
         stop = int(first.max(initial=0))
-        active = series.canonical.window(0, stop).any(axis=(1, 2))
+        active = np.abs(series.canonical.window(0, stop)).sum(axis=(1, 2))
         _require(not active[np.arange(stop) < first[:, None]].any(), f"{name} outruns the speed")
 
 

@@ -71,11 +71,12 @@ class Diagnosis:
 
     def _explain_horizon(self, request: Request, shortest: int | None) -> InfeasibleError:
         assert request.horizon is not None
+        lasting = attrs.evolve(request, horizon=None)
         if shortest is not None:
             if shortest <= request.horizon:
                 raise NumericalError(f"{request} came out both feasible and infeasible")
             return InfeasibleError(
-                f"horizon={request.horizon} is too short for {attrs.evolve(request, horizon=None)}; "
+                f"horizon={request.horizon} is too short for {lasting}; "
                 f"the shortest feasible horizon is {shortest}",
                 minimal_horizon=shortest,
             )
@@ -85,7 +86,7 @@ class Diagnosis:
         )
         if found:
             return InfeasibleError(
-                f"no FIR loop of any horizon has {attrs.evolve(request, horizon=None)}; the "
+                f"no FIR loop of any horizon has {lasting}; the "
                 f"smallest extent with an FIR loop, at unlimited speed, is {radius}",
                 minimal_extent=radius,
             )
@@ -106,9 +107,8 @@ class Diagnosis:
         way_out = f"speed={slowest + more} is the lowest whole speed that works"
         if not found:
             way_out = f"so is every speed up to {slowest + more}, where the bounded search stopped"
-        return InfeasibleError(
-            f"speed={request.speed:g} is too slow for {attrs.evolve(request, speed=None)}; {way_out}"
-        )
+        unlimited = attrs.evolve(request, speed=None)
+        return InfeasibleError(f"speed={request.speed:g} is too slow for {unlimited}; {way_out}")
 
     def _attempt(self, request: Request) -> tuple[LiftedProblem, Family] | None:
         problem = self.lift(request)

@@ -117,7 +117,7 @@ class LiftedProblem:
         return ends
 
     def optimum(self, family: Family, horizon: int | None) -> tuple[Responses, float]:
-        """The best member of `family`, and its cost. Raises `UnsolvableError` for a horizon too short."""
+        """The best member and its cost. Raises `UnsolvableError` if `horizon` is too short."""
         if horizon is not None:
             coefficients, modes, cost = finite_optimum(family, self.pencil.P, self.ends(horizon))
             return self.responses(coefficients, modes), cost

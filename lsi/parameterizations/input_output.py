@@ -21,7 +21,7 @@ class IOParameterization(Parameterization):
         [I, -P] [Gamma Lambda; Psi Omega] = [I 0],    [Gamma Lambda; Psi Omega] [-P; I] = [0; I]
 
     P has infinite extent, and clearing its denominator loses digits. So the products with
-    ``(zI - A)^-1`` are the latent maps R, N and M, which may reach further than the four named ones.
+    ``(zI - A)^-1`` are the latent maps R, N and M, which may reach further than the named ones.
     """
 
     def maps(self) -> dict[str, Map]:

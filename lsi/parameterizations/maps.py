@@ -8,6 +8,10 @@ from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import as_integer
 
 
+def _as_size(value: int) -> int:
+    return as_integer(value, "the number of rows or columns of a Map", minimum=1)
+
+
 @attrs.frozen
 class Map:
     """The declaration of one unknown map, which is stable and causal.
@@ -23,8 +27,8 @@ class Map:
         `speed` do not constrain a latent map.
     """
 
-    rows: int = attrs.field(converter=lambda value: as_integer(value, "rows", minimum=1))
-    columns: int = attrs.field(converter=lambda value: as_integer(value, "columns", minimum=1))
+    rows: int = attrs.field(converter=_as_size)
+    columns: int = attrs.field(converter=_as_size)
     strictly_causal: bool = attrs.field(default=False, kw_only=True)
     latent: bool = attrs.field(default=False, kw_only=True)
 

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lsi.algebra.gramian import adjoint
-from lsi.algebra.offsets import distance
+from lsi.algebra.offsets import box
 from lsi.algebra.ring import symbol, taps_of
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array
@@ -13,7 +13,7 @@ from lsi.plants.plant import LTSIPlant
 from lsi.solvers.scaling import equilibrate, nonzero
 
 _STEPS = 40
-_FARTHEST = 16.0  # the largest |Im theta| that is searched
+_FARTHEST = 25.0  # the search ends where a tap is scaled by more than exp of this
 _RANK_LOSS = 1e-11
 
 
@@ -34,12 +34,8 @@ class HiddenMode:
         message = (
             f"{consequence}: the mode z = {_written(np.array([self.z]))} is {self.kind} at {where}"
         )
-        way_out = "actuator" if self.kind == "uncontrollable" else "sensor"
-        return InfeasibleError(
-            f"{message}; add or move a{'n' * (way_out[0] == 'a')} {way_out}",
-            mode=self.z,
-            theta=self.theta,
-        )
+        part = "an actuator" if self.kind == "uncontrollable" else "a sensor"
+        return InfeasibleError(f"{message}; add or move {part}", mode=self.z, theta=self.theta)
 
 
 def _written(numbers: Array) -> str:
@@ -69,81 +65,94 @@ def find_hidden_mode(
 def _search(
     A: SpatialTF, B: SpatialTF, dimension: int, radius: float, complex_theta: bool
 ) -> tuple[complex, tuple[complex, ...]] | None:
-    n = A.shape[0]
-    reach = n * max(A.extent, B.extent)
-    thetas = _starts(A, B, dimension, reach, complex_theta)
+    thetas = (_scattered_starts if complex_theta else _suspect_frequencies)(A, B, dimension)
     if not len(thetas):
         return None
+    hautus = _Hautus.of(A, B, dimension)
     z = np.linalg.eigvals(symbol(A, thetas)).ravel()
-    thetas = np.repeat(thetas, n, axis=0).astype(complex)
-
-    center = np.trace(symbol(A, np.zeros((1, dimension)))[0]).real / n
-    offsets, taps = taps_of(SpatialTF.block([[center - A, B]]), dimension)
-    lead = np.eye(n, n + B.shape[1])
-    (_, speed), rows, columns = equilibrate(np.stack([lead, np.abs(taps).sum(axis=0)]))
-    lead, taps = rows[:, None] * lead * columns / speed, rows[:, None] * taps * columns
-    lead, taps = lead * speed**2, taps * speed
+    thetas = np.repeat(thetas, A.shape[0], axis=0).astype(complex)
     for _ in range(_STEPS):
-        phases = np.exp(-1j * thetas @ offsets.T)
-        w = (z - center)[:, None, None]
-        terms = np.abs(w) * np.abs(lead) + np.tensordot(np.abs(phases), np.abs(taps), 1)
-        weights = 1 / nonzero(terms.max(axis=1, keepdims=True) + (0 if complex_theta else 1e-3))
-        U, s, Vh = np.linalg.svd((w * lead + np.tensordot(phases, taps, 1)) * weights)
-        slopes = np.einsum("sk,kd,kij->sdij", -1j * phases, offsets, taps)
-        slopes = np.concatenate([np.broadcast_to(lead, (len(z), 1, *lead.shape)), slopes], axis=1)
-        J = np.einsum(
-            "si,sdij,skj->skd", U[..., -1].conj(), slopes * weights[:, None], Vh[:, n - 1 :].conj()
-        )
-        # Real unknowns: Re z, Re theta, Im z, and Im theta where it may move.
-        J = np.concatenate([J, 1j * J[..., : None if complex_theta else 1]], axis=2)
-        step = (
-            -np.linalg.pinv(np.concatenate([J.real, J.imag], axis=1), rcond=1e-12)[..., 0]
-            * s[:, -1:]
-        )
-        step = step[:, : dimension + 1] + 1j * np.pad(
-            step[:, dimension + 1 :], ((0, 0), (0, 0 if complex_theta else dimension))
-        )
+        smallest, step = hautus.newton_step(z, thetas, complex_theta)
         moved = np.abs(step[:, 1:]).max(axis=1)
-        found = (s[:, -1] <= _RANK_LOSS) & (np.abs(z) >= radius * (1 - 1e-9))
-        if complex_theta:  # a loss of rank that only sets in as q goes to 0 or infinity is none
-            found &= (moved <= 1e-3) | (s[:, -1] <= 1e-15)
+        found = (smallest <= _RANK_LOSS) & (np.abs(z) >= radius * (1 - 1e-9))
+        if complex_theta:  # a rank that is only lost as q goes to 0 or infinity does not count
+            found &= (moved <= 1e-3) | (smallest <= 1e-15)
         if found.any():
+            thetas -= 2 * np.pi * np.round(thetas.real / (2 * np.pi))
             best = np.flatnonzero(found)[np.abs(thetas[found]).sum(axis=1).argmin()]
-            theta = thetas[best] - 2 * np.pi * np.round(thetas[best].real / (2 * np.pi))
-            return complex(z[best]), tuple(theta.tolist() if complex_theta else theta.real.tolist())
+            return complex(z[best]), tuple(
+                (thetas if complex_theta else thetas.real)[best].tolist()
+            )
         step /= np.maximum(moved, 1)[:, None]
         z, thetas = z + step[:, 0], thetas + step[:, 1:]
-        keep = (
-            distance(thetas.imag) <= _FARTHEST / max(1, distance(offsets).max(initial=0) / 2)
-        ) & (np.abs(step).max(axis=1) > 1e-15)
+        near = np.abs(thetas.imag @ hautus.offsets.T).max(axis=1, initial=0.0) <= _FARTHEST
+        keep = near & (np.abs(step).max(axis=1) > 1e-15)
         z, thetas = z[keep], thetas[keep]
         if not len(z):
             break
     return None
 
 
-def _starts(A: SpatialTF, B: SpatialTF, dimension: int, reach: int, complex_theta: bool) -> Array:
-    """Frequencies from which to search."""
-    if complex_theta:
-        rng = np.random.default_rng(0)
-        shape = (min(60 + 20 * reach, 400) if reach else 0, dimension)
-        return rng.uniform(-np.pi, np.pi, shape) + 1j * rng.laplace(0, 2, shape).clip(
-            -10, 10
-        ) / max(1, A.extent / 2)
-    points = min(8 * (reach + 1), round(20_000 ** (1 / dimension)) // 2 * 2)
-    thetas = 2 * np.pi * np.indices((points,) * dimension).reshape(dimension, -1).T / points
-    A_theta, blocks = symbol(A, thetas), [symbol(B, thetas)]
-    A_theta -= np.trace(A_theta, axis1=1, axis2=2)[:, None, None] / A.shape[0] * np.eye(A.shape[0])
-    for _ in range(A.shape[0] - 1):
-        blocks.append(A_theta @ blocks[-1])
+@attrs.frozen(eq=False)
+class _Hautus:
+    """``[zI - A, B]``, equilibrated, as ``(z - center) lead + sum_k taps[k] exp(-i k.theta)``."""
+
+    center: float
+    lead: Array
+    offsets: Array
+    taps: Array
+
+    @classmethod
+    def of(cls, A: SpatialTF, B: SpatialTF, dimension: int) -> "_Hautus":
+        n = A.shape[0]
+        center = float(np.trace(symbol(A, np.zeros((1, dimension)))[0]).real / n)
+        offsets, taps = taps_of(SpatialTF.block([[center - A, B]]), dimension)
+        lead = np.eye(n, n + B.shape[1])
+        (_, speed), rows, columns = equilibrate(np.stack([lead, np.abs(taps).sum(axis=0)]))
+        scale = speed * np.outer(rows, columns)
+        return cls(center, scale * lead, offsets, scale * taps)
+
+    def newton_step(self, z: Array, thetas: Array, complex_theta: bool) -> tuple[Array, Array]:
+        """The smallest singular value at each point, and a step in [z, theta] towards its zero."""
+        phases, w = np.exp(-1j * thetas @ self.offsets.T), (z - self.center)[:, None, None]
+        terms = np.abs(w) * self.lead + np.tensordot(np.abs(phases), np.abs(self.taps), 1)
+        weights = 1 / (terms.max(axis=1, keepdims=True) + 1e-3)
+        U, s, Vh = np.linalg.svd((w * self.lead + np.tensordot(phases, self.taps, 1)) * weights)
+        by_z = np.broadcast_to(self.lead, (len(z), 1, *self.lead.shape))
+        by_theta = np.einsum("sk,kd,kij->sdij", -1j * phases, self.offsets, self.taps)
+        slopes = np.concatenate([by_z, by_theta], axis=1) * weights[:, None]
+        # Only what the other rows cannot absorb has to vanish.
+        J = np.einsum(
+            "si,sdij,skj->skd", U[..., -1].conj(), slopes, Vh[:, len(self.lead) - 1 :].conj()
+        )
+        size = J.shape[2]
+        directions = np.hstack([np.eye(size), 1j * np.eye(size, size if complex_theta else 1)])
+        J = J @ directions
+        inverse = np.linalg.pinv(np.concatenate([J.real, J.imag], axis=1), rcond=1e-12)
+        return s[:, -1], -s[:, -1:] * inverse[..., 0] @ directions.T
+
+
+def _scattered_starts(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
+    """Complex frequencies, with ``|exp(-i theta)|`` over several orders of magnitude."""
+    rng, extent = np.random.default_rng(0), max(A.extent, B.extent)
+    shape = (min(60 + 20 * A.shape[0] * extent, 400) if extent else 0, dimension)
+    depth = rng.laplace(0, 2, shape).clip(-10, 10) / max(1, extent / 2)
+    return rng.uniform(-np.pi, np.pi, shape) + 1j * depth
+
+
+def _suspect_frequencies(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
+    """The real frequencies near which the controllability matrix may lose rank."""
+    n = A.shape[0]
+    points = min(8 * (n * max(A.extent, B.extent) + 1), round(20_000 ** (1 / dimension)) // 2 * 2)
+    thetas = 2 * np.pi / points * box([0] * dimension, [points - 1] * dimension)
+    drift, blocks = symbol(A, thetas), [symbol(B, thetas)]
+    drift -= np.trace(drift, axis1=1, axis2=2)[:, None, None] / n * np.eye(n)
+    for _ in range(n - 1):
+        blocks.append(drift @ blocks[-1])
     W = np.concatenate(blocks, axis=2)
     W /= nonzero(np.abs(W).max(axis=(0, 2)))[:, None]
     # A zero of this trigonometric polynomial shows as a deep dip on so fine a grid.
-    volume = np.linalg.det(W @ adjoint(W)).real
-    suspects = np.flatnonzero(volume <= 0.5 * volume.max() + 1e-12)
-    grid = volume.reshape((points,) * dimension)
-    lowest = np.all(
-        [grid <= np.roll(grid, s, a) + 1e-12 for a in range(dimension) for s in (1, -1)], axis=0
-    )
-    dips = suspects[lowest.ravel()[suspects]]
-    return thetas[dips[:200]]
+    volume = np.linalg.det(W @ adjoint(W)).real.reshape((points,) * dimension)
+    neighbours = [np.roll(volume, step, axis) for axis in range(dimension) for step in (1, -1)]
+    dips = volume <= np.minimum(0.5 * volume.max(), np.min(neighbours, axis=0)) + 1e-12
+    return thetas[dips.ravel()][:200]

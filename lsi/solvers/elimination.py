@@ -149,7 +149,7 @@ def eliminate(rows: Array, lead: int, scales: Array) -> Echelon:
 
 
 def _choose_pivots(M: Array) -> tuple[Array, Array]:
-    """The rows and columns of a large, well-conditioned block; each row of M has largest entry 1."""
+    """The rows and columns of a large, well-conditioned block of M, whose rows have size 1."""
     # Sparse rows mostly offer a diagonal block, which needs no factorization and causes no fill.
     nonzero = M != 0
     crowding = np.where(np.abs(M) >= 0.5, nonzero.sum(axis=0), len(M) + 1)

@@ -14,7 +14,7 @@ _DELICATE = 1e-3
 
 @attrs.frozen(eq=False)
 class Family:
-    """The solutions ``v = units * (outputs [u; x; d])`` with ``x+ = center x + rate (drift [u; x; d])``.
+    """The solutions ``v = units * outputs [u; x; d]``, ``x+ = center x + rate drift [u; x; d]``.
 
     d is the unit impulse, x starts at zero, and the input u is free. `drift` and `outputs` are
     twins. Keeping `center` and `rate` apart saves the digits of a finely sampled plant, whose state
@@ -37,7 +37,7 @@ class Family:
 
     def dynamics(self) -> Array:
         """The twin of the map from [u; x; d] to the next x."""
-        hold = self.center * np.eye(*self.drift.shape[1:], k=self.inputs)
+        hold = self.center * np.eye(self.order, self.drift.shape[2], self.inputs)
         return cleared(self.rate * self.drift + hold, np.abs(hold))
 
     def system(self) -> tuple[Array, Array, Array, Array]:

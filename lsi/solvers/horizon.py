@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from lsi.algebra.gramian import compressed
 from lsi.algebra.modes import Modes
 from lsi.arguments import Array
 from lsi.solvers.elimination import Echelon, eliminate, exact, product, row_sizes
@@ -83,7 +84,7 @@ def finite_optimum(family: Family, P: Array, ends: Array) -> tuple[Array, Modes,
     for objective in (weights, outputs):
         if any(stage.freedom.size for stage in stages):
             S = cost_root(tail.A, objective @ lasting) @ np.eye(n)[kept]
-            stages = _optimized(stages, dynamics, np.linalg.qr(objective, mode="r"), S, m)
+            stages = _optimized(stages, dynamics, compressed(objective), S, m)
 
     points = np.zeros((len(stages), m + n + 1))
     points[0, :m], points[0, -1] = stages[0].gain[:, 0], 1
@@ -112,5 +113,5 @@ def _optimized(
         reach = M[:, :m] @ stage.freedom
         w, unseen = least_squares(reach, -fixed, terms @ np.abs(stage.freedom))
         optimized.append(_Stage(stage.gain + stage.freedom @ w, stage.freedom @ unseen))
-        S = np.linalg.qr(fixed + reach @ w, mode="r")
+        S = compressed(fixed + reach @ w)
     return optimized[::-1]

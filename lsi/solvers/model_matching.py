@@ -86,7 +86,7 @@ class ModelMatchingProblem:
         V, h = as_stable_system(V, "V"), as_stable_system(h, "h")
         if V.shape[0] != h.shape[0]:
             raise ValueError(f"h has {h.shape[0]} rows, but V has {V.shape[0]}")
-        self.__attrs_init__(V, h)  # type: ignore[attr-defined]
+        self.__attrs_init__(V, h)
 
     def solve(self) -> ModelMatchingSolution:
         """The optimum.
@@ -113,7 +113,7 @@ class ModelMatchingProblem:
         )
         if rounding > 1e-8 * loop.cost and rounding > 1e-13 * _norm(h):
             raise NumericalError(
-                f"V f and h cancel too deeply: rounding leaves the cost uncertain by {rounding:.1e}. "
+                f"V f and h cancel too deeply: the cost is uncertain by {rounding:.1e}. "
                 "V is ill-conditioned, as deadbeat factors are on a finely sampled plant; "
                 "synthesize() avoids them"
             )

@@ -1,4 +1,4 @@
-"""The discrete Riccati equation of ``min sum |C x + D u|^2`` with ``x+ = A x + B u``, by doubling."""
+"""The Riccati equation of ``min sum |C x + D u|^2`` with ``x+ = A x + B u``, by doubling."""
 
 import attrs
 import numpy as np

@@ -1,0 +1,55 @@
+"""`SpatialTF`s as named arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lsi.algebra.modes import Modes
+from lsi.algebra.offsets import unique
+from lsi.algebra.series import Series
+from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
+from lsi.arguments import Array, as_array
+
+Entry = dict[str, Any]
+
+
+class Writer:
+    """Collects arrays, and returns for each `SpatialTF` the manifest entry that finds them."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self._modes: list[Modes] = []
+
+    def add(self, path: str, G: SpatialTF) -> Entry:
+        series = as_series(G, path)
+        index = next((i for i, m in enumerate(self._modes) if m.same_as(series.modes)), None)
+        if index is None:
+            index = len(self._modes)
+            self._modes.append(series.modes)
+            self.arrays |= {f"modes/{index}/A": series.modes.A, f"modes/{index}/b": series.modes.b}
+        self.arrays |= {f"{path}/offsets": series.offsets, f"{path}/data": series.data}
+        return {"arrays": path, "start": series.start, "modes": f"modes/{index}"}
+
+    def add_all(self, path: str, maps: Mapping[str, SpatialTF]) -> dict[str, Entry]:
+        return {name: self.add(f"{path}/{name}", G) for name, G in maps.items()}
+
+
+class Reader:
+    """The inverse of `Writer`. Raises `ValueError` or `KeyError` for arrays that do not fit."""
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        self._arrays = arrays
+
+    def get(self, entry: Entry) -> SpatialTF:
+        path = entry["arrays"]
+        names = f"{path}/data", f"{entry['modes']}/A", f"{entry['modes']}/b"
+        data, A, b = (as_array(self._arrays[name], name) for name in names)
+        offsets = self._arrays[f"{path}/offsets"].astype(np.int64, casting="safe")
+        fits = data.ndim == 4 and A.shape == b.shape * 2 and data.shape[3] >= len(b)
+        if not (fits and len(offsets) == len(data) and np.array_equal(unique(offsets)[0], offsets)):
+            raise ValueError(f"the arrays of {path} do not fit together")
+        return wrap(Series(offsets, int(entry["start"]), data, Modes(A, b)))
+
+    def get_all(self, entries: Mapping[str, Entry]) -> dict[str, SpatialTF]:
+        return {name: self.get(entry) for name, entry in entries.items()}

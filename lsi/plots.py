@@ -1,0 +1,103 @@
+"""Space-time heat maps. matplotlib loads on first use."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lsi.algebra.spatial_tf import SpatialTF, offsets_in
+from lsi.arguments import Array, as_choice, as_integer, require
+from lsi.controllers.simulation import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    """`ax`, or the axes of a new figure."""
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def plot_simulation(
+    simulation: Simulation, signal: str = "x", entry: int = 0, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw one entry of a simulated signal over sites and time.
+
+    On a grid, it draws the line of sites along the first axis through the middle.
+
+    Parameters
+    ----------
+    simulation : Simulation
+    signal : {"x", "u", "y", "zeta", "w"}
+    entry : int
+        The index within one site's signal.
+    ax : matplotlib.axes.Axes, optional
+    """
+    require(simulation, Simulation, "simulation")
+    values = getattr(simulation, as_choice(signal, "signal", ("x", "u", "y", "zeta", "w")))
+    values = values[..., _index(entry, values.shape[-1])]
+    line = values[:, :, *(size // 2 for size in values.shape[2:])]
+    sites = np.arange(line.shape[1])
+    return _heat_map(ax, sites, simulation.time, line, ("site", "time", f"{signal}[{entry}]"))
+
+
+def plot_response(
+    response: SpatialTF,
+    steps: int = 30,
+    entry: tuple[int, int] = (0, 0),
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw one entry of an impulse response over offsets and time.
+
+    On a grid, it draws the offsets along the first axis.
+
+    Parameters
+    ----------
+    response : SpatialTF
+    steps : int
+    entry : tuple of int
+        The row and the column.
+    ax : matplotlib.axes.Axes, optional
+    """
+    require(response, SpatialTF, "response")
+    if np.shape(entry) != (2,):
+        raise ValueError(f"entry must be a pair (row, column), not {entry!r}")
+    row, column = (_index(i, size) for i, size in zip(entry, response.shape, strict=True))
+    taps, reach = response.impulse_response(steps), response.extent + 2
+    values = np.zeros((int(steps), 2 * reach + 1))
+    for offset, tap in zip(
+        offsets_in(response, max(response.dimension, 1)), taps.values(), strict=True
+    ):
+        if not offset[1:].any():
+            values[:, reach + offset[0]] = tap[:, row, column]
+    labels = "offset", "time step", f"impulse response [{row}, {column}]"
+    return _heat_map(ax, np.arange(-reach, reach + 1), np.arange(len(values)), values, labels)
+
+
+def _index(entry: int, size: int) -> int:
+    if (index := as_integer(entry, "entry", minimum=0)) >= size:
+        raise ValueError(f"entry is {index}, but there are only {size}, counted from 0")
+    return index
+
+
+def _heat_map(
+    ax: "Axes | None", sites: Array, times: Array, values: Array, labels: tuple[str, str, str]
+) -> "Axes":
+    ax, limit = axes_or_new(ax), float(np.abs(values).max()) or 1.0
+    half = (times[1] - times[0]) / 2 if len(times) > 1 else 0.5
+    corners = sites[0] - 0.5, sites[-1] + 0.5, times[0] - half, times[-1] + half
+    image = ax.imshow(
+        values,
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        origin="lower",
+        aspect="auto",
+        extent=corners,
+    )
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.locator_params(integer=True)
+    ax.figure.colorbar(image, ax=ax, label=labels[2])
+    return ax

@@ -1,0 +1,1 @@
+"""Sweeps of the optimal cost over extents, plants and parameterizations."""

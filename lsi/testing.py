@@ -1,0 +1,106 @@
+"""The checks that every parameterization must pass, for use in your own tests."""
+
+import contextlib
+
+import numpy as np
+
+from lsi.algebra.ring import symbol
+from lsi.algebra.spatial_tf import SpatialTF, z
+from lsi.arguments import require
+from lsi.controllers.loop import measuring_state
+from lsi.errors import InfeasibleError, NumericalError
+from lsi.parameterizations.base import Parameterization
+from lsi.parameterizations.design import Design
+from lsi.parameterizations.maps import Responses
+from lsi.parameterizations.state_feedback import StateFeedbackParameterization
+from lsi.plants.centralized import centralized_cost
+
+__all__ = ["check_parameterization"]
+
+_RTOL = 1e-6
+
+
+def check_parameterization(
+    parameterization: Parameterization, *, extent: int | None = None, seed: int = 0
+) -> None:
+    """Raise `AssertionError` unless a parameterization behaves as one must, on its plant.
+
+    - A random feasible response solves the equations, and its performance map is the closed loop of
+      the plant with its K. Equations that are too weak fail here.
+    - That response costs no less than the optimum, and the optimum no less than J_inf.
+    - A larger extent costs no more, and a horizon or a speed, where feasible, costs no less.
+    - The controller of each design stabilizes the plant, at the design's cost.
+
+    Equations that are too strong only lose designs. Compare with `SLParameterization` to see that.
+
+    Parameters
+    ----------
+    parameterization : Parameterization
+    extent : int, optional
+        A feasible extent. By default, the smallest.
+    seed : int
+        For the random response.
+
+    Examples
+    --------
+    >>> lsi.testing.check_parameterization(lsi.IOParameterization(lsi.plants.Wave()))
+    """
+    require(parameterization, Parameterization, "parameterization")
+    try:
+        extent = parameterization.minimal_extent() if extent is None else extent
+        _check(parameterization, extent, np.random.default_rng(seed))
+    except (InfeasibleError, NumericalError) as error:
+        raise AssertionError(f"{parameterization.name}: {error}") from error
+
+
+def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> None:
+    family = method.family(extent=extent)
+    f = SpatialTF(rng.standard_normal((family.nparameters, 1)))
+    member = family.responses(f + rng.standard_normal(f.shape) / (z - 0.5))
+    _expect(method.residual(member) <= _RTOL, "a member of the family misses the equations")
+    _check_closed_loop(method, member, rng)
+
+    design = method.synthesize(extent=extent)
+    full_state = isinstance(method, StateFeedbackParameterization)
+    bound = centralized_cost(method.plant, state_feedback=full_state)
+    _expect_order(bound, design.cost, "the optimum costs less than J_inf")
+    _expect_order(design.cost, method.performance(member).h2_norm(), "a member beats the optimum")
+    wider = method.synthesize(extent=extent + 1)
+    _expect_order(wider.cost, design.cost, "a larger extent costs more")
+    _check_controller(design)
+    _check_controller(wider)
+    for horizon, speed in ((6 * method.plant.nstates, None), (None, max(extent, 1))):
+        with contextlib.suppress(InfeasibleError):
+            limited = method.synthesize(extent=extent + 1, horizon=horizon, speed=speed)
+            _expect_order(wider.cost, limited.cost, f"{limited.request} costs less than no limit")
+            _check_controller(limited)
+
+
+def _check_closed_loop(method: Parameterization, maps: Responses, rng: np.random.Generator) -> None:
+    plant = method.plant
+    if isinstance(method, StateFeedbackParameterization):
+        plant = measuring_state(plant)
+    z0, thetas = 1.3 * np.exp(0.7j), rng.uniform(-np.pi, np.pi, (1, plant.dimension))
+    theta = thetas.squeeze()
+    A, B1, B2, C1, C2, D11, D12, D21, _ = (symbol(G, thetas)[0] for G in plant.blocks.values())
+    K = method.K(maps, z0, theta)
+    x = np.linalg.solve(z0 * np.eye(len(A)) - A - B2 @ K @ C2, B1 + B2 @ K @ D21)
+    loop = C1 @ x + D12 @ K @ (C2 @ x + D21) + D11
+    error = np.linalg.norm(method.performance(maps)(z0, theta) - loop)
+    _expect(error <= _RTOL * np.linalg.norm(loop), "performance() is not the closed loop with K")
+
+
+def _check_controller(design: Design) -> None:
+    report = design.verify()
+    _expect(report.stable, f"the controller for {design.request} does not stabilize the plant")
+    matches = abs(report.h2_norm - design.cost) <= _RTOL * design.cost
+    _expect(matches, f"the controller for {design.request} does not have the design's cost")
+
+
+def _expect_order(low: float, high: float, failure: str) -> None:
+    _expect(low <= high * (1 + _RTOL), f"{failure}: {low:.10g} against {high:.10g}")
+
+
+def _expect(condition: bool | np.bool_, failure: str) -> None:
+    if not condition:
+        raise AssertionError(failure)
