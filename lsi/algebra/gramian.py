@@ -1,7 +1,7 @@
 """Square roots of Gramians, which are also this package's proof of stability."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from lsi.arguments import Array
 
@@ -13,7 +13,7 @@ _HARMLESS_GROWTH = 1e3
 
 def adjoint(matrices: Array) -> Array:
     """The conjugate transpose of each matrix in a stack."""
-    return matrices.conj().swapaxes(-1, -2)
+    return (matrices.conj() if np.iscomplexobj(matrices) else matrices).swapaxes(-1, -2)
 
 
 def compressed(M: Array) -> Array:
@@ -39,6 +39,14 @@ def gramian_factor(A: Array, B: Array) -> Array | None:
     T, U = scipy.linalg.schur(balanced)
     Z, _ = _sum_by_squaring(T, adjoint(U) @ (B / scale[:, None]))
     return None if Z is None else scale[:, None] * (U @ Z)
+
+
+def trajectory(A: Array, B: Array, steps: int) -> Array:
+    """``[B, A B, A^2 B, ...]`` for `steps` steps."""
+    states = [B][:steps]
+    while len(states) < steps:
+        states.append(A @ states[-1])
+    return np.concatenate([B[:, :0], *states], axis=1)
 
 
 def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, float]:

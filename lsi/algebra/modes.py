@@ -5,9 +5,9 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-import scipy.linalg
+import scipy
 
-from lsi.algebra.gramian import gramian_factor, spectral_radius
+from lsi.algebra.gramian import gramian_factor, spectral_radius, trajectory
 from lsi.arguments import Array
 
 
@@ -63,12 +63,13 @@ class Modes:
 
     def samples(self, steps: int) -> Array:
         """The columns ``A^t b`` for t below `steps`."""
-        columns = np.empty((steps, len(self)))
-        state = self.b
-        for t in range(steps):
-            columns[t] = state
-            state = self.A @ state
-        return columns.T
+        return trajectory(self.A, self.b[:, None], steps)
+
+    def compact(self) -> tuple["Modes", Array]:
+        """Modes without the directions that stay below rounding, and the matrix back to these."""
+        U, s, _ = np.linalg.svd(self.gauge, full_matrices=False)
+        U = U[:, s > 1e-15 * s.max(initial=0.0)]
+        return Modes(U.T @ (self.A @ U), U.T @ self.b), U
 
 
 NO_MODES = Modes(np.zeros((0, 0)), np.zeros(0))

@@ -127,11 +127,21 @@ def locate(offsets: Array, among: Array) -> Array:
     return rows[places[len(among) :]]
 
 
+def as_index(places: Array) -> Array | slice:
+    """Ascending `places` as a slice where they have no gaps, since a slice makes no copy."""
+    first, last = int(places[0]), int(places[-1])
+    return slice(first, last + 1) if last - first == len(places) - 1 else places
+
+
 def minkowski_sum(first: Array, second: Array) -> tuple[Array, Array]:
     """All sums of two offsets, and the place among them of ``first[i] + second[j]`` at [i, j]."""
     dimension = common_dimension([first.shape[1], second.shape[1]])
     sums = embed(first, dimension)[:, None] + embed(second, dimension)
-    distinct, places = unique(sums.reshape(len(first) * len(second), dimension))
+    sums = sums.reshape(len(first) * len(second), dimension)
+    # One offset only moves the others, which are distinct and in order already.
+    distinct, places = (
+        unique(sums) if min(len(first), len(second)) > 1 else (sums, np.arange(len(sums)))
+    )
     return distinct, places.reshape(len(first), len(second))
 
 

@@ -42,30 +42,39 @@ def _weight(series: Series) -> tuple[int, int]:
 def _convolve(places: Array, left: Array, right: Array) -> Array:
     """Convolve `left` (tap, row, inner) with `right` (tap, inner, ...) over the lattice."""
     flat = right.reshape(len(right), right.shape[1], -1)
+    if len(left) == 1:
+        return (left[0] @ flat).reshape(len(right), left.shape[1], *right.shape[2:])
     result = np.zeros((places.max() + 1, left.shape[1], flat.shape[2]))
     for taps, matrix in zip(places, left, strict=True):
-        if taps[-1] - taps[0] == len(taps) - 1:
-            taps = slice(taps[0], taps[-1] + 1)
-        result[taps] += matrix @ flat
+        result[lattice.as_index(taps)] += matrix @ flat
     return result.reshape(len(result), left.shape[1], *right.shape[2:])
 
 
 def _finite_times(left: Series, right: Series) -> Series:
     """The product where `left` has no tail."""
     offsets, places = lattice.minkowski_sum(left.offsets, right.offsets)
-    taps, inner, columns, width = right.data.shape
-    lags = left.length
-    copies = np.zeros((taps, inner, lags, columns, width + lags - 1))
-    bounds = np.zeros((taps, inner, lags, columns, right.length + lags))
-    moved = right
-    for lag in reversed(range(lags)):
-        copies[:, :, lag, :, lag:] = moved.data
-        bounds[:, :, lag, :, lag:] = moved.bounds()
-        moved = moved.advanced(1 if lag else 0)
-    matrices = left.data.reshape(len(left.data), left.shape[0], inner * lags)
-    data = _convolve(places, matrices, copies.reshape(taps, inner * lags, columns, -1))
-    terms = _convolve(places, np.abs(matrices), bounds.reshape(taps, inner * lags, columns, -1))
+    matrices = left.data.reshape(len(left.data), left.shape[0], -1)
+    copies, bounds = _delayed_copies(right, left.length)
+    data, terms = _convolve(places, matrices, copies), _convolve(places, np.abs(matrices), bounds)
     return Series(offsets, left.start + right.start, data, right.modes).without_residue(terms)
+
+
+def _delayed_copies(series: Series, lags: int) -> tuple[Array, Array]:
+    """The data and bounds of `series`, each row repeated with delays 0 to `lags` - 1."""
+    if lags == 1:
+        return series.data, series.bounds
+    taps, rows, columns, width = series.data.shape
+    copies = np.zeros((taps, rows, lags, columns, width + lags - 1))
+    bounds = np.zeros((taps, rows, lags, columns, series.length + lags))
+    for lag in reversed(range(lags)):
+        if len(series.modes):
+            copies[:, :, lag, :, lag:], bounds[:, :, lag, :, lag:] = series.data, series.bounds
+            series = series.advanced(1 if lag else 0)
+        else:
+            copies[:, :, lag, :, lag : lag + width] = series.data
+            bounds[:, :, lag, :, lag : lag + width + 1] = series.bounds
+    shape = taps, rows * lags, columns, -1
+    return copies.reshape(shape), bounds.reshape(shape)
 
 
 def _projected_product(left: Series, right: Series) -> Series:

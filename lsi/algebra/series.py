@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 import numpy as np
-import scipy.linalg
+import scipy
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.modes import NO_MODES, Modes, unite
@@ -86,9 +86,15 @@ class Series:
 
     def trimmed(self) -> "Series":
         """Without the offsets, times and modes whose coefficients are all zero."""
-        used = np.asarray(self.data.any(axis=(1, 2)))
+        return self._trimmed_to(self.bounds > 0)
+
+    def _trimmed_to(self, nonzero: Array) -> "Series":
+        if nonzero.all() and nonzero.size:
+            return self
+        used = np.asarray(nonzero.any(axis=(1, 2)))
         taps, coefficients = np.asarray(used.any(axis=1)), np.asarray(used.any(axis=0))
-        if taps.all() and coefficients.all() and len(taps):
+        ends = coefficients[0] and coefficients[-1 if len(self.modes) else self.length - 1]
+        if ends and taps.all():
             return self
         times = np.flatnonzero(coefficients[: self.length])
         first = int(times[0]) if len(times) else self.length
@@ -109,9 +115,9 @@ class Series:
         tail = self.tail.reshape(-1, len(self.modes))
         values = tail @ states
         values[np.abs(values) <= CANCELLED * (np.abs(tail) @ np.abs(states))] = 0
-        rows = np.flatnonzero(tail.any(axis=1))
-        moved = np.zeros_like(tail)
-        moved[rows] = _times_power(tail[rows], self.modes.A, steps)
+        moved = tail
+        for _ in range(steps):
+            moved = moved @ self.modes.A
         parts = [part.reshape(*self.data.shape[:3], part.shape[1]) for part in (values, moved)]
         return self.holding(np.concatenate([self.head, *parts], axis=-1))
 
@@ -142,17 +148,23 @@ class Series:
             series = series.advanced(1).trimmed()
         return series.only(np.zeros(len(series.offsets), dtype=bool))
 
+    @cached_property
     def bounds(self) -> Array:
         """The moduli of the head, followed by one number for the size of the tail."""
-        sizes = np.abs(self.tail).max(axis=-1, keepdims=True, initial=0.0)
-        return np.concatenate([np.abs(self.head), sizes], axis=-1)
+        bounds = np.empty((*self.data.shape[:3], self.length + 1))
+        np.abs(self.head, out=bounds[..., :-1])
+        bounds[..., -1] = np.abs(self.tail) @ np.ones(len(self.modes))
+        return bounds
 
     def without_residue(self, terms: Array) -> "Series":
         """Clear in place what is rounding residue, given the sum of the terms' `bounds`."""
-        residue = self.bounds() <= CANCELLED * terms
-        self.head[residue[..., :-1]] = 0
-        self.tail[residue[..., -1]] = 0
-        return self.trimmed()
+        bounds = self.bounds
+        real = bounds > CANCELLED * terms
+        if np.count_nonzero(real) < np.count_nonzero(bounds):
+            self.head[~real[..., :-1]] = 0
+            self.tail[~real[..., -1]] = 0
+            bounds *= real
+        return self._trimmed_to(real)
 
     def energy(self) -> Array:
         """The sum of squares over time of each entry of each tap; unstable modes count damped."""
@@ -214,16 +226,6 @@ def contract(coefficients: Array, matrix: Array) -> Array:
     return product.reshape(*leading, matrix.shape[1])
 
 
-def _times_power(rows: Array, A: Array, steps: int) -> Array:
-    for _ in range(steps):
-        product = rows @ A
-        # Beside the largest entry of A, so that a mode which has died out leaves no residue.
-        terms = np.abs(rows) @ np.abs(A).max(axis=1)
-        product[np.abs(product).max(axis=1) <= np.finfo(float).eps * terms] = 0
-        rows = product
-    return rows
-
-
 def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Series]]) -> Series:
     """The sum of several series, each placed with its first entry at a (row, column)."""
     dimension = lattice.common_dimension(series.dimension for _, _, series in parts)
@@ -243,9 +245,13 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Series]]) -
         if len(series.modes):
             series = series.advanced(end - series.end)
         taps, places = places[: len(series.offsets)], places[len(series.offsets) :]
-        block = taps, slice(row, row + series.shape[0]), slice(column, column + series.shape[1])
+        block = (
+            lattice.as_index(taps),
+            slice(row, row + series.shape[0]),
+            slice(column, column + series.shape[1]),
+        )
         times = slice(series.start - start, series.end - start)
-        bounds = series.bounds()
+        bounds = series.bounds
         data[*block, times] += series.head
         terms[*block, times] += bounds[..., :-1]
         if len(series.modes):

@@ -7,7 +7,6 @@ import numpy as np
 
 from lsi.algebra.gramian import gramian_factor
 from lsi.algebra.local_system import LocalSystem
-from lsi.algebra.modes import Modes
 from lsi.algebra.offsets import Offset
 from lsi.algebra.realization import causal_coefficients, realize
 from lsi.algebra.ring import taps_of
@@ -73,12 +72,9 @@ class Recursion:
         """G with theta-independent A and C. If `compact`, modes below rounding are left out."""
         series = causal_coefficients(as_series(self.G, "G").canonical)
         if compact and len(series.modes):
-            U, s, _ = np.linalg.svd(series.modes.gauge, full_matrices=False)
-            U = U[:, s > 1e-15 * s[0]]
-            data = np.concatenate([series.head, contract(series.tail, U)], axis=-1)
-            series = Series(
-                series.offsets, 0, data, Modes(U.T @ series.modes.A @ U, U.T @ series.modes.b)
-            )
+            modes, basis = series.modes.compact()
+            data = np.concatenate([series.head, contract(series.tail, basis)], axis=-1)
+            series = Series(series.offsets, 0, data, modes)
         taps, rows, columns, width = series.data.shape
         # Where v is a copy of u, one set of states serves both.
         flat = series.data.swapaxes(0, 1).reshape(rows, taps * columns, width)

@@ -58,12 +58,17 @@ class Declaration:
     def symmetries(self) -> list[Array]:
         return problem_symmetries([self.equation_stencil], self.performance_stencil)
 
+    @cached_property
+    def _term_sizes(self) -> tuple[Array, Array]:
+        """The moduli of the equations' coefficients, and a natural unit for each unknown entry."""
+        moduli = self.equation_stencil.moduli()
+        return moduli, equilibrate(moduli[None])[2]
+
     def residual(self, responses: Responses) -> float:
         """The largest norm of an equation's entry, relative to the norms of its terms."""
-        moduli = self.equation_stencil.moduli()
+        moduli, units = self._term_sizes
         sizes = np.append(entry_norms([responses[name] for name in self.maps]), 1.0)
         # An entry that should be zero holds noise from the others, in whatever units they have.
-        _, _, units = equilibrate(moduli[None])
         sizes += 1e-6 * units * (sizes / units).max()
         return float((entry_norms(self.equations(responses)) / nonzero(moduli @ sizes)).max())
 

@@ -1,6 +1,7 @@
 """The paper's route: all closed loops as ``start + direction * f`` for one stable, scalar f."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -8,7 +9,6 @@ import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.lifting import Layout, Stencil, trace
-from lsi.algebra.modes import Modes
 from lsi.algebra.spatial_tf import SpatialTF, as_series, offsets_in, wrap
 from lsi.algebra.state_space import finite_response
 from lsi.algebra.symmetry import problem_symmetries
@@ -17,12 +17,12 @@ from lsi.parameterizations.engine import Pin, Region
 from lsi.parameterizations.maps import Responses
 from lsi.parameterizations.memory import require_fits
 from lsi.parameterizations.request import Request
-from lsi.solvers.model_matching import ModelMatchingProblem
+from lsi.solvers.model_matching import ModelMatchingProblem, compact_minimizer
 
 _SHAPES = {"f": (1, 1)}
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class FreeParameter:
     """The FIR maps `start` and `direction` of one parameterization."""
 
@@ -53,7 +53,7 @@ class FreeParameter:
     def problem(self, request: Request, *, symmetric: bool) -> tuple[ModelMatchingProblem, Layout]:
         """``min |V f + h|`` over the taps of f, or if `symmetric`, over one tap per orbit."""
         extent, dimension = self._extent(request), self.declaration.dimension
-        stencil = self._performance()
+        stencil = self._performance
         group = problem_symmetries([], stencil) if symmetric else []
         orbit = max(len(group), 1)
         require_fits(
@@ -71,8 +71,7 @@ class FreeParameter:
         """The best responses and their cost, for a request without `horizon` and `speed`."""
         problem, layout = self.problem(request, symmetric=True)
         solution = problem.solve()
-        f = solution.f
-        taps = layout.unpack(np.hstack([f.D, f.C]), Modes(f.A, f.B[:, 0]))
+        taps = layout.unpack(*compact_minimizer(solution))
         return self.responses(taps["f"]), solution.cost
 
     def region(self, request: Request) -> Region:
@@ -103,6 +102,7 @@ class FreeParameter:
             {n: supports[n] for n in self.declaration.maps}, pin if len(pin.offsets) else None
         )
 
+    @cached_property
     def _performance(self) -> Stencil:
         def performance(maps: dict[str, SpatialTF]) -> list[SpatialTF]:
             return [self.declaration.performance(self.responses(maps["f"]))]

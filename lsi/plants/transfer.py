@@ -45,7 +45,9 @@ def deadbeat_factors(plant: LTSIPlant, factors: PlantFactors) -> tuple[SpatialTF
     shapes = {"Y": (1, 1), "X": (1, plant.nmeasurements)}
     stencil = trace(lambda m: [m["Y"] * det - m["X"] @ numerator - 1], shapes, dimension, "Bezout")
     n, reach = plant.nstates, max(det.extent, numerator.extent)
-    for length in sorted({*range(1, n + 1), 2 * n}):
+    # Up to this length the solution is unique, so it is also the shortest.
+    degree = max(1, int(stencil.lags.max()))
+    for length in sorted({*range(degree, n + 2), 2 * n}):
         for radius in sorted({n * reach, 2 * n * reach}):
             if ball_size(radius, dimension) * length * (1 + plant.nmeasurements) > _MOST_UNKNOWNS:
                 break

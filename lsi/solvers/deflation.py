@@ -1,6 +1,6 @@
 """Turn the first-order equations ``(z E + F) v = 0`` into a state-space system.
 
-The functions take the twin [E F]. The last entry of v is the unit impulse, which is given.
+The functions work on the twin of [E F]. The last entry of v is the unit impulse, which is given.
 """
 
 import numpy as np
@@ -12,33 +12,41 @@ from lsi.solvers.elimination import eliminate, exact, row_sizes, subtract_produc
 _WORST_GAP = 1e-7
 
 
-def peel(rows: Array, places: Array) -> tuple[Array, Array]:
-    """Remove the unknowns that are plainly zero. Returns normalized rows and the unknowns left.
+def peel(rows: Array, columns: Array, values: Array, places: Array) -> tuple[Array, Array]:
+    """Remove the unknowns that are plainly zero from [E F], given as sparse terms.
 
-    Only equations without z whose unknowns all have the same number in `places` are used, so each
-    step is tiny and exact, and may expose the next. Left to `deflate`, the same unknowns would be
-    found after fill has set in, at the cost of several digits per step.
+    Returns the dense twin with rows of size 1, and the unknowns that are left. Only equations
+    without z whose unknowns all have the same number in `places` are used, so each step is tiny and
+    exact, and may expose the next. Left to `deflate`, the same unknowns would be found after fill
+    has set in, at the cost of several digits per step.
     """
-    width = len(places)
+    width, count = len(places), rows.max() + 1
     alive = np.ones(width, dtype=bool)
-    row, column = np.nonzero(rows[0])
+
+    def dense(terms: Array, kept: Array) -> Array:
+        distinct, row = np.unique(rows[terms], return_inverse=True)
+        matrix = np.zeros((2, len(distinct), len(kept)))
+        matrix[:, row, np.searchsorted(kept, columns[terms])] = values[:, terms]
+        return matrix
+
     while True:
-        low, high = np.full(rows.shape[1], places.max()), np.full(rows.shape[1], places.min())
-        np.minimum.at(low, row, places[column % width])
-        np.maximum.at(high, row, places[column % width])
+        live = np.flatnonzero(alive[columns % width])
+        low, high = np.full(count, places.max()), np.full(count, places.min())
+        np.minimum.at(low, rows[live], places[columns[live] % width])
+        np.maximum.at(high, rows[live], places[columns[live] % width])
         local = low == high
-        local[row[column < width]] = False
-        used = np.union1d(column[local[row]] - width, width - 1)
-        block = rows.take(np.unique(row[local[row]]), 1).take(width + used, 2)
+        local[rows[live[columns[live] < width]]] = False
+        terms = live[local[rows[live]]]
+        used = np.union1d(columns[terms], 2 * width - 1)
+        block = dense(terms, used)
         echelon = eliminate(block, len(used) - 1, row_sizes(block))
         dead = used[echelon.pivots[np.count_nonzero(echelon.solved[0], axis=1) == 1]]
         if not len(dead):
             break
-        alive[dead] = False
-        row, column = row[alive[column % width]], column[alive[column % width]]
-    rows = rows.take(np.unique(row), 1).compress(np.tile(alive, 2), 2)
-    rows /= 2.0 ** np.round(np.log2(row_sizes(rows)))[:, None]
-    return rows, np.flatnonzero(alive)
+        alive[dead - width] = False
+    matrix = dense(live, np.flatnonzero(np.tile(alive, 2)))
+    matrix /= 2.0 ** np.round(np.log2(row_sizes(matrix)))[:, None]
+    return matrix, np.flatnonzero(alive)
 
 
 def deflate(rows: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ which they do not is residue, and is cleared at once, before a weak pivot can ma
 
 import attrs
 import numpy as np
-import scipy.linalg
+import scipy
 
 from lsi.arguments import Array
 from lsi.errors import NumericalError

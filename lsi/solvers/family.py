@@ -9,7 +9,7 @@ from lsi.solvers.elimination import cleared, twin
 from lsi.solvers.pencil import Pencil
 from lsi.solvers.scaling import equilibrate_groups
 
-_DELICATE = 1e-3
+_WEAK, _SLOW = 3e-4, 1e-2
 
 
 @attrs.frozen(eq=False)
@@ -50,10 +50,10 @@ class Family:
 
 @attrs.frozen(eq=False)
 class ScaledPencil:
-    """The twin `rows` = [E F] of a pencil in ``(z - center) / rate`` and in ``v / units``."""
+    """A pencil in ``(z - center) / rate`` and ``v / units``; `values` is the twin of [E; F]."""
 
-    rows: Array
-    places: Array
+    pencil: Pencil
+    values: Array
     units: Array
     center: float
     rate: float
@@ -61,33 +61,34 @@ class ScaledPencil:
     @classmethod
     def of(cls, pencil: Pencil, slowness: float, seed: int) -> "ScaledPencil":
         """Scale to the plant's own time scale if `slowness` is 1, and to the step if it is 0."""
-        leading = np.nonzero(pencil.E[:, :-1])
+        leading = (pencil.E != 0) & (pencil.columns < len(pencil.places) - 1)
         diagonal = np.sort(-pencil.F[leading] / pencil.E[leading])
         center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
-        E, F = twin(np.stack([pencil.E, pencil.F]), seed).swapaxes(0, 1)
-        F[:, *leading] = cleared(
-            F[:, *leading] + center * E[:, *leading], np.abs(pencil.F[leading])
-        )
-        F[..., -1] += center * E[..., -1]
+        values = twin(np.stack([pencil.E, pencil.F]), seed)
+        values[:, 1] = cleared(values[:, 1] + center * values[:, 0], np.abs(pencil.F))
 
-        groups = pencil.row_groups, pencil.column_groups
-        (_, speed), _, units = equilibrate_groups(np.stack([E[0], F[0]]), *groups)
+        layout = pencil.rows, pencil.columns, pencil.row_groups, pencil.column_groups
+        (_, speed), _, units = equilibrate_groups(values[0], *layout)
+        speed = 2.0 ** np.round(slowness * np.log2(speed))
+        values[:, 1] *= speed
         if slowness < 1:
-            speed = 2.0 ** np.round(slowness * np.log2(speed))
-            _, _, units = equilibrate_groups(np.hypot(E[:1], speed * F[:1]), *groups)
+            _, _, units = equilibrate_groups(np.hypot(*values[0])[None], *layout)
         units = units / units[-1]
-        rows = np.concatenate([E * units, F * (speed * units)], axis=2)
-        return cls(rows, pencil.places, units, center, 1 / speed)
+        return cls(pencil, values * units[pencil.columns], units, center, 1 / speed)
 
     def is_delicate(self) -> bool:
         """Whether sizes that are orders of magnitude apart remain after scaling."""
-        sizes = np.abs(self.rows[0])
-        weak = (sizes > 0) & (sizes < _DELICATE * sizes.max(axis=1, keepdims=True))
-        return bool(self.rate < 10 * _DELICATE or weak.any())
+        sizes, largest = np.abs(self.values[0]), np.zeros(len(self.pencil.row_groups))
+        np.maximum.at(largest, self.pencil.rows, sizes.max(axis=0))
+        weak = (sizes > 0) & (sizes < _WEAK * largest[self.pencil.rows])
+        return bool(self.rate < _SLOW or weak.any())
 
     def family(self) -> Family:
         """All causal solutions. Raises `UnsolvableError` if there are none."""
-        rows, alive = peel(self.rows, self.places)
+        layer, entry = np.nonzero(self.values[0])
+        columns = layer * len(self.units) + self.pencil.columns[entry]
+        terms = self.pencil.rows[entry], columns, self.values[:, layer, entry]
+        rows, alive = peel(*terms, self.pencil.places)
         drift, on_alive = deflate(rows)
         outputs = np.zeros((2, len(self.units), on_alive.shape[2]))
         outputs[:, alive] = on_alive

@@ -4,12 +4,14 @@ from typing import Any
 
 import attrs
 import numpy as np
-import scipy.linalg
+import scipy
 
 from lsi.algebra.gramian import gramian_factor
+from lsi.algebra.modes import Modes
 from lsi.algebra.realization import as_state_space, realize_lumped
 from lsi.algebra.spatial_tf import as_series, wrap
 from lsi.algebra.state_space import StateSpace
+from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.regulator import regulate
 
@@ -28,6 +30,14 @@ class ModelMatchingSolution:
 
     cost: float
     f: StateSpace
+    _factor: Array = attrs.field(repr=False)
+
+
+def compact_minimizer(solution: ModelMatchingSolution) -> tuple[Array, Modes]:
+    """The causal coefficients and modes of a one-column f, less the modes below rounding."""
+    f = solution.f
+    modes, basis = Modes.with_factor(f.A, f.B[:, 0], solution._factor).compact()
+    return np.hstack([f.D, f.C @ basis]), modes
 
 
 def as_stable_system(value: Any, name: str) -> StateSpace:
@@ -118,7 +128,7 @@ class ModelMatchingProblem:
                 "synthesize() avoids them"
             )
         f = StateSpace(loop.A[:n, :n], loop.A[:n, n:], loop.F[:, :n], loop.F[:, n:])
-        return ModelMatchingSolution(loop.cost, f)
+        return ModelMatchingSolution(loop.cost, f, loop.Z[:n])
 
     def __repr__(self) -> str:
         return f"<ModelMatchingProblem: min |V f + h| with V = {self.V}, h = {self.h}>"

@@ -11,11 +11,13 @@ from lsi.arguments import Array
 class Pencil:
     """The equations ``E v[t+1] + F v[t] = 0`` and the outputs ``P v[t]``.
 
-    v holds the original unknowns, then delayed copies, and last the unit impulse. Rows, or
-    columns, with the same group number have the same physical unit, and columns with the same
-    number in `places` belong together.
+    v holds the original unknowns, then delayed copies, and last the unit impulse. E and F are
+    sparse: they list their values at (`rows`, `columns`). Rows, or columns, with the same group
+    number have the same physical unit, and columns with the same number in `places` belong together.
     """
 
+    rows: Array
+    columns: Array
     E: Array
     F: Array
     P: Array
@@ -45,26 +47,29 @@ def first_order(
         originals = np.where(columns == size, size + total, columns)
         return np.where(lags > 0, firsts[columns] + lags - 1, originals)
 
-    rows, lags = equations.rows, equations.lags
-    dynamic = np.bincount(rows, lags, equations.shape[0]) > 0
-    E_and_F = np.zeros((2, equations.shape[0] + total, size + total + 1))
-    layers = np.where(dynamic[rows] & (lags == 0), 0, 1)
-    np.add.at(E_and_F, (layers, rows, copy(equations.columns, lags - 1)), equations.values)
-
     sources = np.repeat(np.arange(size + 1), counts)
     depths = size + np.arange(total) - firsts[sources] + 1
-    links = equations.shape[0] + np.arange(total)
-    E_and_F[0, links, copy(sources, depths)] = 1
-    E_and_F[1, links, copy(sources, depths - 1)] = -1
+    links, ones, width = equations.shape[0] + np.arange(total), np.ones(total), size + total + 1
+    dynamic = np.bincount(equations.rows, equations.lags, equations.shape[0]) > 0
+    terms = [
+        (equations.rows, copy(equations.columns, equations.lags - 1), equations.values),
+        (links, copy(sources, depths), ones),
+        (links, copy(sources, depths - 1), -ones),
+    ]
+    rows, columns, values = map(np.concatenate, zip(*terms, strict=True))
+    leading = np.concatenate([dynamic[equations.rows] & (equations.lags == 0), ones, 0 * ones])
+    positions, slots = np.unique(rows * width + columns, return_inverse=True)
 
-    P = np.zeros((outputs.shape[0], size + total + 1))
+    P = np.zeros((outputs.shape[0], width))
     np.add.at(P, (outputs.rows, copy(outputs.columns, outputs.lags)), outputs.values)
     originals = np.concatenate([np.arange(size), sources, [size]])
     return Pencil(
-        E_and_F[0],
-        E_and_F[1],
-        P,
-        np.concatenate([row_groups, -1 - column_groups[sources]]),
-        column_groups[originals],
-        places[originals],
+        rows=positions // width,
+        columns=positions % width,
+        E=np.bincount(slots, values * leading),
+        F=np.bincount(slots, values * (1 - leading)),
+        P=P,
+        row_groups=np.concatenate([row_groups, -1 - column_groups[sources]]),
+        column_groups=column_groups[originals],
+        places=places[originals],
     )

@@ -17,9 +17,8 @@ def polynomial_solution(
     such solution.
     """
     coefficients = equations.dense()
-    _, rows, units = equilibrate_groups(
-        np.abs(coefficients).max(axis=0)[None], row_groups, column_groups
-    )
+    terms = equations.values[None], equations.rows, equations.columns
+    _, rows, units = equilibrate_groups(*terms, row_groups, column_groups)
     units = units / units[-1]
     coefficients *= rows[:, None] * units
     lags, count, size = len(coefficients), equations.shape[0], equations.shape[1] - 1

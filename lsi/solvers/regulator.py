@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import attrs
 import numpy as np
-import scipy.linalg
+import scipy
 
-from lsi.algebra.gramian import adjoint, gramian_factor
+from lsi.algebra.gramian import adjoint, gramian_factor, trajectory
 from lsi.algebra.modes import Modes
 from lsi.arguments import Array
 from lsi.errors import NumericalError
@@ -56,7 +56,7 @@ def regulate(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Regulator
     fails a check, Newton's method takes over, on square roots, which need half as many digits.
     """
     riccati = solve_riccati(A, B, C, D, doublings=_DOUBLINGS)
-    if riccati.trusted and (regulator := _closed(A, B, C, D, starts, riccati.F)):
+    if riccati.trusted and (regulator := _closed(A, B, C, D, starts, riccati.F, riccati.settling)):
         promised = np.vdot(starts, riccati.X @ starts).real
         if abs(promised - regulator.cost**2) <= 1e-10 * promised:
             return regulator
@@ -90,9 +90,15 @@ def least_squares(
     return (V[:, :rank] / s[:rank]) @ (adjoint(U[:, :rank]) @ target), V[:, rank:]
 
 
-def _closed(A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array) -> Regulator | None:
-    closed = A + B @ F
-    Z = gramian_factor(closed, starts)
+def _closed(
+    A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array, settling: int = 0
+) -> Regulator | None:
+    """The loop with the gain F, or None if it is unstable. `settling`, if known, proves it stable."""
+    closed, Z = A + B @ F, None
+    if 0 < settling * starts.shape[1] <= len(A):  # stepping is then cheaper than squaring
+        Z = trajectory(closed, starts, 2 * settling)
+    if Z is None or np.abs(Z[:, -starts.shape[1] :]).max() > 1e-12 * np.abs(Z).max():
+        Z = gramian_factor(closed, starts)
     if Z is None:
         return None
     return Regulator(F, closed, Z, float(np.linalg.norm(C @ Z + D @ (F @ Z))))

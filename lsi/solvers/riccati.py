@@ -13,11 +13,15 @@ _DECAYED = 1e-6
 
 @attrs.frozen(eq=False)
 class RiccatiSolution:
-    """The cost matrix X and the gain F, with ``u = F x``; `trusted` marks those that passed."""
+    """The cost matrix X and the gain F, with ``u = F x``; `trusted` marks those that passed.
+
+    Within `settling` steps, every trusted closed loop has decayed to a millionth.
+    """
 
     X: Array
     F: Array
     trusted: Array
+    settling: int
 
 
 def natural_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
@@ -37,7 +41,7 @@ def natural_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]
 
 
 def _mean_square(M: Array) -> Array:
-    squares = np.abs(M) ** 2
+    squares = (M * M.conj()).real if np.iscomplexobj(M) else M * M
     return squares if M.ndim == 2 else squares.mean(axis=0)
 
 
@@ -53,26 +57,30 @@ def solve_riccati(A: Array, B: Array, C: Array, D: Array, *, doublings: int) -> 
     Q, S, R = adjoint(C) @ C, adjoint(D) @ C, adjoint(D) @ D
     with np.errstate(all="ignore"):
         try:
-            X, converged = _doubling(A, B, Q, S, R, doublings)
+            X, converged, settling = _doubling(A, B, Q, S, R, doublings)
             BX = adjoint(B) @ X
             curvature, slope = R + BX @ B, S + BX @ A
             inverse = np.linalg.inv(curvature)
         except np.linalg.LinAlgError:
-            return RiccatiSolution(Q * np.nan, S * np.nan, np.zeros(A.shape[:-2], dtype=bool))
+            return RiccatiSolution(Q * np.nan, S * np.nan, np.zeros(A.shape[:-2], dtype=bool), 0)
         F = -inverse @ slope
         residual = adjoint(A) @ X @ A + Q + adjoint(slope) @ F - X
         size = np.sqrt(np.abs(_diagonal(X)) + 1e-3)
         accurate = np.abs(residual) <= _RESIDUAL * size[..., None] * size[..., None, :]
         regular = np.abs(_diagonal(inverse)) * (1 + np.abs(_diagonal(curvature))) < 1e9
     trusted = converged & accurate.all(axis=(-1, -2)) & regular.all(axis=-1)
-    return RiccatiSolution(states[:, None] * X * states, F * states / inputs[:, None], trusted)
+    return RiccatiSolution(
+        states[:, None] * X * states, F * states / inputs[:, None], trusted, settling
+    )
 
 
 def _diagonal(M: Array) -> Array:
     return M.diagonal(axis1=-2, axis2=-1)
 
 
-def _doubling(A: Array, B: Array, Q: Array, S: Array, R: Array, steps: int) -> tuple[Array, Array]:
+def _doubling(
+    A: Array, B: Array, Q: Array, S: Array, R: Array, steps: int
+) -> tuple[Array, Array, int]:
     """Structured doubling: each step doubles the horizon of the problem with terminal cost I."""
     n = A.shape[-1]
     identity = np.eye(n)
@@ -83,7 +91,9 @@ def _doubling(A: Array, B: Array, Q: Array, S: Array, R: Array, steps: int) -> t
     G = B @ inverse @ adjoint(B)
     A = A - B @ gain
     size = np.full(A.shape[:-2], np.inf)
+    horizon = 1
     for _ in range(steps):
+        horizon *= 2
         W = np.linalg.inv(identity + G @ H)
         WA, AH = W @ A, adjoint(A)
         H = H + AH @ (H @ WA)
@@ -94,4 +104,4 @@ def _doubling(A: Array, B: Array, Q: Array, S: Array, R: Array, steps: int) -> t
         if (converged | ~np.isfinite(size)).all():
             break
         G, A = G + A @ (W @ G) @ AH, following
-    return identity + (H + adjoint(H)) / 2, converged
+    return identity + (H + adjoint(H)) / 2, converged, horizon

@@ -34,17 +34,19 @@ def equilibrate(sizes: Array) -> tuple[Array, Array, Array]:
 
 
 def equilibrate_groups(
-    matrices: Array, row_groups: Array, column_groups: Array
+    values: Array, rows: Array, columns: Array, row_groups: Array, column_groups: Array
 ) -> tuple[Array, Array, Array]:
-    """As `equilibrate`, with one factor for all rows, or all columns, that share a group number."""
+    """As `equilibrate`, for sparse layers that have `values` (layer, entry) at (`rows`, `columns`).
+
+    All rows, or all columns, that share a group number get one factor.
+    """
     _, row_groups = np.unique(row_groups, return_inverse=True)
     _, column_groups = np.unique(column_groups, return_inverse=True)
-    layer, row, column = np.nonzero(matrices)
-    sizes = np.zeros((len(matrices), row_groups.max() + 1, column_groups.max() + 1))
-    where = layer, row_groups[row], column_groups[column]
-    np.maximum.at(sizes, where, np.abs(matrices[layer, row, column]))
-    layers, rows, columns = equilibrate(sizes)
-    return layers, rows[row_groups], columns[column_groups]
+    sizes = np.zeros((len(values), row_groups.max() + 1, column_groups.max() + 1))
+    for layer, layer_values in zip(sizes, values, strict=True):
+        np.maximum.at(layer, (row_groups[rows], column_groups[columns]), np.abs(layer_values))
+    layers, row_factors, column_factors = equilibrate(sizes)
+    return layers, row_factors[row_groups], column_factors[column_groups]
 
 
 def nonzero(sizes: Array) -> Array:
