@@ -1,0 +1,23 @@
+"""Measure lsi against its baselines, all in one run: python examples/benchmarks"""
+
+import argparse
+import os
+import platform
+
+import numpy as np
+import scipy
+from comparisons import compare_all
+from growth import measure_growth
+
+parser = argparse.ArgumentParser(description=__doc__)
+size = parser.add_mutually_exclusive_group()
+size.add_argument("--full", action="store_true", help="add the FIR baseline that takes minutes")
+size.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
+options = parser.parse_args()
+
+print(
+    f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
+    f"NumPy {np.__version__}, SciPy {scipy.__version__}\n"
+)
+compare_all(quick=options.quick, full=options.full)
+measure_growth(quick=options.quick)

@@ -1,0 +1,63 @@
+"""What a user would do without lsi."""
+
+import numpy as np
+import scipy.linalg
+
+
+def model_matching_by_scipy(problem):
+    """The least norm of V f + h, where the state of V holds the past inputs and h is FIR."""
+    V, h = problem.V, problem.h
+    A, B, C, D = V.A, V.B, V.C, V.D
+    X = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D)
+    curvature = D.T @ D + B.T @ X @ B
+    gain = np.linalg.solve(curvature, B.T @ X @ A + D.T @ C)
+    # h only adds a linear term to the cost-to-go, which runs backwards over its few samples.
+    linear, squared = np.zeros(len(A)), 0.0
+    for sample in h.impulse_response(h.order + 1)[::-1, :, 0]:
+        slope = D.T @ sample + B.T @ linear
+        squared += sample @ sample - slope @ np.linalg.solve(curvature, slope)
+        linear = C.T @ sample + A.T @ linear - gain.T @ slope
+    return np.sqrt(squared)
+
+
+def lqg_by_scipy(plant, thetas, weights):
+    """J_inf from two Riccati equations per frequency, for uncorrelated noises and weights."""
+    blocks = (plant.A, plant.B1, plant.B2, plant.C1, plant.C2, plant.D12, plant.D21)
+    squares = []
+    for A, B1, B2, C1, C2, D12, D21 in zip(*(G(0, thetas).real for G in blocks), strict=True):
+        X = scipy.linalg.solve_discrete_are(A, B2, C1.T @ C1, D12.T @ D12)
+        Y = scipy.linalg.solve_discrete_are(A.T, C2.T, B1 @ B1.T, D21 @ D21.T)
+        error = Y - Y @ C2.T @ np.linalg.solve(C2 @ Y @ C2.T + D21 @ D21.T, C2 @ Y)
+        squares.append(np.trace(B1.T @ X @ B1) + np.trace((A.T @ X @ A + C1.T @ C1 - X) @ error))
+    return np.sqrt(np.average(squares, weights=weights))
+
+
+def fir_by_cvxpy(plant, extent, sites, horizon):
+    """FIR system-level synthesis on a ring: dense variables, with the far entries set to zero."""
+    import cvxpy as cp
+
+    ring = plant.to_control(sites)
+    w, zeta = sites * plant.ndisturbances, sites * plant.nregulated
+    A, B1, B2, C1, C2 = ring.A, ring.B[:, :w], ring.B[:, w:], ring.C[:zeta], ring.C[zeta:]
+    D12, D21 = ring.D[:zeta, w:], ring.D[zeta:, :w]
+    gaps = np.abs(np.subtract.outer(range(sites), range(sites)))
+    far = np.minimum(gaps, sites - gaps) > extent
+    n, m, p = plant.nstates, plant.ninputs, plant.nmeasurements
+    constraints, cost, maps = [], 0, []
+    for shape in ((n, n), (n, p), (m, n), (m, p)):
+        mask = np.nonzero(np.kron(far, np.ones(shape)))
+        variables = [cp.Variable((sites * shape[0], sites * shape[1])) for _ in range(horizon + 1)]
+        constraints += [variable[mask] == 0 for variable in variables]
+        maps.append([*variables, np.zeros(variables[0].shape)])
+    R, N, M, L = maps
+    constraints += [R[0] == 0, N[0] == 0, M[0] == 0]
+    for t in range(horizon + 1):
+        impulse = np.eye(len(A)) * (t == 0)
+        constraints += [
+            R[t + 1] == A @ R[t] + B2 @ M[t] + impulse,
+            N[t + 1] == A @ N[t] + B2 @ L[t],
+            R[t + 1] == R[t] @ A + N[t] @ C2 + impulse,
+            M[t + 1] == M[t] @ A + L[t] @ C2,
+        ]
+        cost += cp.sum_squares(C1 @ (R[t] @ B1 + N[t] @ D21) + D12 @ (M[t] @ B1 + L[t] @ D21))
+    return np.sqrt(cp.Problem(cp.Minimize(cost), constraints).solve(solver=cp.CLARABEL) / sites)
