@@ -17,17 +17,17 @@ def as_block(
 ) -> SpatialTF:
     """`value` as a static `SpatialTF` with the given numbers of rows and columns.
 
-    The known sizes decide whether a flat vector is a row or a column. Where both are known, None
-    and the number 0 are the zero block.
+    The known sizes decide whether a flat vector is a row or a column. Where both are known, None,
+    an empty array and the number 0 are the zero block.
     """
-    if rows and columns and (value is None or (np.isscalar(value) and value == 0)):
-        return SpatialTF(np.zeros((rows[0], columns[0])))
     flat = None
     if rows:
         flat = (1, -1) if rows[0] == 1 else (-1, 1)
     elif columns:
         flat = (-1, 1) if columns[0] == 1 else (1, -1)
-    series = as_series(value, name, flat=flat)
+    series = as_series(0 if value is None and rows and columns else value, name, flat=flat)
+    if rows and columns and series.is_zero and series.shape[0] * series.shape[1] <= 1:
+        return SpatialTF(np.zeros((rows[0], columns[0])))
     block = wrap(series)
     if not block.is_static():
         raise ValueError(

@@ -18,6 +18,7 @@ from lsi.plants.plant import LTSIPlant
 
 # On the squared norm. A larger realization is preferred only if it meets a stricter tolerance.
 _TOLERANCES = (1e-10, 1e-8, 1e-6)
+_PLAUSIBLE = 1e-4
 
 
 def realize(
@@ -39,6 +40,11 @@ def realize(
     for tolerance in _TOLERANCES:
         for error, system, origin in tried:
             if error <= tolerance:
+                return from_origin(system, origin, state_feedback)
+    for error, system, origin in tried:  # errors at single frequencies may cancel in the mean
+        if error <= _PLAUSIBLE:
+            norm = ClosedLoop(plant, system).verify().h2_norm
+            if abs((norm / performance.h2_norm()) ** 2 - 1) <= _TOLERANCES[-1]:
                 return from_origin(system, origin, state_feedback)
     closest = min((error for error, _, _ in tried), default=np.inf)
     outcome = "is unstable" if np.isinf(closest) else f"misses the cost by {closest:.1e} of itself"

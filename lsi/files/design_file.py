@@ -126,13 +126,16 @@ def _design(manifest: Mapping[str, Any], reader: Reader) -> Design:
         dict(_with_tuples(manifest["link_delays"])),
     )
     system = LocalSystem(**reader.get_all(manifest["controller"]))
+    performance = reader.get(manifest["performance"])
+    if not np.isclose(performance.h2_norm(), manifest["cost"], rtol=1e-6, atol=1e-9):
+        raise ValueError("the cost is not the norm of the performance map")
     return Design(
         plant,
         manifest["parameterization"],
         _with_tuples(manifest["request"]),
         float(manifest["cost"]),
         responses,
-        reader.get(manifest["performance"]),
+        performance,
         from_origin(system, origin, state_feedback),
     )
 

@@ -1,5 +1,6 @@
 """From a declaration and a request to the family of all feasible responses, and its optimum."""
 
+import math
 from collections.abc import Mapping
 
 import attrs
@@ -43,19 +44,14 @@ class Region:
 def extent_region(declaration: Declaration, request: Request) -> Region:
     """The region of a request by `extent`. Latent maps get all the room that they could use."""
     dimension, names = declaration.dimension, declaration.names
-    entries = sum(
-        size_of(request.support(n), dimension) * np.prod(declaration.shapes[n]).item()
-        for n in names
-    )
-    require_fits(request, entries // len(declaration.symmetries))
+    orbit = len(declaration.symmetries)
+    taps = {name: size_of(request.support(name), dimension) for name in names}
+    require_fits(request, sum(taps[n] * math.prod(declaration.shapes[n]) for n in names) // orbit)
     supports = {name: offsets_of(request.support(name), dimension) for name in names}
     if len(names) < len(declaration.maps):
         named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
-        require_fits(
-            request,
-            np.prod(np.ptp(named, axis=0) / 2 + 1).astype(int).item()
-            // len(declaration.symmetries),
-        )
+        # A few distant offsets can span a large hull.
+        require_fits(request, math.prod((np.ptp(named, axis=0) // 2 + 1).tolist()) // orbit)
         room = lattice.envelope(named, declaration.latent_reach())
         supports = {name: supports.get(name, room) for name in declaration.maps}
     return Region(supports)
@@ -126,7 +122,10 @@ class LiftedProblem:
         loop = regulate(A, B, self.pencil.P @ C, self.pencil.P @ D, start[:, None])
         outputs = C + D @ loop.F
         modes, states = loop.modes_after_start()
-        return self.responses(np.column_stack([outputs[:, -1], outputs @ states]), modes), loop.cost
+        tails = outputs @ states
+        # A tap that is only the residue of a cancellation must not count towards the extent.
+        tails[np.linalg.norm(tails @ modes.gauge, axis=1) <= 1e-14 * np.abs(tails).sum(axis=1)] = 0
+        return self.responses(np.column_stack([outputs[:, -1], tails]), modes), loop.cost
 
 
 def _delays(declaration: Declaration, request: Request, name: str, offsets: Array) -> Array:

@@ -10,10 +10,11 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.offsets import Offset
 from lsi.arguments import Array, as_integer, as_positive
 
-Support = int | tuple[Offset, ...]
+Support = int | tuple[Offset, ...] | range
 """A radius, or offsets."""
 
 DEFAULT_MEMORY = 4e9
+_LONGEST_LISTED = 100_000
 
 
 @attrs.frozen
@@ -100,6 +101,8 @@ def _support(value: Any, name: str, dimension: int) -> Support:
             value = value.ravel()
     if isinstance(value, str) or not isinstance(value, Iterable):
         return as_integer(value, name, minimum=0)
+    if isinstance(value, range) and value[_LONGEST_LISTED:]:
+        return value  # too large to solve, and refused by its length alone
     offsets = lattice.as_offsets(value, name)
     if offsets.shape[1] != dimension:
         raise ValueError(

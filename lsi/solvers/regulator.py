@@ -122,6 +122,7 @@ def _stabilizing_candidates(A: Array, B: Array, C: Array, D: Array) -> Iterator[
 def _newton(A: Array, B: Array, C: Array, D: Array, starts: Array, loop: Regulator) -> Regulator:
     """Policy iteration from a stable loop, until a step has nothing left to gain."""
     previous = 0.0
+    noise = 1e-14 * np.linalg.norm((np.abs(C) + np.abs(D) @ np.abs(loop.F)) @ np.abs(loop.Z))
     for count in range(_NEWTON_STEPS):
         # Inputs that the optimal cost cannot see are faintly visible until the loop is optimal.
         cutoff = max(10.0 ** -(3 + 2 * count), _RANK)
@@ -130,7 +131,6 @@ def _newton(A: Array, B: Array, C: Array, D: Array, starts: Array, loop: Regulat
         M, terms = np.vstack([D, S @ B]), np.vstack([np.abs(D), np.abs(S) @ np.abs(B)])
         step, _ = least_squares(M, -np.vstack([output, S @ loop.A]), terms, cutoff)
         gain = float(np.linalg.norm(M @ (step @ loop.Z)))
-        noise = 1e-14 * np.linalg.norm((np.abs(C) + np.abs(D) @ np.abs(loop.F)) @ np.abs(loop.Z))
         # Near an optimum the gain collapses, to noise. Near a mere infimum it shrinks steadily.
         collapsed = gain <= 1e-5 * loop.cost and gain <= 0.05 * previous
         stalled = 0.9 * previous <= gain <= 1e-6 * loop.cost

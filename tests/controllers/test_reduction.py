@@ -1,0 +1,48 @@
+import pytest
+
+import lsi
+from tests.designs import design_of
+from tests.oracles import ring
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        ("SL", "chain", "extent=4"),
+        ("NRF", "chain", "extent=3"),
+        ("state_feedback", "first_order", "extent=2"),
+        ("SL", "mimo", "extent=4"),
+    ],
+    ids="-".join,
+)
+def test_the_loss_is_kept(kind):
+    design = design_of(*kind)
+    small = design.controller.reduce(max_loss=0.01)
+    assert small.order < design.controller.order
+    assert small.communication_extent <= design.controller.communication_extent
+    assert ring.cost(design.plant, small, 25) <= 1.01 * design.cost
+
+
+def test_four_states_are_within_one_percent_on_the_papers_plant(chain_design):
+    assert chain_design.controller.reduce(0.01).order == 4
+    assert chain_design.controller.reduce(order=6).order == 6
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"order": 1}, lsi.InfeasibleError, "stabilizes"),
+        ({"order": 4, "max_loss": 1e-6}, lsi.InfeasibleError, "the best one loses 0.006"),
+        ({"order": 50}, ValueError, "has only"),
+        ({"max_loss": -1}, ValueError, "max_loss must be"),
+        ({}, ValueError, "give max_loss"),
+    ],
+)
+def test_refusals(chain_design, arguments, error, message):
+    with pytest.raises(error, match=message):
+        chain_design.controller.reduce(**arguments)
+
+
+def test_a_hand_made_controller_has_no_factors():
+    with pytest.raises(ValueError, match="only a design's controller"):
+        lsi.Controller(0.5, 1, 1).reduce(0.01)

@@ -1,0 +1,89 @@
+import control
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import lsi
+from tests.designs import design_of, every_kind
+from tests.oracles import ring
+from tests.reference import plant
+
+
+@every_kind
+def test_an_impulse_follows_the_responses_and_goes_no_further(kind):
+    design, steps, centre = design_of(*kind), 25, 8
+    P, maps = design.plant, design.responses
+    shape = (2 * centre + 1,) * P.dimension
+    w = np.zeros((steps, *shape, P.ndisturbances))
+    w[0, *[centre] * P.dimension] = strength = np.arange(1, P.ndisturbances + 1)
+    run = lsi.simulate(P, design.controller, shape, w=w)
+    x = maps.R @ P.B1 + (0 if design.controller.state_feedback else maps.N @ P.D21)
+    for signal, G in ((run.x, x), (run.zeta, design.performance)):
+        expected = np.zeros_like(signal)
+        for offset, tap in G.impulse_response(steps).items():
+            expected[:, *(centre + np.atleast_1d(offset))] = tap @ strength
+        assert_allclose(signal, expected, atol=1e-8 * design.cost)
+    if speed := design.request.get("speed"):
+        outside = np.abs(np.arange(-centre, centre + 1)) > speed * np.arange(steps)[:, None]
+        for signal in (run.x, run.u):
+            assert_allclose(signal[outside], 0, atol=1e-10 * design.cost)
+
+
+@pytest.mark.parametrize("sites", [2, 9])
+def test_it_agrees_with_python_control(sites):
+    design = design_of("SL", "advection", "extent=4")
+    x0 = np.random.default_rng(0).standard_normal((sites, 3))
+    run = lsi.simulate(design.plant, design.controller, sites, 30, x0=x0, seed=1)
+    loop = ring.closed_loop(design.plant, design.controller, sites)
+    start = np.pad(x0.ravel(), (0, loop.nstates - x0.size))
+    expected = control.forced_response(loop, run.time, run.w.reshape(30, -1).T, start).outputs
+    assert_allclose(run.zeta.reshape(30, -1).T, expected, atol=1e-9)
+    again = lsi.simulate(design.plant, design.controller, sites, 30, x0=x0.ravel(), seed=1)
+    assert (again.u == run.u).all()
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "open"])
+def test_the_runner_repeats_the_simulation(boundary):
+    design = design_of("SL", "platoon", "extent=[0, 1, 2]")
+    run = lsi.simulate(design.plant, design.controller, 6, 15, seed=0, boundary=boundary)
+    runner = design.controller.runner(6, boundary=boundary)
+    assert_allclose([runner.step(y) for y in run.y], run.u, atol=1e-12)
+    runner.reset()
+    assert_allclose([runner.step(y.ravel()) for y in run.y], run.u[..., 0], atol=1e-12)
+
+
+def test_missing_neighbours_count_as_zero():
+    runner = lsi.Controller(D={(1, 0): 1, (0, -1): 10}).runner((2, 2), boundary="open")
+    assert runner.step([[1, 2], [3, 4]]).tolist() == [[20, 0], [41, 2]]
+
+
+def test_an_unstable_open_string_is_refused(chain_design):
+    arguments = chain_design.plant, chain_design.controller, 12, 60
+    with pytest.raises(lsi.UnstableError, match="open string of 12 sites is unstable"):
+        lsi.simulate(*arguments, boundary="open")
+    run = lsi.simulate(*arguments, seed=0, boundary="open", check_stability=False)
+    assert np.abs(run.x[-1]).max() > 1e6
+
+
+def test_results_are_read_only(chain_design):
+    run = lsi.simulate(chain_design.plant, chain_design.controller, 3, 2)
+    with pytest.raises(ValueError, match="read-only"):
+        run.x[0] = 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"sites": 0, "steps": 1}, ValueError, "at least one site"),
+        ({"sites": 3}, ValueError, "give steps"),
+        ({"sites": 3, "w": np.zeros((4, 3))}, ValueError, r"w has shape \(4, 3\)"),
+        ({"sites": 3, "w": np.zeros((4, 3, 2)), "seed": 1}, ValueError, "not both"),
+        ({"sites": 3, "steps": 1, "x0": np.zeros((2, 3))}, ValueError, "x0 has shape"),
+        ({"sites": 3, "steps": 1, "boundary": "wall"}, ValueError, "boundary must be one of"),
+        ({"sites": 9999, "steps": 1, "boundary": "open"}, lsi.TooLargeError, "check_stability"),
+        ({"sites": 3, "steps": 999, "seed": 0}, lsi.NumericalError, "overflowed"),
+    ],
+)
+def test_errors(arguments, error, message):
+    with pytest.raises(error, match=message):
+        lsi.simulate(plant("chain"), lsi.Controller(D=0), **arguments)

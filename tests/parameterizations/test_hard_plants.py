@@ -1,0 +1,65 @@
+import pytest
+from hypothesis import given, settings
+
+import lsi
+from lsi import SLParameterization
+from tests.oracles import fir
+from tests.reference import plant
+from tests.strategies import seeds
+from tests.survey import errors
+
+
+@settings(max_examples=24)
+@given(seeds)
+def test_the_answer_is_right_or_a_numerical_error(seed):
+    assert all(error is None or error <= 1e-6 for error in errors(seed).values())
+
+
+@pytest.mark.parametrize("seed", [2, 44, 86, 146, 164, 195])
+def test_plants_with_two_time_scales_are_answered(seed):
+    assert max(errors(seed).values()) <= 1e-6
+
+
+@pytest.mark.parametrize("kind", [SLParameterization, lsi.IOParameterization])
+@pytest.mark.parametrize(
+    "channels",
+    [
+        {"sensor_noise": 0},
+        {"input_weight": 0},
+        {"sensor_noise": 0, "input_weight": 0},
+        {"state_weight": [1, 0]},
+        {"state_weight": 0, "beta": 0.5},
+    ],
+)
+def test_singular_problems(kind, channels):
+    P = lsi.plants.SecondOrderChain(**channels)
+    expected = fir.cost(P, 3, 70)
+    for locality in ({"extent": 3}, {"parameter_extent": 1}):
+        design = kind(P).synthesize(**locality)
+        assert design.cost == pytest.approx(expected, rel=1e-7)
+    assert design.verify().h2_norm == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_singular_centralized_cost():
+    P = lsi.plants.Wave(sensor_noise=0, input_weight=0)
+    assert lsi.centralized_cost(P) == pytest.approx(
+        SLParameterization(P).synthesize(extent=12).cost, rel=1e-8
+    )
+
+
+def test_redundant_actuators_without_a_weight():
+    A = plant("first_order").A
+    one, two = (lsi.LTSIPlant(A, [1, 0], B2, 1, 1, D21=[0, 1]) for B2 in (1, [1, 1]))
+    cost = SLParameterization(one).synthesize(extent=3).cost
+    assert SLParameterization(two).synthesize(extent=3).cost == pytest.approx(cost, rel=1e-9)
+    assert lsi.centralized_cost(two) == pytest.approx(lsi.centralized_cost(one), rel=1e-8)
+
+
+@pytest.mark.parametrize("channels", [{"gap_weight": 0}, {"actuator_noise": 0}])
+def test_an_infimum_that_is_not_attained_names_the_assumption(channels):
+    P = lsi.plants.Platoon(**channels)
+    for locality in ({"extent": 1}, {"parameter_extent": 1}):
+        with pytest.raises(lsi.NumericalError, match="no zeros on the unit circle"):
+            SLParameterization(P).synthesize(**locality)
+    with pytest.raises(lsi.NumericalError, match="no zeros on the unit circle"):
+        lsi.centralized_cost(P)

@@ -1,0 +1,63 @@
+import pickle
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+
+import lsi
+from tests.reference import plant
+
+PLANTS = {name: plant(name) for name in ("chain", "platoon_relative")}
+COSTS = [np.inf, 31.7294431597, np.inf, np.inf]
+
+
+def test_infeasible_points_stay_in_the_table():
+    table = pickle.loads(pickle.dumps(lsi.sweep(PLANTS, range(2, 4))))
+    assert table["cost"] == pytest.approx(COSTS)
+    assert list(table["status"]) == ["infeasible", "optimal", "infeasible", "infeasible"]
+    assert table[0].error.minimal_extent == 3
+    assert table[1].gap == pytest.approx(31.7294431597 / 31.41080433927 - 1)
+    assert repr(table).count("infeasible") == 3
+
+
+def test_failed_points_are_not_called_infeasible():
+    (point,) = lsi.sweep(plant("chain"), [10**6])
+    assert (point.status, type(point.error)) == ("failed", lsi.TooLargeError)
+    assert np.isnan(point.cost)
+
+
+@pytest.mark.parametrize(
+    "pool", [lambda: ThreadPoolExecutor(2), lambda: ProcessPoolExecutor(1, get_context("spawn"))]
+)
+def test_executors(pool):
+    with pool() as executor:
+        table = lsi.sweep(PLANTS, [2, 3], executor=executor)
+    assert table["cost"] == pytest.approx(COSTS)
+    assert table[1].design.verify().stable
+
+
+def test_dask():
+    from dask.distributed import Client, LocalCluster
+
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        table = lsi.sweep(PLANTS, [2, 3], executor=client.get_executor())
+    assert table["cost"] == pytest.approx(COSTS)
+
+
+def test_the_progress_bar_stays_out_of_logs(capsys):
+    lsi.sweep(plant("platoon"), [0])
+    assert not capsys.readouterr().err
+    lsi.sweep(plant("platoon"), [0], progress=True)
+    assert "0/2" in capsys.readouterr().err
+
+
+def test_further_arguments_and_mistakes():
+    assert lsi.sweep(plant("chain"), [4], horizon=3)[0].cost == pytest.approx(108.8909602768)
+    with pytest.raises(ValueError, match="exactly one"):
+        lsi.sweep(plant("chain"))
+    with pytest.raises(TypeError, match="extents must be a collection"):
+        lsi.sweep(plant("chain"), 4)
+    with pytest.raises(ValueError, match="speed must be positive"):
+        lsi.sweep(plant("chain"), [4], speed=-1)

@@ -1,0 +1,36 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import lsi
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    plt.close(figure)
+
+
+def test_a_response_is_drawn_at_its_offsets_around_zero(ax):
+    assert lsi.plot_response(3 * lsi.shift(1) / lsi.z**2, steps=4, ax=ax) is ax
+    (image,) = ax.images
+    assert np.argwhere(image.get_array()).tolist() == [[2, 4]]
+    assert (image.get_clim(), image.get_extent()[0]) == ((-3, 3), -3.5)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("offset", "time step")
+
+
+def test_a_grid_is_cut_through_its_middle(ax):
+    run = lsi.simulate(lsi.plants.Wave2D(), lsi.Controller(D=0), (4, 5), 3, seed=0)
+    lsi.plot_simulation(run, "x", 1, ax=ax)
+    assert (ax.images[0].get_array() == run.x[:, :, 2, 1]).all()
+    with pytest.raises(ValueError, match="entry is 2"):
+        lsi.plot_simulation(run, "x", 2, ax=ax)
+
+
+def test_cost_against_extent(ax):
+    lsi.sweep(lsi.plants.SecondOrderChain(), [2, 3, 4]).plot(ax=ax)
+    curve, crosses, bound, *_ = ax.lines
+    assert curve.get_ydata() == pytest.approx([31.7294431597, 31.45262101512])
+    assert list(crosses.get_xdata()) == [2]
+    assert bound.get_ydata()[0] == pytest.approx(31.41080433927)
