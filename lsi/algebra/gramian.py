@@ -35,7 +35,8 @@ def gramian_factor(A: Array, B: Array) -> Array | None:
     # Squaring a matrix with a large transient moves its eigenvalues. A triangular one keeps them.
     if not np.isfinite(A).all():
         return None
-    balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to int on the way
+        balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     T, U = scipy.linalg.schur(balanced)
     Z, _ = _sum_by_squaring(T, adjoint(U) @ (B / scale[:, None]))
     return None if Z is None else scale[:, None] * (U @ Z)

@@ -8,7 +8,7 @@ import numpy as np
 from lsi.algebra import offsets as lattice
 from lsi.algebra.modes import Modes
 from lsi.algebra.polynomial_matrix import PolynomialMatrix
-from lsi.algebra.series import Series, assemble
+from lsi.algebra.series import Series
 from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
 from lsi.arguments import Array
 
@@ -112,12 +112,12 @@ def trace(function: AffineFunction, shapes: Shapes, dimension: int, name: str) -
 class MapLayout:
     """Where the taps of one unknown map stand among the unknown sequences.
 
-    The tap at `offsets[k]` is zero before time `delays[k]`, and from then on its entries are the
-    sequences `variables[k]`. Taps that a symmetry maps to each other share their sequences.
+    From the time `delay` on, the entries of the tap at `offsets[k]` are the sequences
+    `variables[k]`. Taps that a symmetry maps to each other share their sequences.
     """
 
     offsets: Array
-    delays: Array
+    delay: int
     variables: Array
 
 
@@ -134,8 +134,8 @@ class Layout:
         cls,
         shapes: Shapes,
         supports: Mapping[str, Array],
-        delays: Mapping[str, Array],
-        symmetries: Sequence[Array],
+        symmetries: Sequence[Array] = (),
+        delays: Mapping[str, int] | None = None,
     ) -> "Layout":
         """Number the taps within `supports`, one per orbit of the group `symmetries`."""
         maps, size = {}, 0
@@ -143,7 +143,7 @@ class Layout:
             _, orbits = np.unique(_representatives(supports[name], symmetries), return_inverse=True)
             entries = np.arange(rows * columns).reshape(rows, columns)
             variables = size + orbits[:, None, None] * entries.size + entries
-            maps[name] = MapLayout(supports[name], delays[name], variables)
+            maps[name] = MapLayout(supports[name], delays[name] if delays else 0, variables)
             size = int(variables.max(initial=size - 1)) + 1
         return cls(maps, symmetries, size)
 
@@ -173,7 +173,7 @@ class Layout:
         that keeps the norm.
         """
         origin = np.zeros((1, stencil.offsets.shape[1]), dtype=np.int64)
-        impulse = MapLayout(origin, np.zeros(1, dtype=np.int64), np.full((1, 1, 1), self.size))
+        impulse = MapLayout(origin, 0, np.full((1, 1, 1), self.size))
         pieces, first = [], 0
         for layout in [*self.maps.values(), impulse]:
             _, rows, columns = layout.variables.shape
@@ -184,7 +184,7 @@ class Layout:
             labels = np.column_stack(
                 [stencil.rows[term], stencil.offsets[term] + layout.offsets[tap]]
             )
-            lags = stencil.lags[term] + layout.delays[tap]
+            lags = stencil.lags[term] + layout.delay
             pieces.append(
                 (labels, variables[tap, stencil.columns[term] - first], lags, stencil.values[term])
             )
@@ -202,18 +202,12 @@ class Layout:
 
     def unpack(self, coefficients: Array, modes: Modes) -> dict[str, SpatialTF]:
         """The maps, given a row of causal coefficients for each sequence."""
-        maps = {}
-        for name, layout in self.maps.items():
-            parts = []
-            for delay in np.unique(layout.delays):
-                taps = layout.delays == delay
-                data = coefficients[layout.variables[taps]]
-                parts.append(
-                    (0, 0, Series(layout.offsets[taps], int(delay), data, modes).trimmed())
-                )
-            _, rows, columns = layout.variables.shape
-            maps[name] = wrap(parts[0][2] if len(parts) == 1 else assemble((rows, columns), parts))
-        return maps
+        return {
+            name: wrap(
+                Series(taps.offsets, taps.delay, coefficients[taps.variables], modes).trimmed()
+            )
+            for name, taps in self.maps.items()
+        }
 
 
 def _representatives(offsets: Array, symmetries: Sequence[Array]) -> Array:

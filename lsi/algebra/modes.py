@@ -68,8 +68,12 @@ class Modes:
     def compact(self) -> tuple["Modes", Array]:
         """Modes without the directions that stay below rounding, and the matrix back to these."""
         U, s, _ = np.linalg.svd(self.gauge, full_matrices=False)
-        U = U[:, s > 1e-15 * s.max(initial=0.0)]
-        return Modes(U.T @ (self.A @ U), U.T @ self.b), U
+        for level in (1e-15, 1e-13):  # a direction of pure noise can bring an unstable pole
+            basis = U[:, s > level * s.max(initial=0.0)]
+            modes = Modes(basis.T @ (self.A @ basis), basis.T @ self.b)
+            if modes.factor is not None:
+                return modes, basis
+        return self, np.eye(len(self))
 
 
 NO_MODES = Modes(np.zeros((0, 0)), np.zeros(0))

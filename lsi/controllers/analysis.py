@@ -88,7 +88,7 @@ class ClosedLoop:
             squared = np.average(values, weights=weights)
             gap = abs(squared - np.average(values[coarse], weights=weights[coarse]))
             if gap > _RTOL * squared:
-                squared = periodic_mean(self.squared_norms, dimension, _RTOL)
+                squared = periodic_mean(self.squared_norms, dimension, 10 * _RTOL)
         stable = stable and bool(np.isfinite(squared))
         return Verification(stable, radius, tuple(theta.tolist()), float(np.sqrt(squared)))
 

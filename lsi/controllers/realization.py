@@ -1,5 +1,6 @@
 """From the factors of a design to a checked controller."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -42,7 +43,9 @@ def realize(
             if error <= tolerance:
                 return from_origin(system, origin, state_feedback)
     for error, system, origin in tried:  # errors at single frequencies may cancel in the mean
-        if error <= _PLAUSIBLE:
+        if error > _PLAUSIBLE:
+            continue
+        with contextlib.suppress(NumericalError):
             norm = ClosedLoop(plant, system).verify().h2_norm
             if abs((norm / performance.h2_norm()) ** 2 - 1) <= _TOLERANCES[-1]:
                 return from_origin(system, origin, state_feedback)

@@ -14,6 +14,7 @@ from lsi.algebra.series import Series, contract
 from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap, z
 from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
+from lsi.errors import NumericalError
 from lsi.solvers.scaling import equilibrate
 
 
@@ -112,7 +113,10 @@ def truncated(filter: LocalSystem, order: int | None) -> LocalSystem:
     if not (len(taps) and C.any() and order != 0):
         return LocalSystem(filter.A[:0, :0], filter.B[:0], filter.C[:, :0], filter.D)
     # Signals come in any units, so they are weighed by the sizes of the filter's entries.
-    sizes = [np.linalg.norm(C @ gramian_factor(A, column), axis=1) for column in taps.T]
+    factors = [gramian_factor(A, column) for column in taps.T]
+    sizes = [np.linalg.norm(C @ Z, axis=1) for Z in factors if Z is not None]
+    if len(sizes) < inputs:
+        raise NumericalError("the factors of the controller are not stable within rounding")
     _, rows, columns = equilibrate(np.transpose(sizes)[None])
     B, C = np.hstack(list(taps * columns)), rows[:, None] * C
     with warnings.catch_warnings():

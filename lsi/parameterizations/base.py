@@ -160,7 +160,7 @@ class Parameterization(ABC):
         31.45262102
         """
         request = self._request(extent, parameter_extent, horizon, speed, max_memory)
-        if request.extent is None and horizon is None and speed is None:
+        if request.extent is None and not request.is_timed:
             try:
                 return self._design(request, *self._free.optimum(request))
             except NumericalError:
@@ -168,7 +168,7 @@ class Parameterization(ABC):
         problem = self._lift(request)
 
         def best(family: Family) -> tuple[Design, float]:
-            design = self._design(request, *problem.optimum(family, request.horizon))
+            design = self._design(request, *problem.optimum(family, request))
             return design, design.cost
 
         try:
@@ -181,17 +181,16 @@ class Parameterization(ABC):
         *,
         extent: Any = None,
         parameter_extent: int | None = None,
-        speed: float | None = None,
         max_memory: float = DEFAULT_MEMORY,
     ) -> ModelMatchingProblem:
-        """The problem ``min |V f + h|`` behind `synthesize`, with the same arguments.
+        """The problem ``min |V f + h|`` behind `synthesize`, without a horizon or a speed.
 
-        With `parameter_extent` alone, f is the column of the free parameter's taps. Otherwise it
+        With `parameter_extent`, f is the column of the free parameter's taps. Otherwise it
         is the f of `family`. The rows of V and h are the taps of the performance map that can be
         nonzero, entry by entry.
         """
-        request = self._request(extent, parameter_extent, None, speed, max_memory)
-        if request.extent is None and speed is None:
+        request = self._request(extent, parameter_extent, None, None, max_memory)
+        if request.extent is None:
             return self._free.problem(request, symmetric=False)[0]
         return self._family(request).model_matching()
 
@@ -200,11 +199,10 @@ class Parameterization(ABC):
         *,
         extent: Any = None,
         parameter_extent: int | None = None,
-        speed: float | None = None,
         max_memory: float = DEFAULT_MEMORY,
     ) -> AffineFamily:
         """All feasible responses, with arguments as for `synthesize`."""
-        return self._family(self._request(extent, parameter_extent, None, speed, max_memory))
+        return self._family(self._request(extent, parameter_extent, None, None, max_memory))
 
     def minimal_extent(
         self, *, up_to: int | None = None, max_memory: float = DEFAULT_MEMORY

@@ -19,12 +19,10 @@ def coprime_recursion(
     It has one copy of the loop's modes, where the system-level recursion has one per row. It is
     cut to the offsets of `responses`, so it is wrong if the true factors reach further.
     """
-    bezout = _bezout_pair(plant) if plant.ninputs == 1 else None
+    bezout = bezout_pair(plant) if plant.ninputs == 1 else None
     if bezout is None:
         return None
-    (Y0, X0), (R, N, M, L), B2, C2 = bezout, state_maps, plant.B2, plant.C2
-    # The maps are Y and X times det or the numerator, and Y0 det - X0 numerator = 1.
-    Y, X = Y0 * (1 + M @ B2) - X0 @ C2 @ R @ B2, Y0 * L - X0 @ C2 @ N
+    Y, X = coprime_factors(plant, bezout, state_maps)
     allowed = np.vstack([offsets_in(G, plant.dimension) for G in responses.values()])
 
     def cut(G: SpatialTF) -> SpatialTF:
@@ -34,7 +32,15 @@ def coprime_recursion(
     return Recursion.left_coprime(cut(Y), cut(X))
 
 
-def _bezout_pair(plant: LTSIPlant) -> tuple[SpatialTF, SpatialTF] | None:
+def coprime_factors(
+    plant: LTSIPlant, bezout: tuple[SpatialTF, SpatialTF], state_maps: tuple[SpatialTF, ...]
+) -> tuple[SpatialTF, SpatialTF]:
+    """(Y, X) of a loop. Its maps are Y and X times det or the numerator, which `bezout` undoes."""
+    (Y0, X0), (R, N, M, L), B2, C2 = bezout, state_maps, plant.B2, plant.C2
+    return Y0 * (1 + M @ B2) - X0 @ C2 @ R @ B2, Y0 * L - X0 @ C2 @ N
+
+
+def bezout_pair(plant: LTSIPlant) -> tuple[SpatialTF, SpatialTF] | None:
     """Any FIR solution of ``Y0 det - X0 numerator = 1``, causal or not."""
     factors = PlantFactors.of(plant)
     if as_series(factors.numerator, "numerator").data.size == 1:

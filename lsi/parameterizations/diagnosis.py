@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import attrs
 
+from lsi.algebra.offsets import distance
 from lsi.errors import InfeasibleError, NumericalError, TooLargeError
 from lsi.parameterizations.engine import LiftedProblem
 from lsi.parameterizations.request import Request
@@ -12,7 +13,7 @@ from lsi.plants.hidden_modes import find_hidden_mode
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.elimination import UnsolvableError
 from lsi.solvers.family import Family
-from lsi.solvers.horizon import feasible_stages
+from lsi.solvers.windows import feasible_stages
 
 _SEARCH_MEMORY = 5e8
 
@@ -36,7 +37,7 @@ class Diagnosis:
         verdict = "no extent is feasible"
         self._refuse_hidden_mode(verdict, radius=1, real=True)
         last = self._bound if up_to is None else up_to
-        found, searched = self._search(last, lambda r: Request(extent=r, max_memory=max_memory))
+        found, searched = self._search(last, max_memory)
         if found:
             return searched
         self._refuse_hidden_mode(verdict, radius=1, real=False)
@@ -47,11 +48,11 @@ class Diagnosis:
 
     def explain(self, request: Request) -> InfeasibleError:
         """The error for the infeasible `request`."""
-        lasting = attrs.evolve(request, horizon=None)
-        if request.horizon is not None and (solved := self._attempt(lasting)):
-            return self._explain_horizon(request, _shortest_horizon(*solved))
-        if request.speed is not None and self._attempt(attrs.evolve(lasting, speed=None)):
-            return self._explain_speed(lasting)
+        if request.is_timed and (solved := self._attempt(request)):
+            lasting = attrs.evolve(request, horizon=None)
+            if not _keeps_to(*solved, lasting):
+                return _explain_speed(*solved, lasting)
+            return self._explain_horizon(request, _shortest_horizon(*solved, request))
         try:
             smallest = self.minimal_extent(None, min(request.max_memory, _SEARCH_MEMORY))
         except InfeasibleError as error:
@@ -70,20 +71,17 @@ class Diagnosis:
         )
 
     def _explain_horizon(self, request: Request, shortest: int | None) -> InfeasibleError:
-        assert request.horizon is not None
+        if request.horizon is None or (shortest is not None and shortest <= request.horizon):
+            raise NumericalError(f"{request} came out both feasible and infeasible")
         lasting = attrs.evolve(request, horizon=None)
         if shortest is not None:
-            if shortest <= request.horizon:
-                raise NumericalError(f"{request} came out both feasible and infeasible")
             return InfeasibleError(
                 f"horizon={request.horizon} is too short for {lasting}; "
                 f"the shortest feasible horizon is {shortest}",
                 minimal_horizon=shortest,
             )
         memory = min(request.max_memory, _SEARCH_MEMORY)
-        found, radius = self._search(
-            self._bound, lambda r: Request(extent=r, max_memory=memory), fir=True
-        )
+        found, radius = self._search(self._bound, memory, fir=True)
         if found:
             return InfeasibleError(
                 f"no FIR loop of any horizon has {lasting}; the "
@@ -100,16 +98,6 @@ class Diagnosis:
             f"{verdict} (the search is bounded: it tried extents up to {radius})"
         )
 
-    def _explain_speed(self, request: Request) -> InfeasibleError:
-        assert request.speed is not None
-        slowest = int(request.speed) + 1
-        found, more = self._search(self._bound, lambda k: attrs.evolve(request, speed=slowest + k))
-        way_out = f"speed={slowest + more} is the lowest whole speed that works"
-        if not found:
-            way_out = f"so is every speed up to {slowest + more}, where the bounded search stopped"
-        unlimited = attrs.evolve(request, speed=None)
-        return InfeasibleError(f"speed={request.speed:g} is too slow for {unlimited}; {way_out}")
-
     def _attempt(self, request: Request) -> tuple[LiftedProblem, Family] | None:
         problem = self.lift(request)
         try:
@@ -117,19 +105,18 @@ class Diagnosis:
         except UnsolvableError:
             return None
 
-    def _search(
-        self, last: int, request: Callable[[int], Request], fir: bool = False
-    ) -> tuple[bool, int]:
-        """Whether a request from 0 to `last` is feasible, and the first such, or the last tried."""
-        for k in range(last + 1):
+    def _search(self, last: int, max_memory: float, *, fir: bool = False) -> tuple[bool, int]:
+        """Whether a radius up to `last` is feasible, and the first such, or the last one tried."""
+        for radius in range(last + 1):
+            request = Request(extent=radius, max_memory=max_memory)
             try:
-                solved = self._attempt(request(k))
-                if solved and (not fir or _shortest_horizon(*solved) is not None):
-                    return True, k
+                solved = self._attempt(request)
+                if solved and (not fir or _shortest_horizon(*solved, request) is not None):
+                    return True, radius
             except (TooLargeError, NumericalError):
-                if k == 0:
+                if radius == 0:
                     raise
-                return False, k - 1
+                return False, radius - 1
         return False, last
 
     def _refuse_hidden_mode(self, verdict: str, *, radius: float, real: bool) -> None:
@@ -138,17 +125,38 @@ class Diagnosis:
             raise hidden.error(verdict)
 
 
-def _shortest_horizon(problem: LiftedProblem, family: Family) -> int | None:
+def _keeps_to(problem: LiftedProblem, family: Family, request: Request) -> bool:
+    """Whether a member of `family` keeps to the horizon and speed of `request`."""
+    try:
+        feasible_stages(family, problem.windows(request))
+    except UnsolvableError:
+        return False
+    return True
+
+
+def _shortest_horizon(problem: LiftedProblem, family: Family, request: Request) -> int | None:
     """The shortest feasible horizon, or None if there is no FIR solution."""
 
-    def ends_by(horizon: int) -> bool:
-        try:
-            feasible_stages(family, problem.ends(horizon))
-        except UnsolvableError:
-            return False
-        return True
+    def works(horizon: int) -> bool:
+        return _keeps_to(problem, family, attrs.evolve(request, horizon=horizon))
 
     # A state that can be brought to rest at all can be within as many steps as it has entries.
-    delay = max(int(taps.delays.max()) for taps in problem.layout.maps.values())
-    horizons = range(family.order + delay + 2)
-    return bisect.bisect(horizons, False, key=ends_by) if ends_by(horizons[-1]) else None
+    opened = int(problem.windows(attrs.evolve(request, horizon=None)).starts.max())
+    horizons = range(family.order + opened + 3)
+    return bisect.bisect(horizons, False, key=works) if works(horizons[-1]) else None
+
+
+def _explain_speed(problem: LiftedProblem, family: Family, request: Request) -> InfeasibleError:
+    assert request.speed is not None
+    farthest = max(int(distance(taps.offsets).max()) for taps in problem.layout.maps.values())
+    speeds = range(int(request.speed) + 1, farthest + 1)
+    lowest = next(
+        (v for v in speeds if _keeps_to(problem, family, attrs.evolve(request, speed=v))), None
+    )
+    way_out = f"speed={lowest} is the lowest whole speed that works"
+    if lowest is None:
+        way_out = "so is every speed, since it needs a neighbour's value without any delay"
+    unlimited = attrs.evolve(request, speed=None)
+    return InfeasibleError(
+        f"speed={request.speed:g} is too slow for {unlimited}; {way_out}; a larger extent may help"
+    )

@@ -19,9 +19,9 @@ from lsi.parameterizations.memory import require_fits
 from lsi.parameterizations.request import Request, offsets_of, size_of
 from lsi.solvers.consensus import consensus
 from lsi.solvers.family import Family
-from lsi.solvers.horizon import NEVER, finite_optimum
 from lsi.solvers.pencil import Pencil, copies_needed, first_order
 from lsi.solvers.regulator import regulate
+from lsi.solvers.windows import NEVER, Windows, windowed_optimum
 
 
 @attrs.frozen(eq=False)
@@ -69,16 +69,16 @@ class LiftedProblem:
     def of(
         cls, declaration: Declaration, request: Request, region: Region, *, symmetric: bool = True
     ) -> "LiftedProblem":
-        """Stack the taps within `region`. `request.horizon` is left to `optimum`.
+        """Stack the taps within `region`. Horizon and speed are left to `optimum`.
 
         If `symmetric`, only responses with the problem's symmetries remain, among them an optimum.
         """
         group = declaration.symmetries if symmetric else declaration.symmetries[:1]
         group = keeping(group, region.supports.values())
         delays = {
-            name: _delays(declaration, request, name, s) for name, s in region.supports.items()
+            name: int(declared.strictly_causal) for name, declared in declaration.maps.items()
         }
-        layout = Layout.of(declaration.shapes, region.supports, delays, group)
+        layout = Layout.of(declaration.shapes, region.supports, group, delays)
         require_fits(request, layout.size, orbit=len(group))
         equations, labels = layout.lift(declaration.equation_stencil)
         row_groups = labels[:, 0]
@@ -91,7 +91,8 @@ class LiftedProblem:
         equations = equations.undelayed()
         outputs = layout.lift(declaration.performance_stencil)[0].undelayed()
         unknowns = layout.size + int(copies_needed(equations, outputs).sum())
-        steps = max(int(times.max()) for times in delays.values())
+        farthest = max(int(lattice.distance(support).max()) for support in region.supports.values())
+        steps = int(request.first_times(np.array([farthest]))[0])
         require_fits(request, unknowns, orbit=len(group), steps=steps)
         pencil = first_order(equations, outputs, row_groups, layout.entries(), layout.places())
         return cls(declaration, layout, pencil)
@@ -104,18 +105,27 @@ class LiftedProblem:
         """The maps, given causal coefficients for each sequence."""
         return self.declaration.responses(self.layout.unpack(coefficients, modes))
 
-    def ends(self, horizon: int) -> Array:
-        """The last time at which each sequence may be nonzero."""
-        ends = np.full(self.pencil.P.shape[1], NEVER)
+    def windows(self, request: Request) -> Windows:
+        """When each sequence may be nonzero."""
+        starts, ends = (
+            np.zeros(self.pencil.P.shape[1], dtype=np.int64),
+            np.full(self.pencil.P.shape[1], NEVER),
+        )
         for name in self.declaration.names:
             taps = self.layout.maps[name]
-            ends[taps.variables] = horizon - taps.delays[:, None, None]
-        return ends
+            first_times = request.first_times(lattice.distance(taps.offsets))
+            starts[taps.variables] = first_times[:, None, None] - taps.delay
+            if request.horizon is not None:
+                ends[taps.variables] = request.horizon - taps.delay
+                starts = np.minimum(starts, request.horizon + 1)
+        return Windows(starts, ends)
 
-    def optimum(self, family: Family, horizon: int | None) -> tuple[Responses, float]:
-        """The best member and its cost. Raises `UnsolvableError` if `horizon` is too short."""
-        if horizon is not None:
-            coefficients, modes, cost = finite_optimum(family, self.pencil.P, self.ends(horizon))
+    def optimum(self, family: Family, request: Request) -> tuple[Responses, float]:
+        """The best member and its cost. Raises `UnsolvableError` if none keeps to the windows."""
+        if request.is_timed:
+            coefficients, modes, cost = windowed_optimum(
+                family, self.pencil.P, self.windows(request)
+            )
             return self.responses(coefficients, modes), cost
         A, B, C, D = family.system()
         start = np.eye(len(A))[-1]
@@ -126,14 +136,6 @@ class LiftedProblem:
         # A tap that is only the residue of a cancellation must not count towards the extent.
         tails[np.linalg.norm(tails @ modes.gauge, axis=1) <= 1e-14 * np.abs(tails).sum(axis=1)] = 0
         return self.responses(np.column_stack([outputs[:, -1], tails]), modes), loop.cost
-
-
-def _delays(declaration: Declaration, request: Request, name: str, offsets: Array) -> Array:
-    """When each tap may begin. Delaying the unknowns keeps a `speed` problem time-invariant."""
-    declared, distances = declaration.maps[name], lattice.distance(offsets)
-    if declared.latent and request.speed is not None:
-        distances = distances - declaration.latent_reach()
-    return np.maximum(request.first_times(distances), declared.strictly_causal)
 
 
 def _pinned(declaration: Declaration, layout: Layout, pin: Pin) -> tuple[PolynomialMatrix, Array]:

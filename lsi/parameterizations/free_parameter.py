@@ -60,8 +60,7 @@ class FreeParameter:
             request,
             lattice.ball_size(extent, dimension) * (int(stencil.lags.max(initial=0)) + 1) // orbit,
         )
-        support = lattice.ball(extent, dimension)
-        layout = Layout.of(_SHAPES, {"f": support}, {"f": np.zeros(len(support), dtype=int)}, group)
+        layout = Layout.of(_SHAPES, {"f": lattice.ball(extent, dimension)}, group)
         taps = layout.lift(stencil)[0].dense()
         return ModelMatchingProblem(
             finite_response(taps[..., :-1]), finite_response(taps[..., -1:])

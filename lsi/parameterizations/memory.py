@@ -10,11 +10,12 @@ _BYTES_PER_SAMPLE = 200  # a response and the terms of its check, per unknown an
 def require_fits(request: Request, unknowns: int, *, orbit: int = 1, steps: int = 0) -> None:
     """Raise `TooLargeError` if `unknowns` sequences, each standing for `orbit` taps, are too many.
 
-    `steps` is the longest delay in the responses.
+    `steps` is the time that the speed takes to the farthest tap.
     """
-    horizon = request.horizon or 0
-    needed = (_BYTES_PER_SQUARE + horizon) * unknowns**2
-    needed += _BYTES_PER_SAMPLE * unknowns * orbit * (horizon + steps)
+    steps = max(steps, request.horizon or 0)
+    needed = (
+        _BYTES_PER_SQUARE + steps
+    ) * unknowns**2 + _BYTES_PER_SAMPLE * unknowns * orbit * steps
     if needed > request.max_memory:
         raise TooLargeError(
             f"{request} has {unknowns:,} unknown sequences and needs about {needed / 1e9:.3g} GB, "

@@ -10,7 +10,7 @@ from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array
 from lsi.controllers.recursion import Recursion
 from lsi.parameterizations.base import Maps, Parameterization
-from lsi.parameterizations.coprime import youla_factors
+from lsi.parameterizations.coprime import bezout_pair, coprime_factors, youla_factors
 from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.system_level import declare_state_maps, state_equations, state_maps_of_f
 from lsi.plants.plant import LTSIPlant
@@ -58,18 +58,20 @@ class NRFParameterization(Parameterization):
                 f"NRFParameterization needs one input per site, but the plant has {plant.ninputs}; "
                 "use SLParameterization or IOParameterization"
             )
-        self._det = PlantFactors.of(plant).det
+        self._det, self._bezout = PlantFactors.of(plant).det, bezout_pair(plant)
 
     def maps(self) -> dict[str, Map]:
         latent = declare_state_maps(self.plant, latent=True)
         return {"Y": Map(1, 1), "X": Map(1, self.plant.nmeasurements), **latent}
 
     def equations(self, maps: Responses) -> list[SpatialTF]:
-        return [
-            self._det * maps.Y - maps.M @ self.plant.B2 - 1,  # M = X C2 adj
-            self._det * maps.X - maps.L,
-            *state_equations(self.plant, *self.state_maps(maps)),
-        ]
+        R, N, M, L = self.state_maps(maps)
+        if self._bezout:
+            Y, X = coprime_factors(self.plant, self._bezout, (R, N, M, L))
+            factors = [maps.Y - Y, maps.X - X]
+        else:  # a division by det, which costs digits, since the plant's poles must cancel
+            factors = [self._det * maps.Y - M @ self.plant.B2 - 1, self._det * maps.X - L]
+        return [*factors, *state_equations(self.plant, R, N, M, L)]
 
     def latent_reach(self) -> int:
         return max(super().latent_reach(), self._det.extent)

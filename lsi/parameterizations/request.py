@@ -65,6 +65,11 @@ class Request:
             as_positive(max_memory, "max_memory"),
         )
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether it limits when a tap may be nonzero."""
+        return self.horizon is not None or self.speed is not None
+
     def support(self, name: str) -> Support:
         """The support of one named map."""
         assert self.extent is not None

@@ -1,7 +1,6 @@
 """The plant's transfer function in coprime factors, and its shortest deadbeat controller."""
 
 import attrs
-import numpy as np
 
 from lsi.algebra.determinant import resolvent_factors
 from lsi.algebra.lifting import Layout, trace
@@ -52,8 +51,7 @@ def deadbeat_factors(plant: LTSIPlant, factors: PlantFactors) -> tuple[SpatialTF
             if ball_size(radius, dimension) * length * (1 + plant.nmeasurements) > _MOST_UNKNOWNS:
                 break
             supports = dict.fromkeys(shapes, ball(radius, dimension))
-            delays = {name: np.zeros(len(supports[name]), dtype=np.int64) for name in shapes}
-            layout = Layout.of(shapes, supports, delays, [])
+            layout = Layout.of(shapes, supports)
             equations, labels = layout.lift(stencil)
             try:
                 solution = polynomial_solution(equations, length, labels[:, 0], layout.entries())

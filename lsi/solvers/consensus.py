@@ -44,7 +44,7 @@ def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> 
             ):
                 return answer
             scores.append(score)
-    if len(scores) >= 2 and min(scores) == math.inf:
+    if len(scores) >= len(_SLOWNESS) - 1 and min(scores) == math.inf:
         raise UnsolvableError
     raise failure or NumericalError(
         "the problem is too ill-conditioned: differently scaled solutions of it disagree"

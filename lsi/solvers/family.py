@@ -61,7 +61,7 @@ class ScaledPencil:
     @classmethod
     def of(cls, pencil: Pencil, slowness: float, seed: int) -> "ScaledPencil":
         """Scale to the plant's own time scale if `slowness` is 1, and to the step if it is 0."""
-        leading = (pencil.E != 0) & (pencil.columns < len(pencil.places) - 1)
+        leading = (pencil.E * pencil.F != 0) & (pencil.columns < len(pencil.places) - 1)
         diagonal = np.sort(-pencil.F[leading] / pencil.E[leading])
         center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
         values = twin(np.stack([pencil.E, pencil.F]), seed)

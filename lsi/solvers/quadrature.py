@@ -10,7 +10,7 @@ from lsi.arguments import Array
 from lsi.errors import NumericalError
 
 _ORDERS = (10, 16)
-_MOST_POINTS = 2_000_000
+_MOST_WORK = 50  # in multiples of the first round
 _MOST_ROUNDS = 30
 
 
@@ -22,9 +22,7 @@ def _rule(order: int, dimension: int) -> tuple[Array, Array]:
     return nodes[index], (weights[index] / 2).prod(axis=1)
 
 
-def periodic_mean(
-    function: Callable[[Array], Array], dimension: int, rtol: float, atol: float = 0.0
-) -> float:
+def periodic_mean(function: Callable[[Array], Array], dimension: int, rtol: float) -> float:
     """The mean of `function` over [-pi, pi]^d, given that it is even.
 
     `function` maps points (count, dimension) to values. It gets all panels of a round in one call,
@@ -37,16 +35,18 @@ def periodic_mean(
     half_width = np.pi / 8
     axes = [range(1, 8, 2), *[range(-7, 8, 2)] * (dimension - 1)]
     centers = half_width * np.array(list(itertools.product(*axes)))
-    share, total, spent, points = 1 / len(centers), 0.0, 0.0, 0
+    share, total, spent, panels = 1 / len(centers), 0.0, 0.0, _MOST_WORK * len(centers)
     for _ in range(_MOST_ROUNDS):
-        points += len(centers) * len(nodes)
-        if points > _MOST_POINTS:
+        panels -= len(centers)
+        if panels < 0:
             break
         grid = (centers[:, None] + half_width * nodes).reshape(-1, dimension)
         values = function(grid).reshape(len(centers), -1)
+        if np.isinf(values).any():
+            return np.inf
         means = share * values[:, len(coarse) :] @ fine_weights
         errors = np.abs(share * values[:, : len(coarse)] @ coarse_weights - means)
-        budget = rtol * abs(total + means.sum()) + atol - spent
+        budget = rtol * abs(total + means.sum()) - spent
         if errors.sum() <= budget:
             return total + float(means.sum())
         good = errors <= budget / (2 * len(errors))
@@ -55,5 +55,5 @@ def periodic_mean(
         centers = (centers[~good, None] + half_width * corners).reshape(-1, dimension)
     raise NumericalError(
         f"the mean over theta did not reach the tolerance {rtol:g}; the integrand is rough or "
-        f"noisy near theta = {np.round(centers[0], 6).tolist()}; ask for a larger rtol"
+        f"noisy near theta = {np.round(centers[0], 6).tolist()}"
     )

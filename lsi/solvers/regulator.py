@@ -40,7 +40,8 @@ class Regulator:
         """
         Z = self.A @ self.Z
         sizes = np.linalg.norm(Z, axis=1)
-        for _ in range(3):  # a state that holds only rounding residue must not be blown up
+        # A state that holds only rounding residue must not be blown up.
+        for _ in range(2):
             sizes = np.maximum(sizes, 1e-2 * np.abs(self.A) @ sizes)
         moving = np.flatnonzero(sizes)
         scale = 2.0 ** np.round(np.log2(sizes[moving]))
@@ -99,7 +100,7 @@ def _closed(
         Z = trajectory(closed, starts, 2 * settling)
     if Z is None or np.abs(Z[:, -starts.shape[1] :]).max() > 1e-12 * np.abs(Z).max():
         Z = gramian_factor(closed, starts)
-    if Z is None:
+    if Z is None or not np.abs(Z).max(initial=0.0) < 1e60:
         return None
     return Regulator(F, closed, Z, float(np.linalg.norm(C @ Z + D @ (F @ Z))))
 

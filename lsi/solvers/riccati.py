@@ -9,6 +9,7 @@ from lsi.solvers.scaling import nonzero
 
 _RESIDUAL = 1e-10
 _DECAYED = 1e-6
+_FAST = 128
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +58,7 @@ def solve_riccati(A: Array, B: Array, C: Array, D: Array, *, doublings: int) -> 
     Q, S, R = adjoint(C) @ C, adjoint(D) @ C, adjoint(D) @ D
     with np.errstate(all="ignore"):
         try:
-            X, converged, settling, sensitivity = _doubling(A, B, Q, S, R, doublings)
+            X, converged, settling = _doubling(A, B, Q, S, R, doublings)
             BX = adjoint(B) @ X
             curvature, slope = R + BX @ B, S + BX @ A
             inverse = np.linalg.inv(curvature)
@@ -69,11 +70,25 @@ def solve_riccati(A: Array, B: Array, C: Array, D: Array, *, doublings: int) -> 
         accurate = np.abs(residual) <= _RESIDUAL * size[..., None] * size[..., None, :]
         regular = np.abs(_diagonal(inverse)) * (1 + np.abs(_diagonal(curvature))) < 1e9
         # Rounding acts as a tiny weight, which can make up a solution where there is none.
-        genuine = 1e-16 * sensitivity <= _RESIDUAL * size.max(axis=-1, initial=1.0) ** 2
+        genuine = (
+            1e-16 * _sensitivity(A, B, F, settling)
+            <= _RESIDUAL * size.max(axis=-1, initial=1.0) ** 2
+        )
     trusted = converged & genuine & accurate.all(axis=(-1, -2)) & regular.all(axis=-1)
     return RiccatiSolution(
         states[:, None] * X * states, F * states / inputs[:, None], trusted, settling
     )
+
+
+def _sensitivity(A: Array, B: Array, F: Array, settling: int) -> Array:
+    """Roughly, by how much X magnifies an error in Q. A loop that settles fast needs no estimate."""
+    largest = np.ones(A.shape[:-2])
+    if settling > _FAST:
+        power = A + B @ F
+        for k in range(settling.bit_length()):
+            largest = np.maximum(largest, 2**k * np.abs(power).max(axis=(-1, -2)) ** 2)
+            power = power @ power
+    return largest
 
 
 def _diagonal(M: Array) -> Array:
@@ -82,11 +97,10 @@ def _diagonal(M: Array) -> Array:
 
 def _doubling(
     A: Array, B: Array, Q: Array, S: Array, R: Array, steps: int
-) -> tuple[Array, Array, int, Array]:
+) -> tuple[Array, Array, int]:
     """Structured doubling: each step doubles the horizon of the problem with terminal cost I.
 
-    Returns X, whether it converged, the last horizon, and roughly how much X magnifies an error
-    in Q.
+    Returns X, whether it converged, and the last horizon.
     """
     n = A.shape[-1]
     identity = np.eye(n)
@@ -97,7 +111,7 @@ def _doubling(
     G = B @ inverse @ adjoint(B)
     A = A - B @ gain
     size = np.full(A.shape[:-2], np.inf)
-    horizon, sensitivity = 1, np.ones(A.shape[:-2])
+    horizon = 1
     for _ in range(steps):
         horizon *= 2
         W = np.linalg.inv(identity + G @ H)
@@ -105,10 +119,9 @@ def _doubling(
         H = H + AH @ (H @ WA)
         following = A @ WA
         before, size = size, np.abs(following).max(axis=(-1, -2), initial=0.0)
-        sensitivity = np.maximum(sensitivity, horizon * size**2)
         # With a zero on the unit circle, A shrinks too, but only by half at each step.
         converged = (size <= _DECAYED) & (size <= 0.01 * before)
         if (converged | ~np.isfinite(size)).all():
             break
         G, A = G + A @ (W @ G) @ AH, following
-    return identity + (H + adjoint(H)) / 2, converged, horizon, sensitivity
+    return identity + (H + adjoint(H)) / 2, converged, horizon

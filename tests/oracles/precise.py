@@ -55,31 +55,49 @@ def inverse(M):
 def cost(plant, E):
     """J_E for the free parameter of extent E."""
     with decimal.localcontext(prec=90):
-        A, B, C, C1, D12 = map(polynomials, (plant.A, plant.B2, plant.C2, plant.C1, plant.D12))
-        n, det, adj_B = len(A), ONE, [[{}] for _ in A]
-        M = [[ONE if i == j else {} for j in range(n)] for i in range(n)]
-        for k in range(1, n + 1):
-            adj_B = [
-                [add(a[0], scaled(b[0], 1, k))] for a, b in zip(adj_B, matmul(M, B), strict=True)
-            ]
-            M = matmul(A, M)
-            c = scaled(add(*(M[i][i] for i in range(n))), Decimal(-1) / k)
-            det = add(det, scaled(c, 1, k))
-            M = [[add(M[i][j], c if i == j else {}) for j in range(n)] for i in range(n)]
-        numerator = matmul(C, adj_B)[0][0]
-        (((_, delay), gain),) = numerator.items()
-        Y = ONE
-        for _ in range(delay):
-            Y = add(Y, ONE, scaled(times(Y, det), -1))
-            Y = {key: value for key, value in Y.items() if key[1] < delay}
-        X = scaled(add(times(Y, det), scaled(ONE, -1)), 1 / gain, -delay)
-        outputs = [add(x[0], times(u[0], det)) for x, u in zip(matmul(C1, adj_B), D12, strict=True)]
-        sensor, actuator = polynomials(plant.D21)[0][0], _actuator_noise(plant)
-        pairs = [(times(times(G, det), sensor), times(times(G, X), sensor)) for G in outputs]
-        for G, u in zip(outputs, D12, strict=True):
-            V, h = times(G, numerator), add(times(G, Y), scaled(u[0], -1))
-            pairs.append((scaled(V, actuator), scaled(h, actuator)))
-        return float(_least_norm(pairs, E, 2 * n).sqrt())
+        return float(_least_norm(_affine_maps(plant)[0], E, 2 * plant.nstates).sqrt())
+
+
+def fir_cost(plant, E, horizon, speed=np.inf):
+    """The same where L ends at `horizon` and keeps to `speed`, by a penalty of 1e80."""
+    with decimal.localcontext(prec=200):
+        pairs, L = _affine_maps(plant)
+        slots = [(k, t) for k in range(-E, E + 1) for t in range(horizon - 2 * plant.nstates + 1)]
+        rows = {}
+        for i, (V, h) in enumerate([*pairs, L]):
+            for column, terms in enumerate([*(times(V, {slot: 1}) for slot in slots), h]):
+                for (k, t), value in terms.items():
+                    weight = 1 if i < len(pairs) else 10**40 * (abs(k) > speed * (t + 1e-12))
+                    rows.setdefault((i, k, t), [0] * (len(slots) + 1))[column] = weight * value
+        rows = np.array(list(rows.values()), dtype=object)
+        return float(1 / inverse(rows.T @ rows)[-1, -1].sqrt())
+
+
+def _affine_maps(plant):
+    """The pairs (V, h) of each entry of the performance map, and that of L."""
+    A, B, C, C1, D12 = map(polynomials, (plant.A, plant.B2, plant.C2, plant.C1, plant.D12))
+    n, det, adj_B = len(A), ONE, [[{}] for _ in A]
+    M = [[ONE if i == j else {} for j in range(n)] for i in range(n)]
+    for k in range(1, n + 1):
+        adj_B = [[add(a[0], scaled(b[0], 1, k))] for a, b in zip(adj_B, matmul(M, B), strict=True)]
+        M = matmul(A, M)
+        c = scaled(add(*(M[i][i] for i in range(n))), Decimal(-1) / k)
+        det = add(det, scaled(c, 1, k))
+        M = [[add(M[i][j], c if i == j else {}) for j in range(n)] for i in range(n)]
+    numerator = matmul(C, adj_B)[0][0]
+    (((_, delay), gain),) = numerator.items()
+    Y = ONE
+    for _ in range(delay):
+        Y = add(Y, ONE, scaled(times(Y, det), -1))
+        Y = {key: value for key, value in Y.items() if key[1] < delay}
+    X = scaled(add(times(Y, det), scaled(ONE, -1)), 1 / gain, -delay)
+    outputs = [add(x[0], times(u[0], det)) for x, u in zip(matmul(C1, adj_B), D12, strict=True)]
+    sensor, actuator = polynomials(plant.D21)[0][0], _actuator_noise(plant)
+    pairs = [(times(times(G, det), sensor), times(times(G, X), sensor)) for G in outputs]
+    for G, u in zip(outputs, D12, strict=True):
+        V, h = times(G, numerator), add(times(G, Y), scaled(u[0], -1))
+        pairs.append((scaled(V, actuator), scaled(h, actuator)))
+    return pairs, (times(det, det), times(det, X))
 
 
 def _actuator_noise(plant):

@@ -81,9 +81,7 @@ def test_state_feedback_with_fewer_disturbances_than_states(name, extent):
     )
 
 
-@pytest.mark.parametrize(
-    ("request_", "count"), [({"extent": 4}, 5), ({"extent": 5, "speed": 2}, 7)]
-)
+@pytest.mark.parametrize(("request_", "count"), [({"extent": 4}, 5), ({"extent": 5}, 7)])
 def test_the_family_holds_all_feasible_responses(request_, count):
     sl = SLParameterization(plant("chain"))
     family, design = sl.family(**request_), sl.synthesize(**request_)

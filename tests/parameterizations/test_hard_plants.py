@@ -3,7 +3,8 @@ from hypothesis import given, settings
 
 import lsi
 from lsi import SLParameterization
-from tests.oracles import fir
+from tests.hard_plants import draw
+from tests.oracles import fir, precise
 from tests.reference import plant
 from tests.strategies import seeds
 from tests.survey import errors
@@ -18,6 +19,21 @@ def test_the_answer_is_right_or_a_numerical_error(seed):
 @pytest.mark.parametrize("seed", [2, 44, 86, 146, 164, 195])
 def test_plants_with_two_time_scales_are_answered(seed):
     assert max(errors(seed).values()) <= 1e-6
+
+
+@pytest.mark.parametrize("seed", [9, 20, 22, 44, 60, 92])
+@pytest.mark.parametrize("kind", [SLParameterization, lsi.IOParameterization])
+def test_a_horizon_and_a_speed_on_hard_plants(seed, kind):
+    plain, in_odd_units, _, _ = draw(seed)
+    design = kind(in_odd_units).synthesize(extent=5, horizon=12, speed=2)
+    assert design.cost == pytest.approx(precise.fir_cost(plain, 3, 12, 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 9, 26, 32])
+def test_nrf_on_hard_plants(seed):
+    plain, in_odd_units, E, extent = draw(seed)
+    design = lsi.NRFParameterization(in_odd_units).synthesize(extent=extent - 1)
+    assert design.cost == pytest.approx(precise.cost(plain, E), rel=1e-6)
 
 
 @pytest.mark.parametrize("kind", [SLParameterization, lsi.IOParameterization])

@@ -1,4 +1,4 @@
-"""The best member of a family among those whose outputs end at given times."""
+"""The best member of a family among those whose outputs keep to given windows of time."""
 
 import attrs
 import numpy as np
@@ -12,6 +12,18 @@ from lsi.solvers.regulator import cost_root, least_squares, regulate
 
 NEVER = np.iinfo(np.int64).max // 2
 """The end of an output that may go on forever."""
+
+
+@attrs.frozen(eq=False)
+class Windows:
+    """Output i must be zero before the time `starts[i]` and after `ends[i]`."""
+
+    starts: Array
+    ends: Array
+
+    def silent(self, time: int) -> Array:
+        """Which outputs must be zero at `time`."""
+        return (time < self.starts) | (time > self.ends)
 
 
 @attrs.frozen(eq=False)
@@ -29,18 +41,18 @@ class _Stage:
         return cls(u[:, free:], u[:, :free])
 
 
-def feasible_stages(family: Family, ends: Array) -> tuple[list[_Stage], Echelon]:
+def feasible_stages(family: Family, windows: Windows) -> tuple[list[_Stage], Echelon]:
     """The admissible inputs at each time and ever after, and the states from which that works.
 
-    Output i must be zero after time `ends[i]`. Raises `UnsolvableError` if the impulse does not
-    allow it. The first stage acts on the impulse, and the last holds forever.
+    Raises `UnsolvableError` if the impulse is not among them. The first stage acts on the impulse, and the last holds forever.
     """
     m, n = family.inputs, family.order
     dynamics, outputs = family.dynamics(), family.outputs
-    last = int(ends[ends < NEVER].max(initial=0))
+    opened = int(windows.starts.max())
+    last = int(windows.ends[windows.ends < NEVER].max(initial=max(opened, 0)))
 
     def step_back(after: Array, time: int, columns: Array) -> Echelon:
-        silent = outputs[:, ends < time]
+        silent = outputs[:, windows.silent(time)]
         rows = np.concatenate([product(after, dynamics), silent], axis=1).take(columns, 2)
         terms = (np.abs(after[0]) @ np.abs(dynamics[0])).max(axis=1, initial=0.0)
         return eliminate(rows, m, np.concatenate([terms, np.maximum(row_sizes(silent), 1)]))
@@ -55,8 +67,8 @@ def feasible_stages(family: Family, ends: Array) -> tuple[list[_Stage], Echelon]
     stage, final = found
     stages, settled = [stage], False
     for time in range(last, 0, -1):
-        # The sets of states grow backwards in time. Once they stop, all earlier stages are alike.
-        if not settled or (ends == time).any():
+        # Back from an end, the sets of states grow. Once they stop, the stages repeat.
+        if not settled or time <= opened or (windows.ends == time).any():
             stage, states = constraints(after, time)
             settled, after = len(states.pivots) == after.shape[1], states.solved
         stages.append(stage)
@@ -65,10 +77,10 @@ def feasible_stages(family: Family, ends: Array) -> tuple[list[_Stage], Echelon]
     return [_Stage.solving(first, m), *reversed(stages)], final
 
 
-def finite_optimum(family: Family, P: Array, ends: Array) -> tuple[Array, Modes, float]:
+def windowed_optimum(family: Family, P: Array, windows: Windows) -> tuple[Array, Modes, float]:
     """Minimize the norm of ``P v``. Returns the coefficients of v, its modes, and that norm."""
     m, n = family.inputs, family.order
-    (*stages, forever), final = feasible_stages(family, ends)
+    (*stages, forever), final = feasible_stages(family, windows)
     dynamics, outputs = family.dynamics()[0], family.outputs[0]
     weights = (P * family.units) @ outputs
 
@@ -93,8 +105,9 @@ def finite_optimum(family: Family, P: Array, ends: Array) -> tuple[Array, Modes,
         points[t, :-1] = np.concatenate([stage.gain @ x, x])
     modes = Modes(tail.A, (dynamics @ points[-1])[kept])
     head, rest = outputs @ points.T, outputs @ lasting
-    head[ends[:, None] < np.arange(len(stages))] = 0
-    rest[ends < NEVER] = 0
+    for time, column in enumerate(head.T):
+        column[windows.silent(time)] = 0
+    rest[windows.ends < NEVER] = 0
     cost = np.hypot(
         np.linalg.norm(weights @ points.T), np.linalg.norm(weights @ lasting @ modes.gauge)
     )
