@@ -13,9 +13,10 @@ from lsi.solvers.stabilizable import stabilizable_part
 T = TypeVar("T")
 
 # A finely sampled plant has slow modes and, from its sampling zeros, fast ones. No one time scale
-# suits both, so each attempt goes a different share of the way from the fast to the slow.
-_SLOWNESS = (1.0, 0.5, 0.0, 0.75, 0.25, 1.0)
-_AGREEMENT = 1e-7
+# suits both, so the attempts try several, in steps. None is the one that fits the equations best.
+_TIME_SCALES = (None, 2.0**5, 2.0**10, 1.0, 2.0**7, 2.0**2, 2.0**13, None)
+_MAJORITY = 5
+_AGREEMENT, _CONTRADICTION = 1e-7, 1e-6
 
 
 def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> T:
@@ -27,8 +28,8 @@ def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> 
     """
     scores: list[float] = []
     failure: NumericalError | None = None
-    for attempt, slowness in enumerate(_SLOWNESS):
-        scaled = ScaledPencil.of(pencil, slowness, seed=attempt)
+    for attempt, time_scale in enumerate(_TIME_SCALES):
+        scaled = ScaledPencil.of(pencil, time_scale, seed=attempt)
         decisive = attempt == 0 and not scaled.is_delicate()
         try:
             answer, score = question(stabilizable_part(scaled.family()))
@@ -39,13 +40,17 @@ def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> 
         except NumericalError as error:
             failure = failure or error
         else:
-            if decisive or math.isclose(
-                score, min(scores, default=math.inf), rel_tol=_AGREEMENT, abs_tol=1e-14
-            ):
+            if decisive or _confirmed(score, scores):
                 return answer
             scores.append(score)
-    if len(scores) >= len(_SLOWNESS) - 1 and min(scores) == math.inf:
+    if len(scores) >= _MAJORITY and min(scores) == math.inf:
         raise UnsolvableError
     raise failure or NumericalError(
         "the problem is too ill-conditioned: differently scaled solutions of it disagree"
     )
+
+
+def _confirmed(score: float, earlier: list[float]) -> bool:
+    """Whether an earlier attempt found the same, and none found clearly less."""
+    same = any(math.isclose(score, other, rel_tol=_AGREEMENT, abs_tol=1e-14) for other in earlier)
+    return same and math.isclose(score, min(earlier), rel_tol=_CONTRADICTION, abs_tol=1e-14)

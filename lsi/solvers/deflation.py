@@ -10,6 +10,7 @@ from lsi.errors import NumericalError
 from lsi.solvers.elimination import eliminate, exact, row_sizes, subtract_product
 
 _WORST_GAP = 1e-7
+_HUGE = 1e3
 
 
 def peel(rows: Array, columns: Array, values: Array, places: Array) -> tuple[Array, Array]:
@@ -80,3 +81,19 @@ def deflate(rows: Array) -> tuple[Array, Array]:
         return np.concatenate([rest[..., :-1], on_states, rest[..., -1:]], axis=2)
 
     return in_state_space(-F), in_state_space(outputs)
+
+
+def normalize_inputs(drift: Array, outputs: Array) -> tuple[Array, Array]:
+    """The same family, with each input chosen as ``z`` times one state, if a weak pivot calls for it.
+
+    Such a pivot leaves huge gains that the input would only have to cancel.
+    """
+    n, m = drift.shape[1], drift.shape[2] - drift.shape[1] - 1
+    if not m or np.abs(drift[0]).max(initial=0.0) < _HUGE:
+        return drift, outputs
+    columns = np.concatenate([drift, outputs], axis=1).swapaxes(1, 2)
+    inputs = eliminate(columns[:, :m], n, row_sizes(columns[:, :m]))
+    others = columns[:, m:].copy()
+    subtract_product(others, others.take(inputs.pivots, 2), inputs.solved)
+    both = np.concatenate([inputs.solved, inputs.rest, others], axis=1).swapaxes(1, 2)
+    return both[:, :n], both[:, n:]

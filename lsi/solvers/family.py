@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lsi.arguments import Array
-from lsi.solvers.deflation import deflate, peel
+from lsi.solvers.deflation import deflate, normalize_inputs, peel
 from lsi.solvers.elimination import cleared, twin
 from lsi.solvers.pencil import Pencil
 from lsi.solvers.scaling import equilibrate_groups
@@ -59,29 +59,30 @@ class ScaledPencil:
     rate: float
 
     @classmethod
-    def of(cls, pencil: Pencil, slowness: float, seed: int) -> "ScaledPencil":
-        """Scale to the plant's own time scale if `slowness` is 1, and to the step if it is 0."""
-        leading = (pencil.E * pencil.F != 0) & (pencil.columns < len(pencil.places) - 1)
-        diagonal = np.sort(-pencil.F[leading] / pencil.E[leading])
+    def of(cls, pencil: Pencil, time_scale: float | None, seed: int) -> "ScaledPencil":
+        """Scale for dynamics that take `time_scale` steps, or with None, find that number too."""
+        diagonal = _diagonal(pencil)
         center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
         values = twin(np.stack([pencil.E, pencil.F]), seed)
         values[:, 1] = cleared(values[:, 1] + center * values[:, 0], np.abs(pencil.F))
 
         layout = pencil.rows, pencil.columns, pencil.row_groups, pencil.column_groups
-        (_, speed), _, units = equilibrate_groups(values[0], *layout)
-        speed = 2.0 ** np.round(slowness * np.log2(speed))
-        values[:, 1] *= speed
-        if slowness < 1:
-            _, _, units = equilibrate_groups(np.hypot(*values[0])[None], *layout)
+        given = time_scale or 1.0
+        values[:, 1] *= given
+        fixed = 2 if time_scale else 1
+        (_, fitted), _, units = equilibrate_groups(values[0], *layout, fixed_layers=fixed)
+        values[:, 1] *= fitted
         units = units / units[-1]
-        return cls(pencil, values * units[pencil.columns], units, center, 1 / speed)
+        return cls(pencil, values * units[pencil.columns], units, center, 1 / (given * fitted))
 
     def is_delicate(self) -> bool:
-        """Whether sizes that are orders of magnitude apart remain after scaling."""
+        """Whether the dynamics may be slow, or sizes far apart remain after scaling."""
+        diagonal = _diagonal(self.pencil)
+        slow = len(diagonal) and np.abs(np.abs(diagonal) - 1).max() < 5 * _SLOW
         sizes, largest = np.abs(self.values[0]), np.zeros(len(self.pencil.row_groups))
         np.maximum.at(largest, self.pencil.rows, sizes.max(axis=0))
         weak = (sizes > 0) & (sizes < _WEAK * largest[self.pencil.rows])
-        return bool(self.rate < _SLOW or weak.any())
+        return bool(slow or self.rate < _SLOW or weak.any())
 
     def family(self) -> Family:
         """All causal solutions. Raises `UnsolvableError` if there are none."""
@@ -90,6 +91,13 @@ class ScaledPencil:
         terms = self.pencil.rows[entry], columns, self.values[:, layer, entry]
         rows, alive = peel(*terms, self.pencil.places)
         drift, on_alive = deflate(rows)
+        drift, on_alive = normalize_inputs(drift, on_alive)
         outputs = np.zeros((2, len(self.units), on_alive.shape[2]))
         outputs[:, alive] = on_alive
         return Family(drift, outputs, self.units, self.center, self.rate)
+
+
+def _diagonal(pencil: Pencil) -> Array:
+    """The factors with which unknowns carry themselves to the next step, in ascending order."""
+    carried = (pencil.E * pencil.F != 0) & (pencil.columns < len(pencil.places) - 1)
+    return np.sort(-pencil.F[carried] / pencil.E[carried])

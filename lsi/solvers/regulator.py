@@ -61,12 +61,18 @@ def regulate(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Regulator
         promised = np.vdot(starts, riccati.X @ starts).real
         if abs(promised - regulator.cost**2) <= 1e-10 * promised:
             return regulator
-    for F in _stabilizing_candidates(A, B, C, D):
-        if regulator := _closed(A, B, C, D, starts, F):
-            return _newton(A, B, C, D, starts, regulator)
+    F = next((F for F in _candidates(A, B, C, D) if _closed(A, B, C, D, starts, F)), None)
+    if F is None:
+        raise NumericalError(
+            "no stabilizing solution of the Riccati equation was found: an unstable mode is within "
+            "rounding of being uncontrollable or unobservable"
+        )
+    if regulator := _newton(A, B, C, D, starts, F) or _vanishing_weights(A, B, C, D, starts, F):
+        return regulator
     raise NumericalError(
-        "no stabilizing solution of the Riccati equation was found: an unstable mode is within "
-        "rounding of being uncontrollable or unobservable"
+        "no stable optimum exists, or none can be resolved: the cost keeps falling as a pole "
+        "nears the unit circle. H2 design assumes no zeros on the unit circle, so that every "
+        "marginal mode is seen by the cost and driven by noise; add a small weight or noise"
     )
 
 
@@ -78,16 +84,14 @@ def cost_root(A: Array, C: Array) -> Array:
     return adjoint(factor)
 
 
-def least_squares(
-    M: Array, target: Array, terms: Array, cutoff: float = _RANK
-) -> tuple[Array, Array]:
+def least_squares(M: Array, target: Array, terms: Array) -> tuple[Array, Array]:
     """The shortest X that minimizes ``|M X - target|``, and a basis of the kernel of M.
 
     `terms` bounds the entries of M before any cancellation, which sets the level of its noise.
     """
     sizes = nonzero(np.linalg.norm(terms, axis=0))[:, None]
     U, s, Vh = np.linalg.svd(M / sizes.T, full_matrices=len(M) < len(sizes))
-    rank, V = np.count_nonzero(s > cutoff), adjoint(Vh) / sizes
+    rank, V = np.count_nonzero(s > _RANK), adjoint(Vh) / sizes
     return (V[:, :rank] / s[:rank]) @ (adjoint(U[:, :rank]) @ target), V[:, rank:]
 
 
@@ -105,14 +109,17 @@ def _closed(
     return Regulator(F, closed, Z, float(np.linalg.norm(C @ Z + D @ (F @ Z))))
 
 
-def _stabilizing_candidates(A: Array, B: Array, C: Array, D: Array) -> Iterator[Array]:
+def _weighted(A: Array, B: Array, C: Array, D: Array, size: float) -> tuple[Array, Array]:
+    """C and D with a weight of `size`, in natural units, on every state and input."""
+    weights = size * np.diag(np.concatenate(natural_units(A, B, C, D)))
+    return np.vstack([C, weights[:, : len(A)]]), np.vstack([D, weights[:, len(A) :]])
+
+
+def _candidates(A: Array, B: Array, C: Array, D: Array) -> Iterator[Array]:
     """Optimal gains of regular problems, from near the given one to far from it."""
     n, m = B.shape
-    states, inputs = natural_units(A, B, C, D)
-    weights = np.diag(np.concatenate([states, inputs]))
     for size in (1e-4, 1e-2, 1.0):
-        CD = np.vstack([np.hstack([C, D]), size * weights])
-        yield solve_riccati(A, B, CD[:, :n], CD[:, n:], doublings=40).F
+        yield solve_riccati(A, B, *_weighted(A, B, C, D, size), doublings=40).F
     try:
         X = scipy.linalg.solve_discrete_are(A, B, np.eye(n), np.eye(m))
         yield -np.linalg.solve(np.eye(m) + adjoint(B) @ X @ B, adjoint(B) @ X @ A)
@@ -120,31 +127,50 @@ def _stabilizing_candidates(A: Array, B: Array, C: Array, D: Array) -> Iterator[
         return
 
 
-def _newton(A: Array, B: Array, C: Array, D: Array, starts: Array, loop: Regulator) -> Regulator:
-    """Policy iteration from a stable loop, until a step has nothing left to gain."""
-    previous = 0.0
-    noise = 1e-14 * np.linalg.norm((np.abs(C) + np.abs(D) @ np.abs(loop.F)) @ np.abs(loop.Z))
-    for count in range(_NEWTON_STEPS):
-        # Inputs that the optimal cost cannot see are faintly visible until the loop is optimal.
-        cutoff = max(10.0 ** -(3 + 2 * count), _RANK)
+def _newton(A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array) -> Regulator | None:
+    """Policy iteration from the stabilizing gain F, or None if it does not reach an optimum."""
+    loop, previous = _closed(A, B, C, D, starts, F), 0.0
+    if loop is None:
+        return None
+    noise = 1e-14 * np.linalg.norm((np.abs(C) + np.abs(D) @ np.abs(F)) @ np.abs(loop.Z))
+    for _ in range(_NEWTON_STEPS):
         output = C + D @ loop.F
-        S = cost_root(loop.A, output)
+        if (factor := gramian_factor(adjoint(loop.A), adjoint(output))) is None:
+            return None
+        S = adjoint(factor)
         M, terms = np.vstack([D, S @ B]), np.vstack([np.abs(D), np.abs(S) @ np.abs(B)])
-        step, _ = least_squares(M, -np.vstack([output, S @ loop.A]), terms, cutoff)
+        step, _ = least_squares(M, -np.vstack([output, S @ loop.A]), terms)
         gain = float(np.linalg.norm(M @ (step @ loop.Z)))
+        better = _closed(A, B, C, D, starts, loop.F + step)
+        improved = better is not None and better.cost <= loop.cost * (1 + 1e-9) + noise
         # Near an optimum the gain collapses, to noise. Near a mere infimum it shrinks steadily.
         collapsed = gain <= 1e-5 * loop.cost and gain <= 0.05 * previous
         stalled = 0.9 * previous <= gain <= 1e-6 * loop.cost
-        done = cutoff == _RANK and (collapsed or stalled or gain <= 1e-9 * loop.cost + noise)
-        candidates = (_closed(A, B, C, D, starts, loop.F + step / 2**k) for k in range(4))
-        better = next(filter(None, candidates), None)
-        if done:
-            return better if better and better.cost <= loop.cost * (1 + 1e-9) else loop
-        if better is None:
-            break
+        if collapsed or stalled or gain <= 1e-9 * loop.cost + noise:
+            return better if improved else loop
+        if better is None or not improved:
+            return None
         loop, previous = better, gain
-    raise NumericalError(
-        "no stable optimum exists, or none can be resolved: the cost keeps falling as a pole "
-        "nears the unit circle. H2 design assumes no zeros on the unit circle, so that every "
-        "marginal mode is seen by the cost and driven by noise; add a small weight or noise"
-    )
+    return None
+
+
+def _vanishing_weights(
+    A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array
+) -> Regulator | None:
+    """The limit of regular problems, or None if their costs do not settle.
+
+    Where the optimum is not unique, Newton's method drifts in the directions that the cost cannot
+    see. A small weight holds them, and raises the cost only by its fourth power.
+    """
+    costs: list[float] = []
+    for size in 10.0 ** -np.arange(1, 10):
+        regular = _newton(A, B, *_weighted(A, B, C, D, size), starts, F)
+        if regular is None:
+            return None
+        F = regular.F
+        costs.append(float(np.linalg.norm(C @ regular.Z + D @ (F @ regular.Z))))
+        if len(costs) >= 3:
+            earlier, latest = np.abs(np.diff(costs[-3:])) / nonzero(np.array(costs[-1]))
+            if latest <= 1e-13 or latest <= min(1e-9, 0.02 * earlier):
+                return attrs.evolve(regular, cost=costs[-1])
+    return None

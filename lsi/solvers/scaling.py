@@ -8,10 +8,10 @@ _REWEIGHTINGS = 6
 _FIRST_LAYER = 30.0  # it holds the coefficients of z, which are seldom weak
 
 
-def equilibrate(sizes: Array) -> tuple[Array, Array, Array]:
+def equilibrate(sizes: Array, *, fixed_layers: int = 1) -> tuple[Array, Array, Array]:
     """Powers of two for the layers, rows and columns that bring the nonzero `sizes` near 1.
 
-    `sizes` has the shape (layers, rows, columns), and the first layer keeps the factor 1. The fit
+    `sizes` has the shape (layers, rows, columns), and the first `fixed_layers` keep the factor 1. The fit
     is by least squares in the logarithms, so its outcome does not depend on any earlier scaling.
     Entries that stay far below 1 lose their weight: they are weak couplings, not a matter of units.
     """
@@ -21,20 +21,20 @@ def equilibrate(sizes: Array) -> tuple[Array, Array, Array]:
     places = np.stack(where) + (ends - sizes.shape)[:, None]
     pairs = (places[:, None] * ends[-1] + places).reshape(9, -1)
     anchor = np.full(ends[-1], 1e-9)
-    anchor[0] = 1e6
+    anchor[:fixed_layers] = 1e6
     weights = importance = np.where(where[0] == 0, _FIRST_LAYER, 1.0)
     for _ in range(_REWEIGHTINGS):
         normal = np.bincount(pairs.ravel(), np.tile(weights, 9), ends[-1] ** 2)
         right = np.bincount(places.ravel(), np.tile(weights * logs, 3), ends[-1])
         exponents = -np.linalg.solve(normal.reshape(ends[-1], -1) + np.diag(anchor), right)
         misfit = logs + exponents[places].sum(axis=0)
-        weights = importance / (1 + np.minimum(misfit, 0) ** 2)
+        weights = np.where(where[0] == 0, importance, 1 + np.maximum(misfit, 0)) / (1 + np.minimum(misfit, 0) ** 2)
     layers, rows, columns = np.split(2.0 ** np.round(exponents), ends[:-1])
     return layers, rows, columns
 
 
 def equilibrate_groups(
-    values: Array, rows: Array, columns: Array, row_groups: Array, column_groups: Array
+    values: Array, rows: Array, columns: Array, row_groups: Array, column_groups: Array, *, fixed_layers: int = 1
 ) -> tuple[Array, Array, Array]:
     """As `equilibrate`, for sparse layers that have `values` (layer, entry) at (`rows`, `columns`).
 
@@ -45,7 +45,7 @@ def equilibrate_groups(
     sizes = np.zeros((len(values), row_groups.max() + 1, column_groups.max() + 1))
     for layer, layer_values in zip(sizes, values, strict=True):
         np.maximum.at(layer, (row_groups[rows], column_groups[columns]), np.abs(layer_values))
-    layers, row_factors, column_factors = equilibrate(sizes)
+    layers, row_factors, column_factors = equilibrate(sizes, fixed_layers=fixed_layers)
     return layers, row_factors[row_groups], column_factors[column_groups]
 
 
