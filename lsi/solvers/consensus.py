@@ -1,5 +1,6 @@
 """Answer a question about the stable solutions of a pencil, twice if once cannot be trusted."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,43 +15,52 @@ T = TypeVar("T")
 
 # A finely sampled plant has slow modes and, from its sampling zeros, fast ones. No one time scale
 # suits both, so the attempts try several, in steps. None is the one that fits the equations best.
-_TIME_SCALES = (None, 2.0**5, 2.0**10, 1.0, 2.0**7, 2.0**2, 2.0**13, None)
-_MAJORITY = 5
+_TIME_SCALES = (None, 2.0**5, 2.0**10, 1.0, 2.0**7, 2.0**2, 2.0**13, 2.0**-2)
 _AGREEMENT, _CONTRADICTION = 1e-7, 1e-6
+_MAJORITY = 0.6
 
 
 def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> T:
     """The answer to `question`, which also returns a score, such as a cost, to be minimal.
 
     A check of the result shows that it solves the equations, but not that no solution was missed.
-    So where the pencil mixes very different sizes, the least score must come out twice, under
-    different scalings. Raises `UnsolvableError` if the attempts agree that there is no solution.
+    So where the pencil mixes very different sizes, the least score must come out twice, by
+    different routes. Raises `UnsolvableError` if most attempts, and all that end, find no solution.
     """
-    scores: list[float] = []
-    failure: NumericalError | None = None
-    for attempt, time_scale in enumerate(_TIME_SCALES):
-        scaled = ScaledPencil.of(pencil, time_scale, seed=attempt)
-        decisive = attempt == 0 and not scaled.is_delicate()
+    first = ScaledPencil.of(pencil, None, seed=0)
+    # With weak terms, the order of elimination matters more than the scaling does.
+    orders = (True, False) if first.has_weak_terms() else (False,)
+    attempts = list(itertools.product(_TIME_SCALES, orders))
+    found: list[tuple[float, bool, T]] = []
+    refusals, failure = 0, None
+    for seed, (time_scale, edges_first) in enumerate(attempts):
+        scaled = ScaledPencil.of(pencil, time_scale, seed) if seed else first
+        decisive = seed == 0 and not first.is_delicate()
         try:
-            answer, score = question(stabilizable_part(scaled.family()))
+            answer, score = question(stabilizable_part(scaled.family(edges_first)))
         except UnsolvableError:
             if decisive:
                 raise
-            scores.append(math.inf)
+            refusals += 1
         except NumericalError as error:
             failure = failure or error
         else:
-            if decisive or _confirmed(score, scores):
+            witnesses = [s for s, order, _ in found if order != edges_first or len(orders) == 1]
+            found.append((score, edges_first, answer))
+            if decisive or _confirmed(score, witnesses, found):
                 return answer
-            scores.append(score)
-    if len(scores) >= _MAJORITY and min(scores) == math.inf:
+    for i, (score, _, answer) in enumerate(found):
+        if _confirmed(score, [other for other, _, _ in found[:i]], found):
+            return answer
+    if not found and refusals >= _MAJORITY * len(attempts):
         raise UnsolvableError
     raise failure or NumericalError(
         "the problem is too ill-conditioned: differently scaled solutions of it disagree"
     )
 
 
-def _confirmed(score: float, earlier: list[float]) -> bool:
-    """Whether an earlier attempt found the same, and none found clearly less."""
-    same = any(math.isclose(score, other, rel_tol=_AGREEMENT, abs_tol=1e-14) for other in earlier)
-    return same and math.isclose(score, min(earlier), rel_tol=_CONTRADICTION, abs_tol=1e-14)
+def _confirmed(score: float, witnesses: list[float], found: list[tuple[float, bool, T]]) -> bool:
+    """Whether a witness has the same score, and no attempt has clearly less."""
+    least = min(other for other, _, _ in found)
+    same = any(math.isclose(score, other, rel_tol=_AGREEMENT, abs_tol=1e-14) for other in witnesses)
+    return same and math.isclose(score, least, rel_tol=_CONTRADICTION, abs_tol=1e-14)

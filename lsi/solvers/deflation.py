@@ -13,43 +13,6 @@ _WORST_GAP = 1e-7
 _HUGE = 1e3
 
 
-def peel(rows: Array, columns: Array, values: Array, places: Array) -> tuple[Array, Array]:
-    """Remove the unknowns that are plainly zero from [E F], given as sparse terms.
-
-    Returns the dense twin with rows of size 1, and the unknowns that are left. Only equations
-    without z whose unknowns all have the same number in `places` are used, so each step is tiny and
-    exact, and may expose the next. Left to `deflate`, the same unknowns would be found after fill
-    has set in, at the cost of several digits per step.
-    """
-    width, count = len(places), rows.max() + 1
-    alive = np.ones(width, dtype=bool)
-
-    def dense(terms: Array, kept: Array) -> Array:
-        distinct, row = np.unique(rows[terms], return_inverse=True)
-        matrix = np.zeros((2, len(distinct), len(kept)))
-        matrix[:, row, np.searchsorted(kept, columns[terms])] = values[:, terms]
-        return matrix
-
-    while True:
-        live = np.flatnonzero(alive[columns % width])
-        low, high = np.full(count, places.max()), np.full(count, places.min())
-        np.minimum.at(low, rows[live], places[columns[live] % width])
-        np.maximum.at(high, rows[live], places[columns[live] % width])
-        local = low == high
-        local[rows[live[columns[live] < width]]] = False
-        terms = live[local[rows[live]]]
-        used = np.union1d(columns[terms], 2 * width - 1)
-        block = dense(terms, used)
-        echelon = eliminate(block, len(used) - 1, row_sizes(block))
-        dead = used[echelon.pivots[np.count_nonzero(echelon.solved[0], axis=1) == 1]]
-        if not len(dead):
-            break
-        alive[dead - width] = False
-    matrix = dense(live, np.flatnonzero(np.tile(alive, 2)))
-    matrix /= 2.0 ** np.round(np.log2(row_sizes(matrix)))[:, None]
-    return matrix, np.flatnonzero(alive)
-
-
 def deflate(rows: Array) -> tuple[Array, Array]:
     """Twins of the maps from [u; x; impulse] to ``z x`` and to v, where the input u is free.
 

@@ -4,12 +4,13 @@ import attrs
 import numpy as np
 
 from lsi.arguments import Array
-from lsi.solvers.deflation import deflate, normalize_inputs, peel
-from lsi.solvers.elimination import cleared, twin
+from lsi.solvers.deflation import deflate, normalize_inputs
+from lsi.solvers.edges import peel, work_inwards
+from lsi.solvers.elimination import cleared, product, twin
 from lsi.solvers.pencil import Pencil
 from lsi.solvers.scaling import equilibrate_groups
 
-_WEAK, _SLOW = 3e-4, 1e-2
+_WEAK, _SLOW = 1e-3, 1e-2
 
 
 @attrs.frozen(eq=False)
@@ -76,21 +77,29 @@ class ScaledPencil:
         return cls(pencil, values * units[pencil.columns], units, center, 1 / (given * fitted))
 
     def is_delicate(self) -> bool:
-        """Whether the dynamics may be slow, or sizes far apart remain after scaling."""
+        """Whether the dynamics may be slow, or weak terms remain after scaling."""
         diagonal = _diagonal(self.pencil)
         slow = len(diagonal) and np.abs(np.abs(diagonal) - 1).max() < 5 * _SLOW
+        return bool(slow or self.rate < _SLOW or self.has_weak_terms())
+
+    def has_weak_terms(self) -> bool:
+        """Whether an equation has terms that are orders of magnitude apart."""
         sizes, largest = np.abs(self.values[0]), np.zeros(len(self.pencil.row_groups))
         np.maximum.at(largest, self.pencil.rows, sizes.max(axis=0))
-        weak = (sizes > 0) & (sizes < _WEAK * largest[self.pencil.rows])
-        return bool(slow or self.rate < _SLOW or weak.any())
+        return bool(((sizes > 0) & (sizes < _WEAK * largest[self.pencil.rows])).any())
 
-    def family(self) -> Family:
+    def family(self, edges_first: bool) -> Family:
         """All causal solutions. Raises `UnsolvableError` if there are none."""
         layer, entry = np.nonzero(self.values[0])
         columns = layer * len(self.units) + self.pencil.columns[entry]
         terms = self.pencil.rows[entry], columns, self.values[:, layer, entry]
         rows, alive = peel(*terms, self.pencil.places)
-        drift, on_alive = deflate(rows)
+        if edges_first:
+            rows, basis = work_inwards(rows, self.pencil.places[alive])
+            drift, on_basis = deflate(rows)
+            on_alive = product(basis, on_basis)
+        else:
+            drift, on_alive = deflate(rows)
         drift, on_alive = normalize_inputs(drift, on_alive)
         outputs = np.zeros((2, len(self.units), on_alive.shape[2]))
         outputs[:, alive] = on_alive

@@ -55,16 +55,18 @@ def _unreachable(family: Family, drivers: Array) -> tuple[Array, Array]:
 def _mode_by_mode(family: Family) -> Family:
     """The Hautus test at each unstable eigenvalue."""
     m, drift = family.inputs, family.drift[0]
-    B, A = drift[:, :m], drift[:, m:-1]
+    B, A = family.drift[..., :m], family.drift[..., m:-1]
     # Feedback moves the reachable modes away from the others, whose eigenvalues then come out well.
-    A = A + B @ np.random.default_rng(0).standard_normal(B.T.shape) / max(np.linalg.norm(B), 1)
-    size = np.linalg.norm(drift)
-    for value in np.linalg.eigvals(A):
+    A = A + B @ np.random.default_rng(0).standard_normal(B[0].T.shape) / max(np.linalg.norm(B), 1)
+    size, (values, twin_values) = np.linalg.norm(drift), np.linalg.eigvals(A)
+    for value in values:
         if abs(family.center + family.rate * value) < 1 - _ON_THE_CIRCLE or value.imag < 0:
             continue
-        pencil = np.hstack([(value if value.imag else value.real) * np.eye(len(A)) - A, B])
-        U, s, _ = np.linalg.svd(pencil, full_matrices=False)
-        if s[-1] >= _REACHED * size:
+        both = np.array([value, twin_values[np.abs(twin_values - value).argmin()]])
+        shifts = (both if value.imag else both.real)[:, None, None] * np.eye(family.order)
+        (U, _), (s, twin_s), _ = np.linalg.svd(np.concatenate([shifts - A, B], axis=2))
+        # However weakly a mode is reached, it is reached if the twins agree on how weakly.
+        if s[-1] >= _REACHED * size or abs(s[-1] - twin_s[-1]) < 1e-2 * s[-1] - 1e-17 * size:
             continue
         excited = np.linalg.norm(U[:, s <= _UNREACHED * size].conj().T @ drift[:, -1])
         if excited > 1e-6 * np.linalg.norm(drift[:, -1]):

@@ -1,0 +1,86 @@
+"""Settle the equations at the edge of a support first, while the rows are still sparse.
+
+Left to `deflate`, they would be mixed with the bulk, and each layer would cost several digits. The
+functions work on the twin of [E F] in ``(z E + F) v = 0``. Unknowns with the same number in `places`
+belong together, and an equation is *local* if it has no z and stays within one place.
+"""
+
+import numpy as np
+
+from lsi.arguments import Array
+from lsi.solvers.elimination import Echelon, eliminate, exact, row_sizes, significant
+
+
+def peel(rows: Array, columns: Array, values: Array, places: Array) -> tuple[Array, Array]:
+    """Remove the unknowns that are plainly zero from [E F], given as sparse terms.
+
+    Returns the dense twin with rows of size 1, and the unknowns that are left. Only equations
+    without z whose unknowns all have the same number in `places` are used, so each step is tiny and
+    exact, and may expose the next. Left to `deflate`, the same unknowns would be found after fill
+    has set in, at the cost of several digits per step.
+    """
+    width, count = len(places), rows.max() + 1
+    alive = np.ones(width, dtype=bool)
+
+    def dense(terms: Array, kept: Array) -> Array:
+        distinct, row = np.unique(rows[terms], return_inverse=True)
+        matrix = np.zeros((2, len(distinct), len(kept)))
+        matrix[:, row, np.searchsorted(kept, columns[terms])] = values[:, terms]
+        return matrix
+
+    while True:
+        live = np.flatnonzero(alive[columns % width])
+        low, high = np.full(count, places.max()), np.full(count, places.min())
+        np.minimum.at(low, rows[live], places[columns[live] % width])
+        np.maximum.at(high, rows[live], places[columns[live] % width])
+        local = low == high
+        local[rows[live[columns[live] < width]]] = False
+        terms = live[local[rows[live]]]
+        used = np.union1d(columns[terms], 2 * width - 1)
+        block = dense(terms, used)
+        echelon = eliminate(block, len(used) - 1, row_sizes(block))
+        dead = used[echelon.pivots[np.count_nonzero(echelon.solved[0], axis=1) == 1]]
+        if not len(dead):
+            break
+        alive[dead - width] = False
+    return normalized(dense(live, np.flatnonzero(np.tile(alive, 2)))), np.flatnonzero(alive)
+
+
+def work_inwards(rows: Array, places: Array) -> tuple[Array, Array]:
+    """Solve local constraints on states, and what follows from them, for the states at that place.
+
+    It does for a weak coupling in dense coordinates what `peel` does in sparse ones. Returns the
+    remaining rows, and the twin of the map from the remaining unknowns to all.
+    """
+    outputs, front = exact(np.eye(len(places))), places[:0]
+    while True:
+        E, F = np.split(rows[0] != 0, 2, axis=1)
+        low = np.where(F, places, places.max()).min(axis=1)
+        local = ~E.any(axis=1) & (np.where(F, places, places.min()).max(axis=1) == low)
+        front = np.union1d(front, low[local & ~F[:, ~E.any(axis=0)].any(axis=1)])
+        active = np.flatnonzero(np.isin(places[:-1], front))
+        touched = np.where(E.any(axis=1), E[:, active].any(axis=1), F[:, active].any(axis=1))
+
+        dynamic = _eliminate_in(rows[:, touched], active, row_sizes(rows[:, touched]))
+        has_z = significant(dynamic.rest[..., : len(places)], dynamic.scales).any(axis=1)
+        static = _eliminate_in(dynamic.rest[:, ~has_z, len(places) :], active, dynamic.scales[~has_z])
+        if not len(static.pivots):
+            return rows, outputs
+        left = static.rest[:, significant(static.rest, static.scales).any(axis=1)]
+        left = np.concatenate([np.zeros_like(left), left], axis=2)
+        rows = np.concatenate([rows[:, ~touched], dynamic.solved, dynamic.rest[:, has_z], left], axis=1)
+        rows = normalized(np.concatenate([static.substitute(X) for X in np.split(rows, 2, axis=2)], axis=2))
+        outputs, places = static.substitute(outputs), places[static.free]
+
+
+def _eliminate_in(rows: Array, columns: Array, scales: Array) -> Echelon:
+    """`eliminate`, with the pivots among `columns`."""
+    order = np.concatenate([columns, np.delete(np.arange(rows.shape[2]), columns)])
+    found, back = eliminate(rows.take(order, 2), len(columns), scales), np.argsort(order)
+    return Echelon(order[found.pivots], found.solved.take(back, 2), found.rest.take(back, 2), found.scales)
+
+
+def normalized(rows: Array) -> Array:
+    """The nonzero rows, each scaled to a size near 1."""
+    sizes = row_sizes(rows)
+    return rows[:, sizes > 0] / 2.0 ** np.round(np.log2(sizes[sizes > 0]))[:, None]
