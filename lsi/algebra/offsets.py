@@ -99,11 +99,20 @@ def ball_size(radius: int, dimension: int) -> int:
     return sum(2**k * math.comb(dimension, k) * math.comb(radius, k) for k in range(dimension + 1))
 
 
+def reaches(offsets: Array) -> Array:
+    """The largest ``u . k`` among the offsets, for each u with entries -1, 0 and 1."""
+    return (offsets @ _normals(offsets.shape[1])).max(axis=0, initial=-(2**40))
+
+
+def _normals(dimension: int) -> Array:
+    return np.array(list(itertools.product((-1, 0, 1), repeat=dimension))).T
+
+
 def envelope(offsets: Array, margin: int) -> Array:
     """A convex set that holds every offset within `margin` hops of the hull of `offsets`."""
-    normals = np.array(list(itertools.product((-1, 0, 1), repeat=offsets.shape[1]))).T
     candidates = box(offsets.min(axis=0) - margin, offsets.max(axis=0) + margin)
-    return candidates[(candidates @ normals <= (offsets @ normals).max(axis=0) + margin).all(1)]
+    inside = candidates @ _normals(offsets.shape[1]) <= reaches(offsets) + margin
+    return candidates[inside.all(axis=1)]
 
 
 def unique(offsets: Array) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ from lsi.parameterizations.free_parameter import FreeParameter
 from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.request import DEFAULT_MEMORY, Request
 from lsi.plants.plant import LTSIPlant
-from lsi.plants.transfer import PlantFactors
+from lsi.plants.transfer import state_map_reach
 from lsi.solvers.consensus import consensus
 from lsi.solvers.elimination import UnsolvableError
 from lsi.solvers.family import Family
@@ -85,11 +85,9 @@ class Parameterization(ABC):
     def latent_reach(self) -> int:
         """How many hops further than the named maps a latent map can reach.
 
-        The default holds for state maps whenever the map from w_y to u is a named one, since
-        ``det^2 R = det adj + adj B2 L C2 adj`` and likewise for N and M.
+        The default holds for the state maps, whenever the map from w_y to u is a named one.
         """
-        factors = PlantFactors.of(self.plant)
-        return max(factors.adj.extent, factors.adj_B2.extent + factors.C2_adj.extent)
+        return state_map_reach(self.plant)
 
     def recursions(self, responses: Responses) -> Iterator[Recursion]:
         """Ways to run the controller, best first. The first that passes its check is used."""

@@ -74,7 +74,7 @@ class NRFParameterization(Parameterization):
         return [*factors, *state_equations(self.plant, R, N, M, L)]
 
     def latent_reach(self) -> int:
-        return max(super().latent_reach(), self._det.extent)
+        return self._det.extent + super().latent_reach()  # L = det X
 
     def K(self, responses: Responses, z: Any, theta: Any) -> Array:
         return np.linalg.solve(responses.Y(z, theta), responses.X(z, theta))

@@ -1,14 +1,15 @@
 """The plant's transfer function in coprime factors, and its shortest deadbeat controller."""
 
 import attrs
+import numpy as np
 
 from lsi.algebra.determinant import resolvent_factors
 from lsi.algebra.lifting import Layout, trace
 from lsi.algebra.modes import NO_MODES
-from lsi.algebra.offsets import ball, ball_size
-from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.offsets import ball, ball_size, embed, locate, reaches
+from lsi.algebra.spatial_tf import SpatialTF, as_series, offsets_in, wrap
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.elimination import UnsolvableError
+from lsi.solvers.elimination import UnsolvableError, twin
 from lsi.solvers.polynomial import polynomial_solution
 
 _MOST_UNKNOWNS = 1500
@@ -32,6 +33,25 @@ class PlantFactors:
         det, adj = resolvent_factors(plant.A)
         adj_B2 = adj @ plant.B2
         return cls(det, adj, adj_B2, plant.C2 @ adj, plant.C2 @ adj_B2)
+
+
+def state_map_reach(plant: LTSIPlant) -> int:
+    """How many hops beyond L and the origin the maps R, N and M can reach.
+
+    In any direction, the reach of a product is the sum of its factors' reaches. That bounds them,
+    since ``det N = adj B2 L``, ``det M = L C2 adj`` and ``det^2 R = det adj + adj B2 L C2 adj``.
+    """
+    factors, dimension = PlantFactors.of(plant), plant.dimension
+    # A tap of det that is only rounding would make the bound too tight, so it must survive a twin.
+    A = as_series(plant.A, "A")
+    other, _ = resolvent_factors(wrap(A.holding(twin(A.data)[1])))
+    det, change = (as_series(G, "det") for G in (factors.det, other - factors.det))
+    noise = np.append(change.energy(), 0.0)[locate(det.offsets, change.offsets)]
+    sure = reaches(embed(det.offsets, dimension)[det.energy().ravel() > 1e8 * noise])
+    adj, left, right = (
+        reaches(offsets_in(G, dimension)) for G in (factors.adj, factors.adj_B2, factors.C2_adj)
+    )
+    return int(np.max([0 * sure, adj - sure, left - sure, right - sure, left + right - 2 * sure]))
 
 
 def deadbeat_factors(plant: LTSIPlant, factors: PlantFactors) -> tuple[SpatialTF, SpatialTF] | None:

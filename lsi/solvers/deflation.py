@@ -47,7 +47,7 @@ def deflate(rows: Array) -> tuple[Array, Array]:
 
 
 def normalize_inputs(drift: Array, outputs: Array) -> tuple[Array, Array]:
-    """The same family, with each input chosen as ``z`` times one state, if a weak pivot calls for it.
+    """The same family, but after a weak pivot, with each input chosen as z times one state.
 
     Such a pivot leaves huge gains that the input would only have to cancel.
     """

@@ -1,8 +1,8 @@
 """Settle the equations at the edge of a support first, while the rows are still sparse.
 
 Left to `deflate`, they would be mixed with the bulk, and each layer would cost several digits. The
-functions work on the twin of [E F] in ``(z E + F) v = 0``. Unknowns with the same number in `places`
-belong together, and an equation is *local* if it has no z and stays within one place.
+functions work on the twin of [E F] in ``(z E + F) v = 0``. Unknowns with the same number in
+`places` belong together, and an equation is local if it has no z and stays within one place.
 """
 
 import numpy as np
@@ -11,16 +11,27 @@ from lsi.arguments import Array
 from lsi.solvers.elimination import Echelon, eliminate, exact, row_sizes, significant
 
 
-def peel(rows: Array, columns: Array, values: Array, places: Array) -> tuple[Array, Array]:
+def definitions(rows: Array, columns: Array, width: int) -> Array:
+    """The terms of the sparse [E F] whose unknown occurs nowhere else, in an equation without z.
+
+    Such an equation only defines that unknown, and can wait until the others are solved.
+    """
+    alone = (np.bincount(columns % width, minlength=width) == 1)[columns % width]
+    static = ~np.isin(rows, rows[columns < width])
+    terms = np.flatnonzero(alone & static & (columns != 2 * width - 1))
+    return terms[np.unique(rows[terms], return_index=True)[1]]
+
+
+def peel(
+    rows: Array, columns: Array, values: Array, places: Array, alive: Array
+) -> tuple[Array, Array]:
     """Remove the unknowns that are plainly zero from [E F], given as sparse terms.
 
-    Returns the dense twin with rows of size 1, and the unknowns that are left. Only equations
-    without z whose unknowns all have the same number in `places` are used, so each step is tiny and
-    exact, and may expose the next. Left to `deflate`, the same unknowns would be found after fill
-    has set in, at the cost of several digits per step.
+    Returns the dense twin with rows of size 1, and which of the unknowns marked `alive` are left.
+    Only local equations are used, so each step is tiny and exact, and may expose the next.
     """
-    width, count = len(places), rows.max() + 1
-    alive = np.ones(width, dtype=bool)
+    width, count = len(places), rows.max(initial=0) + 1
+    alive = alive.copy()
 
     def dense(terms: Array, kept: Array) -> Array:
         distinct, row = np.unique(rows[terms], return_inverse=True)
@@ -63,13 +74,19 @@ def work_inwards(rows: Array, places: Array) -> tuple[Array, Array]:
 
         dynamic = _eliminate_in(rows[:, touched], active, row_sizes(rows[:, touched]))
         has_z = significant(dynamic.rest[..., : len(places)], dynamic.scales).any(axis=1)
-        static = _eliminate_in(dynamic.rest[:, ~has_z, len(places) :], active, dynamic.scales[~has_z])
+        static = _eliminate_in(
+            dynamic.rest[:, ~has_z, len(places) :], active, dynamic.scales[~has_z]
+        )
         if not len(static.pivots):
             return rows, outputs
         left = static.rest[:, significant(static.rest, static.scales).any(axis=1)]
         left = np.concatenate([np.zeros_like(left), left], axis=2)
-        rows = np.concatenate([rows[:, ~touched], dynamic.solved, dynamic.rest[:, has_z], left], axis=1)
-        rows = normalized(np.concatenate([static.substitute(X) for X in np.split(rows, 2, axis=2)], axis=2))
+        rows = np.concatenate(
+            [rows[:, ~touched], dynamic.solved, dynamic.rest[:, has_z], left], axis=1
+        )
+        rows = normalized(
+            np.concatenate([static.substitute(X) for X in np.split(rows, 2, axis=2)], axis=2)
+        )
         outputs, places = static.substitute(outputs), places[static.free]
 
 
@@ -77,7 +94,9 @@ def _eliminate_in(rows: Array, columns: Array, scales: Array) -> Echelon:
     """`eliminate`, with the pivots among `columns`."""
     order = np.concatenate([columns, np.delete(np.arange(rows.shape[2]), columns)])
     found, back = eliminate(rows.take(order, 2), len(columns), scales), np.argsort(order)
-    return Echelon(order[found.pivots], found.solved.take(back, 2), found.rest.take(back, 2), found.scales)
+    return Echelon(
+        order[found.pivots], found.solved.take(back, 2), found.rest.take(back, 2), found.scales
+    )
 
 
 def normalized(rows: Array) -> Array:

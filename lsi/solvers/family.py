@@ -5,7 +5,7 @@ import numpy as np
 
 from lsi.arguments import Array
 from lsi.solvers.deflation import deflate, normalize_inputs
-from lsi.solvers.edges import peel, work_inwards
+from lsi.solvers.edges import definitions, peel, work_inwards
 from lsi.solvers.elimination import cleared, product, twin
 from lsi.solvers.pencil import Pencil
 from lsi.solvers.scaling import equilibrate_groups
@@ -90,10 +90,13 @@ class ScaledPencil:
 
     def family(self, edges_first: bool) -> Family:
         """All causal solutions. Raises `UnsolvableError` if there are none."""
-        layer, entry = np.nonzero(self.values[0])
-        columns = layer * len(self.units) + self.pencil.columns[entry]
-        terms = self.pencil.rows[entry], columns, self.values[:, layer, entry]
-        rows, alive = peel(*terms, self.pencil.places)
+        width, (layer, entry) = len(self.units), np.nonzero(self.values[0])
+        row, column = self.pencil.rows[entry], layer * width + self.pencil.columns[entry]
+        values = self.values[:, layer, entry]
+        defining = definitions(row, column, width)
+        defined, waits = column[defining] - width, np.isin(row, row[defining])
+        others = row[~waits], column[~waits], values[:, ~waits]
+        rows, alive = peel(*others, self.pencil.places, ~np.isin(np.arange(width), defined))
         if edges_first:
             rows, basis = work_inwards(rows, self.pencil.places[alive])
             drift, on_basis = deflate(rows)
@@ -101,8 +104,14 @@ class ScaledPencil:
         else:
             drift, on_alive = deflate(rows)
         drift, on_alive = normalize_inputs(drift, on_alive)
-        outputs = np.zeros((2, len(self.units), on_alive.shape[2]))
+
+        outputs = np.zeros((2, width, on_alive.shape[2]))
         outputs[:, alive] = on_alive
+        waiting = np.zeros((2, len(defining), width))
+        waiting[:, np.searchsorted(row[defining], row[waits]), column[waits] - width] = values[
+            :, waits
+        ]
+        outputs[:, defined] = -product(waiting, outputs) / values[:, defining, None]
         return Family(drift, outputs, self.units, self.center, self.rate)
 
 

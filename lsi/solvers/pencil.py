@@ -13,7 +13,8 @@ class Pencil:
 
     v holds the original unknowns, then delayed copies, and last the unit impulse. E and F are
     sparse: they list their values at (`rows`, `columns`). Rows, or columns, with the same group
-    number have the same physical unit, and columns with the same number in `places` belong together.
+    number have the same physical unit, and columns with the same number in `places` belong
+    together.
     """
 
     rows: Array

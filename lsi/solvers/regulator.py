@@ -15,7 +15,7 @@ from lsi.solvers.scaling import nonzero
 
 # Enough for poles 1e-5 from the unit circle. Slower problems are left to Newton's method, which
 # can tell them from those that have no optimum.
-_DOUBLINGS = 22
+_DOUBLINGS = 21
 _NEWTON_STEPS = 60
 _RANK = 1e-11
 
@@ -98,7 +98,7 @@ def least_squares(M: Array, target: Array, terms: Array) -> tuple[Array, Array]:
 def _closed(
     A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array, settling: int = 0
 ) -> Regulator | None:
-    """The loop with the gain F, or None if it is unstable. `settling`, if known, proves it stable."""
+    """The loop with the gain F, or None if it is unstable. A known `settling` proves it stable."""
     closed, Z = A + B @ F, None
     if 0 < settling * starts.shape[1] <= len(A):  # stepping is then cheaper than squaring
         Z = trajectory(closed, starts, 2 * settling)

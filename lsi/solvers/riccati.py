@@ -8,7 +8,7 @@ from lsi.arguments import Array
 from lsi.solvers.scaling import nonzero
 
 _RESIDUAL = 1e-10
-_DECAYED = 1e-6
+_DECAYED = 1e-4
 _FAST = 128
 
 
@@ -81,7 +81,7 @@ def solve_riccati(A: Array, B: Array, C: Array, D: Array, *, doublings: int) -> 
 
 
 def _sensitivity(A: Array, B: Array, F: Array, settling: int) -> Array:
-    """Roughly, by how much X magnifies an error in Q. A loop that settles fast needs no estimate."""
+    """Roughly how much X magnifies an error in Q. A loop that settles fast needs no estimate."""
     largest = np.ones(A.shape[:-2])
     if settling > _FAST:
         power = A + B @ F
@@ -124,4 +124,6 @@ def _doubling(
         if (converged | ~np.isfinite(size)).all():
             break
         G, A = G + A @ (W @ G) @ AH, following
-    return identity + (H + adjoint(H)) / 2, converged, horizon
+    # One more doubling. What it adds is so small that the last W will do.
+    H = H + adjoint(following) @ (H @ (W @ following))
+    return identity + (H + adjoint(H)) / 2, converged, 2 * horizon

@@ -11,8 +11,8 @@ _FIRST_LAYER = 30.0  # it holds the coefficients of z, which are seldom weak
 def equilibrate(sizes: Array, *, fixed_layers: int = 1) -> tuple[Array, Array, Array]:
     """Powers of two for the layers, rows and columns that bring the nonzero `sizes` near 1.
 
-    `sizes` has the shape (layers, rows, columns), and the first `fixed_layers` keep the factor 1. The fit
-    is by least squares in the logarithms, so its outcome does not depend on any earlier scaling.
+    `sizes` has the shape (layers, rows, columns), and the first `fixed_layers` keep the factor 1.
+    The fit is by least squares in the logarithms, so it does not depend on any earlier scaling.
     Entries that stay far below 1 lose their weight: they are weak couplings, not a matter of units.
     """
     where = np.nonzero(sizes)
@@ -28,13 +28,21 @@ def equilibrate(sizes: Array, *, fixed_layers: int = 1) -> tuple[Array, Array, A
         right = np.bincount(places.ravel(), np.tile(weights * logs, 3), ends[-1])
         exponents = -np.linalg.solve(normal.reshape(ends[-1], -1) + np.diag(anchor), right)
         misfit = logs + exponents[places].sum(axis=0)
-        weights = np.where(where[0] == 0, importance, 1 + np.maximum(misfit, 0)) / (1 + np.minimum(misfit, 0) ** 2)
+        weights = np.where(where[0] == 0, importance, 1 + np.maximum(misfit, 0)) / (
+            1 + np.minimum(misfit, 0) ** 2
+        )
     layers, rows, columns = np.split(2.0 ** np.round(exponents), ends[:-1])
     return layers, rows, columns
 
 
 def equilibrate_groups(
-    values: Array, rows: Array, columns: Array, row_groups: Array, column_groups: Array, *, fixed_layers: int = 1
+    values: Array,
+    rows: Array,
+    columns: Array,
+    row_groups: Array,
+    column_groups: Array,
+    *,
+    fixed_layers: int = 1,
 ) -> tuple[Array, Array, Array]:
     """As `equilibrate`, for sparse layers that have `values` (layer, entry) at (`rows`, `columns`).
 

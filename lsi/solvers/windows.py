@@ -44,7 +44,8 @@ class _Stage:
 def feasible_stages(family: Family, windows: Windows) -> tuple[list[_Stage], Echelon]:
     """The admissible inputs at each time and ever after, and the states from which that works.
 
-    Raises `UnsolvableError` if the impulse is not among them. The first stage acts on the impulse, and the last holds forever.
+    The first stage acts on the impulse, and the last holds forever. Raises `UnsolvableError` if no
+    member of the family keeps to the windows.
     """
     m, n = family.inputs, family.order
     dynamics, outputs = family.dynamics(), family.outputs

@@ -1,9 +1,12 @@
+import control
+import numpy as np
 import pytest
 from hypothesis import given, settings
 
 import lsi
+from examples.benchmarks.baselines import lqg_by_scipy
 from lsi import SLParameterization
-from tests.hard_plants import draw
+from tests.hard_plants import draw, transformed
 from tests.oracles import fir, precise
 from tests.reference import plant
 from tests.strategies import seeds
@@ -27,6 +30,31 @@ def test_a_horizon_and_a_speed_on_hard_plants(seed, kind):
     plain, in_odd_units, _, _ = draw(seed)
     design = kind(in_odd_units).synthesize(extent=5, horizon=12, speed=2)
     assert design.cost == pytest.approx(precise.fir_cost(plain, 3, 12, 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 36, 38, 54])
+@pytest.mark.parametrize("kind", [SLParameterization, lsi.IOParameterization])
+def test_a_weak_coupling_in_dense_coordinates(seed, kind):
+    rng, E = np.random.default_rng(seed), 1 + seed % 2
+    kappa = 10 ** rng.uniform(-6, -2)
+    plain = lsi.plants.SecondOrderChain(rng.uniform(0.5, 3), kappa, rng.uniform(0.5, 1.2))
+    dense = transformed(plain, np.eye(2) + 0.5 * rng.standard_normal((2, 2)))
+    assert kind(dense).synthesize(extent=E + 2).cost == pytest.approx(
+        precise.cost(plain, E), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("dt", [1e-2, 1e-3])
+@pytest.mark.parametrize("kind", [SLParameterization, lsi.IOParameterization])
+def test_an_input_that_is_held_over_a_short_step(dt, kind):
+    """Vehicles that do not talk, and weigh only themselves, have the LQG cost of one."""
+    vehicle = control.c2d(
+        control.ss([[0, 1, 0], [0, 0, 1], [0, 0, -2]], [0, 0, 2], [1, 0, 0], 0), dt
+    )
+    P = lsi.LTSIPlant(**lsi.standard_channels(vehicle.A, vehicle.B, vehicle.C))
+    assert kind(P).synthesize(extent=1).cost == pytest.approx(
+        lqg_by_scipy(P, [0.0], [1.0]), rel=1e-7
+    )
 
 
 @pytest.mark.parametrize("seed", [2, 3, 9, 26, 32])
