@@ -8,7 +8,6 @@ which they do not is residue, and is cleared at once, before a weak pivot can ma
 
 import attrs
 import numpy as np
-import scipy
 
 from lsi.arguments import Array
 from lsi.errors import NumericalError
@@ -159,13 +158,30 @@ def _choose_pivots(M: Array) -> tuple[Array, Array]:
         return rows[alone], columns[alone]
 
     used = np.flatnonzero(nonzero.any(axis=0))
-    R, order = scipy.linalg.qr(M[:, used], mode="r", pivoting=True, check_finite=False)
-    diagonal = np.abs(np.diag(R))
-    columns = used[order[: np.count_nonzero(diagonal >= _WEAKEST * diagonal[0])]]
-    rows = np.arange(len(M))
-    for i, j in enumerate(scipy.linalg.lu_factor(M[:, columns], check_finite=False)[1]):
-        rows[i], rows[j] = rows[j], rows[i]
-    return rows[: len(columns)], columns
+    columns = used[_independent_columns(M[:, used], _WEAKEST)]
+    if len(columns) == len(M):
+        return np.arange(len(M)), columns
+    # An orthonormal basis of those columns shows the best rows, whatever the columns' condition.
+    return _independent_columns(np.linalg.qr(M[:, columns])[0].T, 0), columns
+
+
+def _independent_columns(M: Array, weakest: float) -> Array:
+    """The columns that pivoted QR picks, down to `weakest` times its first pivot.
+
+    SciPy's routine would wake a second pool of BLAS threads, whose spinning doubled the time of a
+    whole synthesis. Such a short range of pivots can as well be read off the Gram matrix.
+    """
+    gram = M.T @ M
+    left, factor, chosen = gram.diagonal().copy(), np.empty((min(M.shape), len(gram))), []
+    floor = weakest**2 * left.max()
+    for k in range(len(factor)):
+        best = int(left.argmax())
+        if left[best] <= floor:
+            break
+        factor[k] = (gram[best] - factor[:k, best] @ factor[:k]) / np.sqrt(left[best])
+        left -= factor[k] ** 2
+        chosen.append(best)
+    return np.array(chosen)
 
 
 def _normalized(block: Array, columns: Array) -> Array:

@@ -36,15 +36,18 @@ class Regulator:
         """The trajectory from t = 1 on, where the last state is a unit impulse.
 
         Returns modes of equal size, and the matrix that turns them into the state. States that
-        stay at rest are left out.
+        nothing drives are left out.
         """
         Z = self.A @ self.Z
         sizes = np.linalg.norm(Z, axis=1)
         # A state that holds only rounding residue must not be blown up.
         for _ in range(2):
             sizes = np.maximum(sizes, 1e-2 * np.abs(self.A) @ sizes)
-        moving = np.flatnonzero(sizes)
-        scale = 2.0 ** np.round(np.log2(sizes[moving]))
+        driven = sizes > 0
+        while ((wider := driven | self.A[:, driven].any(axis=1)) != driven).any():
+            driven = wider
+        moving = np.flatnonzero(driven)
+        scale = 2.0 ** np.round(np.log2(nonzero(sizes[moving])))
         A = self.A[np.ix_(moving, moving)] * scale / scale[:, None]
         modes = Modes.with_factor(A, self.A[moving, -1] / scale, Z[moving] / scale[:, None])
         return modes, np.eye(len(Z))[:, moving] * scale
@@ -100,8 +103,8 @@ def _closed(
 ) -> Regulator | None:
     """The loop with the gain F, or None if it is unstable. A known `settling` proves it stable."""
     closed, Z = A + B @ F, None
-    if 0 < settling * starts.shape[1] <= len(A):  # stepping is then cheaper than squaring
-        Z = trajectory(closed, starts, 2 * settling)
+    if 0 < settling * starts.shape[1] <= 2 * len(A):  # stepping is then cheaper than squaring
+        Z = trajectory(closed, starts, settling)
     if Z is None or np.abs(Z[:, -starts.shape[1] :]).max() > 1e-12 * np.abs(Z).max():
         Z = gramian_factor(closed, starts)
     if Z is None or not np.abs(Z).max(initial=0.0) < 1e60:

@@ -16,7 +16,7 @@ _FAST = 128
 class RiccatiSolution:
     """The cost matrix X and the gain F, with ``u = F x``; `trusted` marks those that passed.
 
-    Within `settling` steps, every trusted closed loop has decayed to a millionth.
+    Within `settling` steps, every trusted closed loop has decayed by about eight digits.
     """
 
     X: Array
