@@ -1,9 +1,8 @@
 """Answer a question about the stable solutions of a pencil, twice if once cannot be trusted."""
 
-import itertools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from lsi.errors import NumericalError
 from lsi.solvers.elimination import UnsolvableError
@@ -16,8 +15,19 @@ T = TypeVar("T")
 # A finely sampled plant has slow modes and, from its sampling zeros, fast ones. No one time scale
 # suits both, so the attempts try several, in steps. None is the one that fits the equations best.
 _TIME_SCALES = (None, 2.0**5, 2.0**10, 1.0, 2.0**7, 2.0**2, 2.0**13, 2.0**-2)
-_AGREEMENT, _CONTRADICTION = 1e-7, 1e-6
+_AGREEMENT, _CONTRADICTION = 1e-7, 5e-7
 _MAJORITY = 0.6
+
+
+class _Route(NamedTuple):
+    """How one attempt goes. `edges_first` is None where the order of elimination is not varied."""
+
+    time_scale: float | None
+    edges_first: bool | None
+
+    def is_unlike(self, other: "_Route") -> bool:
+        orders_differ = self.edges_first is None or self.edges_first != other.edges_first
+        return orders_differ and self.time_scale != other.time_scale
 
 
 def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> T:
@@ -28,16 +38,16 @@ def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> 
     different routes. Raises `UnsolvableError` if most attempts, and all that end, find no solution.
     """
     first = ScaledPencil.of(pencil, None, seed=0)
-    # With weak terms, the order of elimination matters more than the scaling does.
-    orders = (True, False) if first.has_weak_terms() else (False,)
-    attempts = list(itertools.product(_TIME_SCALES, orders))
-    found: list[tuple[float, bool, T]] = []
+    routes = [_Route(scale, None) for scale in _TIME_SCALES]
+    if first.has_weak_terms():  # then the order of elimination matters as much as the scaling
+        routes = [_Route(s, i % 2 == k) for k in (0, 1) for i, s in enumerate(_TIME_SCALES)]
+    found: list[tuple[float, _Route, T]] = []
     refusals, failure = 0, None
-    for seed, (time_scale, edges_first) in enumerate(attempts):
-        scaled = ScaledPencil.of(pencil, time_scale, seed) if seed else first
+    for seed, route in enumerate(routes):
+        scaled = ScaledPencil.of(pencil, route.time_scale, seed) if seed else first
         decisive = seed == 0 and not first.is_delicate()
         try:
-            answer, score = question(stabilizable_part(scaled.family(edges_first)))
+            answer, score = question(stabilizable_part(scaled.family(bool(route.edges_first))))
         except UnsolvableError:
             if decisive:
                 raise
@@ -45,21 +55,20 @@ def consensus(pencil: Pencil, question: Callable[[Family], tuple[T, float]]) -> 
         except NumericalError as error:
             failure = failure or error
         else:
-            witnesses = [s for s, order, _ in found if order != edges_first or len(orders) == 1]
-            found.append((score, edges_first, answer))
-            if decisive or _confirmed(score, witnesses, found):
+            found.append((score, route, answer))
+            if decisive or _confirmed(score, [s for s, r, _ in found if r.is_unlike(route)], found):
                 return answer
     for i, (score, _, answer) in enumerate(found):
         if _confirmed(score, [other for other, _, _ in found[:i]], found):
             return answer
-    if not found and refusals >= _MAJORITY * len(attempts):
+    if not found and refusals >= _MAJORITY * len(routes):
         raise UnsolvableError
     raise failure or NumericalError(
         "the problem is too ill-conditioned: differently scaled solutions of it disagree"
     )
 
 
-def _confirmed(score: float, witnesses: list[float], found: list[tuple[float, bool, T]]) -> bool:
+def _confirmed(score: float, witnesses: list[float], found: list[tuple[float, _Route, T]]) -> bool:
     """Whether a witness has the same score, and no attempt has clearly less."""
     least = min(other for other, _, _ in found)
     same = any(math.isclose(score, other, rel_tol=_AGREEMENT, abs_tol=1e-14) for other in witnesses)

@@ -19,9 +19,9 @@ def test_the_answer_is_right_or_a_numerical_error(seed):
     assert all(error is None or error <= 1e-6 for error in errors(seed).values())
 
 
-@pytest.mark.parametrize("seed", [2, 44, 86, 146, 164, 195])
+@pytest.mark.parametrize("seed", [2, 44, 86, 146, 164, 195, 386])
 def test_plants_with_two_time_scales_are_answered(seed):
-    assert max(errors(seed).values()) <= 1e-6
+    assert max(errors(seed).values()) <= 5e-7
 
 
 @pytest.mark.parametrize("seed", [9, 20, 22, 44, 60, 92])
