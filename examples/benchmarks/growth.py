@@ -22,10 +22,10 @@ MIMO = lsi.LTSIPlant(
 
 
 def layered(order):
-    """A rod of `order` layers that exchange heat, each with a heater and a thermometer."""
-    exchange = np.eye(order, k=1) + np.eye(order, k=-1)
-    A = 0.6 + 0.2 * (lsi.shift(1) + lsi.shift(-1)) + 0.1 * exchange
-    return lsi.LTSIPlant(**lsi.standard_channels(A, np.eye(order), np.eye(order)))
+    """A heated and measured rod, on top of `order` - 1 passive layers."""
+    top, exchange = np.eye(order)[0], np.eye(order, k=1) + np.eye(order, k=-1)
+    A = 0.3 + 0.3 * exchange + 0.3 * (lsi.shift(1) + lsi.shift(-1)) * np.diag(top)
+    return lsi.LTSIPlant(**lsi.standard_channels(A, top, top))
 
 
 def synthesis(plant, **request):
@@ -45,7 +45,7 @@ STUDIES = [
         (20, 200, 2000),
         lambda k: synthesis(CHAIN, extent=12, horizon=k),
     ),
-    ("layered rod at extent 2, order", (2, 4, 8, 12), lambda k: synthesis(layered(k), extent=2)),
+    ("layered rod at extent 3, order", (2, 6, 20), lambda k: synthesis(layered(k), extent=3)),
     ("2-D wave, extent", (3, 6, 12, 24), lambda k: synthesis(lsi.plants.Wave2D(), extent=k)),
     ("mimo, extent", (4, 10, 20), lambda k: synthesis(MIMO, extent=k)),
     ("simulation of 100 steps, sites", (1_000, 10_000, 100_000), simulation),

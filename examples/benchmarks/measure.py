@@ -1,18 +1,17 @@
 """Time and memory of one call."""
 
-import statistics
 import time
 import tracemalloc
 
 
 def timed(work, budget):
-    """The median time of `work`, repeated for about `budget` seconds, and its result."""
+    """The shortest time of `work`, repeated for about `budget` seconds, and its result."""
     times = []
     while sum(times) <= budget and len(times) < 51:
         begin = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - begin)
-    return statistics.median(times), result
+    return min(times), result
 
 
 def peak_memory(work):

@@ -5,10 +5,14 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from lsi.arguments import Array, as_integer, as_sampling_time, read_only
+from lsi.arguments import Array, as_array, as_integer, as_sampling_time, read_only
 
 if TYPE_CHECKING:
     import control
+
+
+def _as_matrix(value: Any) -> Array:
+    return read_only(np.atleast_2d(as_array(value, "a state-space matrix")))
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -24,10 +28,16 @@ class StateSpace:
         Read-only matrices.
     """
 
-    A: Array = attrs.field(converter=read_only)
-    B: Array = attrs.field(converter=read_only)
-    C: Array = attrs.field(converter=read_only)
-    D: Array = attrs.field(converter=read_only)
+    A: Array = attrs.field(converter=_as_matrix)
+    B: Array = attrs.field(converter=_as_matrix)
+    C: Array = attrs.field(converter=_as_matrix)
+    D: Array = attrs.field(converter=_as_matrix)
+
+    def __attrs_post_init__(self) -> None:
+        (p, m), n = self.shape, self.order
+        shapes = [M.shape for M in (self.A, self.B, self.C, self.D)]
+        if shapes != [(n, n), (n, m), (p, n), (p, m)]:
+            raise ValueError(f"A, B, C and D have the shapes {shapes}, which do not fit together")
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -80,7 +80,7 @@ class Runner:
 
     @property
     def state(self) -> Array:
-        """A copy of the controller's state, with shape (*sites, order)."""
+        """A copy of the controller's state, with shape ``(*sites, order)``."""
         return self._state.copy()
 
     def reset(self) -> None:
@@ -90,7 +90,7 @@ class Runner:
     def step(self, y: Any) -> Array:
         """The input u for this step's measurement `y`; the state then moves on.
 
-        `y` has the shape (*sites, measurements), or is flat and stacked site by site. u comes in
+        `y` has the shape ``(*sites, measurements)``, or is flat and stacked site by site. u comes in
         the same form.
         """
         signal = self._sites.signal(y, "y", self._inputs)

@@ -23,7 +23,7 @@ _MOST_CHECKED_STATES = 4000
 
 @attrs.frozen(eq=False, repr=False)
 class Simulation:
-    """The signals of a simulation, each with the shape (steps, *sites, size).
+    """The signals of a simulation, each with the shape ``(steps, *sites, size)``.
 
     Attributes
     ----------
@@ -69,9 +69,9 @@ def simulate(
     steps : int, optional
         By default, the length of `w`.
     x0 : array_like, optional
-        The initial state, (*sites, states). Zero by default.
+        The initial state, ``(*sites, states)``. Zero by default.
     w : array_like, optional
-        The disturbance, (steps, *sites, disturbances). Zero by default.
+        The disturbance, ``(steps, *sites, disturbances)``. Zero by default.
     seed : int or numpy.random.Generator, optional
         In place of `w`: draw white noise of unit variance from this seed.
     boundary : {"periodic", "open"}

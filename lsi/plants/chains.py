@@ -13,7 +13,9 @@ def _sigma(alpha: float, kappa: float) -> SpatialTF:
 
 
 class SecondOrderChain(LTSIPlant):
-    """The paper's plant, with ``sigma = alpha (1 + 2 kappa cos(theta))``::
+    """The paper's plant.
+
+    With ``sigma = alpha (1 + 2 kappa cos(theta))``::
 
         x1+ = beta x1 + x2,    x2+ = sigma x2 + u + w_u,    y = x1 + w_y
 

@@ -9,7 +9,9 @@ from lsi.plants.plant import LTSIPlant
 
 
 class HeatRod(LTSIPlant):
-    """A rod with a heater and a thermometer at each site::
+    """A rod with a heater and a thermometer at each site.
+
+    Its temperature follows::
 
         x+ = (1 - loss) x + diffusion laplacian(x) + u + w_u,    y = x + w_y
 

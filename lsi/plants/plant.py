@@ -16,14 +16,16 @@ BLOCKS = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
 
 
 class LTSIPlant:
-    """A linear, time- and space-invariant plant on the lattice::
+    """A linear, time- and space-invariant plant on the lattice.
+
+    Its equations are::
 
         x+   = A  x + B1  w + B2  u
         zeta = C1 x + D11 w + D12 u
         y    = C2 x + D21 w + D22 u
 
     A subclass works out the blocks from its physical parameters and passes them to this
-    constructor; there is nothing to override. Attributes can be set once and never changed.
+    constructor; there is nothing to override. From then on, no attribute can be changed.
 
     Parameters
     ----------
@@ -73,18 +75,19 @@ class LTSIPlant:
         D22: Any = None,
         dt: float = 1.0,
     ) -> None:
-        self.A, x = as_state_matrix(A)
-        self.B1, self.B2 = as_block(B1, "B1", rows=x), as_block(B2, "B2", rows=x)
-        self.C1, self.C2 = as_block(C1, "C1", columns=x), as_block(C2, "C2", columns=x)
-        for name in ("A", "B1", "B2", "C1", "C2"):
-            if 0 in getattr(self, name).shape:
+        A, x = as_state_matrix(A)
+        B1, B2 = as_block(B1, "B1", rows=x), as_block(B2, "B2", rows=x)
+        C1, C2 = as_block(C1, "C1", columns=x), as_block(C2, "C2", columns=x)
+        blocks = {"A": A, "B1": B1, "B2": B2, "C1": C1, "C2": C2}
+        for name, block in blocks.items():
+            if 0 in block.shape:
                 raise ValueError(f"{name} is empty; every signal needs at least one entry per site")
-        w, u = size_of("B1", self.ndisturbances, "column"), size_of("B2", self.ninputs, "column")
-        zeta, y = size_of("C1", self.nregulated, "row"), size_of("C2", self.nmeasurements, "row")
-        self.D11, self.D12 = as_block(D11, "D11", zeta, w), as_block(D12, "D12", zeta, u)
-        self.D21, self.D22 = as_block(D21, "D21", y, w), as_block(D22, "D22", y, u)
-        self.dt = as_sampling_time(dt)
-        for name, block in self.blocks.items():
+        w, u = size_of("B1", B1.shape[1], "column"), size_of("B2", B2.shape[1], "column")
+        zeta, y = size_of("C1", C1.shape[0], "row"), size_of("C2", C2.shape[0], "row")
+        blocks |= {"D11": as_block(D11, "D11", zeta, w), "D12": as_block(D12, "D12", zeta, u)}
+        blocks |= {"D21": as_block(D21, "D21", y, w), "D22": as_block(D22, "D22", y, u)}
+        self.__dict__.update(blocks, dt=as_sampling_time(dt))
+        for name, block in blocks.items():
             if block.dimension not in (0, self.dimension):
                 raise ValueError(
                     f"offsets of mixed dimension: those of {name} have {block.dimension} entries, "
@@ -92,7 +95,9 @@ class LTSIPlant:
                 )
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name in self.__dict__:
+        built = all(key in self.__dict__ for key in BLOCKS)
+        # A subclass may well store its dt after passing it on.
+        if built and name in self.__dict__ and not (name == "dt" and value == self.dt):
             raise AttributeError(f"a plant is immutable; build a new one to change {name}")
         super().__setattr__(name, value)
 

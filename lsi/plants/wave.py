@@ -10,7 +10,9 @@ from lsi.plants.plant import LTSIPlant
 
 
 class Wave(LTSIPlant):
-    """A string with the state [p; v], displacement and velocity, stepped by symplectic Euler::
+    """A string with the state [p; v], displacement and velocity.
+
+    It is stepped by symplectic Euler::
 
         v+ = (1 - damping) v + courant^2 laplacian(p) + u + w_u,    p+ = p + v+,    y = p + w_y
 

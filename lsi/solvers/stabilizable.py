@@ -2,12 +2,13 @@
 
 import attrs
 import numpy as np
+import scipy
 
 from lsi.algebra.gramian import spectral_radius
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.deflation import deflate
-from lsi.solvers.elimination import UnsolvableError, eliminate, exact, row_sizes
+from lsi.solvers.elimination import UnsolvableError, eliminate, exact, row_sizes, twin
 from lsi.solvers.family import Family
 
 _ON_THE_CIRCLE = 1e-11
@@ -24,6 +25,17 @@ def stabilizable_part(family: Family) -> Family:
     except NumericalError:
         # With few inputs for many states the staircase is long, and loses its digits on the way.
         return _mode_by_mode(family)
+
+
+def lost_directions(A: Array, B: Array) -> Array:
+    """Rows W such that ``x+ = A x + B u`` can be brought to rest exactly if ``W x = 0``."""
+    drift = twin(np.hstack([B, A, np.zeros((len(A), 1))]))
+    W, hidden = _unreachable(Family(drift, drift[:, :0], np.ones(0), 0, 1), np.arange(B.shape[1]))
+    if spectral_radius(hidden) < 1 - _ON_THE_CIRCLE:
+        return W[0, :0]
+    # The margin keeps a multiple pole on the unit circle, which rounding splits, in one piece.
+    _, U, count = scipy.linalg.schur(hidden.T, sort=lambda x, y: np.hypot(x, y) >= 1 - 1e-6)
+    return U[:, :count].T @ W[0]
 
 
 def _by_staircase(family: Family) -> Family:

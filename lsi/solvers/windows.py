@@ -6,9 +6,10 @@ import numpy as np
 from lsi.algebra.gramian import compressed
 from lsi.algebra.modes import Modes
 from lsi.arguments import Array
-from lsi.solvers.elimination import Echelon, eliminate, exact, product, row_sizes
+from lsi.solvers.elimination import Echelon, eliminate, exact, product, row_sizes, twin
 from lsi.solvers.family import Family
 from lsi.solvers.regulator import cost_root, least_squares, regulate
+from lsi.solvers.stabilizable import lost_directions
 
 NEVER = np.iinfo(np.int64).max // 2
 """The end of an output that may go on forever."""
@@ -66,6 +67,12 @@ def feasible_stages(family: Family, windows: Windows) -> tuple[list[_Stage], Ech
     while len((found := constraints(after, last + 1))[1].pivots) > after.shape[1]:
         after = found[1].solved
     stage, final = found
+    # What is not silenced, such as a latent map, must still decay.
+    A, B = (dynamics[0, final.free] @ part for part in _lasting(stage, final))
+    if len(after[0]) and len(lost := lost_directions(A, B)):
+        rows = np.concatenate([after, twin(lost @ np.eye(n)[final.free])], axis=1)
+        after = eliminate(rows, n, row_sizes(rows)).solved
+        stage, final = constraints(after, last + 1)[0], eliminate(after, n, row_sizes(after))
     stages, settled = [stage], False
     for time in range(last, 0, -1):
         # Back from an end, the sets of states grow. Once they stop, the stages repeat.
@@ -78,6 +85,14 @@ def feasible_stages(family: Family, windows: Windows) -> tuple[list[_Stage], Ech
     return [_Stage.solving(first, m), *reversed(stages)], final
 
 
+def _lasting(stage: _Stage, states: Echelon) -> tuple[Array, Array]:
+    """[u; x; impulse] as a function of the states that stay free, and of the inputs that do."""
+    n = states.solved.shape[2]
+    basis = states.substitute(exact(np.eye(n)))[0]
+    on_states = np.vstack([stage.gain @ basis, basis, np.zeros(basis.shape[1])])
+    return on_states, np.pad(stage.freedom, ((0, n + 1), (0, 0)))
+
+
 def windowed_optimum(family: Family, P: Array, windows: Windows) -> tuple[Array, Modes, float]:
     """Minimize the norm of ``P v``. Returns the coefficients of v, its modes, and that norm."""
     m, n = family.inputs, family.order
@@ -86,9 +101,7 @@ def windowed_optimum(family: Family, P: Array, windows: Windows) -> tuple[Array,
     weights = (P * family.units) @ outputs
 
     # What may outlast the horizon lives on the states that the last constraints leave free.
-    kept, basis = final.free, final.substitute(exact(np.eye(n)))[0]
-    on_states = np.vstack([forever.gain @ basis, basis, np.zeros(len(kept))])
-    on_inputs = np.pad(forever.freedom, ((0, n + 1), (0, 0)))
+    kept, (on_states, on_inputs) = final.free, _lasting(forever, final)
     A, B, C, D = (M @ on for M in (dynamics[kept], weights) for on in (on_states, on_inputs))
     tail = regulate(A, B, C, D, np.eye(len(kept)))
     lasting = on_states + on_inputs @ tail.F

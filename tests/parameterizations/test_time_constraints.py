@@ -67,6 +67,19 @@ def test_a_long_horizon_at_extent_12():
     assert sl.synthesize(extent=12, horizon=1000).cost == pytest.approx(31.41080601975, rel=1e-10)
 
 
+class OnlyEffort(SLParameterization):
+    def maps(self):
+        return super().maps() | {"R": lsi.Map(2, 2, latent=True), "N": lsi.Map(2, 1, latent=True)}
+
+
+@pytest.mark.parametrize("beta", [1, 1.3, -1])
+def test_latent_maps_must_end_where_they_would_not_decay(beta):
+    P = lsi.plants.SecondOrderChain(beta=beta)
+    assert OnlyEffort(P).synthesize(extent=4, horizon=8).cost == pytest.approx(
+        fir.cost(P, 4, 8), rel=1e-8
+    )
+
+
 def test_latent_maps_may_outlast_the_horizon():
     io = IOParameterization(plant("chain_second_state"))
     design = io.synthesize(extent=3, horizon=8)

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import control
@@ -128,6 +129,25 @@ def test_a_plant_is_immutable():
     for owner, name in ((P, "A"), (lsi.plants.Wave(), "courant")):
         with pytest.raises(AttributeError, match="immutable"):
             setattr(owner, name, 1)
+
+
+def test_subclasses_may_keep_their_parameters_as_they_like():
+    class Sampled(LTSIPlant):
+        def __init__(self, dt):
+            self.dt = self.A = dt
+            super().__init__(**CLEAN, dt=dt)
+            self.dt, self.rate = dt, 1 / dt
+
+    @dataclasses.dataclass(frozen=True)
+    class Frozen(LTSIPlant):
+        dt: float
+
+        def __post_init__(self):
+            super().__init__(**CLEAN, dt=self.dt)
+
+    for P in (Sampled(0.5), Frozen(0.5)):
+        assert_same(P, LTSIPlant(**CLEAN))
+        assert P.dt == 0.5
 
 
 def test_standard_channels():

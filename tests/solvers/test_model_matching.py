@@ -5,6 +5,7 @@ import scipy.linalg
 from hypothesis import given
 
 import lsi
+from examples.benchmarks.baselines import model_matching_by_scipy
 from lsi import ModelMatchingProblem, z
 from tests.reference import plant
 from tests.strategies import generators, random_tf
@@ -25,6 +26,23 @@ def test_it_agrees_with_long_least_squares(rng):
     assert solution.cost == pytest.approx(by_least_squares(V, h), rel=1e-7)
     f = lsi.SpatialTF(solution.f.to_control())
     assert (V @ f + h).h2_norm() == pytest.approx(solution.cost, rel=1e-9)
+
+
+@pytest.mark.parametrize(("name", "E"), [("chain", 12), ("advection", 6), ("wave_2d", 2)])
+def test_the_papers_problems_agree_with_scipy(name, E):
+    problem = lsi.SLParameterization(plant(name)).model_matching(parameter_extent=E)
+    assert problem.solve().cost == pytest.approx(model_matching_by_scipy(problem), rel=1e-7)
+
+
+def test_systems_keep_their_own_read_only_copies():
+    A = np.array([[0.5]])
+    problem = ModelMatchingProblem(1 / z, lsi.StateSpace(A, 1, 1, 2))
+    A[0, 0] = 7
+    assert problem.h(1.0).item() == 4
+    with pytest.raises(ValueError, match="read-only"):
+        problem.h.A[0, 0] = 7
+    with pytest.raises(ValueError, match="do not fit together"):
+        lsi.StateSpace(np.eye(2), 1, 1, 1)
 
 
 def test_python_control_systems():
