@@ -24,7 +24,7 @@ MIMO = lsi.LTSIPlant(
 def layered(order):
     """A heated and measured rod, on top of `order` - 1 passive layers."""
     top, exchange = np.eye(order)[0], np.eye(order, k=1) + np.eye(order, k=-1)
-    A = 0.3 + 0.3 * exchange + 0.3 * (lsi.shift(1) + lsi.shift(-1)) * np.diag(top)
+    A = 0.3 * (np.eye(order) + exchange) + 0.3 * (lsi.shift(1) + lsi.shift(-1)) * np.diag(top)
     return lsi.LTSIPlant(**lsi.standard_channels(A, top, top))
 
 

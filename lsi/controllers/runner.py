@@ -90,8 +90,8 @@ class Runner:
     def step(self, y: Any) -> Array:
         """The input u for this step's measurement `y`; the state then moves on.
 
-        `y` has the shape ``(*sites, measurements)``, or is flat and stacked site by site. u comes in
-        the same form.
+        `y` has the shape ``(*sites, measurements)``, or is flat and stacked site by site. u comes
+        in the same form.
         """
         signal = self._sites.signal(y, "y", self._inputs)
         result = self._advance(np.concatenate([self._state, signal], axis=-1))

@@ -12,7 +12,7 @@ from lsi.errors import InfeasibleError
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.scaling import equilibrate, nonzero
 
-_STEPS = 40
+_STEPS, _GRACE = 40, 12
 _FARTHEST = 25.0  # the search ends where a tap is scaled by more than exp of this
 _RANK_LOSS = 1e-11
 
@@ -71,7 +71,8 @@ def _search(
     hautus = _Hautus.of(A, B, dimension)
     z = np.linalg.eigvals(symbol(A, thetas)).ravel()
     thetas = np.repeat(thetas, A.shape[0], axis=0).astype(complex)
-    for _ in range(_STEPS):
+    before = np.full(len(z), np.inf)
+    for count in range(_STEPS):
         smallest, step = hautus.newton_step(z, thetas, complex_theta)
         moved = np.abs(step[:, 1:]).max(axis=1)
         found = (smallest <= _RANK_LOSS) & (np.abs(z) >= radius * (1 - 1e-9))
@@ -87,7 +88,9 @@ def _search(
         z, thetas = z + step[:, 0], thetas + step[:, 1:]
         near = np.abs(thetas.imag @ hautus.offsets.T).max(axis=1, initial=0.0) <= _FARTHEST
         keep = near & (np.abs(step).max(axis=1) > 1e-15)
-        z, thetas = z[keep], thetas[keep]
+        if count >= (_GRACE if complex_theta else 1):  # give up what is not closing in on a zero
+            keep &= (smallest <= 0.9 * before) & (np.abs(z) >= 0.8 * radius)
+        z, thetas, before = z[keep], thetas[keep], smallest[keep]
         if not len(z):
             break
     return None
