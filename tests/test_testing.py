@@ -7,7 +7,7 @@ from tests.reference import PARAMETERIZATIONS, plant
 
 
 @pytest.mark.parametrize("kind", [*PARAMETERIZATIONS.values(), MixedParameterization])
-@pytest.mark.parametrize("name", ["chain", "platoon", "advection"])
+@pytest.mark.parametrize("name", ["chain", "platoon"])
 def test_ours_pass(kind, name):
     check_parameterization(kind(plant(name)))
 

@@ -62,11 +62,11 @@ def cost(plant, extent, horizon, speed=np.inf, state_feedback=False):
     K = sp.bmat([[outputs.T @ outputs, G.T], [G, None]], format="csc")
     signs = np.repeat([1.0, -1.0], [G.shape[1], G.shape[0]])
     factors, right = (
-        splu((K + 1e-10 * sp.diags(signs)).tocsc()),
+        splu((K + 1e-13 * sp.diags(signs)).tocsc()),
         np.concatenate([-outputs.T @ d, b]),
     )
     solution = np.zeros(len(right))
     for _ in range(30):
         solution += factors.solve(right - K @ solution)
     x = solution[: G.shape[1]]
-    return np.linalg.norm(outputs @ x + d) if np.abs(G @ x - b).max() < 1e-8 else np.inf
+    return np.linalg.norm(outputs @ x + d) if np.abs(G @ x - b).max() < 1e-11 else np.inf

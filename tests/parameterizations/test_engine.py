@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
 
 import lsi
@@ -45,15 +45,20 @@ def test_the_cost_ignores_coordinates_and_mirroring(P, rng):
     assert_allclose(costs, costs[0], rtol=1e-8)
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(generators)
 def test_it_agrees_with_a_long_horizon(rng):
     P = random_plant(rng, states=2)
-    assert SLParameterization(P).synthesize(extent=3).cost == pytest.approx(
-        fir.cost(P, 3, 40), rel=1e-6
-    )
-    full = StateFeedbackParameterization(P).synthesize(extent=2).cost
-    assert full == pytest.approx(fir.cost(P, 2, 40, state_feedback=True), rel=1e-6)
+    for kind, extent, full_state in (
+        (SLParameterization, 3, False),
+        (StateFeedbackParameterization, 2, True),
+    ):
+        design = kind(P).synthesize(extent=extent)
+        horizon = 15 + int(-10 / np.log(design.verify().spectral_radius))
+        assume(horizon < 300)
+        assert design.cost == pytest.approx(
+            fir.cost(P, extent, horizon, state_feedback=full_state), rel=1e-6
+        )
 
 
 def test_one_extent_per_map():

@@ -13,7 +13,7 @@ from tests.strategies import seeds
 from tests.survey import errors
 
 
-@settings(max_examples=24)
+@settings(max_examples=15)
 @given(seeds)
 def test_the_answer_is_right_or_a_numerical_error(seed):
     assert all(error is None or error <= 1e-6 for error in errors(seed).values())

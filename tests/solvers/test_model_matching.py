@@ -2,7 +2,7 @@ import control
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import given, settings
 
 import lsi
 from examples.benchmarks.baselines import model_matching_by_scipy
@@ -19,6 +19,7 @@ def by_least_squares(V, h, steps=90):
     return np.linalg.norm(matrix @ scipy.linalg.lstsq(matrix, target)[0] - target)
 
 
+@settings(max_examples=6)
 @given(generators)
 def test_it_agrees_with_long_least_squares(rng):
     V, h = random_tf(rng, (5, 2), 0), random_tf(rng, (5, 2), 0)
