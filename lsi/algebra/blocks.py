@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from lsi.algebra.offsets import public
-from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF, wrap
 
 Size = tuple[int, str]
 """A number of rows or columns, and the reason for it, such as ``(2, "A has 2 states")``."""

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from lsi.algebra.reading import as_series
 from lsi.algebra.series import Series, assemble
-from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap, z
+from lsi.algebra.spatial_tf import SpatialTF, wrap, z
 
 
 def resolvent_factors(A: SpatialTF) -> tuple[SpatialTF, SpatialTF]:

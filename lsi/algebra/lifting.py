@@ -8,8 +8,9 @@ import numpy as np
 from lsi.algebra import offsets as lattice
 from lsi.algebra.modes import Modes
 from lsi.algebra.polynomial_matrix import PolynomialMatrix
+from lsi.algebra.reading import as_series
 from lsi.algebra.series import Series
-from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
+from lsi.algebra.spatial_tf import SpatialTF, wrap
 from lsi.arguments import Array
 
 Shapes = Mapping[str, tuple[int, int]]

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lsi.algebra import offsets as lattice
-from lsi.algebra.spatial_tf import SpatialTF, as_series
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array, as_array
 from lsi.errors import TooLargeError
 

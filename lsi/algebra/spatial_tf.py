@@ -1,6 +1,6 @@
 """Transfer functions of finite extent on the lattice."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,15 +9,16 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.formula import formula
 from lsi.algebra.offsets import Offset
 from lsi.algebra.products import invert, multiply
-from lsi.algebra.realization import realize_lumped, series_from_system
+from lsi.algebra.reading import SeriesHolder, as_series, block_series
+from lsi.algebra.realization import realize_lumped
 from lsi.algebra.series import Series, assemble
-from lsi.arguments import Array, as_array, as_integer, as_positive
+from lsi.arguments import Array, as_integer, as_positive
 
 if TYPE_CHECKING:
     import control
 
 
-class SpatialTF:
+class SpatialTF(SeriesHolder):
     """A matrix ``G(z, theta) = sum_k G_k(z) exp(-i k.theta)`` with finitely many taps ``G_k``.
 
     The taps are real and rational in z, and may be improper. Build one from `z`, `shift` and
@@ -40,9 +41,8 @@ class SpatialTF:
     -1.2*z**-1 + 1.2*z**-2
     """
 
-    __slots__ = ("_series",)
+    __slots__ = ()
     __array_ufunc__ = None
-    _series: Series
 
     def __init__(self, taps: Any) -> None:
         object.__setattr__(self, "_series", as_series(taps, "taps"))
@@ -64,7 +64,7 @@ class SpatialTF:
         [[1, z],
          [0, shift(1)]]
         """
-        return wrap(_block(rows, "block"))
+        return wrap(block_series(rows, "block"))
 
     # Structure
 
@@ -311,82 +311,6 @@ def wrap(series: Series) -> SpatialTF:
 def offsets_in(G: SpatialTF, dimension: int) -> Array:
     """The offsets of the nonzero taps, as an array (taps, dimension)."""
     return lattice.embed(G._series.canonical.offsets, dimension)
-
-
-def as_series(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> Series:
-    """The series of anything that stands for a `SpatialTF`. A vector takes the shape `flat`."""
-    if isinstance(value, SpatialTF):
-        return value._series
-    if isinstance(value, Mapping):
-        return _from_taps(value, name, flat)
-    if hasattr(value, "dt") and hasattr(value, "ninputs"):
-        return series_from_system(value, name)
-    if isinstance(value, list | tuple) and _holds_spatial_tf(value):
-        if any(isinstance(row, list | tuple) for row in value):
-            return _block(value, name)
-        return _block([value], name).reshaped(*_flat_shape(len(value), name, flat))
-    array = as_array(value, name)
-    if array.ndim > 2:
-        raise ValueError(f"{name} has {array.ndim} axes; give a matrix, or {{offset: matrix}}")
-    if array.ndim < 2:
-        array = array.reshape(_flat_shape(array.size, name, flat))
-    return Series.static(array)
-
-
-def _flat_shape(size: int, name: str, flat: tuple[int, int] | None) -> tuple[int, int]:
-    if size == 1:
-        return 1, 1
-    if flat is None:
-        raise ValueError(
-            f"{name} is a flat vector, which could be a row or a column; write [[a, b]] or "
-            "[[a], [b]]"
-        )
-    return (1, size) if flat[0] == 1 else (size, 1)
-
-
-def _holds_spatial_tf(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_holds_spatial_tf, value))
-    return isinstance(value, SpatialTF)
-
-
-def _from_taps(taps: Mapping[Any, Any], name: str, flat: tuple[int, int] | None) -> Series:
-    offsets = lattice.as_offsets(taps, name)
-    parts: list[tuple[int, int, Series]] = []
-    for offset, value in zip(offsets, taps.values(), strict=True):
-        where = f"{name} at offset {lattice.public(offset)}"
-        tap = as_series(value, where, flat=flat)
-        if tap.offsets.any():
-            raise ValueError(f"{where} depends on theta, but a tap must not")
-        if parts and tap.shape != parts[0][2].shape:
-            raise ValueError(
-                f"{where} has shape {tap.shape}, but at offset {lattice.public(offsets[0])} "
-                f"it has shape {parts[0][2].shape}"
-            )
-        placed = offset[None][: len(tap.offsets)]
-        parts.append((0, 0, Series(placed, tap.start, tap.data, tap.modes)))
-    return assemble(parts[0][2].shape, parts)
-
-
-def _block(rows: Sequence[Sequence[Any]], name: str) -> Series:
-    if not rows or not all(isinstance(r, list | tuple) and len(r) == len(rows[0]) for r in rows):
-        raise ValueError(f"{name} must be a list of rows, each with the same number of blocks")
-    heights: dict[int, int] = {}
-    widths: dict[int, int] = {}
-    blocks = {}
-    for i, row in enumerate(rows):
-        for j, value in enumerate(row):
-            if isinstance(value, int | float) and value == 0:
-                continue
-            block = blocks[i, j] = as_series(value, f"{name}[{i}][{j}]")
-            wanted = heights.setdefault(i, block.shape[0]), widths.setdefault(j, block.shape[1])
-            if block.shape != wanted:
-                raise ValueError(
-                    f"{name}[{i}][{j}] has shape {block.shape}, but its neighbours need {wanted}"
-                )
-    tops = np.cumsum([0] + [heights.get(i, 1) for i in range(len(rows))]).tolist()
-    lefts = np.cumsum([0] + [widths.get(j, 1) for j in range(len(rows[0]))]).tolist()
-    return assemble((tops[-1], lefts[-1]), [(tops[i], lefts[j], b) for (i, j), b in blocks.items()])
 
 
 def _widened(series: Series, shape: tuple[int, int]) -> Series:

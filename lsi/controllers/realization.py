@@ -7,8 +7,9 @@ import numpy as np
 
 from lsi.algebra.local_system import LocalSystem, pruned
 from lsi.algebra.offsets import phases
+from lsi.algebra.reading import as_series
 from lsi.algebra.series import contract
-from lsi.algebra.spatial_tf import SpatialTF, as_series
+from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array
 from lsi.controllers.analysis import ClosedLoop
 from lsi.controllers.controller import Controller, from_origin

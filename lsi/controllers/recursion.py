@@ -8,10 +8,11 @@ import numpy as np
 from lsi.algebra.gramian import gramian_factor
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
+from lsi.algebra.reading import as_series
 from lsi.algebra.realization import causal_coefficients, realize
 from lsi.algebra.ring import taps_of
 from lsi.algebra.series import Series, contract
-from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap, z
+from lsi.algebra.spatial_tf import SpatialTF, wrap, z
 from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
 from lsi.errors import NumericalError

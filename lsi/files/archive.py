@@ -7,8 +7,9 @@ import numpy as np
 
 from lsi.algebra.modes import Modes
 from lsi.algebra.offsets import unique
+from lsi.algebra.reading import as_series
 from lsi.algebra.series import Series
-from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
+from lsi.algebra.spatial_tf import SpatialTF, wrap
 from lsi.arguments import Array, as_array
 
 Entry = dict[str, Any]

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF, wrap
 from lsi.arguments import Array, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
 from lsi.controllers.loop import algebraic_loop, measuring_state

@@ -3,7 +3,8 @@
 import numpy as np
 
 from lsi.algebra import offsets as lattice
-from lsi.algebra.spatial_tf import SpatialTF, as_series, offsets_in
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF, offsets_in
 from lsi.errors import NumericalError
 from lsi.parameterizations.declaration import Declaration, entry_norms
 from lsi.parameterizations.maps import Responses

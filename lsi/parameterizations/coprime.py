@@ -3,7 +3,8 @@
 import numpy as np
 
 from lsi.algebra.offsets import locate
-from lsi.algebra.spatial_tf import SpatialTF, as_series, offsets_in, wrap
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF, offsets_in, wrap
 from lsi.controllers.recursion import Recursion
 from lsi.errors import NumericalError
 from lsi.parameterizations.maps import Responses

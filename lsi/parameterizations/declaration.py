@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from lsi.algebra.lifting import Stencil, trace
-from lsi.algebra.spatial_tf import SpatialTF, as_series
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.symmetry import problem_symmetries
 from lsi.arguments import Array
 from lsi.parameterizations.maps import Map, Responses

@@ -9,7 +9,7 @@ from lsi.algebra.offsets import distance
 from lsi.errors import InfeasibleError, NumericalError, TooLargeError
 from lsi.parameterizations.engine import LiftedProblem
 from lsi.parameterizations.request import Request
-from lsi.plants.hidden_modes import find_hidden_mode
+from lsi.plants.hidden_modes import HiddenMode, find_hidden_mode
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.elimination import UnsolvableError
 from lsi.solvers.family import Family
@@ -35,12 +35,14 @@ class Diagnosis:
     def minimal_extent(self, up_to: int | None, max_memory: float) -> int:
         """The smallest feasible radius; raises `InfeasibleError` if the search finds none."""
         verdict = "no extent is feasible"
-        self._refuse_hidden_mode(verdict, radius=1, real=True)
+        if hidden := self._hidden_mode(radius=1, real=True):
+            raise hidden.error(verdict)
         last = self._bound if up_to is None else up_to
         found, searched = self._search(last, max_memory)
         if found:
             return searched
-        self._refuse_hidden_mode(verdict, radius=1, real=False)
+        if hidden := self._hidden_mode(radius=1, real=False):
+            raise hidden.error(verdict)
         raise InfeasibleError(
             f"no extent up to {searched} is feasible; the search is bounded and stopped there, and "
             "found no hidden mode that rules out larger ones; try minimal_extent(up_to=...)"
@@ -89,10 +91,7 @@ class Diagnosis:
                 minimal_extent=radius,
             )
         verdict = "the plant has no FIR loop of any horizon, so drop horizon="
-        hidden = find_hidden_mode(
-            self.plant, radius=1e-6, real=False, sensors=not self.state_feedback
-        )
-        if hidden:
+        if hidden := self._hidden_mode(radius=1e-6, real=False):
             return hidden.error(verdict)
         return InfeasibleError(
             f"{verdict} (the search is bounded: it tried extents up to {radius})"
@@ -119,10 +118,9 @@ class Diagnosis:
                 return False, radius - 1
         return False, last
 
-    def _refuse_hidden_mode(self, verdict: str, *, radius: float, real: bool) -> None:
+    def _hidden_mode(self, radius: float, real: bool) -> HiddenMode | None:
         sensors = not self.state_feedback
-        if hidden := find_hidden_mode(self.plant, radius=radius, real=real, sensors=sensors):
-            raise hidden.error(verdict)
+        return find_hidden_mode(self.plant, radius=radius, real=real, sensors=sensors)
 
 
 def _keeps_to(problem: LiftedProblem, family: Family, request: Request) -> bool:

@@ -85,9 +85,7 @@ class LiftedProblem:
         if region.pin:
             pinned, entries = _pinned(declaration, layout, region.pin)
             equations = equations.above(pinned)
-            row_groups = np.concatenate(
-                [row_groups, declaration.equation_stencil.shape[0] + entries]
-            )
+            row_groups = np.append(row_groups, declaration.equation_stencil.shape[0] + entries)
         equations = equations.undelayed()
         outputs = layout.lift(declaration.performance_stencil)[0].undelayed()
         unknowns = layout.size + int(copies_needed(equations, outputs).sum())
@@ -107,10 +105,8 @@ class LiftedProblem:
 
     def windows(self, request: Request) -> Windows:
         """When each sequence may be nonzero."""
-        starts, ends = (
-            np.zeros(self.pencil.P.shape[1], dtype=np.int64),
-            np.full(self.pencil.P.shape[1], NEVER),
-        )
+        size = self.pencil.P.shape[1]
+        starts, ends = np.zeros(size, dtype=np.int64), np.full(size, NEVER)
         for name in self.declaration.names:
             taps = self.layout.maps[name]
             first_times = request.first_times(lattice.distance(taps.offsets))
@@ -122,14 +118,12 @@ class LiftedProblem:
 
     def optimum(self, family: Family, request: Request) -> tuple[Responses, float]:
         """The best member and its cost. Raises `UnsolvableError` if none keeps to the windows."""
+        P = self.pencil.P
         if request.is_timed:
-            coefficients, modes, cost = windowed_optimum(
-                family, self.pencil.P, self.windows(request)
-            )
+            coefficients, modes, cost = windowed_optimum(family, P, self.windows(request))
             return self.responses(coefficients, modes), cost
         A, B, C, D = family.system()
-        start = np.eye(len(A))[-1]
-        loop = regulate(A, B, self.pencil.P @ C, self.pencil.P @ D, start[:, None])
+        loop = regulate(A, B, P @ C, P @ D, np.eye(len(A))[:, -1:])
         outputs = C + D @ loop.F
         modes, states = loop.modes_after_start()
         tails = outputs @ states

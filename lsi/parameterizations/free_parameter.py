@@ -9,7 +9,8 @@ import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.lifting import Layout, Stencil, trace
-from lsi.algebra.spatial_tf import SpatialTF, as_series, offsets_in, wrap
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF, offsets_in, wrap
 from lsi.algebra.state_space import finite_response
 from lsi.algebra.symmetry import problem_symmetries
 from lsi.parameterizations.declaration import Declaration

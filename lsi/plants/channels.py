@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from lsi.algebra.blocks import Size, as_block, as_state_matrix, size_of
-from lsi.algebra.spatial_tf import SpatialTF, as_series, wrap
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF, wrap
 
 
 def standard_channels(

@@ -7,7 +7,8 @@ from lsi.algebra.determinant import resolvent_factors
 from lsi.algebra.lifting import Layout, trace
 from lsi.algebra.modes import NO_MODES
 from lsi.algebra.offsets import ball, ball_size, embed, locate, reaches
-from lsi.algebra.spatial_tf import SpatialTF, as_series, offsets_in, wrap
+from lsi.algebra.reading import as_series
+from lsi.algebra.spatial_tf import SpatialTF, offsets_in, wrap
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.elimination import UnsolvableError, twin
 from lsi.solvers.polynomial import polynomial_solution

@@ -6,8 +6,9 @@ from typing import NamedTuple, TypeVar
 
 from lsi.errors import NumericalError
 from lsi.solvers.elimination import UnsolvableError
-from lsi.solvers.family import Family, ScaledPencil
+from lsi.solvers.family import Family
 from lsi.solvers.pencil import Pencil
+from lsi.solvers.scaled_pencil import ScaledPencil
 from lsi.solvers.stabilizable import stabilizable_part
 
 T = TypeVar("T")

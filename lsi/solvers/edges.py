@@ -54,7 +54,7 @@ def peel(
         if not len(dead):
             break
         alive[dead - width] = False
-    return normalized(dense(live, np.flatnonzero(np.tile(alive, 2)))), np.flatnonzero(alive)
+    return _normalized(dense(live, np.flatnonzero(np.tile(alive, 2)))), np.flatnonzero(alive)
 
 
 def work_inwards(rows: Array, places: Array) -> tuple[Array, Array]:
@@ -74,19 +74,15 @@ def work_inwards(rows: Array, places: Array) -> tuple[Array, Array]:
 
         dynamic = _eliminate_in(rows[:, touched], active, row_sizes(rows[:, touched]))
         has_z = significant(dynamic.rest[..., : len(places)], dynamic.scales).any(axis=1)
-        static = _eliminate_in(
-            dynamic.rest[:, ~has_z, len(places) :], active, dynamic.scales[~has_z]
-        )
+        constraints = dynamic.rest[:, ~has_z, len(places) :]
+        static = _eliminate_in(constraints, active, dynamic.scales[~has_z])
         if not len(static.pivots):
             return rows, outputs
         left = static.rest[:, significant(static.rest, static.scales).any(axis=1)]
         left = np.concatenate([np.zeros_like(left), left], axis=2)
-        rows = np.concatenate(
-            [rows[:, ~touched], dynamic.solved, dynamic.rest[:, has_z], left], axis=1
-        )
-        rows = normalized(
-            np.concatenate([static.substitute(X) for X in np.split(rows, 2, axis=2)], axis=2)
-        )
+        kept = rows[:, ~touched], dynamic.solved, dynamic.rest[:, has_z], left
+        E, F = map(static.substitute, np.split(np.concatenate(kept, axis=1), 2, axis=2))
+        rows = _normalized(np.concatenate([E, F], axis=2))
         outputs, places = static.substitute(outputs), places[static.free]
 
 
@@ -99,7 +95,7 @@ def _eliminate_in(rows: Array, columns: Array, scales: Array) -> Echelon:
     )
 
 
-def normalized(rows: Array) -> Array:
+def _normalized(rows: Array) -> Array:
     """The nonzero rows, each scaled to a size near 1."""
     sizes = row_sizes(rows)
     return rows[:, sizes > 0] / 2.0 ** np.round(np.log2(sizes[sizes > 0]))[:, None]

@@ -8,8 +8,9 @@ import scipy
 
 from lsi.algebra.gramian import gramian_factor
 from lsi.algebra.modes import Modes
+from lsi.algebra.reading import as_series
 from lsi.algebra.realization import as_state_space, realize_lumped
-from lsi.algebra.spatial_tf import as_series, wrap
+from lsi.algebra.spatial_tf import wrap
 from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
 from lsi.errors import NumericalError
