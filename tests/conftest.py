@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 import lsi
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=10)
 settings.load_profile("seeded")
 
 

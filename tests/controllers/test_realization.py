@@ -48,6 +48,12 @@ def test_link_delays(kind, slack):
     assert K.link_delays == {k: abs(k) - slack for k in (-3, -2, -1, 1, 2, 3)}
 
 
+def test_link_delays_of_state_feedback():
+    P = lsi.LTSIPlant(**lsi.standard_channels(0.5, 1 + 0.5 * (shift(1) + shift(-1)), 1))
+    K = lsi.StateFeedbackParameterization(P).synthesize(extent=4, speed=1).controller
+    assert K.link_delays == {k: max(abs(k) - 2, 0) for k in range(-4, 5) if k}
+
+
 def test_a_late_link_is_not_used_earlier():
     K = lsi.SLParameterization(plant("platoon")).synthesize(extent=3, speed=0.4).controller
     runner = K.runner(15)

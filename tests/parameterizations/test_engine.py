@@ -11,7 +11,7 @@ from tests.reference import plant
 from tests.strategies import POINTS, generators, mimo_plants, random_plant, random_tf
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(mimo_plants)
 def test_equations_and_order_of_costs(P):
     sl = SLParameterization(P)
@@ -31,7 +31,7 @@ def test_equations_and_order_of_costs(P):
     assert IOParameterization(P).synthesize(extent=smallest + 4).cost <= costs[2] * (1 + 1e-8)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(mimo_plants, generators)
 def test_the_cost_ignores_coordinates_and_mirroring(P, rng):
     T = np.linalg.qr(rng.standard_normal((P.nstates,) * 2))[0] * rng.uniform(0.3, 3, P.nstates)

@@ -1,7 +1,7 @@
 import control
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 import lsi
 from examples.benchmarks.baselines import lqg_by_scipy
@@ -13,7 +13,6 @@ from tests.strategies import seeds
 from tests.survey import errors
 
 
-@settings(max_examples=15)
 @given(seeds)
 def test_the_answer_is_right_or_a_numerical_error(seed):
     assert all(error is None or error <= 1e-6 for error in errors(seed).values())

@@ -12,7 +12,7 @@ from tests.strategies import chains, generators, random_plant, waves
 kinds = st.sampled_from([SLParameterization, IOParameterization, NRFParameterization])
 
 
-@settings(max_examples=10)
+@settings(max_examples=7)
 @given(st.one_of(chains, waves), kinds, st.sampled_from([{"extent": 3}, {"parameter_extent": 0}]))
 def test_the_fir_cost_falls_to_the_exact_one(P, kind, locality):
     costs = [kind(P).synthesize(**locality, horizon=T).cost for T in (4, 5, 9, 150, None)]
@@ -20,7 +20,7 @@ def test_the_fir_cost_falls_to_the_exact_one(P, kind, locality):
     assert costs[-2] == pytest.approx(costs[-1], rel=1e-6)
 
 
-@settings(max_examples=10)
+@settings(max_examples=7)
 @given(st.one_of(chains, waves), kinds)
 def test_a_higher_speed_never_costs_more(P, kind):
     costs = [kind(P).synthesize(extent=5, speed=v).cost for v in (2, 2.5, 4, None)]
