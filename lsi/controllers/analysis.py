@@ -72,7 +72,7 @@ class ClosedLoop:
 
     def verify(self) -> Verification:
         """Scan a grid that resolves every tap, and zoom in on its highest peaks."""
-        dimension = loop_dimension(self.plant, self.controller)
+        dimension = max(1, loop_dimension(self.plant, self.controller))
         reach = self.plant.extent + self.controller.communication_extent
         half = max(2 * reach + 2, 32 if dimension == 1 else 8)
         # Real taps make everything even in theta, so half of the first axis is enough.

@@ -17,9 +17,9 @@ def measuring_state(plant: LTSIPlant) -> LTSIPlant:
 
 
 def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:
-    """The number of lattice axes that the two share."""
+    """The number of lattice axes that the two share; 0 if neither names an offset."""
     blocks = [*plant.blocks.values(), *controller.blocks.values()]
-    return max(1, common_dimension(block.dimension for block in blocks))
+    return common_dimension(block.dimension for block in blocks)
 
 
 def close_loop(plant: dict[str, Array], controller: dict[str, Array]) -> tuple[Array, ...]:

@@ -60,9 +60,10 @@ def _candidates(
 ) -> Iterator[tuple[LocalSystem, Origin]]:
     """For each recursion, realizations from the smallest to the most faithful."""
     for recursion in recursions:
+        delays = recursion.link_delays()
         for compact in (True, False):
             filter = recursion.filter(compact=compact)
-            origin = Origin(plant, filter, recursion.memory, recursion.link_delays())
+            origin = Origin(plant, filter, recursion.memory, delays)
             system = origin.system()
             if not recursion.keep_states and (smaller := pruned(system)).order < system.order:
                 yield smaller, origin

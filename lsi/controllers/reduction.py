@@ -47,7 +47,8 @@ def reduce(origin: Origin, current: int, max_loss: float | None, order: int | No
         most = order
     if max_loss is not None:
         max_loss = as_positive(max_loss, "max_loss", or_zero=True)
-    full, best, best_cost = origin.cost(), None, np.inf
+        full = origin.cost()
+    best, best_cost = None, np.inf
     for states in range(most - origin.memory + 1):
         candidate = Origin(origin.plant, truncated(origin.filter, states), origin.memory, {})
         cost = candidate.cost()

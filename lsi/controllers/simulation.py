@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 
 from lsi.algebra.gramian import spectral_radius
-from lsi.algebra.offsets import Offset, common_dimension, public
+from lsi.algebra.offsets import Offset, public
 from lsi.algebra.ring import on_sites
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array, as_array, as_integer, read_only
 from lsi.controllers.analysis import STABILITY_MARGIN
 from lsi.controllers.controller import Controller, plant_seen_by
-from lsi.controllers.loop import algebraic_loop, close_loop
+from lsi.controllers.loop import algebraic_loop, close_loop, loop_dimension
 from lsi.controllers.runner import Convolution, Sites
 from lsi.errors import NumericalError, TooLargeError, UnstableError
 from lsi.plants.plant import LTSIPlant
@@ -92,8 +92,7 @@ def simulate(
     (200, 50, 1)
     """
     plant = plant_seen_by(plant, controller)
-    blocks = [*plant.blocks.values(), *controller.blocks.values()]
-    lattice = Sites.of(sites, boundary, common_dimension(block.dimension for block in blocks))
+    lattice = Sites.of(sites, boundary, loop_dimension(plant, controller))
     w = _disturbance(w, seed, steps, lattice, plant.ndisturbances)
     state = np.zeros((*lattice.shape, plant.nstates))
     if x0 is not None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -224,7 +224,7 @@ class Parameterization(ABC):
             require(declared, Map, f"maps()[{name!r}]")
         if all(declared.latent for declared in maps.values()):
             raise ValueError("maps() must declare at least one map that is not latent")
-        hooks = self.equations, self.performance, self.latent_reach
+        hooks = self.equations, self.performance, cache(self.latent_reach)
         return Declaration(maps, *hooks, self._responses_type, self.plant.dimension)
 
     @cached_property
