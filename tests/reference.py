@@ -1,4 +1,4 @@
-"""The reference plants and cases of data/cases.json."""
+"""The reference plants and cases of data/cases.json and data/field.json."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,8 @@ import lsi
 
 DATA = Path(__file__).parent / "data"
 _FILE = json.loads((DATA / "cases.json").read_text())
-CASES = _FILE["cases"]
+_FIELD = json.loads((DATA / "field.json").read_text())
+CASES, FIELD_CASES = _FILE["cases"], _FIELD["cases"]
 PARAMETERIZATIONS = {
     "SL": lsi.SLParameterization,
     "IO": lsi.IOParameterization,
@@ -17,7 +18,16 @@ PARAMETERIZATIONS = {
 
 
 def plant(name):
-    blocks = {key: taps for key, taps in _FILE["plants"][name].items() if key != "about"}
+    return _built(_FILE["plants"][name])
+
+
+def field_plant(name):
+    return _built(_FIELD["plants"][name])
+
+
+def _built(entry):
+    blocks = {key: taps for key, taps in entry.items() if key not in ("about", "dt")}
     return lsi.LTSIPlant(
-        **{key: {tuple(t["offset"]): t["matrix"] for t in taps} for key, taps in blocks.items()}
+        **{key: {tuple(t["offset"]): t["matrix"] for t in taps} for key, taps in blocks.items()},
+        dt=entry.get("dt", 1.0),
     )

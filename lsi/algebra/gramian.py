@@ -29,8 +29,8 @@ def gramian_factor(A: Array, B: Array) -> Array | None:
     """
     if len(A) == 0:
         return B
-    Z, growth = _sum_by_squaring(A, B)
-    if growth <= _HARMLESS_GROWTH:
+    Z, envelope = _sum_by_squaring(A, B)
+    if _is_tame(envelope):
         return Z
     # Squaring a matrix with a large transient moves its eigenvalues. A triangular one keeps them.
     if not np.isfinite(A).all():
@@ -50,21 +50,35 @@ def trajectory(A: Array, B: Array, steps: int) -> Array:
     return np.concatenate([B[:, :0], *states], axis=1)
 
 
-def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, float]:
-    """The factor, or None, and the largest entry among the powers on the way."""
-    growth = 0.0
+def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, Array]:
+    """The factor, or None, and the largest modulus of each entry of the powers on the way."""
+    envelope = np.zeros(power.shape)
     for _ in range(_DOUBLINGS):
-        size = float(np.abs(power).max())
+        moduli = np.abs(power)
+        size = float(moduli.max())
         if not size < 1e100:
-            return None, np.inf
-        growth = max(growth, size)
+            return None, envelope + np.inf
+        np.maximum(envelope, moduli, out=envelope)
         if size * len(power) < _DECAYED:
-            return Z, growth
+            return Z, envelope
         Z = np.hstack([Z, power @ Z])
         if Z.shape[1] > max(2 * len(Z), 64):
             Z = adjoint(compressed(adjoint(Z)))
         power = power @ power
-    return None, growth
+    return None, envelope
+
+
+def _is_tame(envelope: Array) -> bool:
+    """Whether the powers stay small in some choice of units.
+
+    Squaring rounds alike in all units, so a transient that rescaling removes does no harm. The
+    spectral radius of the envelope is its size in the best units.
+    """
+    largest = envelope.max()
+    return bool(
+        largest <= _HARMLESS_GROWTH
+        or (np.isfinite(largest) and spectral_radius(envelope) <= _HARMLESS_GROWTH)
+    )
 
 
 def spectral_radius(A: Array) -> Array:
