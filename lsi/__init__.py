@@ -3,7 +3,8 @@
 from lsi import plants, testing
 from lsi.algebra.spatial_tf import SpatialTF, shift, z
 from lsi.algebra.state_space import StateSpace
-from lsi.controllers.analysis import Verification
+from lsi.analysis.centralized import centralized_cost
+from lsi.analysis.verification import Verification
 from lsi.controllers.controller import Controller, verify
 from lsi.controllers.recursion import Recursion
 from lsi.controllers.runner import Runner
@@ -25,13 +26,14 @@ from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.nrf import NRFParameterization
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
-from lsi.plants.centralized import centralized_cost
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant
 from lsi.plots import plot_response, plot_simulation
 from lsi.solvers.model_matching import ModelMatchingProblem, ModelMatchingSolution
 from lsi.studies.sweep import sweep
 from lsi.studies.table import Sweep, SweepPoint
+from lsi.tuning.tune import tune
+from lsi.tuning.tuned import Tuned
 
 __all__ = [
     "AffineFamily",
@@ -58,6 +60,7 @@ __all__ = [
     "Sweep",
     "SweepPoint",
     "TooLargeError",
+    "Tuned",
     "UnstableError",
     "Verification",
     "centralized_cost",
@@ -72,6 +75,7 @@ __all__ = [
     "standard_channels",
     "sweep",
     "testing",
+    "tune",
     "verify",
     "z",
 ]

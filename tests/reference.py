@@ -16,6 +16,12 @@ PARAMETERIZATIONS = {
     "state_feedback": lsi.StateFeedbackParameterization,
 }
 
+# The problem of Voulgaris, Bianchini and Bamieh.
+_S = lsi.shift(1) + lsi.shift(-1)
+CONE_CAUSAL = lsi.LTSIPlant(
+    [[1 / 3 + _S / 6, 0], [0, 1 / 4 + _S / 8]], [0, 1], [1, 0], [1, 1], [1, 1]
+)
+
 
 def plant(name):
     return _built(_FILE["plants"][name])

@@ -72,6 +72,9 @@ def test_the_reference_lists_every_public_name():
         ("simulation", "SL design for extent=5"),
         ("fir_vs_iir", "32.671784"),
         ("factorizations", "31.41911992"),
+        ("communication", "tuned             2  31.431"),
+        ("cruise_control", "2.36% above the centralized 0.270724"),
+        ("power_grid", "droop gain: -0.297"),
         ("custom_factorization", "52.77019171"),
     ],
 )
@@ -94,6 +97,7 @@ def test_the_benchmarks_compare_like_with_like():
     table = output_of(ROOT / "examples" / "benchmarks", "--quick")
     assert table.count("31.4191199233 vs 31.4191199233") == 2
     assert "31.4108043393 vs 31.4108043393" in table
+    assert re.search(r"flame, 0, 0 .* 1\.0000\d \|.* 1\.0000\d \|", table)
 
 
 def test_heavy_packages_load_on_first_use():

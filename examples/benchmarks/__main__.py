@@ -8,16 +8,22 @@ import numpy as np
 import scipy
 from comparisons import compare_all
 from growth import measure_growth
+from tuning import compare_tuning
 
 parser = argparse.ArgumentParser(description=__doc__)
 size = parser.add_mutually_exclusive_group()
 size.add_argument("--full", action="store_true", help="add the FIR baseline that takes minutes")
 size.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
+parser.add_argument("--only", choices=["synthesis", "growth", "tuning"], help="run one table")
 options = parser.parse_args()
 
 print(
     f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
     f"NumPy {np.__version__}, SciPy {scipy.__version__}\n"
 )
-compare_all(quick=options.quick, full=options.full)
-measure_growth(quick=options.quick)
+if options.only in (None, "synthesis"):
+    compare_all(quick=options.quick, full=options.full)
+if options.only in (None, "growth"):
+    measure_growth(quick=options.quick)
+if options.only in (None, "tuning"):
+    compare_tuning(quick=options.quick)

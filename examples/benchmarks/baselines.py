@@ -1,7 +1,12 @@
 """What a user would do without lsi."""
 
+import time
+
 import numpy as np
 import scipy.linalg
+import scipy.optimize
+
+import lsi
 
 
 def model_matching_by_scipy(problem):
@@ -61,3 +66,51 @@ def fir_by_cvxpy(plant, extent, sites, horizon):
         ]
         cost += cp.sum_squares(C1 @ (R[t] @ B1 + N[t] @ D21) + D12 @ (M[t] @ B1 + L[t] @ D21))
     return np.sqrt(cp.Problem(cp.Minimize(cost), constraints).solve(solver=cp.CLARABEL) / sites)
+
+
+def tune_by_scipy(plants, known, sites=31, seconds=30):
+    """BFGS with finite differences on a ring, with a dense Lyapunov equation for each cost.
+
+    It cannot find a stable start, so it gets the `known` answer, with each entry off by up to 20%.
+    """
+    hops, names = known.communication_extent, "ABCD"
+    offsets = range(-hops, hops + 1)
+    circulants = [np.roll(np.eye(sites), k, axis=0) for k in offsets]
+    blocks = [known.blocks[name] for name in names]
+    best = [np.array([G.matrices().get(k, np.zeros(G.shape)) for k in offsets]) for G in blocks]
+    ends, rings = np.cumsum([taps.size for taps in best]), [P.to_control(sites) for P in plants]
+    scale = np.concatenate([taps.ravel() for taps in best])
+
+    def unpack(x):
+        parts = np.split(x * scale, ends[:-1])
+        return [part.reshape(taps.shape) for part, taps in zip(parts, best, strict=True)]
+
+    def cost(x):
+        AK, BK, CK, DK = (sum(map(np.kron, circulants, taps)) for taps in unpack(x))
+        (u, y), squares = DK.shape, []
+        for P in rings:
+            B1, B2, C1, C2 = P.B[:, :-u], P.B[:, -u:], P.C[:-y], P.C[-y:]
+            D12, D21 = P.D[:-y, -u:], P.D[-y:, :-u]
+            # The slight discount lets the solver pass over a drift.
+            A = (1 - 1e-9) * np.block([[P.A + B2 @ DK @ C2, B2 @ CK], [BK @ C2, AK]])
+            if np.abs(np.linalg.eigvals(A)).max() >= 1:
+                return 1e3
+            B, C = (
+                np.vstack([B1 + B2 @ DK @ D21, BK @ D21]),
+                np.hstack([C1 + D12 @ DK @ C2, D12 @ CK]),
+            )
+            gramian = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T)
+            squares.append(np.trace(C @ gramian @ C.T) + np.sum((D12 @ DK @ D21) ** 2))
+        return np.log(max(squares))
+
+    def stop_in_time(_):
+        if time.perf_counter() > deadline:
+            raise StopIteration
+
+    error = np.random.default_rng(0).uniform(-0.2, 0.2, len(scale))
+    while cost(1 + error) >= 1e3:
+        error /= 2
+    deadline = time.perf_counter() + seconds
+    options = {"gtol": 1e-3, "eps": 1e-6}
+    x = scipy.optimize.minimize(cost, 1 + error, callback=stop_in_time, options=options).x
+    return lsi.Controller(*(dict(zip(offsets, taps, strict=True)) for taps in unpack(x)))

@@ -5,9 +5,13 @@ import scipy
 
 from lsi.arguments import Array
 
-# 2**40 steps resolve poles up to about 2e-11 from the unit circle.
-_DOUBLINGS = 40
-_DECAYED = 1e-9
+DOUBLINGS = 40
+"""2**40 steps resolve poles up to about 2e-11 from the unit circle."""
+
+OVERFLOW = 1e60
+"""A power with a larger entry is unstable, in any units; products of a few still fit a float."""
+
+_DECAYED = 1e-9  # what is left out of a factor; the Gramian loses its square
 _HARMLESS_GROWTH = 1e3
 
 
@@ -53,19 +57,25 @@ def trajectory(A: Array, B: Array, steps: int) -> Array:
 def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, Array]:
     """The factor, or None, and the largest modulus of each entry of the powers on the way."""
     envelope = np.zeros(power.shape)
-    for _ in range(_DOUBLINGS):
+    for _ in range(DOUBLINGS):
         moduli = np.abs(power)
         size = float(moduli.max())
-        if not size < 1e100:
+        if not size < OVERFLOW:
             return None, envelope + np.inf
         np.maximum(envelope, moduli, out=envelope)
-        if size * len(power) < _DECAYED:
+        later = power @ Z
+        # In some units a small power still moves a state by much, so each state speaks for itself.
+        if size * len(power) < _DECAYED and (_row_sizes(later) <= _DECAYED * _row_sizes(Z)).all():
             return Z, envelope
-        Z = np.hstack([Z, power @ Z])
+        Z = np.hstack([Z, later])
         if Z.shape[1] > max(2 * len(Z), 64):
             Z = adjoint(compressed(adjoint(Z)))
         power = power @ power
     return None, envelope
+
+
+def _row_sizes(M: Array) -> Array:
+    return np.abs(M).max(axis=1, initial=0.0)
 
 
 def _is_tame(envelope: Array) -> bool:

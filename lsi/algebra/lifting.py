@@ -141,7 +141,9 @@ class Layout:
         """Number the taps within `supports`, one per orbit of the group `symmetries`."""
         maps, size = {}, 0
         for name, (rows, columns) in shapes.items():
-            _, orbits = np.unique(_representatives(supports[name], symmetries), return_inverse=True)
+            _, orbits = np.unique(
+                lattice.orbit_leaders(supports[name], symmetries), return_inverse=True
+            )
             entries = np.arange(rows * columns).reshape(rows, columns)
             variables = size + orbits[:, None, None] * entries.size + entries
             maps[name] = MapLayout(supports[name], delays[name] if delays else 0, variables)
@@ -161,7 +163,7 @@ class Layout:
     def places(self) -> Array:
         """For each sequence, and for the impulse, a number that tells its orbit of offsets."""
         offsets, _ = lattice.unique(np.vstack([layout.offsets for layout in self.maps.values()]))
-        orbits = _representatives(offsets, self.symmetries)
+        orbits = lattice.orbit_leaders(offsets, self.symmetries)
         places = np.full(self.size + 1, -1)
         for layout in self.maps.values():
             places[layout.variables] = orbits[lattice.locate(layout.offsets, offsets), None, None]
@@ -193,7 +195,7 @@ class Layout:
         labels, variables, lags, values = (np.concatenate(p) for p in zip(*pieces, strict=True))
         if len(self.symmetries) > 1 and all(map(stencil.is_invariant, self.symmetries[1:])):
             offsets, places = lattice.unique(labels[:, 1:])
-            leaders = _representatives(offsets, self.symmetries)
+            leaders = lattice.orbit_leaders(offsets, self.symmetries)
             weights = np.sqrt(np.bincount(leaders, minlength=len(offsets)))[places]
             keep = weights > 0
             labels, variables, lags = labels[keep], variables[keep], lags[keep]
@@ -209,9 +211,3 @@ class Layout:
             )
             for name, taps in self.maps.items()
         }
-
-
-def _representatives(offsets: Array, symmetries: Sequence[Array]) -> Array:
-    """For each offset, the last row of `offsets` in its orbit."""
-    images = [lattice.locate(offsets @ symmetry, offsets) for symmetry in symmetries[1:]]
-    return np.max([np.arange(len(offsets)), *images], axis=0)

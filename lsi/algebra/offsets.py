@@ -15,6 +15,11 @@ from lsi.arguments import Array, as_array, as_integer
 
 Offset = int | tuple[int, ...]
 
+Support = int | tuple[Offset, ...] | range
+"""A radius, or offsets."""
+
+_LONGEST_LISTED = 100_000
+
 
 def as_offset(value: Any, name: str) -> tuple[int, ...]:
     """One offset as a tuple of ints."""
@@ -136,6 +141,12 @@ def locate(offsets: Array, among: Array) -> Array:
     return rows[places[len(among) :]]
 
 
+def orbit_leaders(offsets: Array, symmetries: Sequence[Array]) -> Array:
+    """For each offset, the last row of `offsets` in its orbit."""
+    images = [locate(offsets @ symmetry, offsets) for symmetry in symmetries[1:]]
+    return np.max([np.arange(len(offsets)), *images], axis=0)
+
+
 def as_index(places: Array) -> Array | slice:
     """Ascending `places` as a slice where they have no gaps, since a slice makes no copy."""
     first, last = int(places[0]), int(places[-1])
@@ -173,3 +184,36 @@ def phases(offsets: Array, theta: Any) -> Array:
             "one per lattice axis"
         )
     return np.exp(-1j * (theta @ offsets.T))
+
+
+def as_support(value: Any, name: str, dimension: int) -> Support:
+    """A radius, or a collection of offsets on a lattice of `dimension` axes."""
+    if isinstance(value, np.ndarray):
+        value = np.asarray(value)
+        if value.shape in ((), (1, 1)):  # MATLAB files hold a scalar as a 1x1 matrix
+            value = value.item()
+        elif dimension == 1 and value.ndim == 2 and 1 in value.shape:
+            value = value.ravel()
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return as_integer(value, name, minimum=0)
+    if isinstance(value, range) and value[_LONGEST_LISTED:]:
+        return value  # too large to solve, and refused by its length alone
+    offsets = as_offsets(value, name)
+    if offsets.shape[1] != dimension:
+        raise ValueError(
+            f"{name} has offsets with {offsets.shape[1]} entries, but the plant's lattice has "
+            f"dimension {dimension}; give one int per lattice axis"
+        )
+    return tuple(map(public, unique(offsets)[0]))
+
+
+def support_offsets(support: Support, dimension: int) -> Array:
+    """The offsets within `support`."""
+    if isinstance(support, int):
+        return ball(support, dimension)
+    return np.array(support, dtype=np.int64).reshape(len(support), dimension)
+
+
+def support_size(support: Support, dimension: int) -> int:
+    """The number of offsets within `support`, without listing them."""
+    return ball_size(support, dimension) if isinstance(support, int) else len(support)

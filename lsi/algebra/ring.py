@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.reading import as_series
-from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.series import Series
+from lsi.algebra.spatial_tf import SpatialTF, wrap
 from lsi.arguments import Array, as_array
 from lsi.errors import TooLargeError
 
@@ -18,18 +19,34 @@ if TYPE_CHECKING:
 _MOST_ENTRIES = 500_000_000
 
 
-def taps_of(block: SpatialTF, dimension: int) -> tuple[Array, Array]:
-    """The offsets (taps, dimension) and matrices (taps, rows, columns) of a static block."""
+class Taps(NamedTuple):
+    """A static block as its `offsets` (taps, dimension) and `matrices` (taps, rows, columns)."""
+
+    offsets: Array
+    matrices: Array
+
+    def at(self, thetas: Array) -> Array:
+        """The matrices at the frequencies `thetas` (count, dimension)."""
+        taps, rows, columns = self.matrices.shape
+        values = np.exp(-1j * (thetas @ self.offsets.T)) @ self.matrices.reshape(
+            taps, rows * columns
+        )
+        return values.reshape(len(thetas), rows, columns)
+
+    def block(self) -> SpatialTF:
+        """The `SpatialTF`, given that the offsets are in lexicographic order."""
+        return wrap(Series(self.offsets, 0, self.matrices[..., None]).trimmed())
+
+
+def taps_of(block: SpatialTF, dimension: int) -> Taps:
+    """The nonzero taps of a static block."""
     series = as_series(block, "block").canonical
-    return lattice.embed(series.offsets, dimension), series.window(0, 1)[..., 0]
+    return Taps(lattice.embed(series.offsets, dimension), series.window(0, 1)[..., 0])
 
 
 def symbol(block: SpatialTF, thetas: Array) -> Array:
     """The matrices of a static block at the frequencies `thetas` (count, dimension)."""
-    offsets, taps = taps_of(block, thetas.shape[1])
-    rows, columns = block.shape
-    values = np.exp(-1j * (thetas @ offsets.T)) @ taps.reshape(len(taps), rows * columns)
-    return values.reshape(len(thetas), rows, columns)
+    return taps_of(block, thetas.shape[1]).at(thetas)
 
 
 def real_if_possible(matrices: Sequence[Array]) -> list[Array]:

@@ -9,6 +9,8 @@ from lsi.algebra.lifting import Stencil
 from lsi.algebra.offsets import locate
 from lsi.arguments import Array
 
+_PRIMES = [2.0, 3.0, 5.0, 7.0, 11.0]
+
 
 def lattice_symmetries(dimension: int) -> list[Array]:
     """All signed permutations of the lattice axes, the identity first."""
@@ -18,6 +20,11 @@ def lattice_symmetries(dimension: int) -> list[Array]:
         for order in itertools.permutations(range(dimension))
         for signs in itertools.product((1, -1), repeat=dimension)
     ]
+
+
+def generic_frequencies(dimension: int, count: int = 6) -> Array:
+    """Frequencies without a rational relation. Laurent polynomials that agree there are equal."""
+    return np.outer(np.arange(1, count + 1), np.sqrt(_PRIMES * dimension)[:dimension])
 
 
 def problem_symmetries(equations: Iterable[Stencil], performance: Stencil) -> list[Array]:

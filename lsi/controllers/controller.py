@@ -10,9 +10,9 @@ from lsi.algebra import ring
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
+from lsi.analysis.loop import ClosedLoop, measuring_state
+from lsi.analysis.verification import Verification, verify_loop
 from lsi.arguments import as_sampling_time, require
-from lsi.controllers.analysis import ClosedLoop, Verification
-from lsi.controllers.loop import measuring_state
 from lsi.controllers.reduction import Origin, reduce
 from lsi.controllers.runner import Runner
 from lsi.plants.plant import LTSIPlant
@@ -80,7 +80,7 @@ class Controller(LocalSystem):
         They count from the step in which the neighbour measures or computes a value to the first
         step that uses it here. 0 means within the same step.
         """
-        known = self._origin.link_delays if self._origin else {}
+        known = self._origin.link_delays if self._origin else self.delays_by_sparsity()
         return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
 
     def to_control(self, sites: Offset | None = None, *, theta: Any = None) -> "control.StateSpace":
@@ -156,19 +156,19 @@ def origin_of(controller: Controller) -> Origin | None:
     return controller._origin
 
 
-def plant_seen_by(plant: LTSIPlant, controller: Controller) -> LTSIPlant:
+def plant_seen_by(plant: LTSIPlant, controller: Controller, name: str = "controller") -> LTSIPlant:
     """The plant with the measurement that `controller` reads, once it is clear that they fit."""
     require(plant, LTSIPlant, "plant")
-    require(controller, Controller, "controller")
+    require(controller, Controller, name)
     if controller.state_feedback:
         plant = measuring_state(plant)
     if controller.shape != (plant.ninputs, plant.nmeasurements):
         raise ValueError(
-            f"controller has shape {controller.shape}, but the plant has "
+            f"{name} has shape {controller.shape}, but the plant has "
             f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
         )
     if controller.dt is not None and not np.isclose(controller.dt, plant.dt, rtol=1e-6, atol=0):
-        raise ValueError(f"controller has dt={controller.dt:g}, but the plant has dt={plant.dt:g}")
+        raise ValueError(f"{name} has dt={controller.dt:g}, but the plant has dt={plant.dt:g}")
     return plant
 
 
@@ -184,4 +184,4 @@ def verify(plant: LTSIPlant, controller: Controller) -> Verification:
     >>> report.stable, round(report.h2_norm / design.cost, 2)
     (True, 0.99)
     """
-    return ClosedLoop(plant_seen_by(plant, controller), controller).verify()
+    return verify_loop(ClosedLoop(plant_seen_by(plant, controller), controller))[0]

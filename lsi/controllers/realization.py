@@ -10,8 +10,10 @@ from lsi.algebra.offsets import phases
 from lsi.algebra.reading import as_series
 from lsi.algebra.series import contract
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.symmetry import generic_frequencies
+from lsi.analysis.loop import ClosedLoop
+from lsi.analysis.verification import verify_loop
 from lsi.arguments import Array
-from lsi.controllers.analysis import ClosedLoop
 from lsi.controllers.controller import Controller, from_origin
 from lsi.controllers.recursion import Recursion
 from lsi.controllers.reduction import Origin
@@ -30,8 +32,8 @@ def realize(
 
     The poles of an exact realization's loop do not depend on theta, so a few frequencies decide.
     """
-    steps = np.outer(np.arange(1, 7), np.sqrt([2.0, 3.0, 5.0] * plant.dimension)[: plant.dimension])
-    thetas = np.vstack([np.zeros(plant.dimension), np.full(plant.dimension, np.pi), steps])
+    corners = np.outer([0, np.pi], np.ones(plant.dimension))
+    thetas = np.vstack([corners, generic_frequencies(plant.dimension)])
     wanted = _squared_norms(performance, thetas)
     tried = []
     for system, origin in _candidates(plant, recursions):
@@ -47,7 +49,7 @@ def realize(
         if error > _PLAUSIBLE:
             continue
         with contextlib.suppress(NumericalError):
-            norm = ClosedLoop(plant, system).verify().h2_norm
+            norm = verify_loop(ClosedLoop(plant, system))[0].h2_norm
             if abs((norm / performance.h2_norm()) ** 2 - 1) <= _TOLERANCES[-1]:
                 return from_origin(system, origin, state_feedback)
     closest = min((error for error, _, _ in tried), default=np.inf)

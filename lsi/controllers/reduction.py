@@ -7,9 +7,9 @@ import numpy as np
 
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
+from lsi.analysis.loop import ClosedLoop, compensated
+from lsi.analysis.verification import verify_loop
 from lsi.arguments import as_integer, as_positive
-from lsi.controllers.analysis import ClosedLoop
-from lsi.controllers.loop import compensated
 from lsi.controllers.recursion import closed, truncated
 from lsi.errors import InfeasibleError
 from lsi.plants.plant import LTSIPlant
@@ -32,7 +32,7 @@ class Origin:
         """The verified cost; infinite if the loop is unstable."""
         loop = ClosedLoop(self.plant, self.system())
         corners = np.pi * np.outer([0, 0.5, 1], np.ones(self.plant.dimension))
-        return np.inf if loop.radii(corners).max() >= 1 else loop.verify().h2_norm
+        return np.inf if loop.radii(corners).max() >= 1 else verify_loop(loop)[0].h2_norm
 
 
 def reduce(origin: Origin, current: int, max_loss: float | None, order: int | None) -> Origin:

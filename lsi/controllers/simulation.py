@@ -10,10 +10,10 @@ from lsi.algebra.gramian import spectral_radius
 from lsi.algebra.offsets import Offset, public
 from lsi.algebra.ring import on_sites
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.analysis.loop import algebraic_loop, close_loop, loop_dimension
+from lsi.analysis.stability import STABILITY_MARGIN
 from lsi.arguments import Array, as_array, as_integer, read_only
-from lsi.controllers.analysis import STABILITY_MARGIN
 from lsi.controllers.controller import Controller, plant_seen_by
-from lsi.controllers.loop import algebraic_loop, close_loop, loop_dimension
 from lsi.controllers.runner import Convolution, Sites
 from lsi.errors import NumericalError, TooLargeError, UnstableError
 from lsi.plants.plant import LTSIPlant

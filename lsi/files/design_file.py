@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from lsi.algebra.local_system import LocalSystem
+from lsi.analysis.loop import measuring_state
 from lsi.arguments import Array, require
 from lsi.controllers.controller import from_origin, origin_of
-from lsi.controllers.loop import measuring_state
 from lsi.controllers.reduction import Origin
 from lsi.errors import FileFormatError
 from lsi.files.archive import Reader, Writer

@@ -9,9 +9,9 @@ import numpy as np
 
 from lsi.algebra.reading import as_series
 from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.analysis.loop import algebraic_loop, measuring_state
 from lsi.arguments import Array, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
-from lsi.controllers.loop import algebraic_loop, measuring_state
 from lsi.controllers.realization import realize
 from lsi.controllers.recursion import Recursion
 from lsi.errors import NumericalError
@@ -233,7 +233,8 @@ class Parameterization(ABC):
 
     @property
     def _diagnosis(self) -> Diagnosis:
-        return Diagnosis(self.plant, self._state_feedback, self._lift)
+        latent = len(self._declaration.names) < len(self._declaration.maps)
+        return Diagnosis(self.plant, self._state_feedback, latent, self._lift)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k not in ("_declaration", "_free")}

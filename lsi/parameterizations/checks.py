@@ -8,7 +8,7 @@ from lsi.algebra.spatial_tf import SpatialTF, offsets_in
 from lsi.errors import NumericalError
 from lsi.parameterizations.declaration import Declaration, entry_norms
 from lsi.parameterizations.maps import Responses
-from lsi.parameterizations.request import Request, offsets_of
+from lsi.parameterizations.request import Request
 
 _RESIDUAL = 1e-10
 _COST = 1e-8
@@ -40,7 +40,7 @@ def checked_performance(
 def _check_constraints(name: str, G: SpatialTF, request: Request, dimension: int) -> None:
     series = as_series(G, name)
     if request.extent is not None:
-        allowed = offsets_of(request.support(name), dimension)
+        allowed = lattice.support_offsets(request.support(name), dimension)
         inside = lattice.locate(lattice.embed(series.offsets, dimension), allowed) >= 0
         _require(bool(inside.all()), f"{name} has a tap outside its support")
     if request.horizon is not None:

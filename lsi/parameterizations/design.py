@@ -1,7 +1,6 @@
 """The result of a synthesis."""
 
 import copy
-import html
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -9,16 +8,16 @@ from typing import Any
 import attrs
 
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.controllers.analysis import Verification
+from lsi.analysis.verification import Verification
 from lsi.controllers.controller import Controller, verify
 from lsi.errors import NumericalError
 from lsi.parameterizations.maps import Responses
-from lsi.parameterizations.request import written
 from lsi.plants.plant import LTSIPlant
+from lsi.summary import Summarized, written
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class Design:
+class Design(Summarized):
     """An optimal closed loop that has passed its checks. Get one from ``synthesize``.
 
     Attributes
@@ -73,14 +72,3 @@ class Design:
 
     def _title(self) -> str:
         return f"{self.parameterization} design for {written(self._request)}"
-
-    def __repr__(self) -> str:
-        rows = "".join(f"\n  {key + ':':12}{value}" for key, value in self._summary().items())
-        return f"<{self._title()}{rows}>"
-
-    def _repr_html_(self) -> str:
-        rows = "".join(
-            f"<tr><th>{key}</th><td>{html.escape(value)}</td></tr>"
-            for key, value in self._summary().items()
-        )
-        return f"<table><caption>{html.escape(self._title())}</caption>{rows}</table>"

@@ -1,29 +1,41 @@
 """Say why a request is infeasible, and what would work."""
 
 import bisect
+import contextlib
 from collections.abc import Callable
 
 import attrs
 
 from lsi.algebra.offsets import distance
+from lsi.analysis.centralized import lower_bound
+from lsi.analysis.drift import DIVERGENCE_REMEDY, Drifts
+from lsi.analysis.hidden_modes import find_hidden_mode
+from lsi.analysis.loop import measuring_state
 from lsi.errors import InfeasibleError, NumericalError, TooLargeError
 from lsi.parameterizations.engine import LiftedProblem
 from lsi.parameterizations.request import Request
-from lsi.plants.hidden_modes import HiddenMode, find_hidden_mode
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.elimination import UnsolvableError
 from lsi.solvers.family import Family
 from lsi.solvers.windows import feasible_stages
 
 _SEARCH_MEMORY = 5e8
+_ROUGHLY = 1e-4  # the tolerance of a cost of which only finiteness matters
+_NOT_DEADBEAT = 1e-6  # a hidden mode further from z = 0 is no rounded delay
+_NOT_FOUND = "no closed loop of finite extent was found"
+_TUNE = "use lsi.tune, which bounds only how far sites talk and needs no such loop"
 
 
 @attrs.frozen(eq=False)
 class Diagnosis:
-    """Questions about feasibility. `lift` states a request for the engine."""
+    """Questions about feasibility. `lift` states a request for the engine.
+
+    With `latent` maps, the engine's refusal may be due to them alone.
+    """
 
     plant: LTSIPlant
     state_feedback: bool
+    latent: bool
     lift: Callable[[Request], LiftedProblem]
 
     @property
@@ -34,19 +46,37 @@ class Diagnosis:
 
     def minimal_extent(self, up_to: int | None, max_memory: float) -> int:
         """The smallest feasible radius; raises `InfeasibleError` if the search finds none."""
-        verdict = "no extent is feasible"
-        if hidden := self._hidden_mode(radius=1, real=True):
-            raise hidden.error(verdict)
+        drifts = Drifts.of(self._seen)
+        if mode := drifts.obstacle:
+            raise mode.error("no extent is feasible", mode.remedy)
+        if drifts:
+            raise drifts.modes[0].error(
+                f"{_NOT_FOUND}, and no extent is feasible for a plant that drifts",
+                self._advice_on(drifts),
+            )
         last = self._bound if up_to is None else up_to
         found, searched = self._search(last, max_memory)
         if found:
             return searched
-        if hidden := self._hidden_mode(radius=1, real=False):
-            raise hidden.error(verdict)
+        if mode := find_hidden_mode(self._seen, radius=1):
+            verdict = f"{_NOT_FOUND}, and no extent is feasible"
+            if self.latent:
+                verdict = f"{_NOT_FOUND}; the named maps may be finite, but the state maps, which "
+                verdict += "this parameterization needs too, are not"
+            raise mode.error(verdict, _TUNE)
         raise InfeasibleError(
-            f"no extent up to {searched} is feasible; the search is bounded and stopped there, and "
-            "found no hidden mode that rules out larger ones; try minimal_extent(up_to=...)"
+            f"{_NOT_FOUND}: no extent up to {searched} is feasible"
+            f"{' with finite state maps' * self.latent}; the search is bounded and stopped there, "
+            f"so minimal_extent(up_to=...) may find one; {_TUNE}"
         )
+
+    def _advice_on(self, drifts: Drifts) -> str:
+        try:
+            with contextlib.suppress(NumericalError):
+                lower_bound(self.plant, drifts, self.state_feedback, _ROUGHLY)
+        except InfeasibleError:
+            return f"its cost diverges too, so {DIVERGENCE_REMEDY}; then {_TUNE}"
+        return _TUNE
 
     def explain(self, request: Request) -> InfeasibleError:
         """The error for the infeasible `request`."""
@@ -58,7 +88,7 @@ class Diagnosis:
         try:
             smallest = self.minimal_extent(None, min(request.max_memory, _SEARCH_MEMORY))
         except InfeasibleError as error:
-            error.args = (f"no stabilizing controller has {request}, and {error}",)
+            error.args = (f"cannot meet {request}; {error}",)
             return error
         if request.extent is None or (
             isinstance(request.extent, int) and smallest <= request.extent
@@ -91,7 +121,7 @@ class Diagnosis:
                 minimal_extent=radius,
             )
         verdict = "the plant has no FIR loop of any horizon, so drop horizon="
-        if hidden := self._hidden_mode(radius=1e-6, real=False):
+        if hidden := find_hidden_mode(self._seen, radius=_NOT_DEADBEAT):
             return hidden.error(verdict)
         return InfeasibleError(
             f"{verdict} (the search is bounded: it tried extents up to {radius})"
@@ -118,9 +148,9 @@ class Diagnosis:
                 return False, radius - 1
         return False, last
 
-    def _hidden_mode(self, radius: float, real: bool) -> HiddenMode | None:
-        sensors = not self.state_feedback
-        return find_hidden_mode(self.plant, radius=radius, real=real, sensors=sensors)
+    @property
+    def _seen(self) -> LTSIPlant:
+        return measuring_state(self.plant) if self.state_feedback else self.plant
 
 
 def _keeps_to(problem: LiftedProblem, family: Family, request: Request) -> bool:

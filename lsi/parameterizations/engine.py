@@ -16,7 +16,7 @@ from lsi.arguments import Array
 from lsi.parameterizations.declaration import Declaration
 from lsi.parameterizations.maps import Responses
 from lsi.parameterizations.memory import require_fits
-from lsi.parameterizations.request import Request, offsets_of, size_of
+from lsi.parameterizations.request import Request
 from lsi.solvers.consensus import consensus
 from lsi.solvers.family import Family
 from lsi.solvers.pencil import Pencil, copies_needed, first_order
@@ -45,9 +45,9 @@ def extent_region(declaration: Declaration, request: Request) -> Region:
     """The region of a request by `extent`. Latent maps get all the room that they could use."""
     dimension, names = declaration.dimension, declaration.names
     orbit = len(declaration.symmetries)
-    taps = {name: size_of(request.support(name), dimension) for name in names}
+    taps = {name: lattice.support_size(request.support(name), dimension) for name in names}
     require_fits(request, sum(taps[n] * math.prod(declaration.shapes[n]) for n in names) // orbit)
-    supports = {name: offsets_of(request.support(name), dimension) for name in names}
+    supports = {name: lattice.support_offsets(request.support(name), dimension) for name in names}
     if len(names) < len(declaration.maps):
         named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
         # A few distant offsets can span a large hull.

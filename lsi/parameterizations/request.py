@@ -1,20 +1,16 @@
 """What a user asks of a synthesis, checked and in one form."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from lsi.algebra import offsets as lattice
-from lsi.algebra.offsets import Offset
+from lsi.algebra.offsets import Support, as_support
 from lsi.arguments import Array, as_integer, as_positive
-
-Support = int | tuple[Offset, ...] | range
-"""A radius, or offsets."""
+from lsi.summary import written
 
 DEFAULT_MEMORY = 4e9
-_LONGEST_LISTED = 100_000
 
 
 @attrs.frozen
@@ -53,10 +49,10 @@ class Request:
                     f"but must name exactly {', '.join(names)}"
                 )
             extent = {
-                name: _support(extent[name], f"extent[{name!r}]", dimension) for name in names
+                name: as_support(extent[name], f"extent[{name!r}]", dimension) for name in names
             }
         else:
-            extent = _support(extent, "extent", dimension)
+            extent = as_support(extent, "extent", dimension)
         return cls(
             extent,
             parameter_extent,
@@ -90,40 +86,3 @@ class Request:
 
     def __str__(self) -> str:
         return written(self.arguments())
-
-
-def written(arguments: Mapping[str, Any]) -> str:
-    """Keyword arguments as in a call."""
-    return ", ".join(f"{key}={value}" for key, value in arguments.items())
-
-
-def _support(value: Any, name: str, dimension: int) -> Support:
-    if isinstance(value, np.ndarray):
-        value = np.asarray(value)
-        if value.shape in ((), (1, 1)):  # MATLAB files hold a scalar as a 1x1 matrix
-            value = value.item()
-        elif dimension == 1 and value.ndim == 2 and 1 in value.shape:
-            value = value.ravel()
-    if isinstance(value, str) or not isinstance(value, Iterable):
-        return as_integer(value, name, minimum=0)
-    if isinstance(value, range) and value[_LONGEST_LISTED:]:
-        return value  # too large to solve, and refused by its length alone
-    offsets = lattice.as_offsets(value, name)
-    if offsets.shape[1] != dimension:
-        raise ValueError(
-            f"{name} has offsets with {offsets.shape[1]} entries, but the plant's lattice has "
-            f"dimension {dimension}; give one int per lattice axis"
-        )
-    return tuple(map(lattice.public, lattice.unique(offsets)[0]))
-
-
-def offsets_of(support: Support, dimension: int) -> Array:
-    """The offsets within `support`."""
-    if isinstance(support, int):
-        return lattice.ball(support, dimension)
-    return np.array(support, dtype=np.int64).reshape(len(support), dimension)
-
-
-def size_of(support: Support, dimension: int) -> int:
-    """The number of offsets within `support`, without listing them."""
-    return lattice.ball_size(support, dimension) if isinstance(support, int) else len(support)

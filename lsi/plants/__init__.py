@@ -1,4 +1,4 @@
-"""Plants: the base class, ready-made models, and the cost without locality."""
+"""Plants: the base class and ready-made models."""
 
 from lsi.plants.chains import FirstOrderChain, SecondOrderChain
 from lsi.plants.heat import HeatRod

@@ -1,19 +1,35 @@
 """Run a sweep, here or on an executor."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from lsi.analysis.centralized import centralized_cost
 from lsi.arguments import as_integer, require
 from lsi.errors import InfeasibleError, NumericalError, TooLargeError
 from lsi.parameterizations.base import Parameterization
-from lsi.parameterizations.design import Design
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
-from lsi.plants.centralized import centralized_cost
 from lsi.plants.plant import LTSIPlant
-from lsi.studies.table import Sweep, SweepPoint, as_cost
+from lsi.progress import progress_bar
+from lsi.studies.table import TUNED, Sweep, SweepPoint, as_cost
+from lsi.tuning.tune import tune
+
+_FOR_TUNE = ("order", "link_delay", "state_feedback", "time_limit")
+
+Job = Callable[[], Any]
+
+
+class _Curve(NamedTuple):
+    """One method on one plant, with a job for each radius."""
+
+    name: str
+    plant: LTSIPlant
+    method: str
+    state_feedback: bool
+    jobs: list[tuple[int, Job]]
 
 
 def sweep(
@@ -21,13 +37,14 @@ def sweep(
     extents: Iterable[int] | None = None,
     *,
     parameter_extents: Iterable[int] | None = None,
+    communication_extents: Iterable[int] | None = None,
     parameterizations: type[Parameterization]
     | Sequence[type[Parameterization]] = SLParameterization,
     executor: Executor | None = None,
     progress: bool | None = None,
     **request: Any,
 ) -> Sweep:
-    """Synthesize for every plant, parameterization and extent.
+    """Synthesize for every plant, parameterization and extent, and tune for every plant and radius.
 
     A point that is infeasible, fails its checks or is too large stays in the table, with its error.
 
@@ -35,14 +52,17 @@ def sweep(
     ----------
     plants : LTSIPlant, sequence, or mapping from name to plant
     extents, parameter_extents : iterable of int
-        The radii to try; give one of the two.
+        The radii for ``synthesize``; give at most one of the two.
+    communication_extents : iterable of int
+        The radii for `tune`, in place of those or beside them.
     parameterizations : class or sequence of classes
     executor : concurrent.futures.Executor, optional
         Where to compute the points. For Dask, pass ``client.get_executor()``.
     progress : bool, optional
         Whether to show a progress bar. By default, in a terminal after the first second.
     **request
-        Further arguments of ``synthesize``, such as ``horizon``.
+        ``order``, ``link_delay``, ``state_feedback`` and ``time_limit`` go to `tune`. Others, such
+        as ``horizon``, go to ``synthesize``.
 
     Examples
     --------
@@ -50,41 +70,44 @@ def sweep(
     >>> table["cost"].round(3), table[0].status
     (array([   inf, 31.729, 31.453]), 'infeasible')
     """
-    from tqdm import tqdm
-
-    if (extents is None) == (parameter_extents is None):
-        raise ValueError("give exactly one of extents and parameter_extents")
-    swept, radii = (
-        ("extent", extents) if extents is not None else ("parameter_extent", parameter_extents)
-    )
-    if not isinstance(radii, Iterable):
-        raise TypeError(f"{swept}s must be a collection, such as range(5), not {radii!r}")
-    radii = [as_integer(radius, f"an entry of {swept}s", minimum=0) for radius in radii]
+    exact = {"extent": extents, "parameter_extent": parameter_extents}
+    given = [key for key, radii in exact.items() if radii is not None]
+    if len(given) > 1 or not (given or communication_extents is not None):
+        raise ValueError(
+            "give exactly one of extents and parameter_extents, or communication_extents, or both"
+        )
+    tuning = {key: request.pop(key) for key in _FOR_TUNE if key in request}
+    if tuning and communication_extents is None:
+        raise TypeError(f"{', '.join(tuning)} is for tuned points; give communication_extents too")
+    if request and not given:
+        raise TypeError(f"{', '.join(request)} is not an argument for tuned points")
+    swept, named, curves = (*given, "communication_extent")[0], _named(plants), []
     kinds = [parameterizations] if isinstance(parameterizations, type) else list(parameterizations)
-    curves = [(name, kind(plant)) for name, plant in _named(plants).items() for kind in kinds]
-    if not (curves and radii):
+    radii, hops = (
+        _radii(exact.get(swept), swept),
+        _radii(communication_extents, "communication_extent"),
+    )
+    for name, plant in named.items():
+        for method in (kind(plant) for kind in kinds if radii):
+            jobs: list[tuple[int, Job]] = [
+                (r, partial(method.synthesize, **{swept: r}, **request)) for r in radii
+            ]
+            full_state = isinstance(method, StateFeedbackParameterization)
+            curves.append(_Curve(name, plant, method.name, full_state, jobs))
+        if hops:
+            quietly = partial(tune, plant, progress=False, **tuning)
+            jobs = [(r, partial(quietly, communication_extent=r)) for r in hops]
+            curves.append(_Curve(name, plant, TUNED, bool(tuning.get("state_feedback")), jobs))
+    if not curves:
         raise ValueError(f"nothing to sweep: plants, parameterizations or {swept}s is empty")
+    return Sweep(tuple(_points(curves, executor, progress)), swept)
 
-    jobs: dict[Any, Callable[[], Any]] = {}
-    for i, (name, method) in enumerate(curves):
-        full_state = isinstance(method, StateFeedbackParameterization)
-        jobs[name, full_state] = partial(centralized_cost, method.plant, state_feedback=full_state)
-        jobs |= {(i, r): partial(method.synthesize, **{swept: r}, **request) for r in radii}
-    hidden = None if progress is None else not progress
-    with tqdm(total=len(jobs), disable=hidden, delay=0 if progress else 1, leave=False) as bar:
-        results = {}
-        for key, result in _run(jobs, executor):
-            results[key] = result
-            bar.update()
 
-    points = []
-    for i, (name, method) in enumerate(curves):
-        bound = as_cost(results[name, isinstance(method, StateFeedbackParameterization)])
-        for radius in radii:
-            result = results[i, radius]
-            outcome = (result, None) if isinstance(result, Design) else (None, result)
-            points.append(SweepPoint(name, method.name, radius, bound, *outcome))
-    return Sweep(tuple(points), swept)
+def _radii(values: Any, name: str) -> list[int]:
+    if values is not None and not isinstance(values, Iterable):
+        raise TypeError(f"{name}s must be a collection, such as range(5), not {values!r}")
+    values = () if values is None else values
+    return [as_integer(value, f"an entry of {name}s", minimum=0) for value in values]
 
 
 def _named(plants: Any) -> dict[str, LTSIPlant]:
@@ -96,22 +119,46 @@ def _named(plants: Any) -> dict[str, LTSIPlant]:
     return {f"{type(plant).__name__} {i}": plant for i, plant in enumerate(plants)}
 
 
+def _points(
+    curves: list[_Curve], executor: Executor | None, progress: bool | None
+) -> Iterator[SweepPoint]:
+    jobs: dict[Any, Job] = {}
+    for i, (name, plant, _, full_state, own) in enumerate(curves):
+        jobs[name, full_state] = partial(centralized_cost, plant, state_feedback=full_state)
+        jobs |= {(i, radius): job for radius, job in own}
+    results = {}
+    with (
+        progress_bar(len(jobs), progress, "sweep") as advance,
+        closing(_run(jobs, executor)) as run,
+    ):
+        for key, result in run:
+            results[key] = result
+            advance("")
+    for i, (name, _, method, full_state, own) in enumerate(curves):
+        for radius, _ in own:
+            result = results[i, radius]
+            outcome = (None, result) if isinstance(result, Exception) else (result, None)
+            yield SweepPoint(name, method, radius, as_cost(results[name, full_state]), *outcome)
+
+
 def _run(
-    jobs: Mapping[Any, Callable[[], Any]], executor: Executor | None
-) -> Iterator[tuple[Any, Any]]:
-    """The key and outcome of each job, as they finish."""
+    jobs: Mapping[Any, Job], executor: Executor | None
+) -> Generator[tuple[Any, Any], None, None]:
+    """The key and outcome of each job, as they finish. Closing it cancels the rest."""
     if executor is None:
         yield from ((key, _outcome(job)) for key, job in jobs.items())
         return
-    futures = {executor.submit(_outcome, job): key for key, job in jobs.items()}
+    futures: dict[Future[Any], Any] = {}
     try:
+        for key, job in jobs.items():
+            futures[executor.submit(_outcome, job)] = key
         yield from ((futures[future], future.result()) for future in as_completed(futures))
     finally:
         for future in futures:
             future.cancel()
 
 
-def _outcome(job: Callable[[], Any]) -> Any:
+def _outcome(job: Job) -> Any:
     try:
         return job()
     except (InfeasibleError, NumericalError, TooLargeError) as error:

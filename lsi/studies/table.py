@@ -7,16 +7,34 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from lsi.analysis.centralized import relative_gap
 from lsi.arguments import Array, as_choice
-from lsi.errors import InfeasibleError
+from lsi.errors import InfeasibleError, NumericalError
 from lsi.parameterizations.design import Design
-from lsi.plots import axes_or_new
+from lsi.studies.figure import Mark, plot_curves
+from lsi.tuning.tuned import Tuned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLUMNS = ("plant", "parameterization", "extent", "cost", "centralized_cost", "gap", "status")
-_SMALLEST_GAP = 1e-9  # the tolerance of the centralized cost
+TUNED = "tuned"
+"""What a point by `tune` has in place of a parameterization."""
+
+_COLUMNS = (
+    "plant",
+    "parameterization",
+    "extent",
+    "cost",
+    "centralized_cost",
+    "gap",
+    "status",
+    "reason",
+)
+_AXES = {
+    "extent": "closed-loop extent",
+    "parameter_extent": "extent E of the free parameter",
+    "communication_extent": "communication extent",
+}
 
 
 @attrs.frozen(eq=False)
@@ -26,12 +44,12 @@ class SweepPoint:
     Attributes
     ----------
     plant, parameterization : str
-        Their names.
+        Their names. A point by `tune` has the parameterization "tuned".
     extent : int
-        The swept value of ``extent`` or ``parameter_extent``.
+        The swept value of ``extent``, ``parameter_extent`` or ``communication_extent``.
     centralized_cost : float
         J_inf of the plant; infinite if it cannot be stabilized, NaN if it cannot be computed.
-    design : Design or None
+    design : Design, Tuned or None
     error : Exception or None
         Why there is no design.
     """
@@ -40,25 +58,42 @@ class SweepPoint:
     parameterization: str
     extent: int
     centralized_cost: float
-    design: Design | None = attrs.field(repr=False)
+    design: Design | Tuned | None = attrs.field(repr=False)
     error: Exception | None
 
     @property
     def status(self) -> str:
-        """One of "optimal", "infeasible" and "failed"."""
+        """One of "optimal", "infeasible" and "failed"; for `tune`, also "tuned" and "not found"."""
+        if self.error is not None and not isinstance(self.error, InfeasibleError):
+            return "failed"
+        if self.parameterization != TUNED:
+            return "optimal" if self.error is None else "infeasible"
         if self.error is None:
-            return "optimal"
-        return "infeasible" if isinstance(self.error, InfeasibleError) else "failed"
+            return "tuned"
+        return "infeasible" if math.isinf(self.centralized_cost) else "not found"
+
+    @property
+    def reason(self) -> str:
+        """Why there is no design; empty if there is one."""
+        return str(self.error or "")
+
+    @property
+    def communication_extent(self) -> float:
+        """How many hops the controller's sites talk; NaN if there is no controller."""
+        try:
+            return self.design.controller.communication_extent if self.design else math.nan
+        except NumericalError:
+            return math.nan
 
     @property
     def cost(self) -> float:
-        """The optimal cost; infinite if infeasible, NaN if failed."""
+        """The cost; infinite if infeasible or not found, NaN if failed."""
         return as_cost(self.error) if self.design is None else self.design.cost
 
     @property
     def gap(self) -> float:
         """``cost / centralized_cost - 1``."""
-        return self.cost / self.centralized_cost - 1 if self.centralized_cost else math.nan
+        return relative_gap(self.cost, self.centralized_cost)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -72,7 +107,7 @@ class Sweep:
     ----------
     points : tuple of SweepPoint
     swept : str
-        "extent" or "parameter_extent".
+        "extent", "parameter_extent", or if all points are tuned, "communication_extent".
     """
 
     points: tuple[SweepPoint, ...]
@@ -86,81 +121,55 @@ class Sweep:
 
     def __getitem__(self, key: int | str) -> Any:
         if isinstance(key, str):
-            return self.columns()[as_choice(key, "column", _COLUMNS)]
+            as_choice(key, "column", (*_COLUMNS, "communication_extent"))
+            return np.array([getattr(point, key) for point in self])
         return self.points[key]
 
     def columns(self) -> dict[str, Array]:
-        """Every column by name."""
-        return {name: np.array([getattr(point, name) for point in self]) for name in _COLUMNS}
+        """The columns by name. With tuned points, "communication_extent" is among them."""
+        return {name: self[name] for name in _COLUMNS + ("communication_extent",) * self._has_tuned}
+
+    @property
+    def _has_tuned(self) -> bool:
+        return any(point.parameterization == TUNED for point in self)
 
     def plot(self, *, gap: bool = False, ax: "Axes | None" = None) -> "Axes":
         """Draw cost against extent, with J_inf dashed, or the relative `gap` on a log scale.
 
-        Crosses along the top edge mark the infeasible extents. Gaps below 1e-9, the tolerance of
+        With tuned points, the horizontal axis is the communication extent of each controller.
+        Crosses above the frame mark the extents without one. Gaps below 1e-9, the tolerance of
         J_inf, are left out.
         """
-        ax = axes_or_new(ax)
-        curves: dict[tuple[str, str], list[SweepPoint]] = {}
-        for point in sorted(self, key=lambda point: point.extent):
-            curves.setdefault((point.plant, point.parameterization), []).append(point)
-        varies = [len({key[i] for key in curves}) > 1 for i in range(2)]
-        bounds = set()
-        for i, (key, points) in enumerate(curves.items()):
-            label = ", ".join(n for n, v in zip(key, varies, strict=True) if v) or key[1]
-            shown = [p for p in points if p.design and (not gap or p.gap > _SMALLEST_GAP)]
-            values = [p.gap if gap else p.cost for p in shown]
-            style: dict[str, Any] = {
-                "marker": "os^Dv"[i % 5],
-                "markersize": 5 + 4 * (i == 0),
-                "fillstyle": "none",
-            }
-            (line,) = ax.plot([p.extent for p in shown], values, label=label, **style)
-            blocked = [p.extent for p in points if p.status == "infeasible"]
-            heights = [0.97 - 0.035 * i] * len(blocked)
-            ax.plot(
-                blocked, heights, "x", color=line.get_color(), transform=ax.get_xaxis_transform()
-            )
-            ax.update_datalim([(p.extent, 1) for p in points], updatey=False)
-            if (
-                not gap
-                and math.isfinite(bound := points[0].centralized_cost)
-                and bound not in bounds
-            ):
-                color = line.get_color() if varies[0] else "gray"
-                ax.axhline(bound, color=color, linestyle="--", linewidth=1)
-                bounds.add(bound)
-        if bounds:
-            ax.plot([], [], "--", color="gray", linewidth=1, label=r"centralized, $J_\infty$")
-        if any(point.status == "infeasible" for point in self):
-            ax.plot([], [], "x", color="gray", label="infeasible")
-        ax.locator_params(axis="x", integer=True)
-        ax.set(
-            xlabel="closed-loop extent"
-            if self.swept == "extent"
-            else "extent E of the free parameter",
-            ylabel=r"relative gap $J / J_\infty - 1$" if gap else "cost J (H2 norm per site)",
-            yscale="log" if gap else "linear",
-        )
-        ax.autoscale_view()
-        ax.legend()
-        return ax
+        curves: dict[tuple[str, str], list[Mark]] = {}
+        for p in sorted(self, key=lambda point: point.extent):
+            realized = self._has_tuned and p.parameterization != TUNED
+            place = p.communication_extent if realized else p.extent
+            if math.isfinite(place):
+                mark = Mark(place, p.gap if gap else p.cost, p.centralized_cost, p.status)
+                curves.setdefault((p.plant, p.parameterization), []).append(mark)
+        label = _AXES["communication_extent" if self._has_tuned else self.swept]
+        return plot_curves(curves, label, gap, ax)
 
     def __repr__(self) -> str:
-        rows = [["plant", "parameterization", self.swept, "cost", "J_inf", "gap"]]
+        # Beside tuned points, the swept value has two meanings, and the hops say which is which.
+        mixed = self._has_tuned and self.swept != "communication_extent"
+        rows = [
+            ["plant", "parameterization", self.swept, *["hops"] * mixed, "cost", "J_inf", "gap"]
+        ]
         for p in self:
+            places = [str(p.extent)]
+            if mixed and p.parameterization == TUNED:
+                places = ["", str(p.extent)]
+            elif mixed:
+                places.append(f"{p.communication_extent:g}".replace("nan", ""))
             cost, gap = (f"{p.cost:.10f}", f"{p.gap:.1e}") if p.design else (p.status, "")
             rows.append(
-                [
-                    p.plant,
-                    p.parameterization,
-                    str(p.extent),
-                    cost,
-                    f"{p.centralized_cost:.10f}",
-                    gap,
-                ]
+                [p.plant, p.parameterization, *places, cost, f"{p.centralized_cost:.10f}", gap]
             )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+        reasons = [f"{p.plant}, {p.parameterization}: {p.reason}" for p in self if p.error]
+        return "\n".join(lines + reasons)
 
 
 def as_cost(outcome: Any) -> float:

@@ -5,7 +5,7 @@ import pytest
 
 import lsi
 from lsi import InfeasibleError, IOParameterization, SLParameterization
-from tests.reference import plant
+from tests.reference import CONE_CAUSAL, field_plant, plant
 
 
 def refusal(name, **request):
@@ -64,3 +64,30 @@ def test_horizon_and_speed():
     assert "no FIR loop" in str(error)
     assert error.mode == pytest.approx(0.5)
     assert "speed=2 is the lowest" in str(refusal("chain", extent=6, speed=0.5, horizon=20))
+
+
+@pytest.mark.parametrize("kind", [SLParameterization, IOParameterization])
+@pytest.mark.parametrize(
+    "P", [field_plant("swing"), field_plant("cacc"), field_plant("springs"), CONE_CAUSAL]
+)
+def test_a_plant_that_tune_can_control_is_sent_there(kind, P):
+    with pytest.raises(
+        InfeasibleError, match=r"no closed loop of finite extent.*lsi\.tune"
+    ) as caught:
+        kind(P).synthesize(extent=2)
+    assert "actuator" not in str(caught.value)
+    assert "sensor" not in str(caught.value)
+
+
+def test_io_does_not_deny_maps_that_exist():
+    """With P = 1 / (z - a), the loop Psi = -a (z - a) / z has IO maps of extent 2."""
+    with pytest.raises(InfeasibleError, match="the state maps") as caught:
+        IOParameterization(CONE_CAUSAL).synthesize(extent=2)
+    assert "no extent is feasible" not in str(caught.value)
+    assert "no stabilizing controller has" not in str(caught.value)
+
+
+def test_advice_that_tune_could_not_keep_is_not_given():
+    with pytest.raises(InfeasibleError, match=r"cost diverges too.*then use lsi\.tune"):
+        SLParameterization(field_plant("canal")).synthesize(extent=2)
+    assert "tune" not in str(refusal("chain_undetectable", extent=2))

@@ -61,3 +61,34 @@ def test_further_arguments_and_mistakes():
         lsi.sweep(plant("chain"), 4)
     with pytest.raises(ValueError, match="speed must be positive"):
         lsi.sweep(plant("chain"), [4], speed=-1)
+
+
+def test_tuned_points_beside_exact_ones():
+    table = lsi.sweep(lsi.plants.Wave(), [1, 3], communication_extents=[1], order=1)
+    assert list(table["parameterization"]) == ["SL", "SL", "tuned"]
+    assert list(table["status"]) == ["infeasible", "optimal", "tuned"]
+    assert table["communication_extent"] == pytest.approx([np.nan, 2, 1], nan_ok=True)
+    assert table["cost"] == pytest.approx([np.inf, 2.5692445, 2.569343])
+    assert "the smallest feasible extent is 2" in table["reason"][0]
+    assert table[0].reason in repr(table)
+    ax = table.plot()
+    assert ax.get_xlabel() == "communication extent"
+    curves = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
+    assert (curves["SL"], curves["tuned"]) == ([2], [1])
+
+
+def test_a_search_that_finds_nothing_is_not_called_infeasible():
+    (point,) = lsi.sweep(plant("chain"), communication_extents=[0], order=0)
+    assert (point.status, point.cost) == ("not found", np.inf)
+    with pytest.raises(TypeError, match="order is for tuned points"):
+        lsi.sweep(plant("chain"), [3], order=2)
+    with pytest.raises(TypeError, match="horizon is not an argument for tuned"):
+        lsi.sweep(plant("chain"), communication_extents=[1], horizon=2)
+
+
+def test_each_curve_has_the_bound_of_what_its_controller_reads():
+    P, kinds = lsi.plants.Wave(), [lsi.SLParameterization, lsi.StateFeedbackParameterization]
+    tuning = {"communication_extents": [1], "order": 0, "state_feedback": True}
+    table = lsi.sweep(P, [3], parameterizations=kinds, **tuning)
+    by_output, by_state = (lsi.centralized_cost(P, state_feedback=flag) for flag in (False, True))
+    assert table["centralized_cost"] == pytest.approx([by_output, by_state, by_state])

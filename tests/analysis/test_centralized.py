@@ -31,7 +31,7 @@ def test_it_is_the_limit_of_local_designs(state_feedback):
 @pytest.mark.parametrize(
     ("P", "message", "mode", "theta"),
     [
-        (plant("platoon_relative"), "not detectable.*theta = 0;", 1, [0]),
+        (plant("chain_undetectable"), "not detectable.*theta = 0; add a sensor", 1, [0]),
         (simple(2, 1 + shift(1), 1), "not stabilizable.*theta = -?3.1416", 2, [np.pi]),
         (simple(-1.5, 1, shift(1) - 2 * np.cos(1.1) + shift(-1)), "not detectable", -1.5, [1.1]),
         (simple(1.2, shift((1, 0)) + shift((0, 1)) + 2, 1), "not stabilizable", 1.2, [np.pi] * 2),

@@ -4,9 +4,10 @@ import numpy as np
 
 from lsi.algebra.gramian import adjoint
 from lsi.algebra.ring import real_if_possible, symbol
+from lsi.analysis.drift import Drifts
+from lsi.analysis.loop import measuring_state
 from lsi.arguments import Array, as_positive, require
 from lsi.errors import NumericalError
-from lsi.plants.hidden_modes import find_hidden_mode
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.quadrature import periodic_mean
 from lsi.solvers.regulator import cost_root, least_squares, regulate
@@ -19,7 +20,7 @@ def centralized_cost(
     """J_inf, the smallest H2 norm per site without any locality: a lower bound for every design.
 
     It is the root of the mean over theta of the squared LQG cost, for a controller that may have a
-    direct term.
+    direct term. On a plant with a drift, it bounds the marginal loops.
 
     Parameters
     ----------
@@ -32,7 +33,8 @@ def centralized_cost(
     Raises
     ------
     InfeasibleError
-        If the plant is not stabilizable or not detectable at some real theta, which it names.
+        If the plant is not stabilizable or not detectable at some real theta, up to drift, or if
+        the cost diverges at a drift. It names the mode.
     NumericalError
         If no optimum exists, or the tolerance cannot be reached.
 
@@ -45,34 +47,71 @@ def centralized_cost(
     rtol = as_positive(rtol, "rtol")
     if not 1e-12 <= rtol < 1:
         raise ValueError(f"rtol must be between 1e-12 and 1, not {rtol:g}")
-    if hidden := find_hidden_mode(plant, radius=1, real=True, sensors=not state_feedback):
-        lacking = "stabilizable" if hidden.kind == "uncontrollable" else "detectable"
-        raise hidden.error(f"the plant is not {lacking}")
+    drifts = Drifts.of(measuring_state(plant) if state_feedback else plant)
+    return lower_bound(plant, drifts, state_feedback, rtol)
+
+
+def lower_bound(plant: LTSIPlant, drifts: Drifts, state_feedback: bool, rtol: float) -> float:
+    """`centralized_cost`, for a plant whose `drifts` are known."""
+    drifts.require_stabilizable()
 
     def integrand(thetas: Array) -> Array:
         pieces = np.array_split(thetas, 1 + len(thetas) * plant.nstates**2 // 100_000)
         return np.concatenate([squared_cost(plant, piece, state_feedback) for piece in pieces])
 
-    return float(np.sqrt(max(periodic_mean(integrand, plant.dimension, rtol), 0.0)))
+    squared = periodic_mean(integrand, plant.dimension, rtol, drifts.thetas)
+    if np.isinf(squared):
+        raise drifts.divergence("the cost of every controller")
+    return float(np.sqrt(max(squared, 0.0)))
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """``cost / bound - 1``; NaN for a bound of zero."""
+    return cost / bound - 1 if bound else np.nan
 
 
 def squared_cost(plant: LTSIPlant, thetas: Array, state_feedback: bool = False) -> Array:
     """The squared LQG cost at each of the frequencies `thetas` (count, dimension)."""
-    blocks = real_if_possible([symbol(block, thetas) for block in plant.blocks.values()])
-    A, B1, B2, C1, C2, D11, D12, D21, _ = blocks
+    A, B1, B2, C1, C2, D11, D12, D21 = _blocks(plant, thetas)
     X, F, F0 = _full_information(A, B1, B2, C1, D11, D12, thetas)
     if state_feedback:
         return _trace(adjoint(D11) @ D11 + adjoint(B1) @ X @ B1)
     # With x and w known, u = F x + F0 w. Output feedback adds the error in estimating that u.
     direct, entering = D11 + D12 @ F0, B1 + B2 @ F0
-    dual = map(adjoint, (A, F, C2, B1, F0, D21))
-    Y, _, correction = _full_information(*dual, thetas)  # type: ignore[call-arg]
-    on_state, on_noise = F + adjoint(correction) @ C2, F0 + adjoint(correction) @ D21
+    Y, _, D = _estimator(A, B1, C2, D21, F, F0, thetas)
+    on_state, on_noise = F - D @ C2, F0 - D @ D21
     error = on_state @ Y @ adjoint(on_state) + on_noise @ adjoint(on_noise)
     curvature = adjoint(D12) @ D12 + adjoint(B2) @ X @ B2
     return _trace(adjoint(direct) @ direct + adjoint(entering) @ X @ entering) + _trace(
         curvature @ error
     )
+
+
+def optimal_gains(plant: LTSIPlant, thetas: Array, state_feedback: bool) -> Array:
+    """``[D C; B A]`` of the LQG controller for ``y - D22 u`` at each frequency.
+
+    Its state estimates x. With state feedback it has none.
+    """
+    A, B1, B2, C1, C2, D11, D12, D21 = _blocks(plant, thetas)
+    _, F, F0 = _full_information(A, B1, B2, C1, D11, D12, thetas)
+    if state_feedback:
+        return F
+    _, L, D = _estimator(A, B1, C2, D21, F, F0, thetas)
+    C = F - D @ C2
+    return np.block([[D, C], [B2 @ D + L, A + B2 @ C - L @ C2]])
+
+
+def _blocks(plant: LTSIPlant, thetas: Array) -> list[Array]:
+    """All but D22, which changes no optimal cost."""
+    return real_if_possible([symbol(G, thetas) for key, G in plant.blocks.items() if key != "D22"])
+
+
+def _estimator(
+    A: Array, B1: Array, C2: Array, D21: Array, F: Array, F0: Array, thetas: Array
+) -> tuple[Array, Array, Array]:
+    """The error covariance, and the gains from the innovation to the next x and to F x + F0 w."""
+    Y, L, D = _full_information(*map(adjoint, (A, F, C2, B1, F0, D21)), thetas)  # type: ignore[call-arg]
+    return Y, -adjoint(L), -adjoint(D)
 
 
 def _full_information(

@@ -1,0 +1,140 @@
+"""Drifts: modes on the unit circle that are hidden at isolated real frequencies only."""
+
+import attrs
+import numpy as np
+
+from lsi.algebra.offsets import box
+from lsi.analysis.hidden_modes import Hautus, HiddenMode, hautus_tests
+from lsi.arguments import Array
+from lsi.errors import InfeasibleError
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.quadrature import wrapped
+
+DIVERGENCE_REMEDY = (
+    "hide that mode from the cost or from the noise (at theta = 0, weigh only differences between "
+    "sites), or give it a leak"
+)
+
+_NEAR_THE_CIRCLE = 1e-3  # rounding splits a multiple pole by up to this much
+_SAME_PLACE = 1e-2  # a flat zero is located only roughly
+_ROUND_ANGLE = np.pi / 12  # symmetry puts nearly all drifts at multiples of this
+_PROBES = (0.1, 0.03)  # distances at which a mode that is not isolated is hidden too
+
+
+@attrs.frozen(eq=False)
+class Drifts:
+    """The drifts of a plant, and what else keeps it from being stabilized.
+
+    Adding `corrections[i]` to A at `thetas[i]` moves the drifts there to z = 0, and keeps all other
+    poles of any loop. `obstacle` is a hidden mode that is unstable and no drift.
+    """
+
+    modes: tuple[HiddenMode, ...]
+    thetas: Array
+    corrections: Array
+    obstacle: HiddenMode | None
+
+    @classmethod
+    def of(cls, plant: LTSIPlant, dimension: int | None = None) -> "Drifts":
+        """Search on the plant's lattice, or for a plant without offsets, in any `dimension`."""
+        dimension = dimension or plant.dimension
+        tests, modes, obstacles = hautus_tests(plant, dimension), [], []
+        for test in tests:
+            seen: list[HiddenMode] = []
+            for found in test.real_zeros(radius=1 - _NEAR_THE_CIRCLE):
+                if any(_is_same(found, other) for other in seen):
+                    continue
+                mode = _on_the_circle(test, found)
+                seen.append(mode or found)
+                if mode and _is_isolated(test, mode):
+                    modes += [mode, mode.mirrored()]
+                elif mode or abs(found.z) > 1:
+                    obstacles.append(mode or found)
+                    break
+        places: list[Array] = []
+        for mode in modes:
+            if all(_distance(np.real(mode.theta), other) > _SAME_PLACE for other in places):
+                places.append(np.real(mode.theta))
+        n = plant.nstates
+        return cls(
+            tuple(modes),
+            np.reshape(places, (-1, dimension)),
+            np.reshape([_correction(tests, modes, theta, n) for theta in places], (-1, n, n)),
+            next(iter(obstacles), None),
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.modes)
+
+    def distance(self, thetas: Array) -> Array:
+        """From each frequency to the nearest drift; infinite if there is none."""
+        return _distance(thetas[:, None], self.thetas).min(axis=1, initial=np.inf)
+
+    def around(self, distances: Array, directions: int) -> Array:
+        """Frequencies at each distance from each drift; see `_rays` for the `directions`."""
+        rays = _rays(self.thetas.shape[1], directions)
+        steps = (distances[:, None, None] * rays).reshape(-1, rays.shape[1])
+        return (self.thetas[:, None] + steps).reshape(-1, rays.shape[1])
+
+    def require_stabilizable(self) -> None:
+        """Raise `InfeasibleError` if a hidden mode is unstable and no drift."""
+        if mode := self.obstacle:
+            lacking = "stabilizable" if mode.kind == "uncontrollable" else "detectable"
+            raise mode.error(f"the plant is not {lacking}", mode.remedy)
+
+    def divergence(self, subject: str = "the cost") -> InfeasibleError:
+        """The error for a cost that diverges at a drift."""
+        return self.modes[0].error(
+            f"{subject} diverges, since noise drives a drift that the cost sees", DIVERGENCE_REMEDY
+        )
+
+
+def _distance(first: Array, second: Array) -> Array:
+    return np.linalg.norm(wrapped(first - second), axis=-1)
+
+
+def _is_same(first: HiddenMode, second: HiddenMode) -> bool:
+    near = _distance(np.real(first.theta), np.real(second.theta)) <= _SAME_PLACE
+    return bool(near and abs(first.z - second.z) <= _NEAR_THE_CIRCLE / 100)
+
+
+def _rays(dimension: int, steps: int) -> Array:
+    """Unit vectors to the lattice points on the surface of a cube."""
+    points = box([-steps] * dimension, [steps] * dimension)
+    points = points[np.abs(points).max(axis=1) == steps]
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _on_the_circle(test: Hautus, found: HiddenMode) -> HiddenMode | None:
+    """The mode at the roundest point nearby with ``|z| = 1`` where it is hidden too, if any."""
+    theta = np.real(found.theta)
+    rounded = _ROUND_ANGLE * np.round(theta / _ROUND_ANGLE)
+    for place in (rounded, theta):
+        for z in (complex(np.sign(found.z.real)), found.z / abs(found.z)):
+            near = abs(z - found.z) <= _NEAR_THE_CIRCLE and _distance(place, theta) <= _SAME_PLACE
+            if near and test.hidden_direction(z, place) is not None:
+                return HiddenMode(test.kind, z, tuple(place.tolist()))
+    return None
+
+
+def _is_isolated(test: Hautus, mode: HiddenMode) -> bool:
+    """Whether searches from nearby all fall back to `mode`, and not on a curve through it."""
+    theta = np.real(mode.theta)
+    for probe in _PROBES:
+        found = test.zeros_from(theta + probe * _rays(len(theta), 1), radius=1 - _PROBES[0])
+        gaps = [_distance(np.real(other.theta), theta) / probe for other in found]
+        if not any(0.6 < gap < 1.2 for gap in gaps):
+            return True
+    return False
+
+
+def _correction(tests: list[Hautus], modes: list[HiddenMode], theta: Array, n: int) -> Array:
+    """Wielandt's deflation of each drift at `theta`, as often as it is still hidden."""
+    total = np.zeros((n, n), dtype=complex)
+    for mode in modes:
+        if _distance(np.real(mode.theta), theta) > _SAME_PLACE:
+            continue
+        for test in tests:
+            while (projector := test.hidden_direction(mode.z, theta, total)) is not None:
+                total = total - mode.z * projector
+    return total

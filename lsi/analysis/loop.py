@@ -1,0 +1,128 @@
+"""How a plant and a controller are joined."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from lsi.algebra.determinant import local_inverse
+from lsi.algebra.gramian import adjoint, gramian_factor, spectral_radius
+from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.offsets import common_dimension
+from lsi.algebra.ring import Taps, real_if_possible, taps_of
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.arguments import Array
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.lyapunov import solve_lyapunov
+
+_ENTRIES_AT_ONCE = 10**6
+_LARGEST_BATCHED = 16  # beyond this order, the arithmetic outweighs the cost of a call per theta
+_HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no square root
+
+
+def measuring_state(plant: LTSIPlant) -> LTSIPlant:
+    """The plant with ``y = x``."""
+    sensors = {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
+    return LTSIPlant(**(plant.blocks | sensors), dt=plant.dt)
+
+
+def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:
+    """The number of lattice axes that the two share; 0 if neither names an offset."""
+    blocks = [*plant.blocks.values(), *controller.blocks.values()]
+    return common_dimension(block.dimension for block in blocks)
+
+
+def close_loop(plant: dict[str, Array], controller: dict[str, Array]) -> tuple[Array, ...]:
+    """(A, B, C, D) from w to zeta, from the blocks as matrices or as stacks of them."""
+    A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.values()
+    AK, BK, CK, DK = controller.values()
+    try:
+        algebraic = np.linalg.inv(np.eye(DK.shape[-2]) - DK @ D22)
+    except np.linalg.LinAlgError:
+        raise ValueError("the loop is not well posed: I - D D22 is singular") from None
+    ux, uk, uw = algebraic @ DK @ C2, algebraic @ CK, algebraic @ DK @ D21
+    return (
+        np.block([[A + B2 @ ux, B2 @ uk], [BK @ (C2 + D22 @ ux), AK + BK @ D22 @ uk]]),
+        np.block([[B1 + B2 @ uw], [BK @ (D21 + D22 @ uw)]]),
+        np.block([[C1 + D12 @ ux, D12 @ uk]]),
+        D11 + D12 @ uw,
+    )
+
+
+def algebraic_loop(D: SpatialTF, D22: SpatialTF) -> SpatialTF:
+    """``(I - D D22)^-1``, where D is a controller's direct term, provided that it is local."""
+    inverse = local_inverse(np.eye(D.shape[0]) - D @ D22)
+    if inverse is None:
+        raise ValueError(
+            "D22 forms an algebraic loop with the controller's direct term that is either not "
+            "well posed or spans the whole lattice, so no local controller can run it; subtract "
+            "D22 u from the measurement, or delay the measurement by a step"
+        )
+    return inverse
+
+
+def compensated(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
+    """The system that runs `controller` on ``y - D22 u``."""
+    if not D22.offsets:
+        return controller
+    A, B, C, D = controller.blocks.values()
+    loop = algebraic_loop(D, -D22)
+    C, D = loop @ C, loop @ D
+    return LocalSystem(A - B @ D22 @ C, B - B @ D22 @ D, C, D)
+
+
+@attrs.frozen(eq=False, slots=False)
+class ClosedLoop:
+    """The loop of a plant and a controller as a function of theta."""
+
+    plant: LTSIPlant
+    controller: LocalSystem
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of lattice axes, at least one."""
+        return max(1, loop_dimension(self.plant, self.controller))
+
+    @cached_property
+    def _taps(self) -> list[dict[str, Taps]]:
+        return [
+            {name: taps_of(block, self.dimension) for name, block in system.blocks.items()}
+            for system in (self.plant, self.controller)
+        ]
+
+    def at(self, thetas: Array) -> Iterator[list[Array]]:
+        """Stacks of (A, B, C, D) for the frequencies, in pieces of moderate size."""
+        order = self.plant.nstates + self.controller.order
+        pieces = min(len(thetas), 1 + len(thetas) * order**2 // _ENTRIES_AT_ONCE)
+        for piece in np.array_split(thetas, max(pieces, 1)):
+            blocks = ({name: G.at(piece) for name, G in taps.items()} for taps in self._taps)
+            yield real_if_possible(close_loop(*blocks))
+
+    def state_matrices(self, thetas: Array) -> Array:
+        """A at each of a few frequencies."""
+        return np.concatenate([A for A, *_ in self.at(thetas)])
+
+    def radii(self, thetas: Array) -> Array:
+        """The spectral radius at each frequency."""
+        return np.concatenate([spectral_radius(A) for A, *_ in self.at(thetas)])
+
+    def squared_norms(self, thetas: Array) -> Array:
+        """The squared H2 norm at each frequency; infinite where the loop is not stable."""
+        return np.concatenate([_squared_norms(*stacks) for stacks in self.at(thetas)])
+
+
+def _squared_norms(A: Array, B: Array, C: Array, D: Array) -> Array:
+    """From Gramians all at once, and where those lose too many digits, from their square roots."""
+    squares, doubtful = np.empty(len(A)), np.ones(len(A), dtype=bool)
+    envelope = np.eye(A.shape[1])
+    P = solve_lyapunov(A, B @ adjoint(B), envelope) if A.shape[1] <= _LARGEST_BATCHED else None
+    if P is not None:
+        squares = ((C @ P) * C.conj()).real.sum(axis=(1, 2)) + (np.abs(D) ** 2).sum(axis=(1, 2))
+        sizes = np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2)))
+        terms = ((np.abs(C) @ sizes[..., None]) ** 2).sum(axis=(1, 2))
+        doubtful = terms * spectral_radius(envelope) ** 2 > _HARMLESS_LOSS * squares
+    for i in np.flatnonzero(doubtful):
+        Z = gramian_factor(A[i], B[i])
+        squares[i] = np.inf if Z is None else np.linalg.norm(np.hstack([C[i] @ Z, D[i]])) ** 2
+    return squares

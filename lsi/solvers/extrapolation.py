@@ -1,0 +1,78 @@
+"""The sum of infinitely many shells that halve towards a singular point, or its divergence.
+
+An integrand that is a sum of powers of the distance gives shells that are a sum of geometric
+sequences. The ratio of the slowest tells whether the sum exists, and Wynn's algorithm finds it.
+"""
+
+import attrs
+import numpy as np
+
+_FEWEST, _MOST = 8, 28  # shells: they end about 3e-3 and 3e-9 from the point
+_WINDOWS = (3, 5, 7, 9)  # partial sums, which determine one to four geometric sequences
+_LAST_RESORT = 20  # times the tolerance, where rounding allows no further shells
+_DIVERGENT = 0.98  # a logarithm has the ratio 1; the mildest integrable power in practice, 0.9
+_RATIO_NOISE = 1e-6  # a change of the ratio below this is rounding
+_ROUGHLY_SETTLED = 0.05  # the change of the ratio that still allows a verdict of divergence
+
+
+@attrs.frozen
+class Shells:
+    """The positive `parts` so far, from the outside in, which add to `bulk`."""
+
+    bulk: float
+    rtol: float
+    parts: list[float] = attrs.field(factory=list)
+
+    @property
+    def total(self) -> float:
+        return self.bulk + sum(self.parts)
+
+    def wants_more(self) -> bool:
+        """Whether further shells could change the outcome."""
+        if not _FEWEST <= len(self.parts) < _MOST:
+            return len(self.parts) < _FEWEST
+        ratios = self._ratios()
+        earlier, latest = np.abs(np.diff(ratios[-3:]))
+        # A weak but more singular term first shows as a ratio that changes faster and faster.
+        if latest > max(earlier, _RATIO_NOISE):
+            return True
+        if ratios[-1] >= _DIVERGENT:
+            return bool(latest > _ROUGHLY_SETTLED * ratios[-1])
+        return self._extrapolated(len(self.parts))[0] > self.rtol
+
+    def limit(self) -> float | None:
+        """The whole sum, infinity, or None if the shells allow neither verdict."""
+        ratios = self._ratios()
+        if len(ratios) < 2:
+            return None
+        if ratios[-1] >= _DIVERGENT:
+            settled = abs(ratios[-1] - ratios[-2]) <= _ROUGHLY_SETTLED * ratios[-1]
+            return np.inf if settled else None
+        found = [self._extrapolated(count) for count in range(len(self.parts), 2, -1)]
+        tolerances = self.rtol, _LAST_RESORT * self.rtol
+        return next((limit for rtol in tolerances for error, limit in found if error <= rtol), None)
+
+    def _ratios(self) -> list[float]:
+        pairs = zip(self.parts, self.parts[1:], strict=False)
+        return [inner / outer if outer > 0 else 0.0 for outer, inner in pairs]
+
+    def _extrapolated(self, count: int) -> tuple[float, float]:
+        """How far one and two shells fewer would move the limit by `count` shells, and that."""
+        sums, found = np.cumsum([self.bulk, *self.parts]).tolist(), []
+        for window in _WINDOWS:
+            limits = [_wynn(sums[: count + 1 - back][-window:]) for back in range(3)]
+            found.append((float(np.ptp(limits)) / (sums[-1] or 1.0), limits[0]))
+        return min(found)
+
+
+def _wynn(sums: list[float]) -> float:
+    """The limit of a sequence by Wynn's epsilon algorithm."""
+    previous, column, best = np.zeros(len(sums) + 1), np.array(sums), sums[-1]
+    for depth in range(1, len(sums)):
+        steps = np.diff(column)
+        if (np.abs(steps) <= 4 * np.finfo(float).eps * np.abs(column[1:])).any():
+            break
+        previous, column = column, previous[1:-1] + 1 / steps
+        if depth % 2 == 0:
+            best = float(column[-1])
+    return best

@@ -1,0 +1,1 @@
+"""The search over the taps of a controller whose communication is bounded."""

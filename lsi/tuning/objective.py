@@ -1,0 +1,252 @@
+"""The H2 cost of a controller's taps on fixed frequencies, with its gradient.
+
+The plant gets the controller's states, each with its own input and measurement, so that the loop
+is affine in the static gain T. With the Gramians ``P = Acl P Acl* + Bcl Bcl*`` and
+``X = Acl* X Acl + Ccl* Ccl`` at each theta,
+
+    d cost^2 / d T_k = 2 Re mean exp(i k.theta) G
+    G = B2* X (Acl P C2* + Bcl D21*) + D12* (Ccl P C2* + Dcl D21*)
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from lsi.algebra.gramian import adjoint, spectral_radius
+from lsi.algebra.ring import symbol
+from lsi.arguments import Array
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.lyapunov import solve_lyapunov, stability_barrier
+from lsi.tuning.frequencies import Frequencies, one_per_orbit
+from lsi.tuning.structure import Structure
+
+BARRIER = 1e-5
+"""The weight of each guard. A guard that binds raises the squared cost by about this share."""
+
+_ENTRIES_AT_ONCE = 2_000_000
+
+
+@attrs.frozen(eq=False)
+class Enlarged:
+    """Stacks over theta of a plant with the controller's states.
+
+    ``weight = [C1 D12]* [C1 D12]``, ``noise = [B1; D21] [B1; D21]*``, ``cross = D12* D11 D21*`` and
+    ``floor = |D11|^2``. In this form an even plant is real, even if C1 is a one-sided difference.
+    """
+
+    A: Array
+    B2: Array
+    C2: Array
+    D22: Array
+    weight: Array
+    noise: Array
+    cross: Array
+    floor: Array
+
+    @classmethod
+    def of(cls, plant: LTSIPlant, thetas: Array, states: int) -> "Enlarged":
+        A, B1, B2, C1, C2, D11, D12, D21, D22 = (symbol(G, thetas) for G in plant.blocks.values())
+
+        def grown(M: Array, rows: int, columns: int) -> Array:
+            return np.pad(M, ((0, 0), (0, rows * states), (0, columns * states)))
+
+        A, B2, C2, D22 = (grown(M, 1, 1) for M in (A, B2, C2, D22))
+        B2[:, plant.nstates :, plant.ninputs :] = np.eye(states)
+        C2[:, plant.nmeasurements :, plant.nstates :] = np.eye(states)
+        C1, D12, B1, D21 = grown(C1, 0, 1), grown(D12, 0, 1), grown(B1, 1, 0), grown(D21, 1, 0)
+        weight, noise = np.block([C1, D12]), np.block([[B1], [D21]])
+        cross, floor = adjoint(D12) @ D11 @ adjoint(D21), (np.abs(D11) ** 2).sum(axis=(1, 2))
+        return cls(A, B2, C2, D22, adjoint(weight) @ weight, noise @ adjoint(noise), cross, floor)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Enlarged"], real: bool) -> "Enlarged":
+        fields = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
+        stacks = map(np.concatenate, fields)
+        return cls(*(np.ascontiguousarray(M.real) if real else M for M in stacks))
+
+
+@attrs.frozen(eq=False)
+class Loops:
+    """The closed loops on an `Enlarged` plant.
+
+    `T` is the gain on ``y - D22 u``. A change dT of the controller changes it by ``left dT right``,
+    where both are None without D22.
+    """
+
+    A: Array
+    T: Array
+    left: Array | None
+    right: Array | None
+
+    @classmethod
+    def of(cls, plant: Enlarged, T: Array) -> "Loops":
+        left = right = None
+        if plant.D22.any():
+            left = np.linalg.inv(np.eye(T.shape[1]) - T @ plant.D22)
+            T = left @ T
+            right = np.eye(T.shape[2]) + plant.D22 @ T
+        return cls(plant.A + plant.B2 @ T @ plant.C2, T, left, right)
+
+    def pulled_back(self, G: Array) -> Array:
+        """A gradient by `T` as a gradient by the controller."""
+        if self.left is None or self.right is None:
+            return G
+        return adjoint(self.left) @ G @ adjoint(self.right)
+
+
+@attrs.frozen(eq=False)
+class Objective:
+    """For each plant, the logarithm of the squared cost, plus a barrier at the guards.
+
+    `weights` has one row per plant and one column per node. `discount` multiplies the loop's A.
+    """
+
+    structure: Structure
+    nodes: Enlarged
+    phases: Array
+    weights: Array
+    guards: Enlarged
+    guard_phases: Array
+    barrier: float = BARRIER
+    discount: float = 1.0
+
+    @classmethod
+    def of(
+        cls, plants: Sequence[LTSIPlant], grids: Sequence[Frequencies], structure: Structure
+    ) -> "Objective":
+        group, states = structure.symmetries, structure.states
+        real = any((g == -group[0]).all() for g in group)
+        nodes, weights = zip(*(grid.nodes(group) for grid in grids), strict=True)
+        guards, guarded = [], []
+        for plant, grid in zip(plants, grids, strict=True):
+            thetas = np.vstack(
+                [grid.guards[one_per_orbit(grid.guards, group)[0]], grid.drifts.thetas]
+            )
+            enlarged, n = Enlarged.of(plant, thetas, states), plant.nstates
+            enlarged.A[len(thetas) - len(grid.drifts.thetas) :, :n, :n] += grid.drifts.corrections
+            guards.append(thetas)
+            guarded.append(enlarged)
+
+        def phases(thetas: Sequence[Array]) -> Array:
+            angles = np.vstack(thetas) @ structure.offsets.T
+            return np.cos(angles) if real else np.exp(-1j * angles)
+
+        owners = np.repeat(np.eye(len(plants)), list(map(len, nodes)), axis=1)
+        sampled = [Enlarged.of(P, thetas, states) for P, thetas in zip(plants, nodes, strict=True)]
+        return cls(
+            structure,
+            Enlarged.joined(sampled, real),
+            phases(nodes),
+            owners * np.concatenate(weights),
+            Enlarged.joined(guarded, real),
+            phases(guards),
+        )
+
+    def radius(self, x: Array) -> float:
+        """The largest spectral radius at a node or guard, without the discount."""
+        loops = self._loops(x)
+        return np.inf if loops is None else max(float(spectral_radius(L.A).max()) for L in loops)
+
+    def __call__(self, x: Array) -> "Evaluation | None":
+        """None if the loop is unstable at a node or guard."""
+        if (loops := self._loops(x)) is None:
+            return None
+        loop, guarded = loops
+        if (barrier := stability_barrier(self.discount * guarded.A)) is None:
+            return None
+        plant, T, A = self.nodes, loop.T, self.discount * loop.A
+        n, BT, TC = A.shape[1], plant.B2 @ T, T @ plant.C2
+        # The products of Bcl with [B1; D21]*, and of [C1 D12]* with Ccl.
+        driven = plant.noise[:, :n] + BT @ plant.noise[:, n:]
+        seen = plant.weight[:, :, :n] + plant.weight[:, :, n:] @ TC
+        W = driven[:, :, :n] + driven[:, :, n:] @ adjoint(BT)
+        Q = seen[:, :n] + adjoint(TC) @ seen[:, n:]
+        gramians = solve_lyapunov(np.concatenate([A, adjoint(A)]), np.concatenate([W, Q]))
+        if gramians is None:
+            return None
+        P, X = gramians[: len(A)], gramians[len(A) :]
+        direct = plant.weight[:, n:, n:] @ T @ plant.noise[:, n:, n:] + plant.cross
+        squares = self.weights @ (_inner(Q, P) + _inner(T, direct + plant.cross) + plant.floor)
+        if not (squares > 0).all():
+            return None
+        PC, BX = P @ adjoint(plant.C2), adjoint(plant.B2) @ X
+        G = BX @ (self.discount * A @ PC + driven[:, :, n:]) + seen[:, n:] @ PC + direct
+        weights = 2 * self.weights / squares[:, None]
+        gradients = self._by_variable(loop.pulled_back(G), self.phases, weights)
+
+        G = adjoint(self.guards.B2) @ barrier[1] @ adjoint(self.guards.C2)
+        each = np.full((1, len(G)), self.barrier * self.discount)
+        gradients += self._by_variable(guarded.pulled_back(G), self.guard_phases, each)
+        return Evaluation(self, loop, P, X, x, squares, float(barrier[0].sum()), gradients)
+
+    def _loops(self, x: Array) -> tuple[Loops, Loops] | None:
+        taps = self.structure.taps(x).matrices
+        flat, shape = taps.reshape(len(taps), -1), (-1, *taps.shape[1:])
+        try:
+            return (
+                Loops.of(self.nodes, (self.phases @ flat).reshape(shape)),
+                Loops.of(self.guards, (self.guard_phases @ flat).reshape(shape)),
+            )
+        except np.linalg.LinAlgError:  # the loop through D22 is not well posed
+            return None
+
+    def _by_variable(self, G: Array, phases: Array, weights: Array) -> Array:
+        """For each row of `weights`, the sum over theta of the gradients G, as one by x."""
+        factors = weights[:, None] * phases.conj().T
+        by_tap = (factors @ G.reshape(len(G), -1)).real.reshape(*factors.shape[:2], *G.shape[1:])
+        return by_tap[:, *self.structure.places] @ self.structure.basis
+
+
+@attrs.frozen(eq=False, slots=False)
+class Evaluation:
+    """An `Objective` at x. `squares` are the plants' squared costs, and P and X the Gramians."""
+
+    objective: Objective
+    loop: Loops
+    P: Array
+    X: Array
+    x: Array
+    squares: Array
+    barrier: float
+    gradients: Array
+
+    @cached_property
+    def values(self) -> Array:
+        return np.log(self.squares) + self.objective.barrier * self.barrier
+
+    @property
+    def value(self) -> float:
+        return float(self.values.max())
+
+    @cached_property
+    def curvatures(self) -> tuple[Array, Array]:
+        """What an error in each output of the gain costs, and the covariance of its inputs."""
+        plant, loop, n = self.objective.nodes, self.loop, self.P.shape[1]
+        outputs = adjoint(plant.B2) @ self.X @ plant.B2 + plant.weight[:, n:, n:]
+        inputs = plant.C2 @ self.P @ adjoint(plant.C2) + plant.noise[:, n:, n:]
+        if loop.left is None or loop.right is None:
+            return outputs, inputs
+        return adjoint(loop.left) @ outputs @ loop.left, loop.right @ inputs @ adjoint(loop.right)
+
+    def metric(self, shares: Array) -> Array:
+        """The Gauss-Newton matrix, which changes with the units as the Hessian does."""
+        objective, (outputs, inputs) = self.objective, self.curvatures
+        tap, row, column = objective.structure.places
+        weights = 2 * (shares / self.squares) @ objective.weights
+        total, used = np.zeros((len(tap), len(tap))), np.flatnonzero(weights)
+        for part in np.array_split(
+            used, min(len(used), 1 + len(used) * total.size // _ENTRIES_AT_ONCE)
+        ):
+            phases = objective.phases[part][:, tap]
+            left = (
+                outputs[np.ix_(part, row, row)] * (weights[part, None] * phases.conj())[..., None]
+            )
+            right = inputs[np.ix_(part, column, column)].conj() * phases[:, None]
+            total += (left * right).real.sum(axis=0)
+        return objective.structure.basis.T @ total @ objective.structure.basis
+
+
+def _inner(F: Array, G: Array) -> Array:
+    return np.einsum("tij,tij->t", F.conj(), G).real

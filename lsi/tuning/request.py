@@ -1,0 +1,191 @@
+"""What a user asks of `tune`, checked and in one form."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.blocks import counted
+from lsi.algebra.offsets import Support
+from lsi.algebra.ring import taps_of
+from lsi.analysis.loop import measuring_state
+from lsi.arguments import Array, as_integer, as_positive, require
+from lsi.controllers.controller import Controller, plant_seen_by
+from lsi.errors import TooLargeError
+from lsi.plants.plant import LTSIPlant
+
+_SIZES = {
+    "dimension": "lattice axes",
+    "nstates": "states",
+    "ninputs": "inputs",
+    "nmeasurements": "measurements",
+    "ndisturbances": "disturbances",
+    "nregulated": "regulated outputs",
+}
+_MOST_ENTRIES = 4000  # the search keeps several square matrices of this size, 128 MB each
+
+
+@attrs.frozen(eq=False)
+class Request:
+    """The arguments of `tune`. `offsets` holds 0; `seen` are the plants as the law reads them."""
+
+    plants: tuple[LTSIPlant, ...]
+    seen: tuple[LTSIPlant, ...]
+    communication_extent: Support
+    offsets: Array
+    order: int
+    link_delay: int
+    state_feedback: bool
+    start: Controller | None
+    time_limit: float | None
+
+    @classmethod
+    def of(
+        cls,
+        plant: Any,
+        communication_extent: Any,
+        order: Any,
+        link_delay: Any,
+        state_feedback: Any,
+        start: Any,
+        time_limit: Any,
+    ) -> "Request":
+        plants = _plants(plant)
+        first, link_delay = plants[0], as_integer(link_delay, "link_delay", minimum=0)
+        if not isinstance(state_feedback, bool | np.bool_ | None):
+            raise TypeError(f"state_feedback must be True or False, not {state_feedback!r}")
+        if start is not None:
+            _require_fit(start, first, state_feedback, link_delay)
+            state_feedback = start.state_feedback
+            if communication_extent is None:
+                communication_extent = start.offsets if start.dimension and start.offsets else 0
+        elif communication_extent is None:
+            raise ValueError("give communication_extent, such as 1, or a controller as start")
+        if order is None:
+            order = first.nstates if start is None else start.order
+        order = as_integer(order, "order", minimum=0)
+        support = lattice.as_support(communication_extent, "communication_extent", first.dimension)
+        seen = tuple(map(measuring_state, plants)) if state_feedback else plants
+        entries = (seen[0].ninputs + order) * (seen[0].nmeasurements + order)
+        entries *= lattice.support_size(support, first.dimension)
+        if start is not None:  # its zeros are not searched
+            entries -= int((start.gain(first.dimension).matrices == 0).sum())
+        if max(entries, (order * link_delay) ** 2) > _MOST_ENTRIES:
+            raise TooLargeError(
+                f"order={order} with this communication_extent and link_delay is too large to "
+                f"tune: the limit is {_MOST_ENTRIES:,} entries; ask for less, or reduce the start"
+            )
+        offsets = lattice.support_offsets(support, first.dimension)
+        offsets, _ = lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))
+        request = cls(
+            plants,
+            seen,
+            support,
+            offsets,
+            order,
+            link_delay,
+            bool(state_feedback),
+            start,
+            None if time_limit is None else as_positive(time_limit, "time_limit"),
+        )
+        if start is not None:
+            request._require_room_for(start)
+        return request
+
+    @property
+    def dimension(self) -> int:
+        return self.plants[0].dimension
+
+    @property
+    def radii(self) -> list[int]:
+        """The distances among the offsets."""
+        return np.unique(lattice.distance(self.offsets)).tolist()
+
+    @property
+    def structures(self) -> int:
+        """How many the search goes through."""
+        return 1 if self.start else len(self.radii) * (self.order + 1)
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that shape the controller."""
+        given = {"communication_extent": self.communication_extent, "order": self.order}
+        extras = {"link_delay": self.link_delay, "state_feedback": self.state_feedback}
+        return given | {key: value for key, value in extras.items() if value}
+
+    def allowed(self, offsets: Array, order: int) -> Array:
+        """Which entries (offset, row, column) of ``[D C; B A]`` the links and D22 permit."""
+        m, p = self.seen[0].ninputs, self.seen[0].nmeasurements
+        allowed, remote = np.ones((len(offsets), m + order, p + order), bool), offsets.any(axis=1)
+        if self.link_delay:
+            allowed[remote, :m] = False
+        # An algebraic loop through D22 must stay within a site, or no site could run it.
+        for plant in self.seen:
+            for offset, tap in zip(*taps_of(plant.D22, self.dimension), strict=True):
+                barred = (remote | offset.any())[:, None, None] & tap.any(axis=1)
+                allowed[:, :m, :p] &= ~barred
+        return allowed
+
+    def _require_room_for(self, start: Controller) -> None:
+        offsets = start.gain(self.dimension).offsets
+        if start.order > self.order:
+            raise ValueError(
+                f"start has {counted(start.order, 'state')}, but order is {self.order}; reduce it "
+                "first, or leave order out"
+            )
+        if len(outside := offsets[lattice.locate(offsets, self.offsets) < 0]):
+            raise ValueError(
+                f"start reads the offset {lattice.public(outside[0])}, which is outside "
+                f"communication_extent={self.communication_extent}"
+            )
+        grows = (
+            self.order > start.order or self.offsets.any(axis=1).sum() > offsets.any(axis=1).sum()
+        )
+        if grows and self.link_delay > 1:
+            raise ValueError(
+                "with link_delay above 1, start cannot grow; leave out order and "
+                "communication_extent"
+            )
+
+
+def _plants(value: Any) -> tuple[LTSIPlant, ...]:
+    if isinstance(value, LTSIPlant):
+        return (value,)
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        require(value, LTSIPlant, "plant")
+    plants = tuple(value.values() if hasattr(value, "values") else value)
+    if not plants:
+        raise ValueError("plant is an empty collection; give at least one plant")
+    for i, plant in enumerate(plants):
+        require(plant, LTSIPlant, f"plant[{i}]")
+        for size, noun in _SIZES.items():
+            if (own := getattr(plant, size)) != (first := getattr(plants[0], size)):
+                raise ValueError(
+                    f"plants must have one shape, but the number of {noun} is {own} in plant[{i}] "
+                    f"and {first} in plant[0]"
+                )
+        if not np.isclose(plant.dt, plants[0].dt, rtol=1e-6, atol=0):
+            raise ValueError(
+                f"plants must have one dt, but plant[{i}] has dt={plant.dt:g} and plant[0] has "
+                f"dt={plants[0].dt:g}"
+            )
+    return plants
+
+
+def _require_fit(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int) -> None:
+    require(start, Controller, "start")
+    if state_feedback is not None and state_feedback != start.state_feedback:
+        raise ValueError(f"state_feedback is {state_feedback}, but start was made the other way")
+    plant_seen_by(plant, start, "start")
+    if start.dimension not in (0, plant.dimension):
+        raise ValueError(
+            f"start has offsets with {start.dimension} entries, but the plant's lattice has "
+            f"dimension {plant.dimension}"
+        )
+    for offset, delay in start.delays_by_sparsity().items():
+        if delay < link_delay:
+            raise ValueError(
+                f"start can use the value from offset {offset} after {counted(delay, 'step')}, but "
+                f"link_delay is {link_delay}; at least its C and D must be on-site"
+            )

@@ -1,0 +1,112 @@
+"""Where the descents begin."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from lsi.algebra.gramian import adjoint
+from lsi.algebra.ring import Taps
+from lsi.analysis.centralized import optimal_gains
+from lsi.arguments import Array
+from lsi.errors import NumericalError
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.lyapunov import solve_lyapunov
+from lsi.solvers.minimax import inverse_metric
+from lsi.solvers.scaling import nonzero
+from lsi.tuning.frequencies import Frequencies
+from lsi.tuning.objective import Enlarged, Objective
+from lsi.tuning.structure import Structure
+
+_NEW_POLES = (-0.6, 0.0, 0.5, 0.85, 0.97, 0.995)
+_FAINT = 1e-12  # of a Gramian's trace, added so that it has a Cholesky factor
+
+
+@attrs.frozen(eq=False)
+class Centralized:
+    """The optimal gain at the nodes `thetas`, with its states in order of their importance."""
+
+    thetas: Array
+    weights: Array
+    gains: Array
+    order: int
+
+    @classmethod
+    def of(cls, plant: LTSIPlant, grid: Frequencies, state_feedback: bool) -> "Centralized | None":
+        """None if no optimum exists."""
+        thetas, weights = grid.nodes([np.eye(plant.dimension)])
+        try:
+            gains = optimal_gains(plant, thetas, state_feedback)
+        except NumericalError:
+            return None
+        order = gains.shape[1] - plant.ninputs
+        if basis := _balancing(Enlarged.of(plant, thetas, order), gains, weights, order):
+            gains = gains.copy()
+            gains[:, plant.ninputs :] = basis[0] @ gains[:, plant.ninputs :]
+            gains[:, :, plant.nmeasurements :] = gains[:, :, plant.nmeasurements :] @ basis[1]
+        return cls(thetas, weights, gains, order)
+
+    def cut_to(self, structure: Structure) -> Iterator[Array]:
+        """Its taps within `structure`, with the surplus states dropped, or else set at rest."""
+        if structure.order > self.order:
+            return
+        rows, columns = structure.free.shape[1:]
+        G, surplus = self.gains, self.order - structure.order
+        versions = [G[:, :rows, :columns]]
+        if surplus:
+            settle = np.linalg.pinv(np.eye(surplus) - G[:, rows:, columns:])
+            versions.append(versions[0] + G[:, :rows, columns:] @ settle @ G[:, rows:, :columns])
+        factors = self.weights * np.exp(1j * structure.offsets @ self.thetas.T)
+        for gains in versions:
+            yield structure.nearest(np.tensordot(factors, gains, 1).real)
+
+
+def _balancing(
+    plant: Enlarged, gains: Array, weights: Array, order: int
+) -> tuple[Array, Array] | None:
+    """A change of the controller's state, and its inverse, that balances the loop's Gramians."""
+    A = plant.A + plant.B2 @ gains @ plant.C2
+    identity = np.broadcast_to(np.eye(A.shape[1]), A.shape)
+    drive, view = np.block([identity, plant.B2 @ gains]), np.block([[identity], [gains @ plant.C2]])
+    P = solve_lyapunov(A, drive @ plant.noise @ adjoint(drive))
+    X = solve_lyapunov(adjoint(A), adjoint(view) @ plant.weight @ view)
+    if not order or P is None or X is None:
+        return None
+    roots = []
+    for gramian in (P, X):
+        mean = np.tensordot(weights, gramian[:, -order:, -order:], 1).real
+        values, vectors = np.linalg.eigh(mean)
+        if not values[-1] > 0:
+            return None
+        roots.append(vectors * np.sqrt(np.abs(values) + _FAINT * values[-1]))
+    U, s, Vh = np.linalg.svd(roots[1].T @ roots[0])
+    return (roots[1] @ U / np.sqrt(s)).T, roots[0] @ Vh.T / np.sqrt(s)
+
+
+def with_one_more_state(objective: Objective, smaller: Taps, count: int) -> list[Array]:
+    """The `count` most promising ways to give the gain `smaller` a state that it does not use yet.
+
+    An idle state would be a saddle point. This one filters the site's signals, so that the gradient
+    can tell what reading it is worth.
+    """
+    structure = objective.structure
+    idle = structure.padded(smaller)
+    if (before := objective(structure.nearest(idle))) is None:
+        return []
+    variances = objective.weights.mean(axis=0) @ before.curvatures[1].diagonal(0, 1, 2).real
+    sizes = np.sqrt(nonzero(variances[: idle.shape[2] - 1]))
+    rng, scored = np.random.default_rng(structure.order), []
+    for pole in _NEW_POLES:
+        matrices = idle.copy()
+        reading = rng.standard_normal(len(sizes)) / sizes
+        matrices[structure.origin, -1] = np.append(np.sqrt(1 - pole**2) * reading, pole)
+        if point := objective(structure.nearest(matrices)):
+            shares = np.eye(len(point.values))[point.values.argmax()]
+            gradient = shares @ point.gradients
+            scored.append((-gradient @ inverse_metric(point.metric(shares)) @ gradient, point.x))
+    return [x for _, x in sorted(scored, key=lambda pair: pair[0])[:count]]
+
+
+def at_random(structure: Structure, seed: int) -> Array:
+    """Small taps, in the units in which the plant's entries are near 1."""
+    return 0.3 * np.random.default_rng(seed).standard_normal(structure.size) / (1 + structure.order)

@@ -1,0 +1,51 @@
+"""The reflections and rotations of the lattice that a controller may share with its plants."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lsi.algebra.gramian import adjoint
+from lsi.algebra.ring import symbol
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.symmetry import generic_frequencies, lattice_symmetries
+from lsi.arguments import Array
+from lsi.plants.plant import LTSIPlant
+
+_ROUNDING = 1e-11  # beside the largest value of an entry, or of its row and column
+
+
+def plant_symmetries(plants: Sequence[LTSIPlant]) -> list[Array]:
+    """The group that keeps the dynamics and the cost of each plant, the identity first.
+
+    The weights need not be even themselves: the gap ahead has the norm of the gap behind.
+    """
+    thetas = generic_frequencies(plants[0].dimension)
+    return [
+        symmetry
+        for symmetry in lattice_symmetries(plants[0].dimension)
+        if all(_agree(_invariants(P, thetas), _invariants(P, thetas @ symmetry)) for P in plants)
+    ]
+
+
+def shared_with(symmetries: Sequence[Array], blocks: Sequence[SpatialTF]) -> list[Array]:
+    """The subgroup that keeps each of the `blocks` too."""
+    thetas = generic_frequencies(len(symmetries[0]))
+    values = [symbol(block, thetas) for block in blocks]
+    return [g for g in symmetries if _agree(values, [symbol(G, thetas @ g) for G in blocks])]
+
+
+def _invariants(plant: LTSIPlant, thetas: Array) -> list[Array]:
+    A, B1, B2, C1, C2, D11, D12, D21, D22 = (symbol(G, thetas) for G in plant.blocks.values())
+    weight, noise = np.block([C1, D12]), np.block([[B1], [D21]])
+    direct = (np.abs(D11) ** 2).sum(axis=(1, 2), keepdims=True)
+    products = adjoint(weight) @ weight, noise @ adjoint(noise), adjoint(D12) @ D11 @ adjoint(D21)
+    return [A, B2, C2, D22, *products, direct]
+
+
+def _agree(first: Sequence[Array], second: Sequence[Array]) -> bool:
+    for F, G in zip(first, second, strict=True):
+        sizes = np.abs(F).max(axis=0)
+        rows, columns = (sizes.max(axis=axis, keepdims=True, initial=0.0) for axis in (1, 0))
+        if (np.abs(F - G) > _ROUNDING * np.minimum(rows, columns)).any():
+            return False
+    return True

@@ -1,0 +1,133 @@
+"""The entry point of tuning."""
+
+import logging
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lsi.algebra.blocks import counted
+from lsi.analysis.centralized import lower_bound
+from lsi.analysis.drift import Drifts
+from lsi.controllers.controller import Controller
+from lsi.errors import InfeasibleError, NumericalError
+from lsi.plants.plant import LTSIPlant
+from lsi.progress import progress_bar
+from lsi.summary import written
+from lsi.tuning.refinement import Refinery
+from lsi.tuning.request import Request
+from lsi.tuning.search import Search
+from lsi.tuning.tuned import Tuned
+
+_BOUND_TOLERANCE = 1e-7  # that of the verified cost, with which the bound is compared
+_BOUND_SLACK = 1e-5  # a cost further below the bound contradicts it
+
+
+def tune(
+    plant: LTSIPlant | Sequence[LTSIPlant],
+    *,
+    communication_extent: Any = None,
+    order: int | None = None,
+    link_delay: int = 0,
+    state_feedback: bool | None = None,
+    start: Controller | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Tuned:
+    """A controller of small H2 cost whose sites talk no further than `communication_extent`.
+
+    It asks nothing special of the plant, and accepts drifts. The problem is not convex, so the
+    result is a local optimum; ``gap`` bounds what any other controller could gain. The search is
+    deterministic, and its result has been verified at every theta.
+
+    Parameters
+    ----------
+    plant : LTSIPlant, or a sequence of them
+        Several plants of one shape and dt get one controller, for the worst cost among them.
+    communication_extent : int or collection of offsets
+        The sites whose y and controller state a site may read: within a radius, or at these
+        offsets. It always reads its own.
+    order : int, optional
+        The states per site; 0 is a static law. By default the plant's, or that of `start`.
+    link_delay : int
+        The steps after which a neighbour's value is first used. With 1, C and D are on-site. Each
+        further step adds `order` states, in which the values wait.
+    state_feedback : bool, optional
+        Whether the controller reads x in place of y. By default not, or as `start` does.
+    start : Controller, optional
+        Polish this controller, which need not be stable. Its zero entries stay zero. A larger
+        `communication_extent` or `order` adds free taps and states to it.
+    time_limit : float, optional
+        The seconds after which the search ends with its best controller so far. The centralized
+        cost and a last verification are completed in any case.
+    progress : bool, optional
+        Whether to show a progress bar. By default, in a terminal after the first second.
+
+    Raises
+    ------
+    InfeasibleError
+        If the plant cannot be stabilized or its cost diverges, or if the search finds no stable
+        controller. The last is no proof that there is none.
+
+    Examples
+    --------
+    >>> tuned = lsi.tune(lsi.plants.Wave(), communication_extent=1, order=1)
+    >>> round(tuned.cost, 3), round(tuned.gap, 3), tuned.verify().stable
+    (2.569, 0.002, True)
+    """
+    began = time.monotonic()
+    request = Request.of(
+        plant, communication_extent, order, link_delay, state_feedback, start, time_limit
+    )
+    with progress_bar(request.structures, progress, "tune") as advance:
+        drifts = [Drifts.of(P) for P in request.seen]
+        bounds = [_bound(request, i, own) for i, own in enumerate(drifts)]
+        refinery = Refinery.of(request.seen, drifts, began + (request.time_limit or np.inf))
+        outcome = Search(request, refinery, bounds).run(advance)
+    if outcome is None:
+        raise _not_found(request, refinery)
+    system, costs = outcome
+    if any(cost < (1 - _BOUND_SLACK) * bound for cost, bound in zip(costs, bounds, strict=True)):
+        raise NumericalError(
+            f"the tuned cost {max(costs):.8g} is below the centralized cost, so one of the two is "
+            "wrong; the plant is too ill-conditioned"
+        )
+    dt = request.plants[0].dt
+    controller = Controller(**system.blocks, dt=dt, state_feedback=request.state_feedback)
+    bound = float(np.max(bounds))
+    return Tuned(request.plants, request.arguments(), controller, costs, bound, refinery.timed_out)
+
+
+def _bound(request: Request, index: int, drifts: Drifts) -> float:
+    try:
+        return lower_bound(request.plants[index], drifts, request.state_feedback, _BOUND_TOLERANCE)
+    except NumericalError as error:
+        logging.getLogger("lsi").info("tune: there is no centralized cost: %s", error)
+        return np.nan
+    except InfeasibleError as error:
+        if len(request.plants) > 1:
+            error.args = (f"for plant[{index}], {error}",)
+        raise
+
+
+def _not_found(request: Request, refinery: Refinery) -> InfeasibleError:
+    asked = written(request.arguments())
+    if refinery.diverged:
+        return refinery.diverged.divergence(
+            f"the search for {asked} found marginal loops, but the cost of each"
+        )
+    searched = "from start, whose zero entries stay zero"
+    ways = ["a larger communication_extent or order", "another start, or none"]
+    if request.start is None:
+        searched = f"from {counted(refinery.starts, 'start')} in this and all smaller structures"
+        ways[1] = "a stabilizing law as start"
+    if refinery.timed_out:
+        searched += f", until time_limit={request.time_limit:g}"
+        ways.insert(0, "a longer time_limit")
+    ways += ["a shorter link_delay"] * bool(request.link_delay)
+    ways += ["plants that differ less"] * (len(request.plants) > 1)
+    return InfeasibleError(
+        f"no stabilizing controller was found for {asked}. The search went {searched}; it is "
+        f"local, so one may still exist. Try {', or '.join(ways)}"
+    )

@@ -1,0 +1,74 @@
+"""The result of tuning."""
+
+import copy
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lsi.analysis.centralized import relative_gap
+from lsi.analysis.verification import Verification
+from lsi.controllers.controller import Controller, verify
+from lsi.plants.plant import LTSIPlant
+from lsi.summary import Summarized, written
+
+
+@attrs.frozen(eq=False, repr=False)
+class Tuned(Summarized):
+    """A verified controller of bounded communication. Get one from `tune`.
+
+    Attributes
+    ----------
+    plants : tuple of LTSIPlant
+    controller : Controller
+    costs : tuple of float
+        The H2 norm per site on each plant, as `verify` finds it.
+    centralized_cost : float
+        The largest among the plants, which no controller beats; NaN if no optimum exists.
+    timed_out : bool
+        Whether `time_limit` ended the search.
+    """
+
+    plants: tuple[LTSIPlant, ...]
+    _request: dict[str, Any]
+    controller: Controller
+    costs: tuple[float, ...]
+    centralized_cost: float
+    timed_out: bool
+
+    @property
+    def request(self) -> dict[str, Any]:
+        """The keyword arguments of `tune` that shaped the controller."""
+        return copy.deepcopy(self._request)
+
+    @property
+    def cost(self) -> float:
+        """The H2 norm per site from w to zeta; the worst among the plants."""
+        return max(self.costs)
+
+    @property
+    def gap(self) -> float:
+        """``cost / centralized_cost - 1``: the most that any other controller could gain."""
+        return relative_gap(self.cost, self.centralized_cost)
+
+    @property
+    def plant(self) -> LTSIPlant:
+        """The plant, or among several, the one with the worst cost."""
+        return self.plants[int(np.argmax(self.costs))]
+
+    def verify(self) -> Verification:
+        """Close the loop of `plant` and `controller`."""
+        return verify(self.plant, self.controller)
+
+    def _title(self) -> str:
+        return f"Tuned controller for {written(self._request)}"
+
+    def _summary(self) -> dict[str, str]:
+        rows = {"cost": f"{self.cost:.6g}"}
+        if len(self.plants) > 1:
+            rows["cost"] += f", the worst of {len(self.plants)} plants"
+        if np.isfinite(self.gap):
+            rows["gap"] = f"{self.gap:z.2%} above the centralized {self.centralized_cost:.6g}"
+        K = self.controller
+        rows["controller"] = f"order {K.order}, communication extent {K.communication_extent}"
+        return rows | ({"search": "ended at the time limit"} if self.timed_out else {})
