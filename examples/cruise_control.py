@@ -10,7 +10,7 @@ import numpy as np
 import lsi
 
 DT, HEADWAY, LAG = 0.1, 0.7, 0.2  # seconds
-CARS, STEPS = 40, 250
+CARS, STEPS = 16, 120
 
 ahead = lsi.shift(1)
 # Spacing error in m, speed in m/s, acceleration in m/s^2, and the command of one step ago.
@@ -38,12 +38,13 @@ laws = {
 }
 
 braking = np.zeros((STEPS, CARS, plant.ndisturbances))
-braking[:10, 5, -1] = -4  # times the actuator noise: car 5 brakes at 2 m/s^2 for a second
+braking[:10, 2, -1] = -4  # times the actuator noise: car 2 brakes at 2 m/s^2 for a second
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
 for (name, tuned), ax in zip(laws.items(), axes, strict=True):
     run = lsi.simulate(plant, tuned.controller, sites=CARS, w=braking)
     print(tuned)
     print(f"marginal: {tuned.verify().marginal}")
-    print(f"largest spacing error of the followers: {np.abs(run.x[:, 6:, 0]).max():.2f} m\n")
+    slowest = run.x[:, 2:7, 1].min(axis=0)
+    print(f"lowest speed of that car and the next four: {slowest.round(2)} m/s\n")
     lsi.plot_simulation(run, "x", 1, ax=ax).set_title(f"speed in m/s, {name}")
 figure.savefig("cruise_control.png", dpi=130)

@@ -1,4 +1,4 @@
-"""Exact H2-optimal local controllers for chains and grids of identical subsystems."""
+"""Local H2 controllers for chains and grids of identical subsystems."""
 
 from lsi import plants, testing
 from lsi.algebra.spatial_tf import SpatialTF, shift, z

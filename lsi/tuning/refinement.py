@@ -25,10 +25,10 @@ from lsi.tuning.units import Units
 
 _LOG = logging.getLogger("lsi")
 
-_HEATS = ((25, 2), (60, 1))  # steps for each start, and how many starts go on afterwards
+_HEATS = ((20, 2), (40, 1))  # steps for each start, and how many starts go on afterwards
 _FINAL_STEPS = 300
-_HEAT_TOLERANCE, _FINAL_TOLERANCE = 1e-4, 2e-6  # on the logarithm of the squared cost
-_FAINT_BARRIER, _LAST_STEPS = 1e-9, 30
+_HEAT_TOLERANCE, _FINAL_TOLERANCE = 1e-4, 1e-5  # on the logarithm of the squared cost
+_FAINT_BARRIER, _LAST_STEPS = 1e-9, 20
 _SLOWER = 1.5  # a rise of the barrier by this much: a pole is several times nearer the circle
 _BRISK = 0.999  # a radius that no barrier of that weight has kept from the circle
 _GRID_ERROR = 1e-3  # of the squared cost; it moves the optimum's cost by about its square
