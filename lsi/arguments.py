@@ -71,18 +71,6 @@ def as_integer(value: Any, name: str, *, minimum: int | None = None) -> int:
     return value
 
 
-def as_sampling_time(dt: Any, name: str = "dt") -> float:
-    """`dt` as a positive float. True, python-control's unspecified period, counts as 1."""
-    if dt is True:
-        return 1.0
-    if dt is None or dt is False or as_real(dt, name) == 0:
-        raise ValueError(
-            f"{name} is {dt}, which means continuous time, but lsi works in discrete time; "
-            "discretize first, for example with control.c2d"
-        )
-    return as_positive(dt, name)
-
-
 def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     """`value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

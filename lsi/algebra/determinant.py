@@ -4,7 +4,8 @@ import numpy as np
 
 from lsi.algebra.reading import as_series
 from lsi.algebra.series import Series, assemble
-from lsi.algebra.spatial_tf import SpatialTF, wrap, z
+from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.algebra.spatial_tf import float_z as z
 
 
 def resolvent_factors(A: SpatialTF) -> tuple[SpatialTF, SpatialTF]:

@@ -3,10 +3,14 @@
 import numpy as np
 import scipy
 
+from lsi.algebra.balancing import balancing
 from lsi.arguments import Array
 
 DOUBLINGS = 40
 """2**40 steps resolve poles up to about 2e-11 from the unit circle."""
+
+ON_THE_CIRCLE = 1e-11
+"""A pole this near to the unit circle counts as on it."""
 
 OVERFLOW = 1e60
 """A power with a larger entry is unstable, in any units; products of a few still fit a float."""
@@ -39,9 +43,8 @@ def gramian_factor(A: Array, B: Array) -> Array | None:
     # Squaring a matrix with a large transient moves its eigenvalues. A triangular one keeps them.
     if not np.isfinite(A).all():
         return None
-    with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to int on the way
-        balanced, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-    T, U = scipy.linalg.schur(balanced)
+    scale = balancing(A)
+    T, U = scipy.linalg.schur(A * scale / scale[:, None])
     Z, _ = _sum_by_squaring(T, adjoint(U) @ (B / scale[:, None]))
     return None if Z is None else scale[:, None] * (U @ Z)
 

@@ -10,6 +10,7 @@ from lsi.algebra.gramian import compressed
 from lsi.algebra.offsets import Offset
 from lsi.algebra.ring import Taps, taps_of
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.state_space import resolved
 from lsi.arguments import Array
 
 _RANK = 1e-10
@@ -87,7 +88,7 @@ class LocalSystem:
             blocks = list(self.blocks.values())
         A, B, C, D = (block(zeros, theta) for block in blocks)
         pencil = np.asarray(z)[..., None, None] * np.eye(self.order) - A
-        return C @ np.linalg.solve(pencil, B) + D
+        return C @ resolved(pencil, B) + D
 
 
 def pruned(system: LocalSystem) -> LocalSystem:

@@ -9,6 +9,7 @@ import scipy
 
 from lsi.algebra.gramian import gramian_factor, spectral_radius, trajectory
 from lsi.arguments import Array
+from lsi.errors import NumericalError
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -45,8 +46,30 @@ class Modes:
         if self.factor is not None:
             return self.factor
         damped = gramian_factor(self.A / (1.25 * spectral_radius(self.A)), self.b[:, None])
-        assert damped is not None
+        if damped is None:
+            raise NumericalError("the response of a system overflows; choose other units for it")
         return damped
+
+    def balanced(self) -> tuple["Modes", Array]:
+        """Modes whose sequences all have a size near 1, and the factors back to these.
+
+        Rotating states in other units into each other would drown the small ones.
+        """
+        if not len(self):
+            return self, np.ones(0)
+        rough = _first_sizes(self.A, self.b)
+        sizes = np.linalg.norm(Modes(self.A * rough / rough[:, None], self.b / rough).gauge, axis=1)
+        scale = rough * 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
+        return Modes(self.A * scale / scale[:, None], self.b / scale), scale
+
+    def connected_to(self, C: Array) -> tuple["Modes", Array]:
+        """Only the states on a path of nonzero entries from b to C, and which those are."""
+        kept = _reached(self.A, self.b != 0) & _reached(self.A.T, np.abs(C).sum(axis=0) > 0)
+        return Modes(self.A[np.ix_(kept, kept)], self.b[kept]), kept
+
+    @property
+    def poles(self) -> Array:
+        return self._schur[0].diagonal()
 
     @cached_property
     def _schur(self) -> tuple[Array, Array]:
@@ -74,6 +97,20 @@ class Modes:
             if modes.factor is not None:
                 return modes, basis
         return self, np.eye(len(self))
+
+
+def _reached(A: Array, driven: Array) -> Array:
+    while ((wider := driven | A[:, driven].any(axis=1)) != driven).any():
+        driven = wider
+    return driven
+
+
+def _first_sizes(A: Array, b: Array) -> Array:
+    """A power of two near the size that each state has when the impulse first reaches it."""
+    sizes = np.abs(b)
+    while (new := (sizes == 0) & ((inflow := np.abs(A) @ sizes) > 0)).any():
+        sizes = np.where(new, inflow, sizes)
+    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
 
 
 NO_MODES = Modes(np.zeros((0, 0)), np.zeros(0))

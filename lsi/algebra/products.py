@@ -6,6 +6,9 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.modes import Modes, orthonormal_modes
 from lsi.algebra.series import CANCELLED, Series, assemble, contract
 from lsi.arguments import Array
+from lsi.errors import NumericalError
+
+_OFF_THE_CIRCLE = 1.001  # where an inverse is checked, so that a marginal pole passes
 
 
 def multiply(left: Series, right: Series) -> Series:
@@ -125,19 +128,26 @@ def _cascade(left: Series, right: Series) -> Series:
         offsets, _ = lattice.minkowski_sum(left.offsets[[tap]], right.offsets)
         data = right.tail[:, [inner]] @ readout
         parts.append((row, 0, Series(offsets, left.start + right.end, data, modes)))
-    return assemble((left.shape[0], right.shape[1]), parts)
+    return assemble((left.shape[0], right.shape[1]), parts).balanced()
 
 
 def invert(scalar: Series) -> Series:
-    """The inverse of a nonzero scalar with one tap, at offset 0."""
+    """The inverse of a nonzero scalar with one tap."""
     scalar = scalar.led()
     lead, c = scalar.data[0, 0, 0, 0], scalar.data[0, 0, 0, 1:]
     if not len(c):
-        return Series(scalar.offsets, -scalar.start, 1 / scalar.data)
+        return Series(-scalar.offsets, -scalar.start, 1 / scalar.data)
     A, b = delay_line(scalar.length - 1, scalar.modes)
     data = np.concatenate([[1.0], -c / lead]) / lead
     modes = Modes(A - np.outer(b, c) / lead, b)
-    return Series(scalar.offsets, -scalar.start, data[None, None, None], modes)
+    inverse = Series(-scalar.offsets, -scalar.start, data[None, None, None], modes).balanced()
+    poles = inverse.modes.poles
+    if not inverse.is_accurate_at(_OFF_THE_CIRCLE * np.exp(1j * np.angle(poles))):
+        raise NumericalError(
+            "the coefficients of the divisor are too coarse to fix its poles; divide by its "
+            "factors one by one"
+        )
+    return inverse
 
 
 def delay_line(length: int, modes: Modes) -> tuple[Array, Array]:

@@ -1,16 +1,13 @@
-"""Conversions between series and ordinary state-space systems."""
+"""Series as ordinary state-space systems."""
 
-from typing import Any
-
+import attrs
 import numpy as np
 
 from lsi.algebra.modes import Modes
 from lsi.algebra.products import delay_line
-from lsi.algebra.series import Series, assemble
+from lsi.algebra.series import Series
 from lsi.algebra.state_space import StateSpace
-from lsi.arguments import Array, as_array, as_sampling_time
-
-_ON_SITE = np.zeros((1, 0), dtype=np.int64)
+from lsi.arguments import Array
 
 
 def causal_coefficients(series: Series) -> Series:
@@ -35,29 +32,7 @@ def realize(coefficients: Array, modes: Modes) -> StateSpace:
     return StateSpace(np.kron(identity, A), np.kron(identity, b[:, None]), C, coefficients[..., 0])
 
 
-def realize_lumped(series: Series) -> StateSpace:
+def realize_lumped(series: Series, dt: float | None) -> StateSpace:
     """A causal series of extent 0 as a system."""
-    return realize(causal_coefficients(series).data.sum(axis=0), series.modes)
-
-
-def as_state_space(system: Any, name: str) -> StateSpace:
-    """A discrete-time python-control system as a `StateSpace`."""
-    import control
-
-    try:
-        system = control.ss(system)
-    except ValueError as error:
-        raise ValueError(f"{name} is improper or has no state-space form: {error}") from None
-    if system.nstates:
-        as_sampling_time(system.dt, f"the dt of {name}")
-    return StateSpace(*(as_array(getattr(system, letter), name) for letter in "ABCD"))
-
-
-def series_from_system(system: Any, name: str) -> Series:
-    """A discrete-time python-control system as a series of extent 0."""
-    system = as_state_space(system, name)
-    parts = []
-    for j in range(system.shape[1]):
-        data = np.hstack([system.D[:, [j]], system.C])[None, :, None]
-        parts.append((0, j, Series(_ON_SITE, 0, data, Modes(system.A, system.B[:, j]))))
-    return assemble(system.shape, parts)
+    system = realize(causal_coefficients(series).data.sum(axis=0), series.modes)
+    return attrs.evolve(system, dt=dt)

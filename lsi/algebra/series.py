@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
@@ -16,6 +15,8 @@ CANCELLED = 1e-13
 """A sum counts as zero when it is this small beside its terms."""
 
 _CANCELLED_ACROSS_MODES = 1e-12
+_NEAR_A_POLE = 1e-2  # rounding splits a pole of multiplicity eight by this much
+_ACCURATE = 1e-8  # the change of a value that rounding in the modes may cause
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -65,6 +66,22 @@ class Series:
     @property
     def is_zero(self) -> bool:
         return len(self.offsets) == 0
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it plainly does not depend on z."""
+        return self.is_zero or (self.start, self.length, len(self.modes)) == (0, 1, 0)
+
+    def known_canonical(self) -> "Series":
+        """This series, marked as having nothing left to cancel."""
+        self.__dict__["canonical"] = self
+        return self
+
+    def balanced(self) -> "Series":
+        """The same response on balanced modes."""
+        modes, scale = self.modes.balanced()
+        data = np.concatenate([self.head, self.tail * scale], axis=-1)
+        return Series(self.offsets, self.start, data, modes)
 
     def holding(self, data: Array) -> "Series":
         """The same offsets, times and modes with other coefficients."""
@@ -181,18 +198,48 @@ class Series:
             return powers
         return np.hstack([powers, z[:, None] ** (1 - self.end) * self.modes.resolvent(z)])
 
-    def evaluate(self, z: Array, theta: Any) -> Array:
-        """The matrix at each point of `z` and `theta`, which broadcast."""
-        taps = self.data @ self.in_z(z.ravel().astype(complex)).T
-        taps = np.moveaxis(taps, -1, 0).reshape(*z.shape, *self.data.shape[:3])
-        return np.einsum("...k,...kpm->...pm", lattice.phases(self.offsets, theta), taps)
+    def taps_at(self, z: Array) -> Array:
+        """The values (point, offset, row, column) at a flat array of points."""
+        return np.moveaxis(self.data @ self.in_z(z).T, -1, 0)
+
+    def near_poles(self, z: Array) -> Array:
+        """Which points are near a pole of the modes, or of the delay before them."""
+        if not len(self.modes):
+            return np.zeros(len(z), dtype=bool)
+        near = (np.abs(z[:, None] - self.modes.poles) < _NEAR_A_POLE).any(axis=1)
+        return near | (np.abs(z) ** max(self.end - 1, 0) < _NEAR_A_POLE**2)
+
+    def undelayed(self) -> "Series":
+        """With the tail from t = 1 on, if the head only repeats it: then z = 0 is no pole."""
+        tail, first = self.tail, min(self.start, 1)
+        for time in range(self.end - 1, 0, -1):
+            try:
+                tail = np.linalg.solve(self.modes.A.T, tail[..., None])[..., 0]
+            except np.linalg.LinAlgError:
+                return self
+            gaps = np.abs(self.window(time, time + 1)[..., 0] - tail @ self.modes.b)
+            if (gaps > _CANCELLED_ACROSS_MODES * np.abs(tail) @ np.abs(self.modes.b)).any():
+                return self
+        data = np.concatenate([self.window(first, 1), tail], axis=-1)
+        return self if self.end <= 1 else Series(self.offsets, first, data, self.modes)
+
+    def is_accurate_at(self, z: Array) -> bool:
+        """Whether the values stay when the data change in their last digit."""
+        rng, eps = np.random.default_rng(0), np.finfo(float).eps
+        A, data = (M * (1 + eps * rng.standard_normal(M.shape)) for M in (self.modes.A, self.data))
+        values = self.taps_at(z)
+        others = Series(self.offsets, self.start, data, Modes(A, self.modes.b)).taps_at(z)
+        gaps, sizes = (np.abs(M).max(axis=(1, 2, 3)) for M in (values - others, values))
+        return bool((gaps <= _ACCURATE * sizes).all())
 
     @cached_property
     def canonical(self) -> "Series":
         """Without the tails and unstable modes that cancel, which plain arithmetic cannot see."""
         if not len(self.modes):
             return self
-        series = self if self.modes.factor is not None else self._without_hidden_instability()
+        series = (
+            self if self.modes.factor is not None else self.balanced()._without_hidden_instability()
+        )
         gauge = series.modes.gauge
         size = np.linalg.norm(contract(series.tail, gauge), axis=-1)
         terms = np.abs(series.tail) @ np.linalg.norm(gauge, axis=1)
@@ -212,7 +259,9 @@ class Series:
         X = scipy.linalg.solve_sylvester(T[:n, :n], -T[n:, n:], -T[:n, n:])
         b, directions = U.T @ self.modes.b, U[:, :n] @ X + U[:, n:]
         growing = directions @ Modes(T[n:, n:], b[n:]).gauge
-        terms = np.linalg.norm(self.tail, axis=-1) * np.linalg.norm(directions) * np.linalg.norm(b)
+        # States that the unstable part cannot reach add nothing that could cancel it.
+        terms = np.linalg.norm(self.tail[..., directions.any(axis=1)], axis=-1)
+        terms *= np.linalg.norm(directions) * np.linalg.norm(b)
         if (np.linalg.norm(self.tail @ growing, axis=-1) > _CANCELLED_ACROSS_MODES * terms).any():
             return self
         data = np.concatenate([self.head, self.tail @ U[:, :n]], axis=-1)

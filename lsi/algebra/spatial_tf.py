@@ -1,5 +1,6 @@
 """Transfer functions of finite extent on the lattice."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,23 +9,35 @@ import numpy as np
 from lsi.algebra import offsets as lattice
 from lsi.algebra.formula import formula
 from lsi.algebra.offsets import Offset
-from lsi.algebra.products import invert, multiply
-from lsi.algebra.reading import SeriesHolder, as_series, block_series
+from lsi.algebra.reading import ValueHolder, as_value, block_value
 from lsi.algebra.realization import realize_lumped
-from lsi.algebra.series import Series, assemble
+from lsi.algebra.series import Series
+from lsi.algebra.state_space import AT_A_POLE
+from lsi.algebra.value import Value, assemble, invert, multiply
 from lsi.arguments import Array, as_integer, as_positive
+from lsi.errors import NumericalError
+from lsi.limits import EXPORT_COPIES, require_memory
+from lsi.sampling import common_sampling_time
 
 if TYPE_CHECKING:
     import control
 
+# Work space, in floats.
+_INDEX_NUMBERS = 8  # per block and axis, to find its tap
+_RESPONSE_COPIES, _STEP_NUMBERS = 5, 20  # per value; per step, for its array's header
 
-class SpatialTF(SeriesHolder):
+
+class SpatialTF(ValueHolder):
     """A matrix ``G(z, theta) = sum_k G_k(z) exp(-i k.theta)`` with finitely many taps ``G_k``.
 
     The taps are real and rational in z, and may be improper. Build one from `z`, `shift` and
     numbers with ``+ - * @ / **``, or from its taps. ``*`` needs one scalar (1x1) factor, and ``@``
     is the matrix product. In a sum, a scalar beside a square matrix stands for that multiple of the
     identity, so ``z - A`` is ``zI - A``. Instances are immutable.
+
+    Poles that cancel are removed, and a denominator in factors keeps the accuracy of its factors.
+    Where expanded coefficients are too coarse for a value, a norm or the verdict on stability, that
+    raises `NumericalError`.
 
     Parameters
     ----------
@@ -45,7 +58,11 @@ class SpatialTF(SeriesHolder):
     __array_ufunc__ = None
 
     def __init__(self, taps: Any) -> None:
-        object.__setattr__(self, "_series", as_series(taps, "taps"))
+        object.__setattr__(self, "_value", as_value(taps, "taps"))
+
+    @property
+    def _series(self) -> Series:
+        return self._value.series
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a SpatialTF is immutable")
@@ -54,7 +71,7 @@ class SpatialTF(SeriesHolder):
         raise AttributeError("a SpatialTF is immutable")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return wrap, (self._series,)
+        return wrap, (Value(self._value.form, self.dt),)
 
     @staticmethod
     def block(rows: Sequence[Sequence[Any]]) -> "SpatialTF":
@@ -64,19 +81,24 @@ class SpatialTF(SeriesHolder):
         [[1, z],
          [0, shift(1)]]
         """
-        return wrap(block_series(rows, "block"))
+        return wrap(block_value(rows, "block"))
 
     # Structure
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and columns."""
-        return self._series.shape
+        return self._value.shape
 
     @property
     def dimension(self) -> int:
         """The number of lattice axes; 0 if it was built without offsets and fits any lattice."""
-        return self._series.dimension
+        return self._value.form.offsets.shape[1]
+
+    @property
+    def dt(self) -> float | None:
+        """The sampling time of the systems or the plant that it came from. None fits any."""
+        return self._value.dt
 
     @property
     def offsets(self) -> tuple[Offset, ...]:
@@ -105,17 +127,15 @@ class SpatialTF(SeriesHolder):
 
     def is_stable(self) -> bool:
         """Whether every pole is inside the unit circle. Causality is a separate question."""
-        series = self._series
-        return series.modes.factor is not None or series.canonical.modes.factor is not None
+        return self._value.is_stable()
 
     def is_static(self) -> bool:
         """Whether it does not depend on z."""
-        series = self._series.canonical
-        return series.is_zero or (series.start, series.length, len(series.modes)) == (0, 1, 0)
+        return self._series.canonical.is_constant
 
     def is_close(self, other: Any, *, rtol: float = 1e-9, atol: float = 0.0) -> bool:
         """Whether the difference is at most ``atol + rtol * max(|self|, |other|)`` in norm."""
-        other = wrap(as_series(other, "other"))
+        other = wrap(as_value(other, "other"))
         rtol, atol = (
             as_positive(rtol, "rtol", or_zero=True),
             as_positive(atol, "atol", or_zero=True),
@@ -138,17 +158,17 @@ class SpatialTF(SeriesHolder):
                 raise ValueError(f"theta is missing, but the extent is {self.extent}")
             theta = np.zeros(self.dimension) if self.dimension > 1 else 0.0
         with np.errstate(all="ignore"):
-            values = self._series.evaluate(np.asarray(z, dtype=complex), theta)
+            values = self._value.at(np.asarray(z, dtype=complex), theta)
         if not np.isfinite(values).all():
-            raise ValueError("cannot evaluate: z is a pole, or z or theta is not finite")
+            raise ValueError(AT_A_POLE)
         return values
 
     def tap(self, offset: Offset) -> "SpatialTF":
         """The tap at `offset`, which does not depend on theta."""
-        series, wanted = self._series, np.array([lattice.as_offset(offset, "offset")])
-        dimension = lattice.common_dimension([series.dimension, wanted.shape[1]])
-        tap = series.only((lattice.embed(series.offsets, dimension) == wanted).all(axis=1))
-        return wrap(Series(tap.offsets[:, :0], tap.start, tap.data, tap.modes))
+        offsets, wanted = self._value.form.offsets, np.array([lattice.as_offset(offset, "offset")])
+        dimension = lattice.common_dimension([self.dimension, wanted.shape[1]])
+        keep = (lattice.embed(offsets, dimension) == wanted).all(axis=1)
+        return wrap(self._value.rearranged(lambda data: data[keep], offsets[keep, :0], drops=True))
 
     def matrices(self) -> dict[Offset, Array]:
         """The nonzero taps of a static `SpatialTF`, as ``{offset: array}``."""
@@ -160,15 +180,22 @@ class SpatialTF(SeriesHolder):
         """The values at t = 0 .. `steps` - 1, as ``{offset: array (steps, rows, columns)}``."""
         steps = as_integer(steps, "steps", minimum=1)
         self._require_causal("an impulse response from t = 0")
+        taps, rows, columns, _ = self._series.data.shape
+        numbers = steps * (
+            _RESPONSE_COPIES * taps * rows * columns + _STEP_NUMBERS + 2 * self.order
+        )
+        require_memory(numbers, f"impulse_response({steps})", "ask for fewer steps")
         values = np.moveaxis(self._series.canonical.window(0, steps), -1, 1)
         return dict(zip(self.offsets, values, strict=True))
 
     def h2_norm(self) -> float:
         """The root of the sum of squares of the impulse response, over all offsets and times."""
         self._require_causal("the H2 norm")
-        if not self.is_stable():
+        if not self._value.is_stable(for_norm=True):
             raise ValueError("the H2 norm needs a stable SpatialTF, but this one is unstable")
         stable = self._series if self._series.modes.factor is not None else self._series.canonical
+        if stable.modes.factor is None:
+            raise NumericalError("a pole is too near the unit circle for the H2 norm to be summed")
         return float(np.sqrt(stable.energy().sum()))
 
     def _require_causal(self, purpose: str) -> None:
@@ -186,30 +213,44 @@ class SpatialTF(SeriesHolder):
 
         Block (i, j) is the tap at offset i - j. On a grid, sites are in lexicographic order.
         """
-        series, dimension = self._series, max(self.dimension, 1)
-        outputs = lattice.ball(as_integer(extent_out, "extent_out", minimum=0), dimension)
-        inputs = lattice.ball(as_integer(extent_in, "extent_in", minimum=0), dimension)
+        offsets, dimension = self._value.form.offsets, max(self.dimension, 1)
+        extents = {"extent_out": extent_out, "extent_in": extent_in}
+        radii = [as_integer(radius, name, minimum=0) for name, radius in extents.items()]
+        count = math.prod(lattice.ball_size(radius, dimension) for radius in radii)
+        per_block = _INDEX_NUMBERS * dimension + 3 * math.prod(self._series.data.shape[1:])
+        require_memory(count * per_block, f"toeplitz{tuple(radii)}", "ask for smaller extents")
+        outputs, inputs = (lattice.ball(radius, dimension) for radius in radii)
         gaps = (outputs[:, None] - inputs).reshape(-1, dimension)
-        taps = lattice.locate(gaps, lattice.embed(series.offsets, dimension))
-        padded = np.concatenate([series.data, np.zeros((1, *series.data.shape[1:]))])
-        blocks = padded[taps.reshape(len(outputs), len(inputs))].swapaxes(1, 2)
+        taps = lattice.locate(gaps, lattice.embed(offsets, dimension))
         shape = len(outputs) * self.shape[0], len(inputs) * self.shape[1]
-        data = blocks.reshape(1, *shape, padded.shape[3])
-        return wrap(Series(gaps[:1, :0], series.start, data, series.modes).trimmed())
 
-    def to_control(self, dt: float = 1.0) -> "control.StateSpace":
-        """A causal, theta-independent `SpatialTF`, such as a tap, as a python-control system."""
+        def stacked(data: Array) -> Array:
+            padded = np.concatenate([data, np.zeros((1, *data.shape[1:]), dtype=data.dtype)])
+            blocks = padded[taps.reshape(len(outputs), len(inputs))].swapaxes(1, 2)
+            return blocks.reshape(1, *shape, *data.shape[3:])
+
+        value = self._value.fit_for(count)
+        return wrap(value.rearranged(stacked, gaps[:1, :0], drops=True))
+
+    def to_control(self, dt: float | None = None) -> "control.StateSpace":
+        """A causal, theta-independent `SpatialTF`, such as a tap, as a python-control system.
+
+        `dt` is for one that has no sampling time of its own.
+        """
         self._require_causal("a state-space system")
         if self.extent:
             raise ValueError(f"the extent is {self.extent}, not 0; take a tap or a finite form")
-        return realize_lumped(self._series.canonical).to_control(dt)
+        series = self._series.canonical
+        states = min(self.shape) * (max(series.end, 0) + len(series.modes))
+        require_memory(EXPORT_COPIES * states**2, f"a system with {states:,} states", "take fewer")
+        return realize_lumped(series, self.dt).to_control(dt)
 
     # Arithmetic
 
     @property
     def T(self) -> "SpatialTF":
         """The transpose of every tap. Offsets stay as they are."""
-        return wrap(self._series.transposed())
+        return wrap(self._value.rearranged(lambda data: data.swapaxes(1, 2)))
 
     def __getitem__(self, key: Any) -> "SpatialTF":
         """Select rows, or rows and columns. The result is always a matrix."""
@@ -219,16 +260,16 @@ class SpatialTF(SeriesHolder):
         rows, columns = (
             np.atleast_1d(np.arange(n)[k]) for n, k in zip(self.shape, key, strict=True)
         )
-        return wrap(self._series.holding(self._series.data[:, rows][:, :, columns]).trimmed())
+        return wrap(self._value.rearranged(lambda data: data[:, rows][:, :, columns], drops=True))
 
     def __neg__(self) -> "SpatialTF":
-        return wrap(self._series.holding(-self._series.data))
+        return wrap(self._value.rearranged(np.negative))
 
     def __pos__(self) -> "SpatialTF":
         return self
 
     def __add__(self, other: Any) -> "SpatialTF":
-        left, right = self._series, as_series(other, "a term")
+        left, right = self._value, as_value(other, "a term")
         left, right = _widened(left, right.shape), _widened(right, left.shape)
         if left.shape != right.shape:
             raise ValueError(f"cannot add the shapes {left.shape} and {right.shape}")
@@ -237,13 +278,13 @@ class SpatialTF(SeriesHolder):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "SpatialTF":
-        return self + -wrap(as_series(other, "a term"))
+        return self + -wrap(as_value(other, "a term"))
 
     def __rsub__(self, other: Any) -> "SpatialTF":
         return -self + other
 
     def __mul__(self, other: Any) -> "SpatialTF":
-        scalar, matrix = self._series, as_series(other, "a factor")
+        scalar, matrix = self._value, as_value(other, "a factor")
         if scalar.shape != (1, 1):
             scalar, matrix = matrix, scalar
         if scalar.shape != (1, 1):
@@ -257,13 +298,13 @@ class SpatialTF(SeriesHolder):
     __rmul__ = __mul__
 
     def __matmul__(self, other: Any) -> "SpatialTF":
-        return _matrix_product(self._series, as_series(other, "a factor", flat=(-1, 1)))
+        return _matrix_product(self._value, as_value(other, "a factor", flat=(-1, 1)))
 
     def __rmatmul__(self, other: Any) -> "SpatialTF":
-        return _matrix_product(as_series(other, "a factor", flat=(1, -1)), self._series)
+        return _matrix_product(as_value(other, "a factor", flat=(1, -1)), self._value)
 
     def __truediv__(self, other: Any) -> "SpatialTF":
-        return self * wrap(as_series(other, "the divisor"))._inverse()
+        return self * wrap(as_value(other, "the divisor"))._inverse()
 
     def __rtruediv__(self, other: Any) -> "SpatialTF":
         return self._inverse() * other
@@ -279,15 +320,7 @@ class SpatialTF(SeriesHolder):
         return power
 
     def _inverse(self) -> "SpatialTF":
-        series = self._series.canonical.led()
-        if series.shape != (1, 1) or len(series.offsets) > 1:
-            raise ValueError(
-                "the divisor must be a scalar that does not depend on theta, or a shift of one; "
-                f"it has shape {self.shape} and extent {self.extent}"
-            )
-        if series.is_zero:
-            raise ZeroDivisionError("the divisor is zero")
-        return wrap(invert(Series(-series.offsets, series.start, series.data, series.modes)))
+        return wrap(invert(self._value))
 
     def __repr__(self) -> str:
         rows, columns = self.shape
@@ -301,11 +334,17 @@ class SpatialTF(SeriesHolder):
         return text and f"${text}$"
 
 
-def wrap(series: Series) -> SpatialTF:
-    """The `SpatialTF` that `series` stores."""
+def wrap(content: Series | Value) -> SpatialTF:
+    """The `SpatialTF` that holds `content`."""
     G = object.__new__(SpatialTF)
-    object.__setattr__(G, "_series", series)
+    object.__setattr__(G, "_value", Value(content) if isinstance(content, Series) else content)
     return G
+
+
+def sampled(G: SpatialTF, dt: float | None, name: str = "a map") -> SpatialTF:
+    """G with the sampling time of the plant, `dt`, unless it has a different one."""
+    dt = common_sampling_time(("the plant", dt), (name, G.dt))
+    return G if dt == G.dt else wrap(Value(G._value.form, dt))
 
 
 def offsets_in(G: SpatialTF, dimension: int) -> Array:
@@ -313,14 +352,17 @@ def offsets_in(G: SpatialTF, dimension: int) -> Array:
     return lattice.embed(G._series.canonical.offsets, dimension)
 
 
-def _widened(series: Series, shape: tuple[int, int]) -> Series:
+def _widened(value: Value, shape: tuple[int, int]) -> Value:
     """A scalar as that multiple of the identity, and a zero scalar as the zero of any `shape`."""
-    if series.shape == (1, 1) != shape and (shape[0] == shape[1] or series.is_zero):
-        return series.holding(series.data * np.eye(*shape)[:, :, None])
-    return series
+    if value.shape == (1, 1) != shape and (shape[0] == shape[1] or value.is_zero):
+        identity = np.eye(*shape, dtype=np.int64)
+        return value.rearranged(
+            lambda data: data * identity.reshape(*shape, *[1] * (data.ndim - 3))
+        )
+    return value
 
 
-def _matrix_product(left: Series, right: Series) -> SpatialTF:
+def _matrix_product(left: Value, right: Value) -> SpatialTF:
     if left.shape[1] != right.shape[0]:
         raise ValueError(f"cannot multiply the shapes {left.shape} and {right.shape}")
     return wrap(multiply(left, right))
@@ -337,5 +379,8 @@ def shift(offset: Offset) -> SpatialTF:
     return wrap(Series(np.array([lattice.as_offset(offset, "offset")]), 0, np.ones((1, 1, 1, 1))))
 
 
-z = wrap(Series.static(np.ones((1, 1)), start=-1))
+float_z = wrap(Series.static(np.ones((1, 1)), start=-1))
+"""`z` for the package's own equations, which divide by no polynomial and so need only floats."""
+
+z = wrap(Value.precise_if_small(float_z._series))
 """The time shift: ``(z x)[t] = x[t + 1]``."""

@@ -1,14 +1,18 @@
 """Ordinary discrete-time systems, with no space."""
 
+import contextlib
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from lsi.arguments import Array, as_array, as_integer, as_sampling_time, read_only
+from lsi.arguments import Array, as_array, as_integer, read_only
+from lsi.sampling import as_sampling_time, common_sampling_time
 
 if TYPE_CHECKING:
     import control
+
+AT_A_POLE = "cannot evaluate: z is a pole, or z or theta is not finite"
 
 
 def _as_matrix(value: Any) -> Array:
@@ -26,12 +30,15 @@ class StateSpace:
     ----------
     A, B, C, D : ndarray
         Read-only matrices.
+    dt : float or None
+        The sampling time. None fits any.
     """
 
     A: Array = attrs.field(converter=_as_matrix)
     B: Array = attrs.field(converter=_as_matrix)
     C: Array = attrs.field(converter=_as_matrix)
     D: Array = attrs.field(converter=_as_matrix)
+    dt: float | None = attrs.field(default=None, converter=as_sampling_time)
 
     def __attrs_post_init__(self) -> None:
         (p, m), n = self.shape, self.order
@@ -53,7 +60,7 @@ class StateSpace:
         """The matrix at `z`; for an array of points, the matrix axes come last."""
         pencil = np.asarray(z, dtype=complex)[..., None, None] * np.eye(self.order) - self.A
         B = np.broadcast_to(self.B, (*pencil.shape[:-2], *self.B.shape))
-        return self.C @ np.linalg.solve(pencil, B) + self.D
+        return self.C @ resolved(pencil, B) + self.D
 
     def impulse_response(self, steps: int) -> Array:
         """The first `steps` matrices of the impulse response, time first."""
@@ -63,19 +70,28 @@ class StateSpace:
             response[t], state = self.C @ state, self.A @ state
         return response
 
-    def to_control(self, dt: float = 1.0) -> "control.StateSpace":
-        """The same system in python-control, with sampling time `dt`."""
+    def to_control(self, dt: float | None = None) -> "control.StateSpace":
+        """The same system in python-control. `dt` is for one without a sampling time."""
         import control
 
-        return control.ss(self.A, self.B, self.C, self.D, dt=as_sampling_time(dt))
+        dt = common_sampling_time(("the system", self.dt), ("the call", as_sampling_time(dt)))
+        return control.ss(self.A, self.B, self.C, self.D, dt=dt or True)
 
     def __repr__(self) -> str:
         return f"<StateSpace {self.shape[0]}x{self.shape[1]}, order {self.order}>"
 
 
-def finite_response(taps: Array) -> StateSpace:
+def resolved(pencil: Array, B: Array) -> Array:
+    """``pencil^-1 B`` for stacks of ``zI - A``, or the error for a pole."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if np.isfinite(solution := np.linalg.solve(pencil, B)).all():
+            return solution
+    raise ValueError(AT_A_POLE)
+
+
+def finite_response(taps: Array, dt: float | None) -> StateSpace:
     """The system whose impulse response is `taps`, time first; its state holds the past inputs."""
     steps, outputs, inputs = taps.shape
     order = (steps - 1) * inputs
     C = taps[1:].transpose(1, 0, 2).reshape(outputs, order)
-    return StateSpace(np.eye(order, k=-inputs), np.eye(order, inputs), C, taps[0])
+    return StateSpace(np.eye(order, k=-inputs), np.eye(order, inputs), C, taps[0], dt)

@@ -12,10 +12,11 @@ from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
 from lsi.analysis.loop import ClosedLoop, measuring_state
 from lsi.analysis.verification import Verification, verify_loop
-from lsi.arguments import as_sampling_time, require
+from lsi.arguments import require
 from lsi.controllers.reduction import Origin, reduce
 from lsi.controllers.runner import Runner
 from lsi.plants.plant import LTSIPlant
+from lsi.sampling import as_sampling_time, common_sampling_time
 
 if TYPE_CHECKING:
     import control
@@ -33,7 +34,7 @@ class Controller(LocalSystem):
     A, B, C, D : array_like, mapping or SpatialTF
         Blocks, as for `LTSIPlant`. A static law gives only D.
     dt : float, optional
-        The sampling time. Without one, it fits any plant.
+        The sampling time. With None or True, it fits any plant.
     state_feedback : bool
         Whether it reads the plant's state x in place of y.
 
@@ -69,8 +70,7 @@ class Controller(LocalSystem):
         A, states = as_state_matrix(A)
         B, C = as_block(B, "B", rows=states), as_block(C, "C", columns=states)
         D = as_block(D, "D", size_of("C", C.shape[0], "row"), size_of("B", B.shape[1], "column"))
-        dt = None if dt is None else as_sampling_time(dt)
-        self.__attrs_init__(A, B, C, D, dt, bool(state_feedback), None)
+        self.__attrs_init__(A, B, C, D, as_sampling_time(dt), bool(state_feedback), None)
         _ = self.dimension  # refuses blocks on different lattices
 
     @property
@@ -167,8 +167,7 @@ def plant_seen_by(plant: LTSIPlant, controller: Controller, name: str = "control
             f"{name} has shape {controller.shape}, but the plant has "
             f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
         )
-    if controller.dt is not None and not np.isclose(controller.dt, plant.dt, rtol=1e-6, atol=0):
-        raise ValueError(f"{name} has dt={controller.dt:g}, but the plant has dt={plant.dt:g}")
+    common_sampling_time((name, controller.dt), ("the plant", plant.dt))
     return plant
 
 

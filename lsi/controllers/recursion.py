@@ -12,7 +12,8 @@ from lsi.algebra.reading import as_series
 from lsi.algebra.realization import causal_coefficients, realize
 from lsi.algebra.ring import taps_of
 from lsi.algebra.series import Series, contract
-from lsi.algebra.spatial_tf import SpatialTF, wrap, z
+from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.algebra.spatial_tf import float_z as z
 from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
 from lsi.errors import NumericalError

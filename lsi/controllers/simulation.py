@@ -17,6 +17,7 @@ from lsi.controllers.controller import Controller, plant_seen_by
 from lsi.controllers.runner import Convolution, Sites
 from lsi.errors import NumericalError, TooLargeError, UnstableError
 from lsi.plants.plant import LTSIPlant
+from lsi.sampling import common_sampling_time
 
 _MOST_CHECKED_STATES = 4000
 
@@ -92,6 +93,7 @@ def simulate(
     (200, 50, 1)
     """
     plant = plant_seen_by(plant, controller)
+    dt = common_sampling_time(("the plant", plant.dt), ("controller", controller.dt))
     lattice = Sites.of(sites, boundary, loop_dimension(plant, controller))
     w = _disturbance(w, seed, steps, lattice, plant.ndisturbances)
     state = np.zeros((*lattice.shape, plant.nstates))
@@ -123,7 +125,7 @@ def simulate(
             state, zeta[t] = move(signals), weigh(signals)
             if not np.isfinite(signals).all():
                 raise NumericalError(f"the simulation overflowed at step {t}: the loop is unstable")
-    return Simulation(plant.dt * np.arange(len(w)), x, u, y, zeta, w)
+    return Simulation((dt or 1.0) * np.arange(len(w)), x, u, y, zeta, w)
 
 
 def _disturbance(w: Any, seed: Any, steps: int | None, lattice: Sites, size: int) -> Array:

@@ -10,6 +10,7 @@ from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
 from lsi.parameterizations.engine import LiftedProblem
 from lsi.parameterizations.maps import Responses
+from lsi.sampling import common_sampling_time
 from lsi.solvers.model_matching import ModelMatchingProblem, as_stable_system
 from lsi.solvers.regulator import regulate
 
@@ -39,7 +40,7 @@ class AffineFamily:
         # Any stabilizing feedback gives a stable basis. This one makes V nearly orthogonal.
         loop = regulate(A, B, C / units, D / units, np.eye(len(A))[:, -1:])
         self._problem = problem
-        self._V = StateSpace(loop.A, B, C + D @ loop.F, D)
+        self._V = StateSpace(loop.A, B, C + D @ loop.F, D, problem.declaration.dt)
 
     @property
     def nparameters(self) -> int:
@@ -51,6 +52,7 @@ class AffineFamily:
         if np.isscalar(f) and f == 0:
             f = np.zeros((self.nparameters, 1))
         f = as_stable_system(f, "f")
+        common_sampling_time(("the plant", self._V.dt), ("f", f.dt))
         if f.shape != (self.nparameters, 1):
             raise ValueError(f"f has shape {f.shape}, but must have ({self.nparameters}, 1)")
         V, h = self._V, self._start(self._V.C)
@@ -66,7 +68,7 @@ class AffineFamily:
 
     def _start(self, C: Array) -> StateSpace:
         """The response through C to the impulse, which is the last state."""
-        return StateSpace(self._V.A, self._V.A[:, -1:], C, C[:, -1:])
+        return StateSpace(self._V.A, self._V.A[:, -1:], C, C[:, -1:], self._V.dt)
 
     def __repr__(self) -> str:
         names = ", ".join(self._problem.declaration.names)

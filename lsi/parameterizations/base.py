@@ -27,6 +27,7 @@ from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.request import DEFAULT_MEMORY, Request
 from lsi.plants.plant import LTSIPlant
 from lsi.plants.transfer import state_map_reach
+from lsi.sampling import as_sampling_time
 from lsi.solvers.consensus import consensus
 from lsi.solvers.elimination import UnsolvableError
 from lsi.solvers.family import Family
@@ -225,7 +226,13 @@ class Parameterization(ABC):
         if all(declared.latent for declared in maps.values()):
             raise ValueError("maps() must declare at least one map that is not latent")
         hooks = self.equations, self.performance, cache(self.latent_reach)
-        return Declaration(maps, *hooks, self._responses_type, self.plant.dimension)
+        return Declaration(
+            maps,
+            *hooks,
+            self._responses_type,
+            self.plant.dimension,
+            as_sampling_time(self.plant.dt),
+        )
 
     @cached_property
     def _free(self) -> FreeParameter:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lsi.algebra.lifting import Stencil, trace
 from lsi.algebra.reading import as_series
-from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.spatial_tf import SpatialTF, sampled
 from lsi.algebra.symmetry import problem_symmetries
 from lsi.arguments import Array
 from lsi.parameterizations.maps import Map, Responses
@@ -25,6 +25,7 @@ class Declaration:
     latent_reach: Callable[[], int]
     responses_type: type[Responses]
     dimension: int
+    dt: float | None
 
     @property
     def names(self) -> list[str]:
@@ -38,7 +39,9 @@ class Declaration:
     def responses(self, values: Mapping[str, SpatialTF]) -> Responses:
         """The values of all maps, in their declared order."""
         latent = set(self.maps) - set(self.names)
-        return self.responses_type({name: values[name] for name in self.maps}, latent)
+        return self.responses_type(
+            {name: sampled(values[name], self.dt) for name in self.maps}, latent
+        )
 
     @cached_property
     def equation_stencil(self) -> Stencil:

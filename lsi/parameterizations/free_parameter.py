@@ -9,8 +9,8 @@ import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.lifting import Layout, Stencil, trace
-from lsi.algebra.reading import as_series
-from lsi.algebra.spatial_tf import SpatialTF, offsets_in, wrap
+from lsi.algebra.reading import as_value
+from lsi.algebra.spatial_tf import SpatialTF, offsets_in, sampled, wrap
 from lsi.algebra.state_space import finite_response
 from lsi.algebra.symmetry import problem_symmetries
 from lsi.parameterizations.declaration import Declaration
@@ -38,7 +38,7 @@ class FreeParameter:
 
     def checked(self, f: Any) -> SpatialTF:
         """A user's f as a `SpatialTF`."""
-        G = wrap(as_series(f, "f"))
+        G = sampled(wrap(as_value(f, "f")), self.declaration.dt, "f")
         if G.shape != (1, 1):
             raise ValueError(f"f has shape {G.shape}, but must be a scalar")
         if G.dimension not in (0, self.declaration.dimension):
@@ -63,9 +63,8 @@ class FreeParameter:
         )
         layout = Layout.of(_SHAPES, {"f": lattice.ball(extent, dimension)}, group)
         taps = layout.lift(stencil)[0].dense()
-        return ModelMatchingProblem(
-            finite_response(taps[..., :-1]), finite_response(taps[..., -1:])
-        ), layout
+        V, h = (finite_response(part, self.declaration.dt) for part in np.split(taps, [-1], axis=2))
+        return ModelMatchingProblem(V, h), layout
 
     def optimum(self, request: Request) -> tuple[Responses, float]:
         """The best responses and their cost, for a request without `horizon` and `speed`."""

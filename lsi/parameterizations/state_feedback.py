@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lsi.algebra.spatial_tf import SpatialTF, z
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.spatial_tf import float_z as z
 from lsi.arguments import Array
 from lsi.controllers.recursion import Recursion
 from lsi.parameterizations.base import Parameterization

@@ -1,7 +1,8 @@
 """The system-level parameterization."""
 
 from lsi.algebra.determinant import finite_resolvent
-from lsi.algebra.spatial_tf import SpatialTF, z
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.spatial_tf import float_z as z
 from lsi.parameterizations.base import Maps, Parameterization
 from lsi.parameterizations.coprime import youla_factors
 from lsi.parameterizations.maps import Map, Responses

@@ -8,7 +8,8 @@ import numpy as np
 from lsi.algebra.offsets import Offset, as_sites, public
 from lsi.algebra.ring import on_sites
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.arguments import Array, as_array, as_integer, as_sampling_time
+from lsi.arguments import Array, as_array, as_integer
+from lsi.sampling import as_sampling_time
 
 
 def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from lsi.algebra import ring
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.offsets import Offset
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.arguments import as_sampling_time
 from lsi.plants.circulant import blocks_of_ring
+from lsi.sampling import as_sampling_time
 
 if TYPE_CHECKING:
     import control
@@ -35,7 +35,8 @@ class LTSIPlant:
     D12, D21, D11, D22 : array_like, mapping or SpatialTF, optional
         Zero if left out.
     dt : float
-        The sampling time. It only labels time: costs are sums over steps.
+        The sampling time. It only labels time: costs are sums over steps. None and True mean
+        that it is unspecified, and fits any; `dt` is then True, which counts as 1.
 
     See Also
     --------
@@ -73,7 +74,7 @@ class LTSIPlant:
         D21: Any = None,
         D11: Any = None,
         D22: Any = None,
-        dt: float = 1.0,
+        dt: float | None = 1.0,
     ) -> None:
         A, x = as_state_matrix(A)
         B1, B2 = as_block(B1, "B1", rows=x), as_block(B2, "B2", rows=x)
@@ -86,7 +87,7 @@ class LTSIPlant:
         zeta, y = size_of("C1", C1.shape[0], "row"), size_of("C2", C2.shape[0], "row")
         blocks |= {"D11": as_block(D11, "D11", zeta, w), "D12": as_block(D12, "D12", zeta, u)}
         blocks |= {"D21": as_block(D21, "D21", y, w), "D22": as_block(D22, "D22", y, u)}
-        self.__dict__.update(blocks, dt=as_sampling_time(dt))
+        self.__dict__.update(blocks, dt=as_sampling_time(dt) or True)
         for name, block in blocks.items():
             if block.dimension not in (0, self.dimension):
                 raise ValueError(
@@ -97,7 +98,7 @@ class LTSIPlant:
     def __setattr__(self, name: str, value: object) -> None:
         built = all(key in self.__dict__ for key in BLOCKS)
         # A subclass may well store its dt after passing it on.
-        if built and name in self.__dict__ and not (name == "dt" and value == self.dt):
+        if built and name in self.__dict__ and not (name == "dt" and (value or True) == self.dt):
             raise AttributeError(f"a plant is immutable; build a new one to change {name}")
         super().__setattr__(name, value)
 
@@ -188,5 +189,5 @@ class LTSIPlant:
         return (
             f"<{type(self).__name__} on Z^{self.dimension}: {counted(self.nstates, 'state')}, "
             f"{counted(self.ninputs, 'input')} and {counted(self.nmeasurements, 'measurement')} "
-            f"per site, extent {self.extent}, dt={self.dt:g}>"
+            f"per site, extent {self.extent}, dt={self.dt is True or format(self.dt, 'g')}>"
         )

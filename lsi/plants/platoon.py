@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from lsi.algebra.spatial_tf import shift
-from lsi.arguments import as_choice, as_positive, as_sampling_time
+from lsi.arguments import as_choice, as_positive
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant
+from lsi.sampling import as_sampling_time
 
 
 class Platoon(LTSIPlant):
@@ -43,7 +44,7 @@ class Platoon(LTSIPlant):
         speed_weight: float = 1.0,
         **channels: Any,
     ) -> None:
-        dt, self.lag = as_sampling_time(dt), as_positive(lag, "lag", or_zero=True)
+        dt, self.lag = as_sampling_time(dt) or 1.0, as_positive(lag, "lag", or_zero=True)
         if 0 < self.lag <= dt / 2:
             raise ValueError(f"lag={lag} is too short for dt={dt}; use lag=0 or a smaller dt")
         if self.lag:

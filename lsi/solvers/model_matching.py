@@ -8,12 +8,14 @@ import scipy
 
 from lsi.algebra.gramian import gramian_factor
 from lsi.algebra.modes import Modes
-from lsi.algebra.reading import as_series
-from lsi.algebra.realization import as_state_space, realize_lumped
+from lsi.algebra.reading import as_value
+from lsi.algebra.realization import realize_lumped
 from lsi.algebra.spatial_tf import wrap
 from lsi.algebra.state_space import StateSpace
+from lsi.algebra.systems import as_state_space, is_state_space
 from lsi.arguments import Array
 from lsi.errors import NumericalError
+from lsi.sampling import common_sampling_time
 from lsi.solvers.regulator import regulate
 
 
@@ -46,23 +48,27 @@ def as_stable_system(value: Any, name: str) -> StateSpace:
     system = _as_system(value, name)
     # Delay lines are strictly triangular, and need no test.
     if np.triu(system.A).any() and gramian_factor(system.A, system.B[:, :1]) is None:
-        raise ValueError(f"{name} is unstable: it has a pole on or outside the unit circle")
+        raise _unstable(name)
     return system
 
 
 def _as_system(value: Any, name: str) -> StateSpace:
-    if isinstance(value, StateSpace):
-        return value
-    if hasattr(value, "ninputs"):
+    if is_state_space(value):
         return as_state_space(value, name)
-    G = wrap(as_series(value, name, flat=(-1, 1)))
+    G = wrap(as_value(value, name, flat=(-1, 1)))
     if G.extent:
         raise ValueError(
             f"{name} depends on theta; pass a finite form, from toeplitz() or column()"
         )
     if not G.is_causal():
         raise ValueError(f"{name} is improper, but must be causal")
-    return realize_lumped(as_series(G, name).canonical)
+    if not as_value(G, name).is_stable(for_norm=True):
+        raise _unstable(name)
+    return realize_lumped(as_value(G, name).series.canonical, G.dt)
+
+
+def _unstable(name: str) -> ValueError:
+    return ValueError(f"{name} is unstable: it has a pole on or outside the unit circle")
 
 
 @attrs.frozen(eq=False, init=False, repr=False)
@@ -91,10 +97,9 @@ class ModelMatchingProblem:
     h: StateSpace
 
     def __init__(self, V: Any, h: Any) -> None:
-        periods = {dt for G in (V, h) if (dt := getattr(G, "dt", None)) and dt is not True}
-        if len(periods) > 1:
-            raise ValueError(f"V has dt={V.dt} and h has dt={h.dt}; resample one of them")
         V, h = as_stable_system(V, "V"), as_stable_system(h, "h")
+        if (dt := common_sampling_time(("V", V.dt), ("h", h.dt))) != V.dt or dt != h.dt:
+            V, h = attrs.evolve(V, dt=dt), attrs.evolve(h, dt=dt)
         if V.shape[0] != h.shape[0]:
             raise ValueError(f"h has {h.shape[0]} rows, but V has {V.shape[0]}")
         self.__attrs_init__(V, h)
@@ -128,7 +133,7 @@ class ModelMatchingProblem:
                 "V is ill-conditioned, as deadbeat factors are on a finely sampled plant; "
                 "synthesize() avoids them"
             )
-        f = StateSpace(loop.A[:n, :n], loop.A[:n, n:], loop.F[:, :n], loop.F[:, n:])
+        f = StateSpace(loop.A[:n, :n], loop.A[:n, n:], loop.F[:, :n], loop.F[:, n:], V.dt)
         return ModelMatchingSolution(loop.cost, f, loop.Z[:n])
 
     def __repr__(self) -> str:

@@ -4,14 +4,13 @@ import attrs
 import numpy as np
 import scipy
 
-from lsi.algebra.gramian import spectral_radius
+from lsi.algebra.gramian import ON_THE_CIRCLE, spectral_radius
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.deflation import deflate
 from lsi.solvers.elimination import UnsolvableError, eliminate, exact, row_sizes, twin
 from lsi.solvers.family import Family
 
-_ON_THE_CIRCLE = 1e-11
 _UNREACHED, _REACHED = 1e-11, 1e-9
 
 
@@ -31,7 +30,7 @@ def lost_directions(A: Array, B: Array) -> Array:
     """Rows W such that ``x+ = A x + B u`` can be brought to rest exactly if ``W x = 0``."""
     drift = twin(np.hstack([B, A, np.zeros((len(A), 1))]))
     W, hidden = _unreachable(Family(drift, drift[:, :0], np.ones(0), 0, 1), np.arange(B.shape[1]))
-    if spectral_radius(hidden) < 1 - _ON_THE_CIRCLE:
+    if spectral_radius(hidden) < 1 - ON_THE_CIRCLE:
         return W[0, :0]
     # The margin keeps a multiple pole on the unit circle, which rounding splits, in one piece.
     _, U, count = scipy.linalg.schur(hidden.T, sort=lambda x, y: np.hypot(x, y) >= 1 - 1e-6)
@@ -41,7 +40,7 @@ def lost_directions(A: Array, B: Array) -> Array:
 def _by_staircase(family: Family) -> Family:
     def is_stabilizable(family: Family) -> bool:
         _, A = _unreachable(family, np.arange(family.inputs))
-        return bool(spectral_radius(A) < 1 - _ON_THE_CIRCLE)
+        return bool(spectral_radius(A) < 1 - ON_THE_CIRCLE)
 
     if is_stabilizable(family):
         return family
@@ -72,7 +71,7 @@ def _mode_by_mode(family: Family) -> Family:
     A = A + B @ np.random.default_rng(0).standard_normal(B[0].T.shape) / max(np.linalg.norm(B), 1)
     size, (values, twin_values) = np.linalg.norm(drift), np.linalg.eigvals(A)
     for value in values:
-        if abs(family.center + family.rate * value) < 1 - _ON_THE_CIRCLE or value.imag < 0:
+        if abs(family.center + family.rate * value) < 1 - ON_THE_CIRCLE or value.imag < 0:
             continue
         both = np.array([value, twin_values[np.abs(twin_values - value).argmin()]])
         shifts = (both if value.imag else both.real)[:, None, None] * np.eye(family.order)

@@ -15,6 +15,7 @@ from lsi.arguments import Array, as_integer, as_positive, require
 from lsi.controllers.controller import Controller, plant_seen_by
 from lsi.errors import TooLargeError
 from lsi.plants.plant import LTSIPlant
+from lsi.sampling import common_sampling_time
 
 _SIZES = {
     "dimension": "lattice axes",
@@ -33,6 +34,7 @@ class Request:
 
     plants: tuple[LTSIPlant, ...]
     seen: tuple[LTSIPlant, ...]
+    dt: float | None
     communication_extent: Support
     offsets: Array
     order: int
@@ -53,12 +55,14 @@ class Request:
         time_limit: Any,
     ) -> "Request":
         plants = _plants(plant)
+        periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
         first, link_delay = plants[0], as_integer(link_delay, "link_delay", minimum=0)
         if not isinstance(state_feedback, bool | np.bool_ | None):
             raise TypeError(f"state_feedback must be True or False, not {state_feedback!r}")
         if start is not None:
             _require_fit(start, first, state_feedback, link_delay)
             state_feedback = start.state_feedback
+            periods.append(("start", start.dt))
             if communication_extent is None:
                 communication_extent = start.offsets if start.dimension and start.offsets else 0
         elif communication_extent is None:
@@ -82,6 +86,7 @@ class Request:
         request = cls(
             plants,
             seen,
+            common_sampling_time(*periods),
             support,
             offsets,
             order,
@@ -165,11 +170,6 @@ def _plants(value: Any) -> tuple[LTSIPlant, ...]:
                     f"plants must have one shape, but the number of {noun} is {own} in plant[{i}] "
                     f"and {first} in plant[0]"
                 )
-        if not np.isclose(plant.dt, plants[0].dt, rtol=1e-6, atol=0):
-            raise ValueError(
-                f"plants must have one dt, but plant[{i}] has dt={plant.dt:g} and plant[0] has "
-                f"dt={plants[0].dt:g}"
-            )
     return plants
 
 

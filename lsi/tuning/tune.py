@@ -93,8 +93,7 @@ def tune(
             f"the tuned cost {max(costs):.8g} is below the centralized cost, so one of the two is "
             "wrong; the plant is too ill-conditioned"
         )
-    dt = request.plants[0].dt
-    controller = Controller(**system.blocks, dt=dt, state_feedback=request.state_feedback)
+    controller = Controller(**system.blocks, dt=request.dt, state_feedback=request.state_feedback)
     bound = float(np.max(bounds))
     return Tuned(request.plants, request.arguments(), controller, costs, bound, refinery.timed_out)
 

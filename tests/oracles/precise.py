@@ -117,10 +117,31 @@ def _least_norm(pairs, E, degree):
     shift[:m] = 0
     A, B = shift[m:, m:], shift[m:, :m]
     Q, S, R = gram[m:, m:], gram[:m, m:], inverse(gram[:m, :m])
-    A, G, H = A - B @ R @ S, B @ R @ B.T, Q - S.T @ R @ S
-    for _ in range(60):
+    return _doubled(A - B @ R @ S, B @ R @ B.T, Q - S.T @ R @ S)[0, 0]
+
+
+def _doubled(A, G, H):
+    """The stabilizing solution of a Riccati equation."""
+    for _ in range(120):
         W = inverse(np.eye(len(A), dtype=int).astype(object) + G @ H)
         A, G, H = A @ W @ A, G + A @ W @ G @ A.T, H + A.T @ H @ W @ A
         if np.abs(A).max() < Decimal("1e-25"):
-            return H[0, 0]
+            return H
     raise AssertionError("the oracle did not converge")
+
+
+def lqg_cost(plant):
+    """The optimal cost of a plant without offsets or cross terms, singular ones included."""
+    with decimal.localcontext(prec=120):
+        A, B1, B2, C1, C2, _, D12, D21, _ = (
+            np.frompyfunc(Decimal, 1, 1)(G(0, 0).real) for G in plant.blocks.values()
+        )
+
+        def regular(M):
+            return M @ M.T + Decimal("1e-44") * np.eye(len(M), dtype=int)
+
+        Q, W = regular(C1.T), regular(B1)
+        X = _doubled(A, B2 @ inverse(regular(D12.T)) @ B2.T, Q)
+        Y = _doubled(A.T, C2.T @ inverse(regular(D21)) @ C2, W)
+        error = Y - Y @ C2.T @ inverse(C2 @ Y @ C2.T + regular(D21)) @ C2 @ Y
+        return float((np.trace(X @ W) + np.trace((A.T @ X @ A + Q - X) @ error)).sqrt())

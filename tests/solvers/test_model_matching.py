@@ -89,7 +89,7 @@ def test_an_ill_conditioned_basis_is_refused():
         (1, np.nan, "h has a NaN"),
         (control.tf(1, [1, 1]), 1, "continuous time"),
         (control.tf([1, 0], 1, 1), 1, "V is improper"),
-        (control.tf(1, [1, 0], 1), control.tf(1, [1, 0], 2), "dt=1 and h has dt=2"),
+        (control.tf(1, [1, 0], 1), control.tf(1, [1, 0], 2), "dt=1, but h has dt=2"),
     ],
 )
 def test_errors(V, h, message):
