@@ -16,7 +16,7 @@ from lsi.errors import (
     TooLargeError,
     UnstableError,
 )
-from lsi.files.design_file import load, save
+from lsi.files.container import load, save
 from lsi.files.matlab import export_mat
 from lsi.parameterizations.affine_family import AffineFamily
 from lsi.parameterizations.base import Parameterization

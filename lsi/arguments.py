@@ -16,16 +16,22 @@ def read_only(array: Array) -> Array:
     return owner.view()
 
 
+def unboxed(value: Any) -> Any:
+    """The content of a MATLAB cell or struct field, and a MATLAB string as a str."""
+    while isinstance(value, np.ndarray) and value.dtype.kind in "OU" and value.size == 1:
+        value = value.item()
+    return value
+
+
 def as_array(value: Any, name: str) -> Array:
     """A copy of `value` as a finite, real array of floats."""
+    value = unboxed(value)
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths; give a full matrix") from None
-    if array.dtype.kind == "O" and array.size == 1 and isinstance(array.item(), np.ndarray):
-        return as_array(array.item(), name)  # a MATLAB cell or struct field
     if array.dtype.kind == "O" and all(hasattr(entry, "__float__") for entry in array.flat):
         array = array.astype(float)
     if array.dtype.kind not in "biufc":
@@ -71,9 +77,27 @@ def as_integer(value: Any, name: str, *, minimum: int | None = None) -> int:
     return value
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """`value` as a bool. 0 and 1 count, since MATLAB files hold logical values so."""
+    flag = np.asarray(unboxed(value))
+    if flag.size != 1 or flag.dtype.kind not in "biuf" or flag.item() not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(flag.item())
+
+
+def as_list(values: Any, name: str, example: str) -> list[Any]:
+    """The entries of a collection; a MATLAB row, column or cell array counts."""
+    values = unboxed(values)
+    if isinstance(values, np.ndarray) and values.ndim == 2 and 1 in values.shape:
+        values = values.ravel()
+    if isinstance(values, str) or not np.iterable(values):
+        raise TypeError(f"{name} must be a collection, such as {example}, not {values!r}")
+    return list(map(unboxed, values))
+
+
 def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     """`value` if it is one of `choices`."""
-    if not isinstance(value, str) or value not in choices:
+    if not isinstance(value := unboxed(value), str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
 

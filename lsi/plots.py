@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lsi.algebra.spatial_tf import SpatialTF, offsets_in
-from lsi.arguments import Array, as_choice, as_integer, require
+from lsi.arguments import Array, as_choice, as_integer, require, unboxed
 from lsi.controllers.simulation import Simulation
+from lsi.limits import require_memory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_IMAGE_COPIES = 8  # matplotlib keeps the values, and their colours
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -35,11 +38,14 @@ def plot_simulation(
     ax : matplotlib.axes.Axes, optional
     """
     require(simulation, Simulation, "simulation")
-    values = getattr(simulation, as_choice(signal, "signal", ("x", "u", "y", "zeta", "w")))
-    values = values[..., _index(entry, values.shape[-1])]
+    signal = as_choice(signal, "signal", ("x", "u", "y", "zeta", "w"))
+    entry = _index(entry, getattr(simulation, signal).shape[-1])
+    values = getattr(simulation, signal)[..., entry]
     line = values[:, :, *(size // 2 for size in values.shape[2:])]
     sites = np.arange(line.shape[1])
-    return _heat_map(ax, sites, simulation.time, line, ("site", "time", f"{signal}[{entry}]"))
+    dt = simulation.time[1] if len(simulation.time) > 1 else 1
+    time = "time (steps)" if dt == 1 else f"time (in the unit of dt = {dt:g})"
+    return _heat_map(ax, sites, simulation.time, line, ("site", time, f"{signal}[{entry}]"))
 
 
 def plot_response(
@@ -62,11 +68,13 @@ def plot_response(
     ax : matplotlib.axes.Axes, optional
     """
     require(response, SpatialTF, "response")
-    if np.shape(entry) != (2,):
+    if len(pair := np.ravel(unboxed(entry))) != 2:
         raise ValueError(f"entry must be a pair (row, column), not {entry!r}")
-    row, column = (_index(i, size) for i, size in zip(entry, response.shape, strict=True))
-    taps, reach = response.impulse_response(steps), response.extent + 2
-    values = np.zeros((int(steps), 2 * reach + 1))
+    row, column = (_index(i, size) for i, size in zip(pair, response.shape, strict=True))
+    steps, reach = as_integer(steps, "steps", minimum=1), response.extent + 2
+    require_memory(_IMAGE_COPIES * steps * (2 * reach + 1), "this figure", "ask for fewer steps")
+    taps = response.impulse_response(steps)
+    values = np.zeros((steps, 2 * reach + 1))
     for offset, tap in zip(
         offsets_in(response, max(response.dimension, 1)), taps.values(), strict=True
     ):
@@ -95,9 +103,10 @@ def _heat_map(
         vmax=limit,
         origin="lower",
         aspect="auto",
+        interpolation="nearest",
         extent=corners,
     )
     ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.locator_params(integer=True)
+    ax.locator_params(axis="both" if half == 0.5 else "x", integer=True)
     ax.figure.colorbar(image, ax=ax, label=labels[2])
     return ax

@@ -7,13 +7,13 @@ import numpy as np
 from lsi.algebra.ring import symbol
 from lsi.algebra.spatial_tf import SpatialTF, z
 from lsi.analysis.centralized import centralized_cost
-from lsi.analysis.loop import measuring_state
 from lsi.arguments import require
 from lsi.errors import InfeasibleError, NumericalError
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.design import Design
 from lsi.parameterizations.maps import Responses
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
+from lsi.plants.plant import measuring_state
 
 __all__ = ["check_parameterization"]
 

@@ -34,3 +34,15 @@ def test_cost_against_extent(ax):
     assert curve.get_ydata() == pytest.approx([31.7294431597, 31.45262101512])
     assert list(crosses.get_xdata()) == [2]
     assert bound.get_ydata()[0] == pytest.approx(31.41080433927)
+    assert not ax.bbox.contains(*crosses.get_transform().transform(crosses.get_xydata())[0])
+
+
+@pytest.mark.parametrize(
+    ("dt", "label"), [(1, "time (steps)"), (0.25, "time (in the unit of dt = 0.25)")]
+)
+def test_a_heat_map_keeps_sites_apart_and_names_the_unit_of_time(ax, dt, label):
+    run = lsi.simulate(lsi.plants.Platoon(dt), lsi.Controller(D=0), 4, 9, seed=0)
+    assert run.time == pytest.approx(dt * np.arange(9))
+    (image,) = lsi.plot_simulation(run, ax=ax).images
+    assert (image.get_interpolation(), ax.get_ylabel()) == ("nearest", label)
+    assert image.get_extent()[2:] == pytest.approx([-dt / 2, 8.5 * dt])

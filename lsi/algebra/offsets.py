@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lsi.arguments import Array, as_array, as_integer
+from lsi.arguments import Array, as_array, as_integer, unboxed
 
 Offset = int | tuple[int, ...]
 
@@ -23,7 +23,7 @@ _LONGEST_LISTED = 100_000
 
 def as_offset(value: Any, name: str) -> tuple[int, ...]:
     """One offset as a tuple of ints."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value := unboxed(value), np.ndarray):
         value = value.ravel().tolist()
     parts = value if isinstance(value, tuple | list) else (value,)
     if not parts:
@@ -170,7 +170,7 @@ def phases(offsets: Array, theta: Any) -> Array:
 
     Beyond one dimension, the last axis of `theta` runs over the lattice axes.
     """
-    theta = np.asarray(theta)
+    theta = np.asarray(unboxed(theta))
     if theta.dtype.kind != "c":
         theta = as_array(theta, "theta")
     dimension = offsets.shape[1]
@@ -188,7 +188,7 @@ def phases(offsets: Array, theta: Any) -> Array:
 
 def as_support(value: Any, name: str, dimension: int) -> Support:
     """A radius, or a collection of offsets on a lattice of `dimension` axes."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value := unboxed(value), np.ndarray):
         value = np.asarray(value)
         if value.shape in ((), (1, 1)):  # MATLAB files hold a scalar as a 1x1 matrix
             value = value.item()

@@ -9,7 +9,7 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.series import Series
 from lsi.algebra.systems import is_system, value_of_system
 from lsi.algebra.value import Value, assemble
-from lsi.arguments import as_array
+from lsi.arguments import as_array, unboxed
 
 
 class ValueHolder:
@@ -28,7 +28,7 @@ def as_value(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> V
     """Anything that stands for a `SpatialTF`. A vector takes the shape `flat`."""
     if isinstance(value, ValueHolder):
         return value._value
-    if isinstance(value, Mapping):
+    if isinstance(value := unboxed(value), Mapping):
         return _from_taps(value, name, flat)
     if is_system(value):
         return value_of_system(value, name)

@@ -8,6 +8,7 @@ from lsi.algebra.products import delay_line
 from lsi.algebra.series import Series
 from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
+from lsi.limits import EXPORT_COPIES, require_memory
 
 
 def causal_coefficients(series: Series) -> Series:
@@ -26,6 +27,10 @@ def realize(coefficients: Array, modes: Modes) -> StateSpace:
     if rows < columns:
         dual = realize(coefficients.swapaxes(0, 1), modes)
         return StateSpace(dual.A.T, dual.C.T, dual.B.T, dual.D.T)
+    states = columns * (width - 1)
+    require_memory(
+        EXPORT_COPIES * states**2, f"a realization with {states:,} states", "shorten the response"
+    )
     A, b = delay_line(width - len(modes) - 1, modes)
     C = coefficients[..., 1:].reshape(rows, columns * len(b))
     identity = np.eye(columns)

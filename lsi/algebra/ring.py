@@ -12,6 +12,7 @@ from lsi.algebra.series import Series
 from lsi.algebra.spatial_tf import SpatialTF, wrap
 from lsi.arguments import Array, as_array
 from lsi.errors import TooLargeError
+from lsi.limits import EXPORT_COPIES, require_memory
 
 if TYPE_CHECKING:
     import control
@@ -96,11 +97,20 @@ def to_control(
         raise ValueError("give either sites, for a ring or torus, or theta, for one frequency")
     shape = (1,) if sites is None else lattice.as_sites(sites, dimension)
 
+    count = math.prod(shape)
+    rows = count * (A.shape[0] + sum(block.shape[0] for block in C.values()))
+    columns = count * (A.shape[0] + sum(block.shape[1] for block in B.values()))
+    require_memory(
+        EXPORT_COPIES * rows * columns,
+        f"sites={sites}, as a dense {rows}x{columns} system,",
+        "lsi.simulate and lsi.verify need no such matrix",
+    )
+
     def matrix(block: SpatialTF) -> Array:
         return on_sites(block, shape) if theta is None else _real_symbol(block, theta, dimension)
 
     def labels(name: str, size: int) -> list[str]:
-        return [f"{name}[{i}]" for i in range(math.prod(shape) * size)]
+        return [f"{name}[{i}]" for i in range(count * size)]
 
     return control.ss(
         matrix(A),

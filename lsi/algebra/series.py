@@ -10,11 +10,13 @@ import scipy
 from lsi.algebra import offsets as lattice
 from lsi.algebra.modes import NO_MODES, Modes, unite
 from lsi.arguments import Array
+from lsi.limits import require_memory
 
 CANCELLED = 1e-13
 """A sum counts as zero when it is this small beside its terms."""
 
 _CANCELLED_ACROSS_MODES = 1e-12
+_SUM_COPIES = 4  # the sum, its terms, and the bounds of both
 _NEAR_A_POLE = 1e-2  # rounding splits a pole of multiplicity eight by this much
 _ACCURATE = 1e-8  # the change of a value that rounding in the modes may cause
 
@@ -288,6 +290,8 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Series]]) -
     modes, begins = unite([series.modes for series in all_series])
     start, end = min(s.start for s in all_series), max(s.end for s in all_series)
     length = end - start
+    size = len(offsets) * shape[0] * shape[1] * (length + len(modes) + 1)
+    require_memory(_SUM_COPIES * size, "this SpatialTF", "use fewer taps, or shorter delays")
     data = np.zeros((len(offsets), *shape, length + len(modes)))
     terms = np.zeros((len(offsets), *shape, length + 1))
     for (row, column, series), begin in zip(parts, begins, strict=True):

@@ -14,9 +14,9 @@ from lsi.algebra.realization import realize_lumped
 from lsi.algebra.series import Series
 from lsi.algebra.state_space import AT_A_POLE
 from lsi.algebra.value import Value, assemble, invert, multiply
-from lsi.arguments import Array, as_integer, as_positive
+from lsi.arguments import Array, as_integer, as_positive, unboxed
 from lsi.errors import NumericalError
-from lsi.limits import EXPORT_COPIES, require_memory
+from lsi.limits import require_memory
 from lsi.sampling import common_sampling_time
 
 if TYPE_CHECKING:
@@ -158,7 +158,7 @@ class SpatialTF(ValueHolder):
                 raise ValueError(f"theta is missing, but the extent is {self.extent}")
             theta = np.zeros(self.dimension) if self.dimension > 1 else 0.0
         with np.errstate(all="ignore"):
-            values = self._value.at(np.asarray(z, dtype=complex), theta)
+            values = self._value.at(np.asarray(unboxed(z), dtype=complex), theta)
         if not np.isfinite(values).all():
             raise ValueError(AT_A_POLE)
         return values
@@ -240,10 +240,7 @@ class SpatialTF(ValueHolder):
         self._require_causal("a state-space system")
         if self.extent:
             raise ValueError(f"the extent is {self.extent}, not 0; take a tap or a finite form")
-        series = self._series.canonical
-        states = min(self.shape) * (max(series.end, 0) + len(series.modes))
-        require_memory(EXPORT_COPIES * states**2, f"a system with {states:,} states", "take fewer")
-        return realize_lumped(series, self.dt).to_control(dt)
+        return realize_lumped(self._series.canonical, self.dt).to_control(dt)
 
     # Arithmetic
 
@@ -315,8 +312,8 @@ class SpatialTF(ValueHolder):
             raise ValueError(f"a power needs a square matrix, but the shape is {self.shape}")
         base = self if exponent >= 0 else self._inverse()
         power = SpatialTF(np.eye(self.shape[0]))
-        for _ in range(abs(exponent)):
-            power = power @ base
+        for bit in f"{abs(exponent):b}":
+            power = power @ power @ base if bit == "1" else power @ power
         return power
 
     def _inverse(self) -> "SpatialTF":

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from lsi.arguments import Array, as_array, as_integer, read_only
+from lsi.limits import require_memory
 from lsi.sampling import as_sampling_time, common_sampling_time
 
 if TYPE_CHECKING:
@@ -64,7 +65,9 @@ class StateSpace:
 
     def impulse_response(self, steps: int) -> Array:
         """The first `steps` matrices of the impulse response, time first."""
-        response = np.empty((as_integer(steps, "steps", minimum=1), *self.shape))
+        steps = as_integer(steps, "steps", minimum=1)
+        require_memory(steps * self.D.size, f"impulse_response({steps})", "ask for fewer steps")
+        response = np.empty((steps, *self.shape))
         response[0], state = self.D, self.B
         for t in range(1, len(response)):
             response[t], state = self.C @ state, self.A @ state

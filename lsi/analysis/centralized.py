@@ -5,10 +5,9 @@ import numpy as np
 from lsi.algebra.gramian import adjoint
 from lsi.algebra.ring import real_if_possible, symbol
 from lsi.analysis.drift import Drifts
-from lsi.analysis.loop import measuring_state
 from lsi.arguments import Array, as_positive, require
 from lsi.errors import NumericalError
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.solvers.quadrature import periodic_mean
 from lsi.solvers.regulator import cost_root, least_squares, regulate
 from lsi.solvers.riccati import solve_riccati

@@ -21,12 +21,6 @@ _LARGEST_BATCHED = 16  # beyond this order, the arithmetic outweighs the cost of
 _HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no square root
 
 
-def measuring_state(plant: LTSIPlant) -> LTSIPlant:
-    """The plant with ``y = x``."""
-    sensors = {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
-    return LTSIPlant(**(plant.blocks | sensors), dt=plant.dt)
-
-
 def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:
     """The number of lattice axes that the two share; 0 if neither names an offset."""
     blocks = [*plant.blocks.values(), *controller.blocks.values()]

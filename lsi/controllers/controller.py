@@ -10,12 +10,12 @@ from lsi.algebra import ring
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
-from lsi.analysis.loop import ClosedLoop, measuring_state
+from lsi.analysis.loop import ClosedLoop
 from lsi.analysis.verification import Verification, verify_loop
 from lsi.arguments import require
 from lsi.controllers.reduction import Origin, reduce
 from lsi.controllers.runner import Runner
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.sampling import as_sampling_time, common_sampling_time
 
 if TYPE_CHECKING:
@@ -86,6 +86,9 @@ class Controller(LocalSystem):
     def to_control(self, sites: Offset | None = None, *, theta: Any = None) -> "control.StateSpace":
         """The python-control system from y to u, for ``u = K y`` with no minus sign.
 
+        With state feedback its input is x, and the plant that goes with it is
+        ``plant.to_control(sites, state_feedback=True)``.
+
         Parameters
         ----------
         sites : int or tuple of int
@@ -95,7 +98,7 @@ class Controller(LocalSystem):
         """
         return ring.to_control(
             self.A,
-            {"y": self.B},
+            {"x" if self.state_feedback else "y": self.B},
             {"u": self.C},
             [[self.D]],
             state="xi",
@@ -116,26 +119,29 @@ class Controller(LocalSystem):
     def reduce(self, max_loss: float | None = None, *, order: int | None = None) -> "Controller":
         """A verified controller with fewer states and no larger communication extent.
 
-        The stable factors are cut by balanced truncation. The loop is then no longer exactly
-        local, nor within a `horizon` or `speed`.
+        The candidates are the direct term alone, and the balanced truncations of the stable
+        factors. The loop is then no longer exactly local, nor within a `horizon` or `speed`.
 
         Parameters
         ----------
         max_loss : float, optional
-            The share by which the cost may rise, such as 0.01. Alone, it gives the fewest states
-            that stay within it.
+            The share by which the cost may rise, such as 0.01. Alone, it gives the candidate with
+            the fewest states that stays within it, or else this controller itself.
         order : int, optional
-            The most states per site. Alone, it gives the cheapest truncation that is stable.
+            The most states per site. Alone, it gives the cheapest candidate that is stable.
 
         Raises
         ------
         InfeasibleError
-            If no truncation is stable and within the limits.
+            If no candidate within `order` is stable and within `max_loss`.
         """
         if self._origin is None:
-            raise ValueError("only a design's controller has stable factors to reduce")
+            raise ValueError(
+                "only a design's controller has stable factors to reduce; use lsi.tune with a "
+                "smaller order"
+            )
         origin = reduce(self._origin, self.order, max_loss, order)
-        return from_origin(origin.system(), origin, self.state_feedback)
+        return self if origin is None else from_origin(origin.system(), origin, self.state_feedback)
 
     def __repr__(self) -> str:
         return (

@@ -7,7 +7,7 @@ import numpy as np
 
 from lsi.algebra.gramian import gramian_factor
 from lsi.algebra.local_system import LocalSystem
-from lsi.algebra.offsets import Offset
+from lsi.algebra.offsets import Offset, public
 from lsi.algebra.reading import as_series
 from lsi.algebra.realization import causal_coefficients, realize
 from lsi.algebra.ring import taps_of
@@ -18,6 +18,10 @@ from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.scaling import equilibrate
+
+_RESIDUE = (
+    1e-12  # beside the norm of its entry, a sample this small is rounding, and no use of a link
+)
 
 
 @attrs.frozen(eq=False)
@@ -61,14 +65,17 @@ class Recursion:
 
     def link_delays(self) -> dict[Offset, int]:
         """For each offset, the steps from the making of a value there to its first use here."""
+        series = causal_coefficients(as_series(self.G, "G").canonical)
+        samples = np.abs(series.window(0, series.end + len(series.modes)))
+        sizes = np.sqrt(series.energy().sum(axis=0))[..., None]
+        # v is ready one step before the time that it is named for.
+        waits = np.arange(samples.shape[3]) + (np.arange(samples.shape[2]) < self.memory)[:, None]
         delays = {}
-        for offset in self.G.offsets:
-            if np.any(offset):
-                tap = self.G.tap(offset)
-                # v is ready one step before the time that it is named for.
-                delays[offset] = int(
-                    min(tap[:, : self.memory].delay + 1, tap[:, self.memory :].delay)
-                )
+        for offset, tap in zip(series.offsets, samples, strict=True):
+            real = tap > _RESIDUE * sizes
+            used = (real if real.any() else tap > 0).any(axis=0)
+            if offset.any():
+                delays[public(offset)] = int(waits[used].min(initial=waits.max()))
         return delays
 
     def filter(self, *, compact: bool) -> LocalSystem:

@@ -1,17 +1,19 @@
 """Fewer states per site, by balanced truncation of a controller's stable filter."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
+from lsi.algebra.blocks import counted
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
 from lsi.analysis.loop import ClosedLoop, compensated
 from lsi.analysis.verification import verify_loop
 from lsi.arguments import as_integer, as_positive
 from lsi.controllers.recursion import closed, truncated
-from lsi.errors import InfeasibleError
+from lsi.errors import InfeasibleError, NumericalError
 from lsi.plants.plant import LTSIPlant
 
 
@@ -35,34 +37,47 @@ class Origin:
         return np.inf if loop.radii(corners).max() >= 1 else verify_loop(loop)[0].h2_norm
 
 
-def reduce(origin: Origin, current: int, max_loss: float | None, order: int | None) -> Origin:
-    """The truncation with fewer than `current` states that `Controller.reduce` describes."""
+def reduce(origin: Origin, current: int, max_loss: Any, order: Any) -> Origin | None:
+    """What `Controller.reduce` describes, for `current` states; None if nothing smaller will do."""
     if max_loss is None and order is None:
         raise ValueError("give max_loss, such as 0.01 for 1% more cost, or order, or both")
     most = current - 1
     if order is not None:
-        order = as_integer(order, "order", minimum=0)
-        if order >= current:
-            raise ValueError(f"order is {order}, but the controller has only {current} states")
-        most = order
+        most = as_integer(order, "order", minimum=0)
+        if most >= current:
+            raise ValueError(
+                f"order is {most}, but the controller has only {counted(current, 'state')}"
+            )
     if max_loss is not None:
         max_loss = as_positive(max_loss, "max_loss", or_zero=True)
         full = origin.cost()
-    best, best_cost = None, np.inf
-    for states in range(most - origin.memory + 1):
-        candidate = Origin(origin.plant, truncated(origin.filter, states), origin.memory, {})
-        cost = candidate.cost()
+    best, best_cost, tried = None, np.inf, 0
+    for candidate in _candidates(origin, most):
+        try:
+            cost = candidate.cost()
+        except NumericalError:
+            continue
         if max_loss is not None and cost <= (1 + max_loss) * full:
             return candidate
+        tried += 1
         if cost < best_cost:
             best, best_cost = candidate, cost
-    if best is None:
-        raise InfeasibleError(
-            f"no truncation to at most {most} states per site stabilizes the plant"
-        )
-    if max_loss is not None:
-        raise InfeasibleError(
-            f"no truncation to at most {most} states per site is within max_loss={max_loss:g}; "
-            f"the best one loses {best_cost / full - 1:.3g}"
-        )
-    return best
+    if order is None or (best is not None and max_loss is None):
+        return best if order is not None else None
+    failure = "stabilizes the plant"
+    if best is not None:
+        failure = f"is within max_loss={max_loss:g}; the best one loses {best_cost / full - 1:.3g}"
+    raise InfeasibleError(
+        f"of the {counted(tried, 'reduction')} to at most {counted(most, 'state')} per site that "
+        f"could be tested, none {failure}; other controllers of that order may, and lsi.tune "
+        "searches them"
+    )
+
+
+def _candidates(origin: Origin, most: int) -> Iterator[Origin]:
+    """The static law, and then each truncation to at most `most` states."""
+    if most >= 0:
+        direct = truncated(closed(truncated(origin.filter, 0), origin.memory), 0)
+        yield Origin(origin.plant, direct, 0, {})
+    for states in range(not origin.memory, most - origin.memory + 1):
+        yield Origin(origin.plant, truncated(origin.filter, states), origin.memory, {})

@@ -1,5 +1,6 @@
 """Step a controller on a finite lattice, each site reading only its neighbours."""
 
+import math
 from typing import Any
 
 import attrs
@@ -9,7 +10,11 @@ from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset, as_sites
 from lsi.algebra.ring import taps_of
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.arguments import Array, as_array, as_choice
+from lsi.arguments import Array, as_array, as_choice, unboxed
+from lsi.limits import require_memory
+
+WORK_COPIES = 3
+"""How many times a step holds a signal, for each offset that reads it."""
 
 
 @attrs.frozen(eq=False)
@@ -74,6 +79,8 @@ class Runner:
     def __init__(self, controller: LocalSystem, sites: Offset, boundary: str) -> None:
         self._sites = Sites.of(sites, boundary, controller.dimension)
         self._order, self._inputs = controller.order, controller.shape[1]
+        width = WORK_COPIES * (1 + len(controller.offsets)) * (self._order + self._inputs)
+        require_memory(math.prod(self._sites.shape) * width, f"sites={sites}", "ask for fewer")
         matrix = SpatialTF.block([[controller.A, controller.B], [controller.C, controller.D]])
         self._advance = Convolution(matrix, self._sites)
         self.reset()
@@ -96,6 +103,6 @@ class Runner:
         signal = self._sites.signal(y, "y", self._inputs)
         result = self._advance(np.concatenate([self._state, signal], axis=-1))
         self._state, u = result[..., : self._order], result[..., self._order :].copy()
-        if np.ndim(y) == 1:
+        if np.ndim(y := unboxed(y)) == 1:
             return u.ravel()
         return u[..., 0] if np.shape(y) == self._sites.shape and u.shape[-1] == 1 else u

@@ -14,8 +14,9 @@ from lsi.analysis.loop import algebraic_loop, close_loop, loop_dimension
 from lsi.analysis.stability import STABILITY_MARGIN
 from lsi.arguments import Array, as_array, as_integer, read_only
 from lsi.controllers.controller import Controller, plant_seen_by
-from lsi.controllers.runner import Convolution, Sites
+from lsi.controllers.runner import WORK_COPIES, Convolution, Sites
 from lsi.errors import NumericalError, TooLargeError, UnstableError
+from lsi.limits import require_memory
 from lsi.plants.plant import LTSIPlant
 from lsi.sampling import common_sampling_time
 
@@ -95,6 +96,19 @@ def simulate(
     plant = plant_seen_by(plant, controller)
     dt = common_sampling_time(("the plant", plant.dt), ("controller", controller.dt))
     lattice = Sites.of(sites, boundary, loop_dimension(plant, controller))
+    w = None if w is None else as_array(w, "w")
+    steps = _steps(steps, w)
+    sizes = plant.nstates, plant.ninputs, plant.nmeasurements, plant.nregulated
+    width, taps = sum(sizes) + plant.ndisturbances, len(controller.offsets) + len(plant.A.offsets)
+    require_memory(
+        math.prod(lattice.shape)
+        * (
+            steps * (width + plant.ndisturbances)
+            + WORK_COPIES * (1 + taps) * (width + controller.order)
+        ),
+        f"a simulation of {public(lattice.shape)} sites for {steps} steps",
+        "ask for fewer, or step the controller yourself with controller.runner",
+    )
     w = _disturbance(w, seed, steps, lattice, plant.ndisturbances)
     state = np.zeros((*lattice.shape, plant.nstates))
     if x0 is not None:
@@ -112,7 +126,6 @@ def simulate(
     sense, resolve, leak = acting([plant.C2, plant.D21]), acting([feedthrough]), acting([plant.D22])
     decide, remember = acting([controller.C, controller.D]), acting([controller.A, controller.B])
     move, weigh = acting([plant.A, plant.B1, plant.B2]), acting([plant.C1, plant.D11, plant.D12])
-    sizes = plant.nstates, plant.ninputs, plant.nmeasurements, plant.nregulated
     x, u, y, zeta = (np.empty((*w.shape[:-1], size)) for size in sizes)
     memory = np.zeros((*lattice.shape, controller.order))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -128,14 +141,19 @@ def simulate(
     return Simulation((dt or 1.0) * np.arange(len(w)), x, u, y, zeta, w)
 
 
-def _disturbance(w: Any, seed: Any, steps: int | None, lattice: Sites, size: int) -> Array:
+def _steps(steps: Any, w: Array | None) -> int:
+    if steps is None:
+        if w is None:
+            raise ValueError("give steps, or a disturbance w that sets their number")
+        steps = len(np.atleast_1d(w))
+    return as_integer(steps, "steps", minimum=1)
+
+
+def _disturbance(w: Array | None, seed: Any, steps: int, lattice: Sites, size: int) -> Array:
     if w is not None and seed is not None:
         raise ValueError("give w, or a seed for random disturbances, but not both")
-    if steps is None and w is None:
-        raise ValueError("give steps, or a disturbance w that sets their number")
-    if steps is None:
-        steps = len(np.atleast_1d(as_array(w, "w")))
-    steps = as_integer(steps, "steps", minimum=1)
+    if isinstance(seed, np.ndarray | float) and np.size(seed) == 1:
+        seed = as_integer(seed, "seed", minimum=0)
     if w is not None:
         return lattice.signal(w, "w", size, (steps,))
     shape = (steps, *lattice.shape, size)

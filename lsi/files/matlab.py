@@ -1,12 +1,14 @@
 """Export a controller to MATLAB."""
 
+import io
+
 import numpy as np
 
 from lsi.algebra.offsets import locate
 from lsi.algebra.ring import taps_of
 from lsi.arguments import require
 from lsi.controllers.controller import Controller
-from lsi.files.atomic import PathLike, replacing
+from lsi.files.atomic import PathLike, write_whole
 
 
 def export_mat(controller: Controller, path: PathLike) -> None:
@@ -31,5 +33,5 @@ def export_mat(controller: Controller, path: PathLike) -> None:
         stack = np.zeros((len(offsets), *block.shape))
         stack[locate(own, offsets)] = taps
         variables[name] = np.moveaxis(stack, 0, -1)
-    with replacing(path) as stream:
-        scipy.io.savemat(stream, variables)
+    scipy.io.savemat(stream := io.BytesIO(), variables)
+    write_whole(path, stream.getvalue())

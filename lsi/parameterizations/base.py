@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from lsi.algebra.reading import as_series
 from lsi.algebra.spatial_tf import SpatialTF, wrap
-from lsi.analysis.loop import algebraic_loop, measuring_state
+from lsi.analysis.loop import algebraic_loop
 from lsi.arguments import Array, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
 from lsi.controllers.realization import realize
@@ -24,8 +24,9 @@ from lsi.parameterizations.diagnosis import Diagnosis
 from lsi.parameterizations.engine import LiftedProblem, extent_region
 from lsi.parameterizations.free_parameter import FreeParameter
 from lsi.parameterizations.maps import Map, Responses
+from lsi.parameterizations.memory import require_traceable
 from lsi.parameterizations.request import DEFAULT_MEMORY, Request
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.plants.transfer import state_map_reach
 from lsi.sampling import as_sampling_time
 from lsi.solvers.consensus import consensus
@@ -225,7 +226,7 @@ class Parameterization(ABC):
             require(declared, Map, f"maps()[{name!r}]")
         if all(declared.latent for declared in maps.values()):
             raise ValueError("maps() must declare at least one map that is not latent")
-        hooks = self.equations, self.performance, cache(self.latent_reach)
+        hooks = self.equations, self.performance, self.latent_reach
         return Declaration(
             maps,
             *hooks,
@@ -247,10 +248,16 @@ class Parameterization(ABC):
         return {k: v for k, v in self.__dict__.items() if k not in ("_declaration", "_free")}
 
     def _request(self, *arguments: Any) -> Request:
-        return Request.of(self._declaration.names, self.plant.dimension, *arguments)
+        return self._admitted(Request.of(self._declaration.names, self.plant.dimension, *arguments))
+
+    def _admitted(self, request: Request) -> Request:
+        """`request`, unless it is too large already before its equations are traced."""
+        taps = max(len(block.offsets) for block in self.plant.blocks.values())
+        require_traceable(request, self._declaration, taps)
+        return request
 
     def _lift(self, request: Request, *, symmetric: bool = True) -> LiftedProblem:
-        if request.extent is None:
+        if self._admitted(request).extent is None:
             region = self._free.region(request)
         else:
             region = extent_region(self._declaration, request)

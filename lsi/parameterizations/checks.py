@@ -23,7 +23,7 @@ def checked_performance(
         _require(G.is_stable(), f"{name} is unstable")
         _require(G.is_causal(strictly=declared.strictly_causal), f"{name} begins too early")
         if not declared.latent:
-            _check_constraints(name, G, request, declaration.dimension)
+            check_constraints(name, G, request, declaration.dimension)
     residual = declaration.residual(responses)
     _require(residual <= _RESIDUAL, f"the affine equations hold only to {residual:.1e}")
     performance = declaration.performance(responses)
@@ -37,7 +37,8 @@ def checked_performance(
     return performance
 
 
-def _check_constraints(name: str, G: SpatialTF, request: Request, dimension: int) -> None:
+def check_constraints(name: str, G: SpatialTF, request: Request, dimension: int) -> None:
+    """Raise `NumericalError` unless the map keeps to the support, the horizon and the speed."""
     series = as_series(G, name)
     if request.extent is not None:
         allowed = lattice.support_offsets(request.support(name), dimension)

@@ -22,7 +22,7 @@ class Declaration:
     maps: Mapping[str, Map]
     equations: Callable[[Responses], Sequence[SpatialTF]]
     performance: Callable[[Responses], SpatialTF]
-    latent_reach: Callable[[], int]
+    find_latent_reach: Callable[[], int]
     responses_type: type[Responses]
     dimension: int
     dt: float | None
@@ -35,6 +35,15 @@ class Declaration:
     @property
     def shapes(self) -> dict[str, tuple[int, int]]:
         return {name: (declared.rows, declared.columns) for name, declared in self.maps.items()}
+
+    @property
+    def entries(self) -> int:
+        """The number of entries of all maps."""
+        return sum(rows * columns for rows, columns in self.shapes.values())
+
+    @cached_property
+    def latent_reach(self) -> int:
+        return self.find_latent_reach()
 
     def responses(self, values: Mapping[str, SpatialTF]) -> Responses:
         """The values of all maps, in their declared order."""

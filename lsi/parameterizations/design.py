@@ -10,7 +10,7 @@ import attrs
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.analysis.verification import Verification
 from lsi.controllers.controller import Controller, verify
-from lsi.errors import NumericalError
+from lsi.errors import NumericalError, TooLargeError
 from lsi.parameterizations.maps import Responses
 from lsi.plants.plant import LTSIPlant
 from lsi.summary import Summarized, written
@@ -62,7 +62,7 @@ class Design(Summarized):
                 f"order {self.controller.order}, "
                 f"communication extent {self.controller.communication_extent}"
             )
-        except NumericalError as error:
+        except (NumericalError, TooLargeError) as error:
             controller = str(error)
         return {
             "cost": f"{self.cost:.10g}",

@@ -10,11 +10,10 @@ from lsi.algebra.offsets import distance
 from lsi.analysis.centralized import lower_bound
 from lsi.analysis.drift import DIVERGENCE_REMEDY, Drifts
 from lsi.analysis.hidden_modes import find_hidden_mode
-from lsi.analysis.loop import measuring_state
 from lsi.errors import InfeasibleError, NumericalError, TooLargeError
 from lsi.parameterizations.engine import LiftedProblem
 from lsi.parameterizations.request import Request
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.solvers.elimination import UnsolvableError
 from lsi.solvers.family import Family
 from lsi.solvers.windows import feasible_stages

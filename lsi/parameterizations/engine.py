@@ -52,7 +52,7 @@ def extent_region(declaration: Declaration, request: Request) -> Region:
         named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
         # A few distant offsets can span a large hull.
         require_fits(request, math.prod((np.ptp(named, axis=0) // 2 + 1).tolist()) // orbit)
-        room = lattice.envelope(named, declaration.latent_reach())
+        room = lattice.envelope(named, declaration.latent_reach)
         supports = {name: supports.get(name, room) for name in declaration.maps}
     return Region(supports)
 

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from lsi.algebra import ring
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.offsets import Offset
@@ -145,7 +147,9 @@ class LTSIPlant:
         """The size of zeta per site."""
         return self.C1.shape[0]
 
-    def to_control(self, sites: Offset | None = None, *, theta: Any = None) -> "control.StateSpace":
+    def to_control(
+        self, sites: Offset | None = None, *, theta: Any = None, state_feedback: bool = False
+    ) -> "control.StateSpace":
         """The python-control system from [w; u] to [zeta; y].
 
         Parameters
@@ -155,12 +159,15 @@ class LTSIPlant:
             before all of u, so that ``lft`` closes the loop with a controller.
         theta : float or array_like
             In place of `sites`: one spatial frequency, at which the plant must be real.
+        state_feedback : bool
+            Whether the last outputs are x in place of y, for a controller that reads the state.
         """
+        seen, label = (measuring_state(self), "x") if state_feedback else (self, "y")
         return ring.to_control(
             self.A,
             {"w": self.B1, "u": self.B2},
-            {"zeta": self.C1, "y": self.C2},
-            [[self.D11, self.D12], [self.D21, self.D22]],
+            {"zeta": self.C1, label: seen.C2},
+            [[self.D11, self.D12], [seen.D21, seen.D22]],
             state="x",
             dt=self.dt,
             dimension=max(block.dimension for block in self.blocks.values()),
@@ -191,3 +198,9 @@ class LTSIPlant:
             f"{counted(self.ninputs, 'input')} and {counted(self.nmeasurements, 'measurement')} "
             f"per site, extent {self.extent}, dt={self.dt is True or format(self.dt, 'g')}>"
         )
+
+
+def measuring_state(plant: LTSIPlant) -> LTSIPlant:
+    """The plant with ``y = x``."""
+    sensors = {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
+    return LTSIPlant(**(plant.blocks | sensors), dt=plant.dt)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsi.algebra.spatial_tf import shift
-from lsi.arguments import as_choice, as_positive
+from lsi.arguments import as_choice, as_list, as_positive, unboxed
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant
 from lsi.sampling import as_sampling_time
@@ -54,7 +54,11 @@ class Platoon(LTSIPlant):
         position, speed = np.eye(len(A))[:2, None]
         gap, closing = (shift(1) - 1) * position, (shift(1) - 1) * speed
         offered = {"position": position, "speed": speed, "gap": gap, "relative_speed": closing}
-        self.sensors = (sensors,) if isinstance(sensors, str) else tuple(sensors)
+        self.sensors = tuple(
+            as_list(
+                [sensors] if isinstance(unboxed(sensors), str) else sensors, "sensors", '["gap"]'
+            )
+        )
         if not self.sensors:
             raise ValueError(f"sensors is empty; choose from {', '.join(offered)}")
         C2 = [[shift(0) * offered[as_choice(s, "sensors", list(offered))]] for s in self.sensors]

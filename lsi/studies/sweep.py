@@ -1,5 +1,6 @@
 """Run a sweep, here or on an executor."""
 
+import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import closing
@@ -7,17 +8,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from lsi.analysis.centralized import centralized_cost
-from lsi.arguments import as_integer, require
-from lsi.errors import InfeasibleError, NumericalError, TooLargeError
+from lsi.arguments import as_integer, as_list, require
+from lsi.errors import InfeasibleError
 from lsi.parameterizations.base import Parameterization
+from lsi.parameterizations.request import Request
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.plant import LTSIPlant
 from lsi.progress import progress_bar
 from lsi.studies.table import TUNED, Sweep, SweepPoint, as_cost
+from lsi.tuning.request import Request as TuningRequest
 from lsi.tuning.tune import tune
 
-_FOR_TUNE = ("order", "link_delay", "state_feedback", "time_limit")
+_TUNING = {"order": None, "link_delay": 0, "state_feedback": None, "time_limit": None}
+_FOR_SYNTHESIZE = ("horizon", "speed", "max_memory")
+_REFUSALS = (InfeasibleError, ArithmeticError, ValueError, MemoryError)
 
 Job = Callable[[], Any]
 
@@ -46,7 +51,7 @@ def sweep(
 ) -> Sweep:
     """Synthesize for every plant, parameterization and extent, and tune for every plant and radius.
 
-    A point that is infeasible, fails its checks or is too large stays in the table, with its error.
+    A point that is infeasible, fails its checks or is refused stays in the table, with its error.
 
     Parameters
     ----------
@@ -76,7 +81,7 @@ def sweep(
         raise ValueError(
             "give exactly one of extents and parameter_extents, or communication_extents, or both"
         )
-    tuning = {key: request.pop(key) for key in _FOR_TUNE if key in request}
+    tuning = {key: request.pop(key) for key in _TUNING if key in request}
     if tuning and communication_extents is None:
         raise TypeError(f"{', '.join(tuning)} is for tuned points; give communication_extents too")
     if request and not given:
@@ -87,26 +92,48 @@ def sweep(
         _radii(exact.get(swept), swept),
         _radii(communication_extents, "communication_extent"),
     )
+    # A mistake in the arguments would spoil every point, so it raises at once.
+    Request.of([], 1, 0, **{key: request[key] for key in _FOR_SYNTHESIZE if key in request})
     for name, plant in named.items():
-        for method in (kind(plant) for kind in kinds if radii):
-            jobs: list[tuple[int, Job]] = [
-                (r, partial(method.synthesize, **{swept: r}, **request)) for r in radii
-            ]
-            full_state = isinstance(method, StateFeedbackParameterization)
-            curves.append(_Curve(name, plant, method.name, full_state, jobs))
+        require(plant, LTSIPlant, f"plants[{name!r}]")
+        TuningRequest.of(plant, 0, **_TUNING | tuning, start=None, most_entries=math.inf)
+        curves += [
+            _exact_curve(name, plant, kind, swept, radii, request) for kind in kinds if radii
+        ]
         if hops:
             quietly = partial(tune, plant, progress=False, **tuning)
-            jobs = [(r, partial(quietly, communication_extent=r)) for r in hops]
+            jobs: list[tuple[int, Job]] = [
+                (r, partial(quietly, communication_extent=r)) for r in hops
+            ]
             curves.append(_Curve(name, plant, TUNED, bool(tuning.get("state_feedback")), jobs))
     if not curves:
         raise ValueError(f"nothing to sweep: plants, parameterizations or {swept}s is empty")
     return Sweep(tuple(_points(curves, executor, progress)), swept)
 
 
+def _exact_curve(
+    name: str,
+    plant: LTSIPlant,
+    kind: type[Parameterization],
+    swept: str,
+    radii: list[int],
+    request: Mapping[str, Any],
+) -> _Curve:
+    method, full_state = (
+        _outcome(partial(kind, plant)),
+        issubclass(kind, StateFeedbackParameterization),
+    )
+    if isinstance(method, Exception):
+        label = kind.__name__.removesuffix("Parameterization")
+        return _Curve(name, plant, label, full_state, [(r, partial(kind, plant)) for r in radii])
+    jobs: list[tuple[int, Job]] = [
+        (r, partial(method.synthesize, **{swept: r}, **request)) for r in radii
+    ]
+    return _Curve(name, plant, method.name, full_state, jobs)
+
+
 def _radii(values: Any, name: str) -> list[int]:
-    if values is not None and not isinstance(values, Iterable):
-        raise TypeError(f"{name}s must be a collection, such as range(5), not {values!r}")
-    values = () if values is None else values
+    values = [] if values is None else as_list(values, f"{name}s", "range(5)")
     return [as_integer(value, f"an entry of {name}s", minimum=0) for value in values]
 
 
@@ -161,6 +188,6 @@ def _run(
 def _outcome(job: Job) -> Any:
     try:
         return job()
-    except (InfeasibleError, NumericalError, TooLargeError) as error:
+    except _REFUSALS as error:
         error.__context__ = None  # with the traceback, it would keep the work arrays alive
         return error.with_traceback(None)

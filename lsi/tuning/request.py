@@ -10,11 +10,10 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.blocks import counted
 from lsi.algebra.offsets import Support
 from lsi.algebra.ring import taps_of
-from lsi.analysis.loop import measuring_state
-from lsi.arguments import Array, as_integer, as_positive, require
+from lsi.arguments import Array, as_flag, as_integer, as_positive, require
 from lsi.controllers.controller import Controller, plant_seen_by
 from lsi.errors import TooLargeError
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.sampling import common_sampling_time
 
 _SIZES = {
@@ -53,12 +52,13 @@ class Request:
         state_feedback: Any,
         start: Any,
         time_limit: Any,
+        most_entries: float = _MOST_ENTRIES,
     ) -> "Request":
         plants = _plants(plant)
         periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
         first, link_delay = plants[0], as_integer(link_delay, "link_delay", minimum=0)
-        if not isinstance(state_feedback, bool | np.bool_ | None):
-            raise TypeError(f"state_feedback must be True or False, not {state_feedback!r}")
+        if state_feedback is not None:
+            state_feedback = as_flag(state_feedback, "state_feedback")
         if start is not None:
             _require_fit(start, first, state_feedback, link_delay)
             state_feedback = start.state_feedback
@@ -76,10 +76,10 @@ class Request:
         entries *= lattice.support_size(support, first.dimension)
         if start is not None:  # its zeros are not searched
             entries -= int((start.gain(first.dimension).matrices == 0).sum())
-        if max(entries, (order * link_delay) ** 2) > _MOST_ENTRIES:
+        if max(entries, (order * link_delay * (start is None)) ** 2) > most_entries:
             raise TooLargeError(
                 f"order={order} with this communication_extent and link_delay is too large to "
-                f"tune: the limit is {_MOST_ENTRIES:,} entries; ask for less, or reduce the start"
+                f"tune: the limit is {most_entries:,} entries; ask for less, or reduce the start"
             )
         offsets = lattice.support_offsets(support, first.dimension)
         offsets, _ = lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))

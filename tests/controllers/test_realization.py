@@ -1,3 +1,4 @@
+import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -96,3 +97,21 @@ def test_feedthrough_that_is_not_local_or_not_well_posed_is_refused():
     for D22, extent in ((0.5, 1), (shift(1), 0), (-1 / direct, 0)):
         with pytest.raises(ValueError, match="D22"):
             lsi.SLParameterization(with_feedthrough(P, D22)).synthesize(extent=extent)
+
+
+def test_state_feedback_is_exported_with_its_own_plant():
+    design = lsi.StateFeedbackParameterization(lsi.plants.HeatRod()).synthesize(extent=2)
+    K, P = design.controller.to_control(9), design.plant.to_control(9, state_feedback=True)
+    assert K.input_labels == P.output_labels[-9:] == [f"x[{i}]" for i in range(9)]
+    assert control.norm(P.lft(K), 2) / 3 == pytest.approx(design.cost)
+
+
+def test_a_value_at_a_pole_is_an_error():
+    for system in (lsi.Controller(1, 1, -0.1), lsi.StateSpace(1, 1, 1, 0)):
+        with pytest.raises(ValueError, match="z is a pole"):
+            system(1.0)
+
+
+def test_rounding_is_no_use_of_a_link():
+    K = design_of("SL", "chain", "extent=5, speed=2").controller
+    assert all(delay >= np.ceil(abs(k) / 2) for k, delay in K.link_delays.items())

@@ -46,3 +46,19 @@ def test_refusals(chain_design, arguments, error, message):
 def test_a_hand_made_controller_has_no_factors():
     with pytest.raises(ValueError, match="only a design's controller"):
         lsi.Controller(0.5, 1, 1).reduce(0.01)
+
+
+def test_the_controller_itself_if_nothing_smaller_will_do():
+    K = lsi.SLParameterization(lsi.plants.HeatRod()).synthesize(extent=2).controller
+    assert K.reduce(max_loss=1e-12) is K
+    static = design_of("state_feedback", "first_order", "extent=1, horizon=1").controller
+    assert (static.order, static.reduce(0.01)) == (0, static)
+
+
+@pytest.mark.parametrize("D22", [0, 0.4])
+def test_the_static_law_is_tried(D22):
+    P = lsi.LTSIPlant(**lsi.standard_channels(0.5, 1, 1), D22=D22)
+    K = lsi.SLParameterization(P).synthesize(extent=1).controller
+    for small in (K.reduce(order=0), K.reduce(max_loss=0.01)):
+        assert small.order == 0
+        assert small.D.is_close(K.D)

@@ -1,5 +1,8 @@
+import contextlib
+import io
 import pickle
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import threading
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
@@ -92,3 +95,49 @@ def test_each_curve_has_the_bound_of_what_its_controller_reads():
     table = lsi.sweep(P, [3], parameterizations=kinds, **tuning)
     by_output, by_state = (lsi.centralized_cost(P, state_feedback=flag) for flag in (False, True))
     assert table["centralized_cost"] == pytest.approx([by_output, by_state, by_state])
+
+
+def test_a_refused_point_keeps_the_table():
+    P = lsi.LTSIPlant(**lsi.plants.Platoon().blocks | {"D22": 0.5})
+    assert list(lsi.sweep(P, [0, 1])["status"]) == ["optimal", "failed"]
+    kinds = [lsi.NRFParameterization, lsi.SLParameterization]
+    by_nrf, by_sl = lsi.sweep(plant("mimo"), [4], parameterizations=kinds)
+    assert (by_nrf.parameterization, by_sl.status) == ("NRF", "optimal")
+    assert "needs one input" in by_nrf.reason
+
+
+@pytest.mark.parametrize("accepted", [2, 9])
+def test_ctrl_c_cancels_the_jobs(accepted):
+    class Interrupting(Future):
+        def result(self, timeout=None):
+            raise KeyboardInterrupt
+
+    class Pool(Executor):
+        def submit(self, *args, **kwargs):
+            if len(waiting) == accepted:
+                raise KeyboardInterrupt
+            waiting.append(Future() if waiting else Interrupting())
+            if len(waiting) == 1:
+                waiting[0].set_result(None)
+            return waiting[-1]
+
+    waiting = []
+    with pytest.raises(KeyboardInterrupt):
+        lsi.sweep(plant("chain"), range(3, 7), executor=Pool())
+    assert {future.cancelled() for future in waiting[1:]} == {True}
+
+
+def test_the_bar_shows_during_a_slow_first_point(monkeypatch):
+    shown = threading.Event()
+
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+        def write(self, text):
+            shown.set()
+
+    monkeypatch.setattr("lsi.progress._QUIET_SECONDS", 0.05)
+    monkeypatch.setattr("lsi.studies.sweep.centralized_cost", lambda *_, **__: shown.wait(60))
+    with contextlib.redirect_stderr(Terminal()):
+        assert lsi.sweep(lsi.plants.HeatRod(), [1])[0].centralized_cost is True

@@ -1,6 +1,6 @@
 """`SpatialTF`s as named arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,11 +40,13 @@ class Reader:
     """The inverse of `Writer`. Raises `ValueError` or `KeyError` for arrays that do not fit."""
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
-        self._arrays = arrays
+        self._arrays, self._unread = arrays, set(arrays)
 
-    def get(self, entry: Entry) -> SpatialTF:
-        path = entry["arrays"]
+    def get(self, path: str, entry: Entry) -> SpatialTF:
+        if entry["arrays"] != path or type(entry["start"]) is not int:
+            raise ValueError(f"the entry of {path} is {entry}")
         names = f"{path}/data", f"{entry['modes']}/A", f"{entry['modes']}/b"
+        self._unread -= {*names, f"{path}/offsets"}
         data, A, b = (as_array(self._arrays[name], name) for name in names)
         offsets = self._arrays[f"{path}/offsets"].astype(np.int64, casting="safe")
         fits = data.ndim == 4 and A.shape == b.shape * 2 and data.shape[3] >= len(b)
@@ -52,5 +54,14 @@ class Reader:
             raise ValueError(f"the arrays of {path} do not fit together")
         return wrap(Series(offsets, int(entry["start"]), data, Modes(A, b)))
 
-    def get_all(self, entries: Mapping[str, Entry]) -> dict[str, SpatialTF]:
-        return {name: self.get(entry) for name, entry in entries.items()}
+    def get_all(
+        self, path: str, entries: Mapping[str, Entry], names: Iterable[str] | None = None
+    ) -> dict[str, SpatialTF]:
+        """The maps under `path`: exactly those of `names`, if given."""
+        if names is not None and set(entries) != set(names):
+            raise ValueError(f"{path} has {', '.join(entries)}, but needs {', '.join(names)}")
+        return {name: self.get(f"{path}/{name}", entries[name]) for name in names or entries}
+
+    def require_all_read(self) -> None:
+        if self._unread:
+            raise ValueError(f"the manifest leaves out {min(self._unread)}")

@@ -1,0 +1,146 @@
+"""What a file says of a design, a tuned result or a controller, and the way back."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.spatial_tf import sampled
+from lsi.controllers.controller import Controller, from_origin, origin_of
+from lsi.controllers.reduction import Origin
+from lsi.files import consistency
+from lsi.files.arrays import Reader, Writer
+from lsi.parameterizations.design import Design
+from lsi.parameterizations.maps import Responses
+from lsi.parameterizations.nrf import NetworkResponses
+from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state
+from lsi.sampling import as_sampling_time
+from lsi.tuning.tuned import Tuned
+
+Saved = Design | Tuned | Controller
+Manifest = Mapping[str, Any]
+
+
+def described(saved: Saved, writer: Writer) -> dict[str, Any]:
+    """The manifest, in the lowest version that can hold it. The arrays go to `writer`."""
+    controller = saved if isinstance(saved, Controller) else saved.controller
+    manifest: dict[str, Any] = {
+        "dt": controller.dt,
+        "controller": writer.add_all("controller", controller.blocks),
+        "state_feedback": controller.state_feedback,
+    }
+    if origin := origin_of(controller):
+        plant = saved.plant if isinstance(saved, Design) else origin.plant
+        manifest |= {
+            "dt": plant.dt,
+            "plant": writer.add_all("plant", plant.blocks),
+            "filter": writer.add_all("filter", origin.filter.blocks),
+            "memory": origin.memory,
+            "link_delays": list(origin.link_delays.items()),
+        }
+    if isinstance(saved, Controller):
+        return {"version": 2, "kind": "controller", **manifest}
+    if isinstance(saved, Design):
+        return manifest | {
+            "version": 1,
+            "parameterization": saved.parameterization,
+            "request": saved.request,
+            "cost": saved.cost,
+            "responses": writer.add_all("responses", saved.responses),
+            "latent": writer.add_all("latent", saved.responses.latent),
+            "network": isinstance(saved.responses, NetworkResponses),
+            "performance": writer.add("performance", saved.performance),
+        }
+    return manifest | {
+        "version": 2,
+        "kind": "tuned",
+        "request": saved.request,
+        "plants": [
+            {"dt": plant.dt, "cost": cost, "blocks": writer.add_all(f"plants/{i}", plant.blocks)}
+            for i, (plant, cost) in enumerate(zip(saved.plants, saved.costs, strict=True))
+        ],
+        "centralized_cost": None if math.isnan(saved.centralized_cost) else saved.centralized_cost,
+        "timed_out": saved.timed_out,
+    }
+
+
+def restored(manifest: Manifest, reader: Reader) -> Saved:
+    """The inverse of `described`. Raises `KeyError` or `ValueError` for what does not fit."""
+    kinds = {(1, None): _design, (2, "tuned"): _tuned, (2, "controller"): _controller}
+    if (kind := (_typed(manifest, "version", int), manifest.get("kind"))) not in kinds:
+        raise ValueError(f"version {kind[0]} has no kind {kind[1]}")
+    saved = kinds[kind](manifest, reader)
+    reader.require_all_read()
+    return saved  # type: ignore[return-value]
+
+
+def _controller(manifest: Manifest, reader: Reader) -> Controller:
+    system = LocalSystem(**reader.get_all("controller", manifest["controller"], "ABCD"))
+    state_feedback = _typed(manifest, "state_feedback", bool)
+    if not {"plant", "filter", "memory", "link_delays"} & set(manifest):
+        return Controller(**system.blocks, dt=manifest["dt"], state_feedback=state_feedback)
+    plant = _plant("plant", manifest["plant"], manifest["dt"], reader)
+    origin = Origin(
+        measuring_state(plant) if state_feedback else plant,
+        LocalSystem(**reader.get_all("filter", manifest["filter"], "ABCD")),
+        _typed(manifest, "memory", int),
+        # Version 1 files may hold -1, where rounding before t = 0 counted as a use of the link.
+        {k: max(delay, 0) for k, delay in _with_tuples(_typed(manifest, "link_delays", list))},
+    )
+    controller = from_origin(system, origin, state_feedback)
+    consistency.check_origin(controller, origin)
+    return controller
+
+
+def _design(manifest: Manifest, reader: Reader) -> Design:
+    plant = _plant("plant", manifest["plant"], manifest["dt"], reader)
+    dt = as_sampling_time(plant.dt)
+    named, latent = (reader.get_all(key, manifest[key]) for key in ("responses", "latent"))
+    maps = {name: sampled(G, dt) for name, G in (named | latent).items()}
+    design = Design(
+        plant,
+        _typed(manifest, "parameterization", str),
+        _with_tuples(_typed(manifest, "request", dict)),
+        float(_typed(manifest, "cost", float, int)),
+        (NetworkResponses if _typed(manifest, "network", bool) else Responses)(maps, latent),
+        sampled(reader.get("performance", manifest["performance"]), dt),
+        _controller(manifest, reader),
+    )
+    consistency.check_design(design)
+    return design
+
+
+def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
+    entries, bound = (
+        manifest["plants"],
+        _typed(manifest, "centralized_cost", float, int, type(None)),
+    )
+    tuned = Tuned(
+        tuple(_plant(f"plants/{i}", e["blocks"], e["dt"], reader) for i, e in enumerate(entries)),
+        _with_tuples(_typed(manifest, "request", dict)),
+        _controller(manifest, reader),
+        tuple(float(_typed(entry, "cost", float, int)) for entry in entries),
+        math.nan if bound is None else float(bound),
+        _typed(manifest, "timed_out", bool),
+    )
+    consistency.check_tuned(tuned)
+    return tuned
+
+
+def _plant(path: str, entries: Manifest, dt: Any, reader: Reader) -> LTSIPlant:
+    if dt is None:
+        raise ValueError("a plant's dt is null")
+    return LTSIPlant(**reader.get_all(path, entries, BLOCKS), dt=dt)
+
+
+def _typed(manifest: Manifest, key: str, *types: type) -> Any:
+    if type(value := manifest[key]) not in types:
+        raise ValueError(f"{key} must be of type {types[0].__name__}, but is {value!r:.60}")
+    return value
+
+
+def _with_tuples(value: Any) -> Any:
+    """JSON turns tuples into lists; this turns them back."""
+    if isinstance(value, dict):
+        return {key: _with_tuples(item) for key, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

@@ -1,0 +1,67 @@
+"""Requests that cannot fit are refused before they allocate."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import lsi
+
+UNDER_A_CAP = """
+import resource, lsi, control, scipy.linalg
+from lsi import shift, z
+P = lsi.plants.SecondOrderChain()
+K = lsi.SLParameterization(P).synthesize(extent=4).controller
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 4 * 10**8, -1))
+calls = [
+    (lambda n: K.to_control(n), 100),
+    (lambda n: P.to_control(n), 400),
+    (lambda n: (shift(1) / (z - 0.5)).toeplitz(n, n), 400),
+    (lambda n: (z**-n / (z - 0.5)).to_control(), 1500),
+    (lambda n: shift(1).impulse_response(n**2), 1000),
+    (lambda n: lsi.simulate(P, K, 10 * n, n // 10, seed=0), 1000),
+    (lambda n: K.runner(n**2).step([0.0] * n**2), 300),
+    (lambda n: lsi.SLParameterization(P).synthesize(extent=n), 60),
+]
+for call, n in calls:
+    outcomes = []
+    while "refused" not in outcomes:
+        try:
+            call(n)
+            outcomes.append("done")
+        except lsi.TooLargeError:
+            outcomes.append("refused")
+        n = 3 * n // 2
+    print(outcomes[0], outcomes[-1])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+def test_work_is_done_or_refused_under_a_cap_on_memory():
+    result = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
+    assert result.stdout == "done refused\n" * 8, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("kind", "order", "arguments"),
+    [
+        (lsi.StateFeedbackParameterization, 100, {"extent": 0}),
+        (lsi.SLParameterization, 100, {"parameter_extent": 0}),
+        (lsi.SLParameterization, 40, {"extent": 0, "max_memory": 1e8}),
+        (lsi.IOParameterization, 100, {"extent": 0}),
+        (lsi.SLParameterization, 24, {"extent": 10**4}),
+    ],
+)
+def test_a_large_site_is_refused_before_its_equations_are_traced(kind, order, arguments):
+    A = {0: np.eye(order, k=1), 1: 0.1 * np.eye(order)}
+    method = kind(lsi.LTSIPlant(**lsi.standard_channels(A, np.eye(order)[-1], np.eye(order)[0])))
+    tracemalloc.start()
+    try:
+        with pytest.raises(lsi.TooLargeError, match="max_memory"):
+            method.synthesize(**arguments)
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
