@@ -59,7 +59,8 @@ def draw(seed):
         (A, B), C = held(flow, [[0, 0], [1, 0], [0, rate]], dt), np.eye(3)[[0, 2]]
     elif kind == "redundant sensors":
         C = np.vstack([C, rng.uniform(0.5, 2) * C, np.eye(len(A))[[1]]][: rng.integers(2, 4)])
-        channels["sensor_noise"] *= rng.integers(2, size=len(C)) if len(C) > 2 else np.ones(2)
+        # An exact speed sensor would leave no optimum: its integral never needs correcting.
+        channels["sensor_noise"] *= np.append(rng.integers(2, size=2), 1)[: len(C)]
     elif kind == "noise-free sensors":  # an oven with integral action
         A, B = np.array([[np.exp(-rate * dt), 0], [dt, 1]]), np.array([[dt], [0]])
         C = np.eye(2)
@@ -69,7 +70,7 @@ def draw(seed):
     if kind == "delay line":
         steps, n = rng.integers(1, 4), len(B)
         A = lsi.SpatialTF.block([[A, B @ np.eye(1, steps)], [0, np.eye(steps, k=1)]])
-        B, C, extent = np.eye(n + steps)[:, -1:], np.eye(1, n + steps), 3 + 2 * steps // n
+        B, C, extent = np.eye(n + steps)[:, -1:], np.eye(1, n + steps), 3 + steps
     blocks = lsi.standard_channels(A, B, C, **channels)
     if kind == "noise-free sensors":  # the integrator needs noise of its own
         extra = {"B1": [[0], [spread(0.01, 1)]], "D21": [[0], [0]]}

@@ -169,6 +169,13 @@ class Layout:
             places[layout.variables] = orbits[lattice.locate(layout.offsets, offsets), None, None]
         return places
 
+    def hops(self) -> Array:
+        """For each sequence, and for the impulse, the distance of its offsets."""
+        hops = np.zeros(self.size + 1, dtype=np.int64)
+        for layout in self.maps.values():
+            hops[layout.variables] = lattice.distance(layout.offsets)[:, None, None]
+        return hops
+
     def lift(self, stencil: Stencil) -> tuple[PolynomialMatrix, Array]:
         """The matrix from the sequences to the taps of the result, and (entry, offset) of its rows.
 

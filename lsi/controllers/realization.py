@@ -64,7 +64,10 @@ def _candidates(
     for recursion in recursions:
         delays = recursion.link_delays()
         for compact in (True, False):
-            filter = recursion.filter(compact=compact)
+            try:
+                filter = recursion.filter(compact=compact)
+            except NumericalError:
+                continue
             origin = Origin(plant, filter, recursion.memory, delays)
             system = origin.system()
             if not recursion.keep_states and (smaller := pruned(system)).order < system.order:

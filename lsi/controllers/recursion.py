@@ -17,8 +17,10 @@ from lsi.algebra.spatial_tf import float_z as z
 from lsi.algebra.state_space import StateSpace
 from lsi.arguments import Array
 from lsi.errors import NumericalError
-from lsi.solvers.scaling import equilibrate
+from lsi.solvers.scaling import equilibrate, nonzero
 
+_UNSTABLE = "the factors of the controller are not stable within rounding"
+_SLOW_ORDER = 300  # beyond it, balancing a filter takes longer than its design
 _RESIDUE = (
     1e-12  # beside the norm of its entry, a sample this small is rounding, and no use of a link
 )
@@ -81,8 +83,14 @@ class Recursion:
     def filter(self, *, compact: bool) -> LocalSystem:
         """G with theta-independent A and C. If `compact`, modes below rounding are left out."""
         series = causal_coefficients(as_series(self.G, "G").canonical)
+        later = series.holding(series.data * (np.arange(series.data.shape[3]) > 0))
+        norms = np.sqrt(later.energy().sum(axis=0))
         if compact and len(series.modes):
             modes, basis = series.modes.compact()
+            if len(modes) * min(series.shape) > _SLOW_ORDER:  # each row gets a copy of the modes
+                rows = (series.tail / nonzero(norms)[..., None]).reshape(-1, len(series.modes))
+                modes, inner = modes.seen_by(rows @ basis)
+                basis = basis @ inner
             data = np.concatenate([series.head, contract(series.tail, basis)], axis=-1)
             series = Series(series.offsets, 0, data, modes)
         taps, rows, columns, width = series.data.shape
@@ -93,7 +101,7 @@ class Recursion:
         lifted = realize(flat[distinct], series.modes)
         lifted = attrs.evolve(lifted, C=lifted.C[copies], D=lifted.D[copies])
         system = _spread(lifted, series.offsets, columns)
-        return truncated(system, None) if compact else system
+        return truncated(system, None, norms) if compact else system
 
 
 def closed(filter: LocalSystem, memory: int) -> LocalSystem:
@@ -109,10 +117,11 @@ def closed(filter: LocalSystem, memory: int) -> LocalSystem:
     )
 
 
-def truncated(filter: LocalSystem, order: int | None) -> LocalSystem:
+def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None) -> LocalSystem:
     """The balanced truncation to `order` states, or with None, to all that exceed rounding.
 
-    Every tap counts as inputs of its own, so no offset is added.
+    Every tap counts as inputs of its own, so no offset is added. Signals come in any units, so they
+    are weighed by the `norms` of the filter's entries, which are found if not given.
     """
     import slycot
 
@@ -121,17 +130,22 @@ def truncated(filter: LocalSystem, order: int | None) -> LocalSystem:
     outputs, inputs = filter.shape
     if not (len(taps) and C.any() and order != 0):
         return LocalSystem(filter.A[:0, :0], filter.B[:0], filter.C[:, :0], filter.D)
-    # Signals come in any units, so they are weighed by the sizes of the filter's entries.
-    factors = [gramian_factor(A, column) for column in taps.T]
-    sizes = [np.linalg.norm(C @ Z, axis=1) for Z in factors if Z is not None]
-    if len(sizes) < inputs:
-        raise NumericalError("the factors of the controller are not stable within rounding")
-    _, rows, columns = equilibrate(np.transpose(sizes)[None])
+    if norms is None:
+        factors = [gramian_factor(A, column) for column in taps.T]
+        norms = np.transpose([np.linalg.norm(C @ Z, axis=1) for Z in factors if Z is not None])
+        if norms.size < outputs * inputs:
+            raise NumericalError(_UNSTABLE)
+    _, rows, columns = equilibrate(norms[None])
     B, C = np.hstack(list(taps * columns)), rows[:, None] * C
     with warnings.catch_warnings():
         # slycot warns when `order` exceeds the minimal order, and then returns that one.
         warnings.simplefilter("ignore", slycot.exceptions.SlycotResultWarning)
-        _, A, B, C, _ = slycot.ab09ad("D", "B", "S", len(A), B.shape[1], outputs, A, B, C, nr=order)
+        try:
+            _, A, B, C, _ = slycot.ab09ad(
+                "D", "B", "S", len(A), B.shape[1], outputs, A, B, C, nr=order
+            )
+        except slycot.exceptions.SlycotArithmeticError:
+            raise NumericalError(_UNSTABLE) from None
     B, C = B / np.tile(columns, len(offsets)), C / rows[:, None]
     lifted = StateSpace(A, B, C, np.zeros((outputs, B.shape[1])))
     return attrs.evolve(_spread(lifted, offsets, inputs), D=filter.D)

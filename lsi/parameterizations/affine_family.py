@@ -52,13 +52,13 @@ class AffineFamily:
         if np.isscalar(f) and f == 0:
             f = np.zeros((self.nparameters, 1))
         f = as_stable_system(f, "f")
-        common_sampling_time(("the plant", self._V.dt), ("f", f.dt))
+        dt = common_sampling_time(("the plant", self._V.dt), ("f", f.dt))
         if f.shape != (self.nparameters, 1):
             raise ValueError(f"f has shape {f.shape}, but must have ({self.nparameters}, 1)")
         V, h = self._V, self._start(self._V.C)
         A = np.block([[V.A, V.B @ f.C], [np.zeros((f.order, V.order)), f.A]])
         modes = Modes(A, np.vstack([h.B + V.B @ f.D, f.B])[:, 0])
-        return self._problem.responses(np.hstack([h.D + V.D @ f.D, V.C, V.D @ f.C]), modes)
+        return self._problem.responses(np.hstack([h.D + V.D @ f.D, V.C, V.D @ f.C]), modes, dt)
 
     def model_matching(self) -> ModelMatchingProblem:
         """The problem whose solution is the f of least cost."""

@@ -10,7 +10,7 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.lifting import Layout, trace
 from lsi.algebra.modes import Modes
 from lsi.algebra.polynomial_matrix import PolynomialMatrix
-from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.spatial_tf import SpatialTF, sampled
 from lsi.algebra.symmetry import keeping
 from lsi.arguments import Array
 from lsi.parameterizations.declaration import Declaration
@@ -81,27 +81,36 @@ class LiftedProblem:
         layout = Layout.of(declaration.shapes, region.supports, group, delays)
         require_fits(request, layout.size, orbit=len(group))
         equations, labels = layout.lift(declaration.equation_stencil)
-        row_groups = labels[:, 0]
         if region.pin:
             pinned, entries = _pinned(declaration, layout, region.pin)
             equations = equations.above(pinned)
-            row_groups = np.append(row_groups, declaration.equation_stencil.shape[0] + entries)
+            entries[:, 0] += declaration.equation_stencil.shape[0]
+            labels = np.vstack([labels, entries])
         equations = equations.undelayed()
         outputs = layout.lift(declaration.performance_stencil)[0].undelayed()
         unknowns = layout.size + int(copies_needed(equations, outputs).sum())
         farthest = max(int(lattice.distance(support).max()) for support in region.supports.values())
         steps = int(request.first_times(np.array([farthest]))[0])
         require_fits(request, unknowns, orbit=len(group), steps=steps)
-        pencil = first_order(equations, outputs, row_groups, layout.entries(), layout.places())
+        pencil = first_order(
+            equations,
+            outputs,
+            labels[:, 0],
+            layout.entries(),
+            layout.places(),
+            lattice.distance(labels[:, 1:]),
+            layout.hops(),
+        )
         return cls(declaration, layout, pencil)
 
     def family(self) -> Family:
         """All stable solutions. Raises `UnsolvableError` if there are none."""
         return consensus(self.pencil, lambda family: (family, -family.inputs))
 
-    def responses(self, coefficients: Array, modes: Modes) -> Responses:
+    def responses(self, coefficients: Array, modes: Modes, dt: float | None = None) -> Responses:
         """The maps, given causal coefficients for each sequence."""
-        return self.declaration.responses(self.layout.unpack(coefficients, modes))
+        maps = self.layout.unpack(coefficients, modes)
+        return self.declaration.responses({name: sampled(G, dt) for name, G in maps.items()})
 
     def windows(self, request: Request) -> Windows:
         """When each sequence may be nonzero."""
@@ -123,7 +132,7 @@ class LiftedProblem:
             coefficients, modes, cost = windowed_optimum(family, P, self.windows(request))
             return self.responses(coefficients, modes), cost
         A, B, C, D = family.system()
-        loop = regulate(A, B, P @ C, P @ D, np.eye(len(A))[:, -1:])
+        loop = regulate(A, B, *family.weighted(P), np.eye(len(A))[:, -1:])
         outputs = C + D @ loop.F
         modes, states = loop.modes_after_start()
         tails = outputs @ states
@@ -133,10 +142,10 @@ class LiftedProblem:
 
 
 def _pinned(declaration: Declaration, layout: Layout, pin: Pin) -> tuple[PolynomialMatrix, Array]:
-    """The equations of `pin`, and the entry to which each belongs."""
+    """The equations of `pin`, and the (entry, offset) of each."""
     stencil = trace(
         lambda m: [m[pin.name] - pin.value], declaration.shapes, declaration.dimension, "pin"
     )
     rows, labels = layout.lift(stencil)
     keep = lattice.locate(labels[:, 1:], pin.offsets) >= 0
-    return rows.select(keep), labels[keep, 0]
+    return rows.select(keep), labels[keep]

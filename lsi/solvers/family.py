@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lsi.arguments import Array
-from lsi.solvers.elimination import cleared
+from lsi.solvers.elimination import cleared, exact, product
 
 
 @attrs.frozen(eq=False)
@@ -41,3 +41,8 @@ class Family:
         dynamics = np.vstack([dynamics, np.zeros(dynamics.shape[1])])
         outputs = self.units[:, None] * self.outputs[0]
         return dynamics[:, m:], dynamics[:, :m], outputs[:, m:], outputs[:, :m]
+
+    def weighted(self, P: Array) -> tuple[Array, Array]:
+        """C and D of `system` for the output ``P v``. Residue in them would pass for a weight."""
+        outputs = product(exact(P * self.units), self.outputs)[0]
+        return outputs[:, self.inputs :], outputs[:, : self.inputs]

@@ -14,7 +14,7 @@ class Pencil:
     v holds the original unknowns, then delayed copies, and last the unit impulse. E and F are
     sparse: they list their values at (`rows`, `columns`). Rows, or columns, with the same group
     number have the same physical unit, and columns with the same number in `places` belong
-    together.
+    together. `row_hops` and `column_hops` say how far each is from the impulse.
     """
 
     rows: Array
@@ -25,6 +25,8 @@ class Pencil:
     row_groups: Array
     column_groups: Array
     places: Array
+    row_hops: Array
+    column_hops: Array
 
 
 def copies_needed(equations: PolynomialMatrix, outputs: PolynomialMatrix) -> Array:
@@ -38,6 +40,8 @@ def first_order(
     row_groups: Array,
     column_groups: Array,
     places: Array,
+    row_hops: Array,
+    column_hops: Array,
 ) -> Pencil:
     """The pencil of `equations` and `outputs`, whose last column is the unit impulse."""
     counts = copies_needed(equations, outputs)
@@ -73,4 +77,6 @@ def first_order(
         row_groups=np.concatenate([row_groups, -1 - column_groups[sources]]),
         column_groups=column_groups[originals],
         places=places[originals],
+        row_hops=np.concatenate([row_hops, column_hops[sources]]),
+        column_hops=column_hops[originals],
     )

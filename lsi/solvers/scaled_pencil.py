@@ -12,6 +12,7 @@ from lsi.solvers.pencil import Pencil
 from lsi.solvers.scaling import equilibrate_groups
 
 _WEAK, _SLOW = 1e-3, 1e-2
+_SMALLEST_EXPONENT = -150  # of a unit, so that its square is far from underflow
 
 
 @attrs.frozen(eq=False)
@@ -25,8 +26,14 @@ class ScaledPencil:
     rate: float
 
     @classmethod
-    def of(cls, pencil: Pencil, time_scale: float | None, seed: int) -> "ScaledPencil":
-        """Scale for dynamics that take `time_scale` steps, or with None, find that number too."""
+    def of(
+        cls, pencil: Pencil, time_scale: float | None, seed: int, fading: bool = False
+    ) -> "ScaledPencil":
+        """Scale for dynamics that take `time_scale` steps, or with None, find that number too.
+
+        If `fading`, the units shrink at each hop by the strength of the coupling, as the solution
+        does. A weak coupling then neither distorts the units on a site nor makes a weak pivot.
+        """
         diagonal = _diagonal(pencil)
         center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
         values = twin(np.stack([pencil.E, pencil.F]), seed)
@@ -36,8 +43,15 @@ class ScaledPencil:
         given = time_scale or 1.0
         values[:, 1] *= given
         fixed = 2 if time_scale else 1
-        (_, fitted), _, units = equilibrate_groups(values[0], *layout, fixed_layers=fixed)
+        outwards = pencil.row_hops[pencil.rows] - pencil.column_hops[pencil.columns]
+        sizes = values[0] * (outwards == 0) if fading else values[0]
+        (_, fitted), rows, units = equilibrate_groups(sizes, *layout, fixed_layers=fixed)
         values[:, 1] *= fitted
+        if fading:
+            scaled = np.abs(values[0]) * rows[pencil.rows] * units[pencil.columns]
+            coupling = np.clip(scaled[:, outwards > 0].max(initial=0.0) or 1.0, None, 1.0)
+            exponents = np.round(np.log2(coupling) * pencil.column_hops)
+            units = units * 2.0 ** np.maximum(exponents, _SMALLEST_EXPONENT)
         units = units / units[-1]
         return cls(pencil, values * units[pencil.columns], units, center, 1 / (given * fitted))
 

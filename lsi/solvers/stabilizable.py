@@ -1,16 +1,22 @@
 """Drop the unstable modes of a family that its free input cannot reach."""
 
+import contextlib
+
 import attrs
 import numpy as np
 import scipy
 
-from lsi.algebra.gramian import ON_THE_CIRCLE, spectral_radius
+from lsi.algebra.gramian import DOUBLINGS, ON_THE_CIRCLE, spectral_radius
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.deflation import deflate
 from lsi.solvers.elimination import UnsolvableError, eliminate, exact, row_sizes, twin
 from lsi.solvers.family import Family
+from lsi.solvers.riccati import solve_riccati
 
+_FAINT_INPUT = 1e-5  # its square is well above rounding, and it is well below any real input
+_SPLIT_POLE = 1e-4  # how far rounding moves a multiple pole off the unit circle
+_AT_REST = 1e-11  # what rounding leaves of the effect of an input on a mode that it misses
 _UNREACHED, _REACHED = 1e-11, 1e-9
 
 
@@ -19,11 +25,11 @@ def stabilizable_part(family: Family) -> Family:
 
     Raises `UnsolvableError` if the impulse excites an unstable mode that u cannot reach.
     """
-    try:
-        return _by_staircase(family)
-    except NumericalError:
-        # With few inputs for many states the staircase is long, and loses its digits on the way.
-        return _mode_by_mode(family)
+    # With few inputs for many states the staircase is long, and loses its digits on the way.
+    for method in (_by_staircase, _by_feedback):
+        with contextlib.suppress(NumericalError):
+            return method(family)
+    return _mode_by_mode(family)
 
 
 def lost_directions(A: Array, B: Array) -> Array:
@@ -59,8 +65,29 @@ def _unreachable(family: Family, drivers: Array) -> tuple[Array, Array]:
     rows[:, :n, n + 1 : -1] = -family.drift[..., m:-1].swapaxes(1, 2)
     rows[:, n:, n + 1 : -1] = family.drift.take(drivers, 2).swapaxes(1, 2)
     drift, outputs = deflate(rows)
+    if drift.shape[2] != drift.shape[1] + 1:
+        raise NumericalError("the equations are too ill-conditioned to tell what the input reaches")
     A = family.center * np.eye(drift.shape[1]) + family.rate * drift[0, :, :-1].T
     return outputs[:, :-1, :-1].swapaxes(1, 2), A
+
+
+def _by_feedback(family: Family) -> Family:
+    """Stabilize what u reaches. The unstable modes that remain then stand well apart."""
+    m, n, drift, rate = family.inputs, family.order, family.drift[0], family.rate
+    # A faint input on every state lets the Riccati equation have a solution.
+    B = rate * np.hstack([drift[:, :m], _FAINT_INPUT * np.eye(n)])
+    C, D = np.split(np.eye(2 * n + m), [n], axis=1)
+    F = solve_riccati(family.dynamics()[0, :, m:-1], B, C, D, doublings=DOUBLINGS).F[:m]
+    if np.isfinite(F).all():
+        limit = 1 - _SPLIT_POLE * min(rate, 1)
+        _, U, count = scipy.linalg.schur(
+            (drift[:, m:-1] + drift[:, :m] @ F).T,
+            sort=lambda x, y: np.hypot(family.center + rate * x, rate * y) >= limit,
+        )
+        W, drivers = U[:, :count].T, drift[:, [*range(m), -1]]
+        if (np.abs(W @ drivers) <= _AT_REST * np.abs(drivers).max(axis=0)).all():
+            return _at_rest(family, exact(W)) if count else family
+    raise NumericalError("an unstable mode is weakly reached, or excited")
 
 
 def _mode_by_mode(family: Family) -> Family:
