@@ -29,10 +29,10 @@ from lsi.parameterizations.request import DEFAULT_MEMORY, Request
 from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.plants.transfer import state_map_reach
 from lsi.sampling import as_sampling_time
-from lsi.solvers.consensus import consensus
 from lsi.solvers.elimination import UnsolvableError
 from lsi.solvers.family import Family
 from lsi.solvers.model_matching import ModelMatchingProblem
+from lsi.solvers.routes import confirmed_answer
 
 Maps = Mapping[str, SpatialTF]
 
@@ -173,7 +173,7 @@ class Parameterization(ABC):
             return design, design.cost
 
         try:
-            return consensus(problem.pencil, best)
+            return confirmed_answer(problem.pencil, best, _has_a_controller)
         except UnsolvableError:
             raise self._diagnosis.explain(request) from None
 
@@ -282,3 +282,11 @@ class Parameterization(ABC):
     def _realize(self, responses: Responses, performance: SpatialTF) -> Controller:
         plant = measuring_state(self.plant) if self._state_feedback else self.plant
         return realize(plant, self.recursions(responses), performance, self._state_feedback)
+
+
+def _has_a_controller(design: Design) -> bool:
+    """Whether a controller has the design's cost, which does not rest on the equations."""
+    try:
+        return design.controller is not None
+    except NumericalError:
+        return False

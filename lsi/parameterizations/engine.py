@@ -17,10 +17,10 @@ from lsi.parameterizations.declaration import Declaration
 from lsi.parameterizations.maps import Responses
 from lsi.parameterizations.memory import require_fits
 from lsi.parameterizations.request import Request
-from lsi.solvers.consensus import consensus
 from lsi.solvers.family import Family
 from lsi.solvers.pencil import Pencil, copies_needed, first_order
 from lsi.solvers.regulator import regulate
+from lsi.solvers.routes import confirmed_answer
 from lsi.solvers.windows import NEVER, Windows, windowed_optimum
 
 
@@ -105,7 +105,7 @@ class LiftedProblem:
 
     def family(self) -> Family:
         """All stable solutions. Raises `UnsolvableError` if there are none."""
-        return consensus(self.pencil, lambda family: (family, -family.inputs))
+        return confirmed_answer(self.pencil, lambda family: (family, -family.inputs))
 
     def responses(self, coefficients: Array, modes: Modes, dt: float | None = None) -> Responses:
         """The maps, given causal coefficients for each sequence."""

@@ -12,7 +12,9 @@ import numpy as np
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 
-_DISTURBANCE = 3e-14
+DISTURBANCE = 3e-14
+"""Well above the rounding of the data and of a few operations on them."""
+
 _ROUNDING = 4e-15
 _NEGLIGIBLE = 1e-13  # beside the terms of its row, an entry this small is never a pivot
 _SURE, _DOUBTFUL = 1e4, 300  # how many times an entry exceeds the gap between the copies
@@ -23,12 +25,12 @@ class UnsolvableError(Exception):
     """The equations have no solution of the kind that was asked for."""
 
 
-def twin(matrix: Array, seed: int = 0) -> Array:
+def twin(matrix: Array, seed: int = 0, disturbance: float = DISTURBANCE) -> Array:
     """`matrix` and its disturbed copy."""
     copies = np.stack([matrix, matrix])
     nonzero = matrix != 0
     noise = np.random.default_rng(seed).standard_normal(np.count_nonzero(nonzero))
-    copies[1][nonzero] *= 1 + _DISTURBANCE * noise
+    copies[1][nonzero] *= 1 + disturbance * noise
     return copies
 
 

@@ -20,6 +20,10 @@ _NEWTON_STEPS = 60
 _RANK = 1e-11
 
 
+class NoOptimumError(NumericalError):
+    """The cost only tends to its infimum."""
+
+
 @attrs.frozen(eq=False)
 class Regulator:
     """The optimal gain F, the closed loop ``A + B F``, and its cost.
@@ -72,7 +76,7 @@ def regulate(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Regulator
         )
     if regulator := _newton(A, B, C, D, starts, F) or _vanishing_weights(A, B, C, D, starts, F):
         return regulator
-    raise NumericalError(
+    raise NoOptimumError(
         "no stable optimum exists, or none can be resolved: the cost keeps falling as a pole "
         "nears the unit circle. H2 design assumes no zeros on the unit circle, so that every "
         "marginal mode is seen by the cost and driven by noise; add a small weight or noise"

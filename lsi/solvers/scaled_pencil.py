@@ -6,7 +6,7 @@ import numpy as np
 from lsi.arguments import Array
 from lsi.solvers.deflation import deflate, normalize_inputs
 from lsi.solvers.edges import definitions, peel, work_inwards
-from lsi.solvers.elimination import cleared, product, twin
+from lsi.solvers.elimination import DISTURBANCE, cleared, product, twin
 from lsi.solvers.family import Family
 from lsi.solvers.pencil import Pencil
 from lsi.solvers.scaling import equilibrate_groups
@@ -27,7 +27,12 @@ class ScaledPencil:
 
     @classmethod
     def of(
-        cls, pencil: Pencil, time_scale: float | None, seed: int, fading: bool = False
+        cls,
+        pencil: Pencil,
+        time_scale: float | None,
+        seed: int,
+        fading: bool = False,
+        disturbance: float = DISTURBANCE,
     ) -> "ScaledPencil":
         """Scale for dynamics that take `time_scale` steps, or with None, find that number too.
 
@@ -36,7 +41,7 @@ class ScaledPencil:
         """
         diagonal = _diagonal(pencil)
         center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
-        values = twin(np.stack([pencil.E, pencil.F]), seed)
+        values = twin(np.stack([pencil.E, pencil.F]), seed, disturbance)
         values[:, 1] = cleared(values[:, 1] + center * values[:, 0], np.abs(pencil.F))
 
         layout = pencil.rows, pencil.columns, pencil.row_groups, pencil.column_groups
