@@ -1,7 +1,7 @@
 """From the factors of a design to a checked controller."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from lsi.analysis.loop import ClosedLoop
 from lsi.analysis.verification import verify_loop
 from lsi.arguments import Array
 from lsi.controllers.controller import Controller, from_origin
-from lsi.controllers.recursion import Recursion
+from lsi.controllers.recursion import SLOW_ORDER, Recursion
 from lsi.controllers.reduction import Origin
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
@@ -35,8 +35,12 @@ def realize(
     corners = np.outer([0, np.pi], np.ones(plant.dimension))
     thetas = np.vstack([corners, generic_frequencies(plant.dimension)])
     wanted = _squared_norms(performance, thetas)
-    tried = []
-    for system, origin in _candidates(plant, recursions):
+    tried: list[tuple[float, LocalSystem, Origin]] = []
+
+    def is_worth_trying(order: int) -> bool:
+        return order <= SLOW_ORDER or all(error > _TOLERANCES[-1] for error, _, _ in tried)
+
+    for system, origin in _candidates(plant, recursions, is_worth_trying):
         gap = np.abs(ClosedLoop(plant, system).squared_norms(thetas) - wanted).max()
         tried.append((gap / (wanted.mean() + 1e-18), system, origin))
         if tried[-1][0] <= _TOLERANCES[0]:
@@ -58,7 +62,7 @@ def realize(
 
 
 def _candidates(
-    plant: LTSIPlant, recursions: Iterable[Recursion]
+    plant: LTSIPlant, recursions: Iterable[Recursion], is_worth_trying: Callable[[int], bool]
 ) -> Iterator[tuple[LocalSystem, Origin]]:
     """For each recursion, realizations from the smallest to the most faithful."""
     for recursion in recursions:
@@ -67,6 +71,8 @@ def _candidates(
             try:
                 filter = recursion.filter(compact=compact)
             except NumericalError:
+                continue
+            if not is_worth_trying(filter.order):
                 continue
             origin = Origin(plant, filter, recursion.memory, delays)
             system = origin.system()

@@ -19,8 +19,10 @@ from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.scaling import equilibrate, nonzero
 
+SLOW_ORDER = 300
+"""Beyond it, balancing or checking a filter takes longer than its design."""
+
 _UNSTABLE = "the factors of the controller are not stable within rounding"
-_SLOW_ORDER = 300  # beyond it, balancing a filter takes longer than its design
 _RESIDUE = (
     1e-12  # beside the norm of its entry, a sample this small is rounding, and no use of a link
 )
@@ -87,7 +89,7 @@ class Recursion:
         norms = np.sqrt(later.energy().sum(axis=0))
         if compact and len(series.modes):
             modes, basis = series.modes.compact()
-            if len(modes) * min(series.shape) > _SLOW_ORDER:  # each row gets a copy of the modes
+            if len(modes) * min(series.shape) > SLOW_ORDER:  # each row gets a copy of the modes
                 rows = (series.tail / nonzero(norms)[..., None]).reshape(-1, len(series.modes))
                 modes, inner = modes.seen_by(rows @ basis)
                 basis = basis @ inner

@@ -14,8 +14,8 @@ from tests.survey import errors
 
 
 @given(seeds)
-def test_the_answer_is_right_or_a_numerical_error(seed):
-    assert all(error is None or error <= 1e-6 for error in errors(seed).values())
+def test_every_route_answers_and_is_right(seed):
+    assert max(errors(seed).values()) <= 1e-6
 
 
 @pytest.mark.parametrize("seed", [2, 44, 86, 146, 164, 195, 386])
