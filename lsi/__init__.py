@@ -4,11 +4,11 @@ from lsi import plants, testing
 from lsi.algebra.spatial_tf import SpatialTF, shift, z
 from lsi.algebra.state_space import StateSpace
 from lsi.analysis.centralized import centralized_cost
-from lsi.analysis.verification import Verification
-from lsi.controllers.controller import Controller, verify
+from lsi.analysis.simulation import Simulation, simulate
+from lsi.analysis.verification import Verification, verify
+from lsi.controllers.controller import Controller
 from lsi.controllers.recursion import Recursion
 from lsi.controllers.runner import Runner
-from lsi.controllers.simulation import Simulation, simulate
 from lsi.errors import (
     FileFormatError,
     InfeasibleError,
@@ -18,20 +18,20 @@ from lsi.errors import (
 )
 from lsi.files.container import load, save
 from lsi.files.matlab import export_mat
-from lsi.parameterizations.affine_family import AffineFamily
 from lsi.parameterizations.base import Parameterization
-from lsi.parameterizations.design import Design
 from lsi.parameterizations.input_output import IOParameterization
-from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.nrf import NRFParameterization
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant
 from lsi.plots import plot_response, plot_simulation
-from lsi.solvers.model_matching import ModelMatchingProblem, ModelMatchingSolution
 from lsi.studies.sweep import sweep
 from lsi.studies.table import Sweep, SweepPoint
+from lsi.synthesis.affine_family import AffineFamily
+from lsi.synthesis.design import Design
+from lsi.synthesis.maps import Map, Responses
+from lsi.synthesis.model_matching import ModelMatchingProblem, ModelMatchingSolution
 from lsi.tuning.tune import tune
 from lsi.tuning.tuned import Tuned
 

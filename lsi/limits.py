@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from pathlib import Path
 
 from lsi.errors import TooLargeError
@@ -24,7 +25,7 @@ def require_memory(floats: float, work: str, way_out: str) -> None:
 
 
 def gigabytes(size: float) -> str:
-    return f"{min(size, 1e300) / 1e9:.3g} GB"
+    return f"{min(size, sys.float_info.max) / 10**9:.3g} GB"
 
 
 def free_memory() -> float:

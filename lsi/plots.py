@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lsi.algebra.spatial_tf import SpatialTF, offsets_in
+from lsi.algebra.operations import offsets_in
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.analysis.simulation import Simulation
 from lsi.arguments import Array, as_choice, as_integer, require, unboxed
-from lsi.controllers.simulation import Simulation
 from lsi.limits import require_memory
 
 if TYPE_CHECKING:

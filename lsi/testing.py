@@ -4,20 +4,19 @@ import contextlib
 
 import numpy as np
 
-from lsi.algebra.ring import symbol
 from lsi.algebra.spatial_tf import SpatialTF, z
+from lsi.algebra.taps import symbol
 from lsi.analysis.centralized import centralized_cost
 from lsi.arguments import require
 from lsi.errors import InfeasibleError, NumericalError
-from lsi.parameterizations.base import Parameterization
-from lsi.parameterizations.design import Design
-from lsi.parameterizations.maps import Responses
-from lsi.parameterizations.state_feedback import StateFeedbackParameterization
+from lsi.parameterizations.base import Parameterization, reads_state
 from lsi.plants.plant import measuring_state
+from lsi.synthesis.design import Design
+from lsi.synthesis.maps import Responses
 
 __all__ = ["check_parameterization"]
 
-_RTOL = 1e-6
+_RTOL = 1e-6  # the accuracy that a realized controller promises
 
 
 def check_parameterization(
@@ -61,7 +60,7 @@ def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> N
     _check_closed_loop(method, member, rng)
 
     design = method.synthesize(extent=extent)
-    full_state = isinstance(method, StateFeedbackParameterization)
+    full_state = reads_state(method)
     bound = centralized_cost(method.plant, state_feedback=full_state)
     _expect_order(bound, design.cost, "the optimum costs less than J_inf")
     _expect_order(design.cost, method.performance(member).h2_norm(), "a member beats the optimum")
@@ -78,7 +77,7 @@ def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> N
 
 def _check_closed_loop(method: Parameterization, maps: Responses, rng: np.random.Generator) -> None:
     plant = method.plant
-    if isinstance(method, StateFeedbackParameterization):
+    if reads_state(method):
         plant = measuring_state(plant)
     z0, thetas = 1.3 * np.exp(0.7j), rng.uniform(-np.pi, np.pi, (1, plant.dimension))
     theta = thetas.squeeze()

@@ -1,1 +1,1 @@
-"""Offsets, transfer functions on the lattice, and their finite forms."""
+"""`SpatialTF`, and what it is made of."""

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsi.algebra.offsets import public
-from lsi.algebra.reading import as_series
-from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.algebra.spatial_tf import SpatialTF, as_tf, series_of, wrap
 
 Size = tuple[int, str]
 """A number of rows or columns, and the reason for it, such as ``(2, "A has 2 states")``."""
@@ -26,7 +25,7 @@ def as_block(
         flat = (1, -1) if rows[0] == 1 else (-1, 1)
     elif columns:
         flat = (-1, 1) if columns[0] == 1 else (1, -1)
-    series = as_series(0 if value is None and rows and columns else value, name, flat=flat)
+    series = series_of(as_tf(0 if value is None and rows and columns else value, name, flat=flat))
     if rows and columns and series.is_zero and series.shape[0] * series.shape[1] <= 1:
         return SpatialTF(np.zeros((rows[0], columns[0])))
     block = wrap(series)
@@ -49,6 +48,17 @@ def as_state_matrix(value: Any, name: str = "A") -> tuple[SpatialTF, Size]:
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"{name} has shape {A.shape}, but must be square")
     return A, size_of(name, A.shape[0], "state")
+
+
+def as_weight(value: Any, name: str, size: Size) -> SpatialTF:
+    """A scalar as a multiple of the identity, a flat vector as a diagonal, a block as it is."""
+    G = as_tf(value, name, flat=(-1, 1))
+    if G.shape == (1, 1):
+        return G * np.eye(size[0])
+    if G.shape == as_tf(value, name, flat=(1, -1)).shape:
+        return G
+    series = series_of(G)
+    return wrap(series.holding(series.data * np.eye(G.shape[0])[:, :, None]))
 
 
 def size_of(owner: str, count: int, noun: str) -> Size:

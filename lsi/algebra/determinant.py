@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from lsi.algebra.reading import as_series
 from lsi.algebra.series import Series, assemble
-from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.algebra.spatial_tf import SpatialTF, series_of, wrap
 from lsi.algebra.spatial_tf import float_z as z
 
 
@@ -22,7 +21,7 @@ def local_inverse(A: SpatialTF) -> SpatialTF | None:
 
 def finite_resolvent(A: SpatialTF, right: SpatialTF) -> SpatialTF:
     """``(zI - A)^-1 right`` for an FIR `right`, given that the result is FIR too."""
-    series = as_series(right, "right")
+    series = series_of(right)
     state = SpatialTF(np.zeros(right.shape))
     states = [state]
     for t in range(series.end + A.shape[0] - 1):
@@ -39,7 +38,7 @@ def _faddeev_leverrier(A: SpatialTF) -> tuple[list[SpatialTF], list[SpatialTF]]:
     coefficients, matrices = [SpatialTF(1)], [SpatialTF(np.eye(n))]
     for k in range(1, n + 1):
         product = A @ matrices[-1]
-        series = as_series(product, "A")
+        series = series_of(product)
         diagonal = [series.holding(series.data[:, [i]][:, :, [i]] / -k) for i in range(n)]
         coefficients.append(wrap(assemble((1, 1), [(0, 0, entry) for entry in diagonal])))
         if k < n:
@@ -50,6 +49,6 @@ def _faddeev_leverrier(A: SpatialTF) -> tuple[list[SpatialTF], list[SpatialTF]]:
 def _polynomial(coefficients: list[SpatialTF]) -> SpatialTF:
     """The sum of ``coefficients[t] z^-t``."""
     parts: list[tuple[int, int, Series]] = [
-        (0, 0, as_series(c, "a coefficient").delayed(t)) for t, c in enumerate(coefficients)
+        (0, 0, series_of(c).delayed(t)) for t, c in enumerate(coefficients)
     ]
     return wrap(assemble(coefficients[0].shape, parts))

@@ -6,6 +6,8 @@ from lsi.algebra.offsets import public
 from lsi.algebra.series import Series
 from lsi.arguments import Array
 
+_CANCELLED = 1e-12  # a coefficient of a numerator, beside its terms, that would print as noise
+_NO_POLE = 1e-14  # the same in a monic denominator
 _MOST_TERMS = 40
 _MOST_ENTRIES = 16
 _HIGHEST_ORDER = 4
@@ -56,8 +58,8 @@ def _tap(series: Series, coefficients: Array, latex: bool) -> tuple[str, bool]:
     values = np.concatenate([head, tail @ series.modes.samples(len(tail))])
     numerator = np.convolve(values, denominator)[: len(values)]
     terms_size = np.convolve(np.abs(values), np.abs(denominator))[: len(values)]
-    numerator[np.abs(numerator) < 1e-12 * terms_size] = 0
-    denominator[np.abs(denominator) < 1e-14] = 0
+    numerator[np.abs(numerator) < _CANCELLED * terms_size] = 0
+    denominator[np.abs(denominator) < _NO_POLE] = 0
     above = _sum(_powers(numerator, len(tail) - series.start, latex))
     below = _sum(_powers(denominator, len(tail), latex))
     return (rf"\frac{{{above}}}{{{below}}}" if latex else f"({above})/({below})"), False

@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 
 from lsi.algebra import offsets as lattice
-from lsi.algebra.gramian import compressed
 from lsi.algebra.offsets import Offset
-from lsi.algebra.ring import Taps, taps_of
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.state_space import resolved
+from lsi.algebra.taps import Taps, taps_of
 from lsi.arguments import Array
+from lsi.solvers.gramian import compressed
 
-_RANK = 1e-10
+_REACHED = 1e-10  # by taps of size 1: a direction that is reached less is rounding
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -112,6 +112,6 @@ def _reachable(system: LocalSystem) -> Array:
         rest = basis[:, reached:]
         new = compressed(np.hstack(list(rest.T @ B)).T).T
         U, s, _ = np.linalg.svd(new)
-        basis[:, reached:], rank = rest @ U, int(np.count_nonzero(s > _RANK))
+        basis[:, reached:], rank = rest @ U, int(np.count_nonzero(s > _REACHED))
         B, reached = A @ basis[:, reached : reached + rank], reached + rank
     return basis[:, :reached]

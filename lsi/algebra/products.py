@@ -3,10 +3,10 @@
 import numpy as np
 
 from lsi.algebra import offsets as lattice
-from lsi.algebra.modes import Modes, orthonormal_modes
 from lsi.algebra.series import CANCELLED, Series, assemble, contract
 from lsi.arguments import Array
 from lsi.errors import NumericalError
+from lsi.solvers.modes import Modes, orthonormal_modes
 
 _OFF_THE_CIRCLE = 1.001  # where an inverse is checked, so that a marginal pole passes
 

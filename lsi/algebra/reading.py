@@ -19,11 +19,6 @@ class ValueHolder:
     _value: Value
 
 
-def as_series(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> Series:
-    """The series of anything that stands for a `SpatialTF`."""
-    return as_value(value, name, flat=flat).series
-
-
 def as_value(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> Value:
     """Anything that stands for a `SpatialTF`. A vector takes the shape `flat`."""
     if isinstance(value, ValueHolder):

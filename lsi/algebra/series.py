@@ -8,14 +8,15 @@ import numpy as np
 import scipy
 
 from lsi.algebra import offsets as lattice
-from lsi.algebra.modes import NO_MODES, Modes, unite
 from lsi.arguments import Array
 from lsi.limits import require_memory
+from lsi.solvers.gramian import SPLIT_POLE
+from lsi.solvers.modes import NO_MODES, Modes, unite
 
 CANCELLED = 1e-13
 """A sum counts as zero when it is this small beside its terms."""
 
-_CANCELLED_ACROSS_MODES = 1e-12
+_CANCELLED_ACROSS_MODES = 1e-12  # the same for a tail, whose terms have been through a Gramian
 _SUM_COPIES = 4  # the sum, its terms, and the bounds of both
 _NEAR_A_POLE = 1e-2  # rounding splits a pole of multiplicity eight by this much
 _ACCURATE = 1e-8  # the change of a value that rounding in the modes may cause
@@ -254,8 +255,9 @@ class Series:
 
     def _without_hidden_instability(self) -> "Series":
         """The stable part, if the unstable part is rounding residue."""
-        # The margin keeps a multiple pole on the unit circle, which rounding splits, in one piece.
-        T, U, n = scipy.linalg.schur(self.modes.A, sort=lambda x, y: np.hypot(x, y) < 1 - 1e-4)
+        T, U, n = scipy.linalg.schur(
+            self.modes.A, sort=lambda x, y: np.hypot(x, y) < 1 - SPLIT_POLE
+        )
         if n in (0, len(T)):
             return self
         X = scipy.linalg.solve_sylvester(T[:n, :n], -T[n:, n:], -T[:n, n:])

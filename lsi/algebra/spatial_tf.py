@@ -8,9 +8,9 @@ import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.formula import formula
+from lsi.algebra.lumped import realize_lumped
 from lsi.algebra.offsets import Offset
 from lsi.algebra.reading import ValueHolder, as_value, block_value
-from lsi.algebra.realization import realize_lumped
 from lsi.algebra.series import Series
 from lsi.algebra.state_space import AT_A_POLE
 from lsi.algebra.value import Value, assemble, invert, multiply
@@ -135,7 +135,7 @@ class SpatialTF(ValueHolder):
 
     def is_close(self, other: Any, *, rtol: float = 1e-9, atol: float = 0.0) -> bool:
         """Whether the difference is at most ``atol + rtol * max(|self|, |other|)`` in norm."""
-        other = wrap(as_value(other, "other"))
+        other = as_tf(other, "other")
         rtol, atol = (
             as_positive(rtol, "rtol", or_zero=True),
             as_positive(atol, "atol", or_zero=True),
@@ -191,7 +191,7 @@ class SpatialTF(ValueHolder):
     def h2_norm(self) -> float:
         """The root of the sum of squares of the impulse response, over all offsets and times."""
         self._require_causal("the H2 norm")
-        if not self._value.is_stable(for_norm=True):
+        if not has_norm(self):
             raise ValueError("the H2 norm needs a stable SpatialTF, but this one is unstable")
         stable = self._series if self._series.modes.factor is not None else self._series.canonical
         if stable.modes.factor is None:
@@ -275,7 +275,7 @@ class SpatialTF(ValueHolder):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "SpatialTF":
-        return self + -wrap(as_value(other, "a term"))
+        return self + -as_tf(other, "a term")
 
     def __rsub__(self, other: Any) -> "SpatialTF":
         return -self + other
@@ -301,7 +301,7 @@ class SpatialTF(ValueHolder):
         return _matrix_product(as_value(other, "a factor", flat=(1, -1)), self._value)
 
     def __truediv__(self, other: Any) -> "SpatialTF":
-        return self * wrap(as_value(other, "the divisor"))._inverse()
+        return self * as_tf(other, "the divisor")._inverse()
 
     def __rtruediv__(self, other: Any) -> "SpatialTF":
         return self._inverse() * other
@@ -338,15 +338,25 @@ def wrap(content: Series | Value) -> SpatialTF:
     return G
 
 
+def series_of(G: SpatialTF) -> Series:
+    """The storage of G. Outside this folder, only files need it; see `operations`."""
+    return G._series
+
+
+def as_tf(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> SpatialTF:
+    """A user's `value`, called `name` in errors. A vector takes the shape `flat`."""
+    return wrap(as_value(value, name, flat=flat))
+
+
+def has_norm(G: SpatialTF) -> bool:
+    """Whether G is stable. Raises `NumericalError` if its data are too coarse for its norm."""
+    return G._value.is_stable(for_norm=True)
+
+
 def sampled(G: SpatialTF, dt: float | None, name: str = "a map") -> SpatialTF:
     """G with the sampling time of the plant, `dt`, unless it has a different one."""
     dt = common_sampling_time(("the plant", dt), (name, G.dt))
     return G if dt == G.dt else wrap(Value(G._value.form, dt))
-
-
-def offsets_in(G: SpatialTF, dimension: int) -> Array:
-    """The offsets of the nonzero taps, as an array (taps, dimension)."""
-    return lattice.embed(G._series.canonical.offsets, dimension)
 
 
 def _widened(value: Value, shape: tuple[int, int]) -> Value:

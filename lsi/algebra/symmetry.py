@@ -1,11 +1,10 @@
-"""The reflections and rotations that leave a problem as it is."""
+"""The reflections and rotations of the lattice."""
 
 import itertools
 from collections.abc import Iterable
 
 import numpy as np
 
-from lsi.algebra.lifting import Stencil
 from lsi.algebra.offsets import locate
 from lsi.arguments import Array
 
@@ -25,17 +24,6 @@ def lattice_symmetries(dimension: int) -> list[Array]:
 def generic_frequencies(dimension: int, count: int = 6) -> Array:
     """Frequencies without a rational relation. Laurent polynomials that agree there are equal."""
     return np.outer(np.arange(1, count + 1), np.sqrt(_PRIMES * dimension)[:dimension])
-
-
-def problem_symmetries(equations: Iterable[Stencil], performance: Stencil) -> list[Array]:
-    """The group that keeps the equations and the cost.
-
-    The cost is convex, so the mean of an optimum over this group is an optimum too.
-    """
-    identity, *others = lattice_symmetries(performance.offsets.shape[1])
-    for stencil in equations:
-        others = [symmetry for symmetry in others if stencil.is_invariant(symmetry)]
-    return [identity, *filter(performance.keeps_norm, others)]
 
 
 def keeping(symmetries: list[Array], supports: Iterable[Array]) -> list[Array]:

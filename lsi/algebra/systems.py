@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from lsi.algebra.modes import Modes
 from lsi.algebra.series import Series
 from lsi.algebra.state_space import StateSpace
 from lsi.algebra.value import Value, assemble, invert, multiply
 from lsi.arguments import as_array
 from lsi.sampling import as_sampling_time
+from lsi.solvers.modes import Modes
 
 _ON_SITE = np.zeros((1, 0), dtype=np.int64)
 

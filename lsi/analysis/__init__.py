@@ -1,1 +1,1 @@
-"""What a plant or a loop does: hidden modes, the centralized cost, stability and norms."""
+"""What a plant or a loop does: hidden modes, the centralized cost, verification, simulation."""

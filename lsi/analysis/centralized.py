@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from lsi.algebra.gramian import adjoint
-from lsi.algebra.ring import real_if_possible, symbol
+from lsi.algebra.taps import real_if_possible, symbol
 from lsi.analysis.drift import Drifts
 from lsi.arguments import Array, as_positive, require
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant, measuring_state
+from lsi.solvers.gramian import adjoint
 from lsi.solvers.quadrature import periodic_mean
 from lsi.solvers.regulator import cost_root, least_squares, regulate
 from lsi.solvers.riccati import solve_riccati
+
+_FINEST = 1e-12  # a tolerance that the Riccati solutions still support
+_DOUBLINGS = 30  # enough for the slow poles near a drift
+_ENTRIES_AT_ONCE = 100_000  # of each stack of matrices, so that the work stays in the cache
 
 
 def centralized_cost(
@@ -44,8 +48,8 @@ def centralized_cost(
     """
     require(plant, LTSIPlant, "plant")
     rtol = as_positive(rtol, "rtol")
-    if not 1e-12 <= rtol < 1:
-        raise ValueError(f"rtol must be between 1e-12 and 1, not {rtol:g}")
+    if not _FINEST <= rtol < 1:
+        raise ValueError(f"rtol must be between {_FINEST:g} and 1, not {rtol:g}")
     drifts = Drifts.of(measuring_state(plant) if state_feedback else plant)
     return lower_bound(plant, drifts, state_feedback, rtol)
 
@@ -55,7 +59,7 @@ def lower_bound(plant: LTSIPlant, drifts: Drifts, state_feedback: bool, rtol: fl
     drifts.require_stabilizable()
 
     def integrand(thetas: Array) -> Array:
-        pieces = np.array_split(thetas, 1 + len(thetas) * plant.nstates**2 // 100_000)
+        pieces = np.array_split(thetas, 1 + len(thetas) * plant.nstates**2 // _ENTRIES_AT_ONCE)
         return np.concatenate([squared_cost(plant, piece, state_feedback) for piece in pieces])
 
     squared = periodic_mean(integrand, plant.dimension, rtol, drifts.thetas)
@@ -117,7 +121,7 @@ def _full_information(
     A: Array, B1: Array, B2: Array, C1: Array, D11: Array, D12: Array, thetas: Array
 ) -> tuple[Array, Array, Array]:
     """The cost matrix X, and the gains on x and on w, at each frequency."""
-    riccati = solve_riccati(A, B2, C1, D12, doublings=30)
+    riccati = solve_riccati(A, B2, C1, D12, doublings=_DOUBLINGS)
     X, F, trusted = riccati.X, riccati.F, riccati.trusted
     F0 = np.zeros((len(A), B2.shape[2], B1.shape[2]), dtype=A.dtype)
     BX, DH = (adjoint(B2) @ X)[trusted], adjoint(D12[trusted])

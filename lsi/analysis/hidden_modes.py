@@ -6,17 +6,19 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from lsi.algebra.gramian import adjoint
 from lsi.algebra.offsets import box
-from lsi.algebra.ring import symbol, taps_of
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.taps import symbol, taps_of
 from lsi.arguments import Array
 from lsi.errors import InfeasibleError
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.gramian import adjoint
 from lsi.solvers.quadrature import wrapped
 from lsi.solvers.scaling import equilibrate, nonzero
 
-_STEPS, _GRACE = 40, 12
+_NO_SLOPE = 1e-12  # a direction in which the rank does not change, beside the steepest
+_NO_VOLUME = 1e-12  # a determinant of rows of size 1 that may be zero
+_STEPS, _GRACE = 40, 12  # of Newton's method; a complex start may wander for the first few
 _FARTHEST = 25.0  # the search ends where a tap is scaled by more than exp of this
 _RANK_LOSS = 1e-11  # a singular value of the equilibrated matrix, well above its rounding
 _EXACT = 1e-15  # a singular value, or a step, that rounding alone explains
@@ -199,7 +201,7 @@ class _Pencil:
         size = J.shape[2]
         directions = np.hstack([np.eye(size), 1j * np.eye(size, size if complex_theta else 1)])
         J = J @ directions
-        inverse = np.linalg.pinv(np.concatenate([J.real, J.imag], axis=1), rcond=1e-12)
+        inverse = np.linalg.pinv(np.concatenate([J.real, J.imag], axis=1), rcond=_NO_SLOPE)
         return s[:, -1], -s[:, -1:] * inverse[..., 0] @ directions.T
 
 
@@ -225,7 +227,7 @@ def _suspect_frequencies(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
     # A zero of this trigonometric polynomial shows as a deep dip on so fine a grid.
     volume = np.linalg.det(W @ adjoint(W)).real.reshape((points,) * dimension)
     neighbours = [np.roll(volume, step, axis) for axis in range(dimension) for step in (1, -1)]
-    dips = volume <= np.minimum(0.5 * volume.max(), np.min(neighbours, axis=0)) + 1e-12
+    dips = volume <= np.minimum(0.5 * volume.max(), np.min(neighbours, axis=0)) + _NO_VOLUME
     suspects = thetas[dips.ravel()]
     if len(suspects) <= _MOST_SUSPECTS:
         return suspects

@@ -6,19 +6,45 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from lsi.algebra.blocks import counted
 from lsi.algebra.determinant import local_inverse
-from lsi.algebra.gramian import adjoint, gramian_factor, spectral_radius
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import common_dimension
-from lsi.algebra.ring import Taps, real_if_possible, taps_of
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.arguments import Array
-from lsi.plants.plant import LTSIPlant
+from lsi.algebra.taps import Taps, real_if_possible, taps_of
+from lsi.arguments import Array, require
+from lsi.plants.plant import LTSIPlant, measuring_state
+from lsi.sampling import common_sampling_time
+from lsi.solvers.gramian import adjoint, gramian_factor, spectral_radius
 from lsi.solvers.lyapunov import solve_lyapunov
 
 _ENTRIES_AT_ONCE = 10**6
 _LARGEST_BATCHED = 16  # beyond this order, the arithmetic outweighs the cost of a call per theta
 _HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no square root
+
+
+@attrs.frozen(eq=False, repr=False)
+class Law(LocalSystem):
+    """What it takes to close a loop with a `Controller`: its matrices, period and input."""
+
+    dt: float | None
+    state_feedback: bool
+
+
+def plant_seen_by(plant: LTSIPlant, controller: Law, name: str = "controller") -> LTSIPlant:
+    """The plant with the measurement that `controller` reads, once it is clear that they fit."""
+    require(plant, LTSIPlant, "plant")
+    if not isinstance(controller, Law):
+        raise TypeError(f"{name} must be of type Controller, not {type(controller).__name__}")
+    if controller.state_feedback:
+        plant = measuring_state(plant)
+    if controller.shape != (plant.ninputs, plant.nmeasurements):
+        raise ValueError(
+            f"{name} has shape {controller.shape}, but the plant has "
+            f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
+        )
+    common_sampling_time((name, controller.dt), ("the plant", plant.dt))
+    return plant
 
 
 def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:

@@ -6,12 +6,12 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from lsi.algebra.balancing import balancing
-from lsi.algebra.gramian import spectral_radius
 from lsi.algebra.offsets import box
 from lsi.analysis.drift import Drifts
 from lsi.analysis.loop import ClosedLoop
 from lsi.arguments import Array
+from lsi.solvers.balancing import balancing
+from lsi.solvers.gramian import spectral_radius
 
 STABILITY_MARGIN = 1e-9
 """A pole nearer to the unit circle counts as on it, unless a drift is near."""

@@ -4,10 +4,11 @@ import attrs
 import numpy as np
 
 from lsi.analysis.drift import Drifts
-from lsi.analysis.loop import ClosedLoop
+from lsi.analysis.loop import ClosedLoop, Law, plant_seen_by
 from lsi.analysis.stability import Scan
 from lsi.arguments import Array
 from lsi.errors import NumericalError
+from lsi.plants.plant import LTSIPlant
 from lsi.solvers.quadrature import Integrand, periodic_mean
 
 _RTOL = 1e-7  # on the squared norm
@@ -39,6 +40,21 @@ class Verification:
     theta: tuple[float, ...]
     h2_norm: float
     marginal: bool = False
+
+
+def verify(plant: LTSIPlant, controller: Law) -> Verification:
+    """Close the loop of any plant and any controller, and report its stability and H2 norm.
+
+    Examples
+    --------
+    A design on a plant that differs from its model:
+
+    >>> design = lsi.SLParameterization(lsi.plants.Wave(courant=0.5)).synthesize(extent=3)
+    >>> report = lsi.verify(lsi.plants.Wave(courant=0.55), design.controller)
+    >>> report.stable, round(report.h2_norm / design.cost, 2)
+    (True, 0.99)
+    """
+    return verify_loop(ClosedLoop(plant_seen_by(plant, controller), controller))[0]
 
 
 def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verification, Array]:

@@ -1,1 +1,1 @@
-"""Controllers that each site can run: realization, verification, reduction and simulation."""
+"""Controllers that each site can run: realization, reduction and running."""

@@ -6,24 +6,21 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from lsi.algebra import ring
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
-from lsi.analysis.loop import ClosedLoop
-from lsi.analysis.verification import Verification, verify_loop
-from lsi.arguments import require
+from lsi.analysis.loop import Law
 from lsi.controllers.reduction import Origin, reduce
 from lsi.controllers.runner import Runner
-from lsi.plants.plant import LTSIPlant, measuring_state
-from lsi.sampling import as_sampling_time, common_sampling_time
+from lsi.lattices import export
+from lsi.sampling import as_sampling_time
 
 if TYPE_CHECKING:
     import control
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
-class Controller(LocalSystem):
+class Controller(Law):
     """The law ``xi+ = A xi + B y``, ``u = C xi + D y``, with static Laurent matrices.
 
     Site j computes ``xi_j+ = sum_k A_k xi_(j-k) + B_k y_(j-k)``, and u alike. Designs supply one as
@@ -45,8 +42,6 @@ class Controller(LocalSystem):
     True
     """
 
-    dt: float | None
-    state_feedback: bool
     _origin: Origin | None
 
     def __init__(
@@ -96,7 +91,7 @@ class Controller(LocalSystem):
         theta : float or array_like
             In place of `sites`: one spatial frequency, at which the controller must be real.
         """
-        return ring.to_control(
+        return export.to_control(
             self.A,
             {"x" if self.state_feedback else "y": self.B},
             {"u": self.C},
@@ -160,33 +155,3 @@ def from_origin(system: LocalSystem, origin: Origin, state_feedback: bool) -> Co
 def origin_of(controller: Controller) -> Origin | None:
     """What `from_origin` was given."""
     return controller._origin
-
-
-def plant_seen_by(plant: LTSIPlant, controller: Controller, name: str = "controller") -> LTSIPlant:
-    """The plant with the measurement that `controller` reads, once it is clear that they fit."""
-    require(plant, LTSIPlant, "plant")
-    require(controller, Controller, name)
-    if controller.state_feedback:
-        plant = measuring_state(plant)
-    if controller.shape != (plant.ninputs, plant.nmeasurements):
-        raise ValueError(
-            f"{name} has shape {controller.shape}, but the plant has "
-            f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
-        )
-    common_sampling_time((name, controller.dt), ("the plant", plant.dt))
-    return plant
-
-
-def verify(plant: LTSIPlant, controller: Controller) -> Verification:
-    """Close the loop of any plant and any controller, and report its stability and H2 norm.
-
-    Examples
-    --------
-    A design on a plant that differs from its model:
-
-    >>> design = lsi.SLParameterization(lsi.plants.Wave(courant=0.5)).synthesize(extent=3)
-    >>> report = lsi.verify(lsi.plants.Wave(courant=0.55), design.controller)
-    >>> report.stable, round(report.h2_norm / design.cost, 2)
-    (True, 0.99)
-    """
-    return verify_loop(ClosedLoop(plant_seen_by(plant, controller), controller))[0]

@@ -5,24 +5,23 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from lsi.algebra.filters import SLOW_ORDER
 from lsi.algebra.local_system import LocalSystem, pruned
-from lsi.algebra.offsets import phases
-from lsi.algebra.reading import as_series
-from lsi.algebra.series import contract
+from lsi.algebra.operations import squared_norms_at
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.symmetry import generic_frequencies
 from lsi.analysis.loop import ClosedLoop
 from lsi.analysis.verification import verify_loop
-from lsi.arguments import Array
 from lsi.controllers.controller import Controller, from_origin
-from lsi.controllers.recursion import SLOW_ORDER, Recursion
+from lsi.controllers.recursion import Recursion
 from lsi.controllers.reduction import Origin
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
 
 # On the squared norm. A larger realization is preferred only if it meets a stricter tolerance.
 _TOLERANCES = (1e-10, 1e-8, 1e-6)
-_PLAUSIBLE = 1e-4
+_PLAUSIBLE = 1e-4  # at single frequencies, for an error that may still cancel in the mean
+_NO_COST = 1e-18  # a squared norm that is zero but for rounding
 
 
 def realize(
@@ -34,7 +33,7 @@ def realize(
     """
     corners = np.outer([0, np.pi], np.ones(plant.dimension))
     thetas = np.vstack([corners, generic_frequencies(plant.dimension)])
-    wanted = _squared_norms(performance, thetas)
+    wanted = squared_norms_at(performance, thetas)
     tried: list[tuple[float, LocalSystem, Origin]] = []
 
     def is_worth_trying(order: int) -> bool:
@@ -42,7 +41,7 @@ def realize(
 
     for system, origin in _candidates(plant, recursions, is_worth_trying):
         gap = np.abs(ClosedLoop(plant, system).squared_norms(thetas) - wanted).max()
-        tried.append((gap / (wanted.mean() + 1e-18), system, origin))
+        tried.append((gap / (wanted.mean() + _NO_COST), system, origin))
         if tried[-1][0] <= _TOLERANCES[0]:
             break
     for tolerance in _TOLERANCES:
@@ -79,10 +78,3 @@ def _candidates(
             if not recursion.keep_states and (smaller := pruned(system)).order < system.order:
                 yield smaller, origin
             yield system, origin
-
-
-def _squared_norms(G: SpatialTF, thetas: Array) -> Array:
-    series = as_series(G, "G").canonical
-    samples = np.concatenate([series.head, contract(series.tail, series.modes.gauge)], axis=-1)
-    weights = phases(series.offsets, thetas if series.dimension > 1 else thetas[:, 0])
-    return (np.abs(np.tensordot(weights, samples, 1)) ** 2).sum(axis=(1, 2, 3))

@@ -7,28 +7,32 @@ import attrs
 import numpy as np
 
 from lsi.algebra.blocks import counted
+from lsi.algebra.filters import truncated
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import Offset
 from lsi.analysis.loop import ClosedLoop, compensated
 from lsi.analysis.verification import verify_loop
 from lsi.arguments import as_integer, as_positive
-from lsi.controllers.recursion import closed, truncated
+from lsi.controllers.recursion import closed
 from lsi.errors import InfeasibleError, NumericalError
 from lsi.plants.plant import LTSIPlant
 
 
 @attrs.frozen(eq=False)
 class Origin:
-    """The plant that a controller was made for, and the realized `Recursion` that it runs."""
+    """The plant that a controller was made for, and the realized `Recursion` that it runs.
+
+    The first `fed_back` outputs of `filter` return to its first inputs a step later.
+    """
 
     plant: LTSIPlant
     filter: LocalSystem
-    memory: int
+    fed_back: int
     link_delays: Mapping[Offset, int]
 
     def system(self) -> LocalSystem:
         """The controller's matrices."""
-        return compensated(closed(self.filter, self.memory), self.plant.D22)
+        return compensated(closed(self.filter, self.fed_back), self.plant.D22)
 
     def cost(self) -> float:
         """The verified cost; infinite if the loop is unstable."""
@@ -77,7 +81,7 @@ def reduce(origin: Origin, current: int, max_loss: Any, order: Any) -> Origin | 
 def _candidates(origin: Origin, most: int) -> Iterator[Origin]:
     """The static law, and then each truncation to at most `most` states."""
     if most >= 0:
-        direct = truncated(closed(truncated(origin.filter, 0), origin.memory), 0)
+        direct = truncated(closed(truncated(origin.filter, 0), origin.fed_back), 0)
         yield Origin(origin.plant, direct, 0, {})
-    for states in range(not origin.memory, most - origin.memory + 1):
-        yield Origin(origin.plant, truncated(origin.filter, states), origin.memory, {})
+    for states in range(not origin.fed_back, most - origin.fed_back + 1):
+        yield Origin(origin.plant, truncated(origin.filter, states), origin.fed_back, {})

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lsi.algebra.modes import Modes
 from lsi.algebra.offsets import unique
-from lsi.algebra.reading import as_series
 from lsi.algebra.series import Series
-from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.algebra.spatial_tf import SpatialTF, series_of, wrap
 from lsi.arguments import Array, as_array
+from lsi.solvers.modes import Modes
 
 Entry = dict[str, Any]
 
@@ -23,7 +22,7 @@ class Writer:
         self._modes: list[Modes] = []
 
     def add(self, path: str, G: SpatialTF) -> Entry:
-        series = as_series(G, path)
+        series = series_of(G)
         index = next((i for i, m in enumerate(self._modes) if m.same_as(series.modes)), None)
         if index is None:
             index = len(self._modes)

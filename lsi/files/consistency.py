@@ -10,20 +10,21 @@ import numpy as np
 
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.offsets import as_offset, embed, locate
-from lsi.algebra.ring import taps_of
 from lsi.algebra.symmetry import generic_frequencies
-from lsi.analysis.loop import ClosedLoop
+from lsi.algebra.taps import taps_of
+from lsi.analysis.loop import ClosedLoop, plant_seen_by
+from lsi.analysis.verification import verify
 from lsi.arguments import Array
-from lsi.controllers.controller import Controller, origin_of, plant_seen_by, verify
+from lsi.controllers.controller import Controller, origin_of
 from lsi.controllers.reduction import Origin
 from lsi.parameterizations.base import Parameterization
-from lsi.parameterizations.checks import check_constraints
-from lsi.parameterizations.design import Design
 from lsi.parameterizations.input_output import IOParameterization
 from lsi.parameterizations.nrf import NetworkResponses
-from lsi.parameterizations.request import Request
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
+from lsi.synthesis.checks import check_constraints
+from lsi.synthesis.design import Design
+from lsi.synthesis.request import Request
 from lsi.tuning.request import Request as TuningRequest
 from lsi.tuning.tuned import Tuned
 
@@ -42,8 +43,8 @@ _KNOWN: dict[str, type[Parameterization]] = {
 def check_origin(controller: Controller, origin: Origin) -> None:
     """The filter must give the controller, and must not use a link before its delay."""
     plant_seen_by(origin.plant, controller)
-    fits = np.array_equal(np.subtract(origin.filter.shape, origin.memory), controller.shape)
-    _require(fits and origin.memory >= 0, "memory does not fit the filter and the controller")
+    fits = np.array_equal(np.subtract(origin.filter.shape, origin.fed_back), controller.shape)
+    _require(fits and origin.fed_back >= 0, "memory does not fit the filter and the controller")
     thetas = generic_frequencies(origin.plant.dimension)
     own, rebuilt = (_values(system, thetas) for system in (controller, origin.system()))
     _require(_agree(own, rebuilt, np.abs(own).max()), "the filter does not give the controller")
@@ -62,7 +63,9 @@ def check_origin(controller: Controller, origin: Origin) -> None:
             state = A.matrices.sum(axis=0) @ state
         sizes = np.abs(samples).max(axis=1)
         # A value of v is ready one step before the time that it is named for.
-        early = np.arange(len(sizes))[:, None] + (np.arange(sizes.shape[1]) < origin.memory) < delay
+        early = (
+            np.arange(len(sizes))[:, None] + (np.arange(sizes.shape[1]) < origin.fed_back) < delay
+        )
         _require(
             sizes[early].max(initial=0.0)
             <= _SAME_SYSTEM * sizes.max() + _SAME_NUMBER * np.abs(D.matrices).max(initial=0.0),

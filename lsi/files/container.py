@@ -1,4 +1,7 @@
-"""The file: a zip archive of NumPy arrays with a JSON manifest. See docs/files.md."""
+"""The file: a zip archive of NumPy arrays with a JSON manifest. See docs/files.md.
+
+`numpy.savez` writes the same arrays, but has no place for a manifest that any language can read.
+"""
 
 import io
 import json
@@ -14,7 +17,7 @@ from lsi.errors import FileFormatError
 from lsi.files.arrays import Reader, Writer
 from lsi.files.atomic import PathLike, write_whole
 from lsi.files.manifest import Saved, described, restored
-from lsi.parameterizations.design import Design
+from lsi.synthesis.design import Design
 from lsi.tuning.tuned import Tuned
 
 FORMAT, VERSION = "lsi-design", 2

@@ -10,11 +10,11 @@ from lsi.controllers.controller import Controller, from_origin, origin_of
 from lsi.controllers.reduction import Origin
 from lsi.files import consistency
 from lsi.files.arrays import Reader, Writer
-from lsi.parameterizations.design import Design
-from lsi.parameterizations.maps import Responses
 from lsi.parameterizations.nrf import NetworkResponses
 from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state
 from lsi.sampling import as_sampling_time
+from lsi.synthesis.design import Design
+from lsi.synthesis.maps import Responses
 from lsi.tuning.tuned import Tuned
 
 Saved = Design | Tuned | Controller
@@ -35,7 +35,7 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
             "dt": plant.dt,
             "plant": writer.add_all("plant", plant.blocks),
             "filter": writer.add_all("filter", origin.filter.blocks),
-            "memory": origin.memory,
+            "memory": origin.fed_back,
             "link_delays": list(origin.link_delays.items()),
         }
     if isinstance(saved, Controller):

@@ -1,1 +1,1 @@
-"""Factorizations of the controller, and the one engine that optimizes over them."""
+"""The base class, and one file for each factorization of the controller."""

@@ -1,5 +1,6 @@
 """The base class of all parameterizations."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
@@ -7,32 +8,32 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from lsi.algebra.reading import as_series
-from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.algebra.operations import direct_term
+from lsi.algebra.spatial_tf import SpatialTF
 from lsi.analysis.loop import algebraic_loop
 from lsi.arguments import Array, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
 from lsi.controllers.realization import realize
 from lsi.controllers.recursion import Recursion
 from lsi.errors import NumericalError
-from lsi.parameterizations.affine_family import AffineFamily
-from lsi.parameterizations.checks import checked_performance
-from lsi.parameterizations.coprime import coprime_recursion
-from lsi.parameterizations.declaration import Declaration
-from lsi.parameterizations.design import Design
-from lsi.parameterizations.diagnosis import Diagnosis
-from lsi.parameterizations.engine import LiftedProblem, extent_region
-from lsi.parameterizations.free_parameter import FreeParameter
-from lsi.parameterizations.maps import Map, Responses
-from lsi.parameterizations.memory import require_traceable
-from lsi.parameterizations.request import DEFAULT_MEMORY, Request
 from lsi.plants.plant import LTSIPlant, measuring_state
-from lsi.plants.transfer import state_map_reach
 from lsi.sampling import as_sampling_time
-from lsi.solvers.elimination import UnsolvableError
-from lsi.solvers.family import Family
-from lsi.solvers.model_matching import ModelMatchingProblem
-from lsi.solvers.routes import confirmed_answer
+from lsi.solvers.recursions.elimination import UnsolvableError
+from lsi.solvers.recursions.routes import confirmed_answer
+from lsi.solvers.recursions.solution_set import SolutionSet
+from lsi.synthesis.affine_family import AffineFamily
+from lsi.synthesis.checks import checked_performance
+from lsi.synthesis.coprime import coprime_recursion
+from lsi.synthesis.declaration import Declaration
+from lsi.synthesis.design import Design
+from lsi.synthesis.diagnosis import Diagnosis
+from lsi.synthesis.engine import LiftedProblem, extent_region
+from lsi.synthesis.free_parameter import FreeParameter
+from lsi.synthesis.maps import Map, Responses
+from lsi.synthesis.model_matching import ModelMatchingProblem
+from lsi.synthesis.plant_factors import PlantFactors
+from lsi.synthesis.request import DEFAULT_MEMORY, Request
+from lsi.synthesis.size import require_traceable
 
 Maps = Mapping[str, SpatialTF]
 
@@ -49,7 +50,7 @@ class Parameterization(ABC):
     plant : LTSIPlant
     """
 
-    _state_feedback: ClassVar[bool] = False
+    _reads_state: ClassVar[bool] = False
     _responses_type: ClassVar[type[Responses]] = Responses
 
     def __init__(self, plant: LTSIPlant) -> None:
@@ -90,12 +91,12 @@ class Parameterization(ABC):
 
         The default holds for the state maps, whenever the map from w_y to u is a named one.
         """
-        return state_map_reach(self.plant)
+        return self._plant_factors.state_map_reach
 
     def recursions(self, responses: Responses) -> Iterator[Recursion]:
         """Ways to run the controller, best first. The first that passes its check is used."""
         state_maps = self.state_maps(responses)
-        if recursion := coprime_recursion(self.plant, state_maps, responses):
+        if recursion := coprime_recursion(self._plant_factors, state_maps, responses):
             yield recursion
         yield Recursion.system_level(*state_maps)
 
@@ -164,12 +165,13 @@ class Parameterization(ABC):
         if request.extent is None and not request.is_timed:
             try:
                 return self._design(request, *self._free.optimum(request))
-            except NumericalError:
-                pass  # deadbeat factors are a bad basis for some plants; the engine needs none
+            except NumericalError as error:
+                # Deadbeat factors are a bad basis for some plants; the engine needs none.
+                logging.getLogger("lsi").info("the free parameter failed, since %s", error)
         problem = self._lift(request)
 
-        def best(family: Family) -> tuple[Design, float]:
-            design = self._design(request, *problem.optimum(family, request))
+        def best(solutions: SolutionSet) -> tuple[Design, float]:
+            design = self._design(request, *problem.optimum(solutions, request))
             return design, design.cost
 
         try:
@@ -236,13 +238,17 @@ class Parameterization(ABC):
         )
 
     @cached_property
+    def _plant_factors(self) -> PlantFactors:
+        return PlantFactors(self.plant)
+
+    @cached_property
     def _free(self) -> FreeParameter:
         return FreeParameter(self._declaration, *self.free_parameter())
 
     @property
     def _diagnosis(self) -> Diagnosis:
         latent = len(self._declaration.names) < len(self._declaration.maps)
-        return Diagnosis(self.plant, self._state_feedback, latent, self._lift)
+        return Diagnosis(self.plant, reads_state(self), latent, self._lift)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k not in ("_declaration", "_free")}
@@ -271,17 +277,22 @@ class Parameterization(ABC):
 
     def _design(self, request: Request, responses: Responses, cost: float) -> Design:
         performance = checked_performance(self._declaration, request, responses, cost)
-        if self.plant.D22.offsets and not self._state_feedback:
-            L = as_series(self.state_maps(responses)[3], "L")
-            algebraic_loop(wrap(L.sample(0)), -self.plant.D22)  # refuses a loop that is not local
+        if self.plant.D22.offsets and not reads_state(self):
+            direct = direct_term(self.state_maps(responses)[3])
+            algebraic_loop(direct, -self.plant.D22)  # refuses a loop that is not local
         controller = partial(self._realize, responses, performance)
         return Design(
             self.plant, self.name, request.arguments(), cost, responses, performance, controller
         )
 
     def _realize(self, responses: Responses, performance: SpatialTF) -> Controller:
-        plant = measuring_state(self.plant) if self._state_feedback else self.plant
-        return realize(plant, self.recursions(responses), performance, self._state_feedback)
+        plant = measuring_state(self.plant) if reads_state(self) else self.plant
+        return realize(plant, self.recursions(responses), performance, reads_state(self))
+
+
+def reads_state(parameterization: Parameterization | type[Parameterization]) -> bool:
+    """Whether its controllers read x in place of y."""
+    return parameterization._reads_state
 
 
 def _has_a_controller(design: Design) -> bool:

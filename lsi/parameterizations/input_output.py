@@ -8,9 +8,8 @@ from lsi.algebra.determinant import finite_resolvent
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array
 from lsi.parameterizations.base import Maps, Parameterization
-from lsi.parameterizations.coprime import youla_factors
-from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.system_level import declare_state_maps, state_equations
+from lsi.synthesis.maps import Map, Responses
 
 
 class IOParameterization(Parameterization):
@@ -52,7 +51,7 @@ class IOParameterization(Parameterization):
         return responses.Psi(z, theta) @ np.linalg.inv(responses.Gamma(z, theta))
 
     def free_parameter(self) -> tuple[Maps, Maps]:
-        factors, Y0, X0 = youla_factors(self.plant)
+        factors, (Y0, X0) = self._plant_factors, self._plant_factors.deadbeat_pair()
         A, B2, C2 = self.plant.A, self.plant.B2, self.plant.C2
         det, numerator = factors.det, factors.numerator
 

@@ -10,11 +10,10 @@ from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array
 from lsi.controllers.recursion import Recursion
 from lsi.parameterizations.base import Maps, Parameterization
-from lsi.parameterizations.coprime import bezout_pair, coprime_factors, youla_factors
-from lsi.parameterizations.maps import Map, Responses
 from lsi.parameterizations.system_level import declare_state_maps, state_equations, state_maps_of_f
 from lsi.plants.plant import LTSIPlant
-from lsi.plants.transfer import PlantFactors
+from lsi.synthesis.coprime import coprime_factors
+from lsi.synthesis.maps import Map, Responses
 
 
 class NetworkResponses(Responses):
@@ -58,7 +57,6 @@ class NRFParameterization(Parameterization):
                 f"NRFParameterization needs one input per site, but the plant has {plant.ninputs}; "
                 "use SLParameterization or IOParameterization"
             )
-        self._det, self._bezout = PlantFactors.of(plant).det, bezout_pair(plant)
 
     def maps(self) -> dict[str, Map]:
         latent = declare_state_maps(self.plant, latent=True)
@@ -66,15 +64,18 @@ class NRFParameterization(Parameterization):
 
     def equations(self, maps: Responses) -> list[SpatialTF]:
         R, N, M, L = self.state_maps(maps)
-        if self._bezout:
-            Y, X = coprime_factors(self.plant, self._bezout, (R, N, M, L))
+        if bezout := self._plant_factors.bezout_pair:
+            Y, X = coprime_factors(self.plant, bezout, (R, N, M, L))
             factors = [maps.Y - Y, maps.X - X]
         else:  # a division by det, which costs digits, since the plant's poles must cancel
-            factors = [self._det * maps.Y - M @ self.plant.B2 - 1, self._det * maps.X - L]
+            factors = [
+                self._plant_factors.det * maps.Y - M @ self.plant.B2 - 1,
+                self._plant_factors.det * maps.X - L,
+            ]
         return [*factors, *state_equations(self.plant, R, N, M, L)]
 
     def latent_reach(self) -> int:
-        return self._det.extent + super().latent_reach()  # L = det X
+        return self._plant_factors.det.extent + super().latent_reach()  # L = det X
 
     def K(self, responses: Responses, z: Any, theta: Any) -> Array:
         return np.linalg.solve(responses.Y(z, theta), responses.X(z, theta))
@@ -83,6 +84,6 @@ class NRFParameterization(Parameterization):
         yield Recursion.left_coprime(responses.Y, responses.X, keep_states=True)
 
     def free_parameter(self) -> tuple[Maps, Maps]:
-        factors, Y0, X0 = youla_factors(self.plant)
-        start, direction = state_maps_of_f(self.plant, factors, X0)
+        factors, (Y0, X0) = self._plant_factors, self._plant_factors.deadbeat_pair()
+        start, direction = state_maps_of_f(factors)
         return {"Y": Y0, "X": X0, **start}, {"Y": factors.numerator, "X": factors.det, **direction}

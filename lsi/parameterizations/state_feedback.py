@@ -10,7 +10,7 @@ from lsi.algebra.spatial_tf import float_z as z
 from lsi.arguments import Array
 from lsi.controllers.recursion import Recursion
 from lsi.parameterizations.base import Parameterization
-from lsi.parameterizations.maps import Map, Responses
+from lsi.synthesis.maps import Map, Responses
 
 
 class StateFeedbackParameterization(Parameterization):
@@ -27,7 +27,7 @@ class StateFeedbackParameterization(Parameterization):
     2.388933
     """
 
-    _state_feedback = True
+    _reads_state = True
 
     def maps(self) -> dict[str, Map]:
         n, m = self.plant.nstates, self.plant.ninputs

@@ -4,10 +4,9 @@ from lsi.algebra.determinant import finite_resolvent
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.spatial_tf import float_z as z
 from lsi.parameterizations.base import Maps, Parameterization
-from lsi.parameterizations.coprime import youla_factors
-from lsi.parameterizations.maps import Map, Responses
 from lsi.plants.plant import LTSIPlant
-from lsi.plants.transfer import PlantFactors
+from lsi.synthesis.maps import Map, Responses
+from lsi.synthesis.plant_factors import PlantFactors
 
 
 class SLParameterization(Parameterization):
@@ -33,8 +32,7 @@ class SLParameterization(Parameterization):
         return state_equations(self.plant, *self.state_maps(maps))
 
     def free_parameter(self) -> tuple[Maps, Maps]:
-        factors, _, X0 = youla_factors(self.plant)
-        return state_maps_of_f(self.plant, factors, X0)
+        return state_maps_of_f(self._plant_factors)
 
 
 def declare_state_maps(plant: LTSIPlant, *, latent: bool) -> dict[str, Map]:
@@ -57,8 +55,9 @@ def state_equations(
     ]
 
 
-def state_maps_of_f(plant: LTSIPlant, factors: PlantFactors, X0: SpatialTF) -> tuple[Maps, Maps]:
+def state_maps_of_f(factors: PlantFactors) -> tuple[Maps, Maps]:
     """``[R N; M L] = start + [adj B2; det] f [C2 adj, det]``, where the start is deadbeat."""
+    plant, (_, X0) = factors.plant, factors.deadbeat_pair()
     det, left, right = factors.det, factors.adj_B2, factors.C2_adj
     N = left * X0
     R = finite_resolvent(plant.A.T, (1 + N @ plant.C2).T).T

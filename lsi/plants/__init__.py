@@ -1,10 +1,10 @@
 """Plants: the base class and ready-made models."""
 
-from lsi.plants.chains import FirstOrderChain, SecondOrderChain
-from lsi.plants.heat import HeatRod
+from lsi.plants.models.chains import FirstOrderChain, SecondOrderChain
+from lsi.plants.models.heat import HeatRod
+from lsi.plants.models.platoon import Platoon
+from lsi.plants.models.wave import Wave, Wave2D
 from lsi.plants.plant import LTSIPlant
-from lsi.plants.platoon import Platoon
-from lsi.plants.wave import Wave, Wave2D
 
 __all__ = [
     "FirstOrderChain",

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from lsi.algebra.blocks import Size, as_block, as_state_matrix, size_of
-from lsi.algebra.reading import as_series
-from lsi.algebra.spatial_tf import SpatialTF, wrap
+from lsi.algebra.blocks import as_block, as_state_matrix, as_weight, size_of
+from lsi.algebra.spatial_tf import SpatialTF
 
 
 def standard_channels(
@@ -49,10 +48,10 @@ def standard_channels(
     A, x = as_state_matrix(A)
     B2, C2 = as_block(B2, "B2", rows=x), as_block(C2, "C2", columns=x)
     u, y = size_of("B2", B2.shape[1], "column"), size_of("C2", C2.shape[0], "row")
-    Q = as_block(_square(state_weight, "state_weight", x), "state_weight", columns=x)
-    R = as_block(_square(input_weight, "input_weight", u), "input_weight", columns=u)
-    W = as_block(_square(actuator_noise, "actuator_noise", u), "actuator_noise", rows=u)
-    V = as_block(_square(sensor_noise, "sensor_noise", y), "sensor_noise", rows=y)
+    Q = as_block(as_weight(state_weight, "state_weight", x), "state_weight", columns=x)
+    R = as_block(as_weight(input_weight, "input_weight", u), "input_weight", columns=u)
+    W = as_block(as_weight(actuator_noise, "actuator_noise", u), "actuator_noise", rows=u)
+    V = as_block(as_weight(sensor_noise, "sensor_noise", y), "sensor_noise", rows=y)
     block = SpatialTF.block
     return {
         "A": A,
@@ -63,13 +62,3 @@ def standard_channels(
         "D12": block([[np.zeros((Q.shape[0], u[0]))], [R]]),
         "D21": block([[V, np.zeros((y[0], W.shape[1]))]]),
     }
-
-
-def _square(value: Any, name: str, size: Size) -> SpatialTF:
-    """A scalar as a multiple of the identity, and a flat vector as a diagonal."""
-    series = as_series(value, name, flat=(-1, 1))
-    if series.shape == (1, 1):
-        return wrap(series) * np.eye(size[0])
-    if series.shape != as_series(value, name, flat=(1, -1)).shape:
-        return wrap(series.holding(series.data * np.eye(series.shape[0])[:, :, None]))
-    return wrap(series)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from lsi.algebra.offsets import Offset, as_sites, public
-from lsi.algebra.ring import on_sites
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import Array, as_array, as_integer
+from lsi.lattices.sites import Sites
 from lsi.sampling import as_sampling_time
+
+_ROUNDING = 1e-12  # by which sites may differ, beside the largest value of that entry
 
 
 def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int) -> dict[str, Any]:
@@ -41,8 +43,8 @@ def _block(matrix: Array, shape: tuple[int, ...], name: str) -> SpatialTF:
     positions = np.indices(shape).reshape(len(shape), -1).T
     offsets = (positions + sizes // 2) % sizes - sizes // 2
     block = SpatialTF({tuple(k): tap for k, tap in zip(offsets, blocks[:, :, 0], strict=True)})
-    gaps = np.abs(on_sites(block, shape).reshape(blocks.shape) - blocks)
-    wrong = np.argwhere(gaps > 1e-12 * np.abs(blocks).max(axis=(0, 2), keepdims=True))
+    gaps = np.abs(Sites(shape).matrix(block).reshape(blocks.shape) - blocks)
+    wrong = np.argwhere(gaps > _ROUNDING * np.abs(blocks).max(axis=(0, 2), keepdims=True))
     if len(wrong):
         to, _, source, _ = wrong[0]
         raise ValueError(

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lsi.algebra import ring
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.offsets import Offset
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.lattices import export
 from lsi.plants.circulant import blocks_of_ring
 from lsi.sampling import as_sampling_time
 
@@ -163,7 +163,7 @@ class LTSIPlant:
             Whether the last outputs are x in place of y, for a controller that reads the state.
         """
         seen, label = (measuring_state(self), "x") if state_feedback else (self, "y")
-        return ring.to_control(
+        return export.to_control(
             self.A,
             {"w": self.B1, "u": self.B2},
             {"zeta": self.C1, label: seen.C2},

@@ -1,1 +1,1 @@
-"""Optimization and linear equations over sequences. Nothing here knows of space or plants."""
+"""Numerical methods on arrays. Nothing here knows of plants or transfer functions."""

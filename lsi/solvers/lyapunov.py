@@ -5,8 +5,8 @@ SciPy and slycot solve one per call, which at these sizes costs twenty times the
 
 import numpy as np
 
-from lsi.algebra.gramian import DOUBLINGS, OVERFLOW, adjoint
 from lsi.arguments import Array
+from lsi.solvers.gramian import DOUBLINGS, OVERFLOW, adjoint
 
 _DECAYED = 1e-4  # of a power; the step that follows leaves an error of its fourth power
 _SETTLED = 1e-8  # the share of each variance that the last step may add

@@ -1,27 +1,54 @@
-"""The optimal stabilizing feedback for ``min sum |C x + D u|^2`` with ``x+ = A x + B u``."""
+"""The optimal stabilizing feedback for ``min sum |C x + D u|^2`` with ``x+ = A x + B u``.
 
-from collections.abc import Iterator
+Three methods are tried in turn. Each either returns the optimum or says why it cannot.
+
+- Doubling is fastest, and serves regular problems.
+- Newton's method, on square roots, needs half as many digits. It serves singular and slow ones.
+- Vanishing weights serve those whose optimum is not unique.
+"""
+
+import logging
 
 import attrs
 import numpy as np
-import scipy
 
-from lsi.algebra.gramian import adjoint, gramian_factor, trajectory
-from lsi.algebra.modes import Modes
 from lsi.arguments import Array
 from lsi.errors import NumericalError
+from lsi.solvers.gramian import DOUBLINGS, OVERFLOW, adjoint, gramian_factor, trajectory
+from lsi.solvers.modes import Modes, reached
 from lsi.solvers.riccati import natural_units, solve_riccati
 from lsi.solvers.scaling import nonzero
+
+_LOG = logging.getLogger("lsi")
 
 # Enough for poles 1e-5 from the unit circle. Slower problems are left to Newton's method, which
 # can tell them from those that have no optimum.
 _DOUBLINGS = 21
+_PROMISE = 1e-10  # how closely a loop must have the squared cost that doubling gave for it
+_AT_REST = 1e-12  # a state this small, beside the largest so far, ends a trajectory
+_START_WEIGHTS = (1e-4, 1e-2, 1.0)  # in natural units: from near the given problem to far from it
+_DEPENDENT = 1e-11  # a singular value, beside the terms of its columns, that rounding explains
+_INHERITED = 1e-2  # a state's unit is at least this share of what flows into it
+
+# Newton's method. Its "gain" is the norm by which a step changes the output, beside the cost.
 _NEWTON_STEPS = 60
-_RANK = 1e-11
+_NOISE = 1e-14  # of the cost, beside its terms
+_CONVERGED = 1e-9  # a gain, or a rise of the cost, that is no longer worth a step
+_COLLAPSED, _COLLAPSE = 1e-5, 0.05  # a small gain that fell this fast: convergence is quadratic
+_STALLED, _STALL = 1e-6, 0.9  # a small gain that no longer falls: it is rounding
+
+# Vanishing weights. A weight raises the cost by its fourth power, so by 1e-4 less at each step.
+_WEIGHTS = 10.0 ** -np.arange(1, 10)
+_UNCHANGED = 1e-13  # a change of the cost that is rounding
+_SETTLING = 0.02  # or one below _CONVERGED that is this much less than the last
 
 
 class NoOptimumError(NumericalError):
     """The cost only tends to its infimum."""
+
+
+class _Failure(Exception):
+    """A method cannot solve this problem, for the reason given."""
 
 
 @attrs.frozen(eq=False)
@@ -46,36 +73,61 @@ class Regulator:
         sizes = np.linalg.norm(Z, axis=1)
         # A state that holds only rounding residue must not be blown up.
         for _ in range(2):
-            sizes = np.maximum(sizes, 1e-2 * np.abs(self.A) @ sizes)
-        driven = sizes > 0
-        while ((wider := driven | self.A[:, driven].any(axis=1)) != driven).any():
-            driven = wider
-        moving = np.flatnonzero(driven)
+            sizes = np.maximum(sizes, _INHERITED * np.abs(self.A) @ sizes)
+        moving = np.flatnonzero(reached(self.A, sizes > 0))
         scale = 2.0 ** np.round(np.log2(nonzero(sizes[moving])))
         A = self.A[np.ix_(moving, moving)] * scale / scale[:, None]
         modes = Modes.with_factor(A, self.A[moving, -1] / scale, Z[moving] / scale[:, None])
         return modes, np.eye(len(Z))[:, moving] * scale
 
 
+@attrs.frozen(eq=False)
+class _Problem:
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    starts: Array
+
+    def closed(self, F: Array, settling: int = 0) -> Regulator:
+        """The loop with the gain F. A known `settling` time proves it stable."""
+        A, count = self.A + self.B @ F, self.starts.shape[1]
+        if 0 < settling * count <= 2 * len(A):  # stepping is then cheaper than squaring
+            Z = trajectory(A, self.starts, settling)
+            if np.abs(Z[:, -count:]).max() <= _AT_REST * np.abs(Z).max():
+                return Regulator(F, A, Z, self.cost(F, Z))
+        factor = _stable_factor(A, self.starts)
+        return Regulator(F, A, factor, self.cost(F, factor))
+
+    def cost(self, F: Array, Z: Array) -> float:
+        return float(np.linalg.norm(self.C @ Z + self.D @ (F @ Z)))
+
+    def weighted(self, size: float) -> "_Problem":
+        """With a weight of `size`, in natural units, on every state and input."""
+        weights = size * np.diag(np.concatenate(natural_units(self.A, self.B, self.C, self.D)))
+        on_state, on_input = np.split(weights, [len(self.A)], axis=1)
+        return attrs.evolve(self, C=np.vstack([self.C, on_state]), D=np.vstack([self.D, on_input]))
+
+
 def regulate(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Regulator:
     """The feedback that is optimal from the initial states in the columns of `starts`.
 
-    D may be singular, and the optimum need not be unique. Doubling is tried first. If its result
-    fails a check, Newton's method takes over, on square roots, which need half as many digits.
+    D may be singular, and the optimum need not be unique.
     """
-    riccati = solve_riccati(A, B, C, D, doublings=_DOUBLINGS)
-    if riccati.trusted and (regulator := _closed(A, B, C, D, starts, riccati.F, riccati.settling)):
-        promised = np.vdot(starts, riccati.X @ starts).real
-        if abs(promised - regulator.cost**2) <= 1e-10 * promised:
+    problem = _Problem(A, B, C, D, starts)
+    try:
+        return _by_doubling(problem)
+    except _Failure as failure:
+        _LOG.debug("regulator: doubling failed, since %s", failure)
+    F = _stabilizing_gain(problem)
+    for name, method in (("Newton", _by_newton), ("vanishing weights", _by_vanishing_weights)):
+        try:
+            regulator = method(problem, F)
+        except _Failure as failure:
+            _LOG.debug("regulator: %s failed, since %s", name, failure)
+        else:
+            _LOG.debug("regulator: %s answered", name)
             return regulator
-    F = next((F for F in _candidates(A, B, C, D) if _closed(A, B, C, D, starts, F)), None)
-    if F is None:
-        raise NumericalError(
-            "no stabilizing solution of the Riccati equation was found: an unstable mode is within "
-            "rounding of being uncontrollable or unobservable"
-        )
-    if regulator := _newton(A, B, C, D, starts, F) or _vanishing_weights(A, B, C, D, starts, F):
-        return regulator
     raise NoOptimumError(
         "no stable optimum exists, or none can be resolved: the cost keeps falling as a pole "
         "nears the unit circle. H2 design assumes no zeros on the unit circle, so that every "
@@ -98,86 +150,85 @@ def least_squares(M: Array, target: Array, terms: Array) -> tuple[Array, Array]:
     """
     sizes = nonzero(np.linalg.norm(terms, axis=0))[:, None]
     U, s, Vh = np.linalg.svd(M / sizes.T, full_matrices=len(M) < len(sizes))
-    rank, V = np.count_nonzero(s > _RANK), adjoint(Vh) / sizes
+    rank, V = np.count_nonzero(s > _DEPENDENT), adjoint(Vh) / sizes
     return (V[:, :rank] / s[:rank]) @ (adjoint(U[:, :rank]) @ target), V[:, rank:]
 
 
-def _closed(
-    A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array, settling: int = 0
-) -> Regulator | None:
-    """The loop with the gain F, or None if it is unstable. A known `settling` proves it stable."""
-    closed, Z = A + B @ F, None
-    if 0 < settling * starts.shape[1] <= 2 * len(A):  # stepping is then cheaper than squaring
-        Z = trajectory(closed, starts, settling)
-    if Z is None or np.abs(Z[:, -starts.shape[1] :]).max() > 1e-12 * np.abs(Z).max():
-        Z = gramian_factor(closed, starts)
-    if Z is None or not np.abs(Z).max(initial=0.0) < 1e60:
-        return None
-    return Regulator(F, closed, Z, float(np.linalg.norm(C @ Z + D @ (F @ Z))))
+def _stable_factor(A: Array, B: Array) -> Array:
+    Z = gramian_factor(A, B)
+    if Z is None or not np.abs(Z).max(initial=0.0) < OVERFLOW:
+        raise _Failure("its loop is unstable")
+    return Z
 
 
-def _weighted(A: Array, B: Array, C: Array, D: Array, size: float) -> tuple[Array, Array]:
-    """C and D with a weight of `size`, in natural units, on every state and input."""
-    weights = size * np.diag(np.concatenate(natural_units(A, B, C, D)))
-    return np.vstack([C, weights[:, : len(A)]]), np.vstack([D, weights[:, len(A) :]])
+def _by_doubling(p: _Problem) -> Regulator:
+    riccati = solve_riccati(p.A, p.B, p.C, p.D, doublings=_DOUBLINGS)
+    if not riccati.trusted:
+        raise _Failure("the problem is singular or slow")
+    regulator = p.closed(riccati.F, riccati.settling)
+    promised = np.vdot(p.starts, riccati.X @ p.starts).real
+    if not abs(promised - regulator.cost**2) <= _PROMISE * promised:
+        raise _Failure("its loop does not have the promised cost")
+    return regulator
 
 
-def _candidates(A: Array, B: Array, C: Array, D: Array) -> Iterator[Array]:
-    """Optimal gains of regular problems, from near the given one to far from it."""
-    n, m = B.shape
-    for size in (1e-4, 1e-2, 1.0):
-        yield solve_riccati(A, B, *_weighted(A, B, C, D, size), doublings=40).F
-    try:
-        X = scipy.linalg.solve_discrete_are(A, B, np.eye(n), np.eye(m))
-        yield -np.linalg.solve(np.eye(m) + adjoint(B) @ X @ B, adjoint(B) @ X @ A)
-    except (np.linalg.LinAlgError, ValueError):
-        return
+def _stabilizing_gain(problem: _Problem) -> Array:
+    """The optimal gain of the nearest regular problem that gives a stable loop."""
+    for size in _START_WEIGHTS:
+        p = problem.weighted(size)
+        try:
+            return problem.closed(solve_riccati(p.A, p.B, p.C, p.D, doublings=DOUBLINGS).F).F
+        except _Failure as failure:
+            _LOG.debug("regulator: the start with weight %g failed, since %s", size, failure)
+    raise NumericalError(
+        "no stabilizing solution of the Riccati equation was found: an unstable mode is within "
+        "rounding of being uncontrollable or unobservable"
+    )
 
 
-def _newton(A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array) -> Regulator | None:
-    """Policy iteration from the stabilizing gain F, or None if it does not reach an optimum."""
-    loop, previous = _closed(A, B, C, D, starts, F), 0.0
-    if loop is None:
-        return None
-    noise = 1e-14 * np.linalg.norm((np.abs(C) + np.abs(D) @ np.abs(F)) @ np.abs(loop.Z))
+def _by_newton(p: _Problem, F: Array) -> Regulator:
+    """Policy iteration from the stabilizing gain F."""
+    loop, previous = p.closed(F), 0.0
+    noise = _NOISE * np.linalg.norm((np.abs(p.C) + np.abs(p.D) @ np.abs(F)) @ np.abs(loop.Z))
     for _ in range(_NEWTON_STEPS):
-        output = C + D @ loop.F
-        if (factor := gramian_factor(adjoint(loop.A), adjoint(output))) is None:
-            return None
-        S = adjoint(factor)
-        M, terms = np.vstack([D, S @ B]), np.vstack([np.abs(D), np.abs(S) @ np.abs(B)])
+        output = p.C + p.D @ loop.F
+        S = adjoint(_stable_factor(adjoint(loop.A), adjoint(output)))
+        M, terms = np.vstack([p.D, S @ p.B]), np.vstack([np.abs(p.D), np.abs(S) @ np.abs(p.B)])
         step, _ = least_squares(M, -np.vstack([output, S @ loop.A]), terms)
         gain = float(np.linalg.norm(M @ (step @ loop.Z)))
-        better = _closed(A, B, C, D, starts, loop.F + step)
-        improved = better is not None and better.cost <= loop.cost * (1 + 1e-9) + noise
         # Near an optimum the gain collapses, to noise. Near a mere infimum it shrinks steadily.
-        collapsed = gain <= 1e-5 * loop.cost and gain <= 0.05 * previous
-        stalled = 0.9 * previous <= gain <= 1e-6 * loop.cost
-        if collapsed or stalled or gain <= 1e-9 * loop.cost + noise:
-            return better if improved else loop
-        if better is None or not improved:
-            return None
+        done = (
+            gain <= min(_COLLAPSED * loop.cost, _COLLAPSE * previous)
+            or _STALL * previous <= gain <= _STALLED * loop.cost
+            or gain <= _CONVERGED * loop.cost + noise
+        )
+        try:
+            better = p.closed(loop.F + step)
+            if better.cost > loop.cost * (1 + _CONVERGED) + noise:
+                raise _Failure("a step raised the cost")
+        except _Failure:
+            if done:
+                return loop
+            raise
+        if done:
+            return better
         loop, previous = better, gain
-    return None
+    raise _Failure("the cost keeps falling")
 
 
-def _vanishing_weights(
-    A: Array, B: Array, C: Array, D: Array, starts: Array, F: Array
-) -> Regulator | None:
-    """The limit of regular problems, or None if their costs do not settle.
+def _by_vanishing_weights(problem: _Problem, F: Array) -> Regulator:
+    """The limit of regular problems.
 
     Where the optimum is not unique, Newton's method drifts in the directions that the cost cannot
-    see. A small weight holds them, and raises the cost only by its fourth power.
+    see. A small weight holds them.
     """
     costs: list[float] = []
-    for size in 10.0 ** -np.arange(1, 10):
-        regular = _newton(A, B, *_weighted(A, B, C, D, size), starts, F)
-        if regular is None:
-            return None
+    for size in _WEIGHTS:
+        regular = _by_newton(problem.weighted(size), F)
         F = regular.F
-        costs.append(float(np.linalg.norm(C @ regular.Z + D @ (F @ regular.Z))))
+        costs.append(problem.cost(F, regular.Z))
         if len(costs) >= 3:
             earlier, latest = np.abs(np.diff(costs[-3:])) / nonzero(np.array(costs[-1]))
-            if latest <= 1e-13 or latest <= min(1e-9, 0.02 * earlier):
+            if latest <= max(_UNCHANGED, min(_CONVERGED, _SETTLING * earlier)):
                 return attrs.evolve(regular, cost=costs[-1])
-    return None
+    raise _Failure("their costs do not settle")

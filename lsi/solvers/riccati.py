@@ -1,15 +1,23 @@
-"""The Riccati equation of ``min sum |C x + D u|^2`` with ``x+ = A x + B u``, by doubling."""
+"""The Riccati equation of ``min sum |C x + D u|^2`` with ``x+ = A x + B u``, by doubling.
+
+SciPy's solver takes one problem per call, needs a regular one, and is far slower: see
+docs/performance.md.
+"""
 
 import attrs
 import numpy as np
 
-from lsi.algebra.gramian import adjoint
 from lsi.arguments import Array
+from lsi.solvers.gramian import adjoint
 from lsi.solvers.scaling import nonzero
 
-_RESIDUAL = 1e-10
-_DECAYED = 1e-4
-_FAST = 128
+_RESIDUAL = 1e-10  # of the equation, beside the entries of X
+_DECAYED = 1e-4  # of the closed loop's power; the last doubling leaves its fourth power
+_QUADRATIC = 0.01  # a fall of that power in one doubling that a zero on the circle cannot give
+_FAST = 128  # steps; a loop that settles within them cannot magnify rounding much
+_LEAST_WEIGHT = 1e-3  # in natural units; a state that costs less is judged as if it cost this
+_SINGULAR = 1e9  # the condition of the curvature at which the gain has no digits to spare
+_ROUNDING = 1e-16  # of a weight in natural units
 
 
 @attrs.frozen(eq=False)
@@ -66,12 +74,12 @@ def solve_riccati(A: Array, B: Array, C: Array, D: Array, *, doublings: int) -> 
             return RiccatiSolution(Q * np.nan, S * np.nan, np.zeros(A.shape[:-2], dtype=bool), 0)
         F = -inverse @ slope
         residual = adjoint(A) @ X @ A + Q + adjoint(slope) @ F - X
-        size = np.sqrt(np.abs(_diagonal(X)) + 1e-3)
+        size = np.sqrt(np.abs(_diagonal(X)) + _LEAST_WEIGHT)
         accurate = np.abs(residual) <= _RESIDUAL * size[..., None] * size[..., None, :]
-        regular = np.abs(_diagonal(inverse)) * (1 + np.abs(_diagonal(curvature))) < 1e9
+        regular = np.abs(_diagonal(inverse)) * (1 + np.abs(_diagonal(curvature))) < _SINGULAR
         # Rounding acts as a tiny weight, which can make up a solution where there is none.
         genuine = (
-            1e-16 * _sensitivity(A, B, F, settling)
+            _ROUNDING * _sensitivity(A, B, F, settling)
             <= _RESIDUAL * size.max(axis=-1, initial=1.0) ** 2
         )
     trusted = converged & genuine & accurate.all(axis=(-1, -2)) & regular.all(axis=-1)
@@ -120,7 +128,7 @@ def _doubling(
         following = A @ WA
         before, size = size, np.abs(following).max(axis=(-1, -2), initial=0.0)
         # With a zero on the unit circle, A shrinks too, but only by half at each step.
-        converged = (size <= _DECAYED) & (size <= 0.01 * before)
+        converged = (size <= _DECAYED) & (size <= _QUADRATIC * before)
         if (converged | ~np.isfinite(size)).all():
             break
         G, A = G + A @ (W @ G) @ AH, following

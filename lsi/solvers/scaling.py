@@ -4,6 +4,7 @@ import numpy as np
 
 from lsi.arguments import Array
 
+_LOOSE, _FIRM = 1e-9, 1e6  # the pull towards the factor 1: only to fix a common scale, or to stay
 _REWEIGHTINGS = 6
 _FIRST_LAYER = 30.0  # it holds the coefficients of z, which are seldom weak
 
@@ -20,8 +21,8 @@ def equilibrate(sizes: Array, *, fixed_layers: int = 1) -> tuple[Array, Array, A
     ends = np.cumsum(sizes.shape)
     places = np.stack(where) + (ends - sizes.shape)[:, None]
     pairs = (places[:, None] * ends[-1] + places).reshape(9, -1)
-    anchor = np.full(ends[-1], 1e-9)
-    anchor[:fixed_layers] = 1e6
+    anchor = np.full(ends[-1], _LOOSE)
+    anchor[:fixed_layers] = _FIRM
     weights = importance = np.where(where[0] == 0, _FIRST_LAYER, 1.0)
     for _ in range(_REWEIGHTINGS):
         normal = np.bincount(pairs.ravel(), np.tile(weights, 9), ends[-1] ** 2)

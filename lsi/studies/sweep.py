@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 from lsi.analysis.centralized import centralized_cost
 from lsi.arguments import as_integer, as_list, require
 from lsi.errors import InfeasibleError
-from lsi.parameterizations.base import Parameterization
-from lsi.parameterizations.request import Request
-from lsi.parameterizations.state_feedback import StateFeedbackParameterization
+from lsi.parameterizations.base import Parameterization, reads_state
 from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.plant import LTSIPlant
 from lsi.progress import progress_bar
 from lsi.studies.table import TUNED, Sweep, SweepPoint, as_cost
+from lsi.synthesis.request import Request
 from lsi.tuning.request import Request as TuningRequest
 from lsi.tuning.tune import tune
 
@@ -121,7 +120,7 @@ def _exact_curve(
 ) -> _Curve:
     method, full_state = (
         _outcome(partial(kind, plant)),
-        issubclass(kind, StateFeedbackParameterization),
+        reads_state(kind),
     )
     if isinstance(method, Exception):
         label = kind.__name__.removesuffix("Parameterization")

@@ -10,8 +10,8 @@ import numpy as np
 from lsi.analysis.centralized import relative_gap
 from lsi.arguments import Array, as_choice
 from lsi.errors import InfeasibleError, NumericalError
-from lsi.parameterizations.design import Design
 from lsi.studies.figure import Mark, plot_curves
+from lsi.synthesis.design import Design
 from lsi.tuning.tuned import Tuned
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from lsi.algebra.gramian import adjoint, spectral_radius
-from lsi.algebra.ring import symbol
+from lsi.algebra.taps import symbol
 from lsi.arguments import Array
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.gramian import adjoint, spectral_radius
 from lsi.solvers.lyapunov import solve_lyapunov, stability_barrier
 from lsi.tuning.frequencies import Frequencies, one_per_orbit
 from lsi.tuning.structure import Structure

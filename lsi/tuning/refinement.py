@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 
 from lsi.algebra.local_system import LocalSystem
-from lsi.algebra.ring import Taps, taps_of
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.taps import Taps, taps_of
 from lsi.analysis.drift import Drifts
 from lsi.analysis.loop import ClosedLoop
 from lsi.analysis.verification import verify_loop

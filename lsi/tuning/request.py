@@ -9,9 +9,10 @@ import numpy as np
 from lsi.algebra import offsets as lattice
 from lsi.algebra.blocks import counted
 from lsi.algebra.offsets import Support
-from lsi.algebra.ring import taps_of
+from lsi.algebra.taps import taps_of
+from lsi.analysis.loop import plant_seen_by
 from lsi.arguments import Array, as_flag, as_integer, as_positive, require
-from lsi.controllers.controller import Controller, plant_seen_by
+from lsi.controllers.controller import Controller
 from lsi.errors import TooLargeError
 from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.sampling import common_sampling_time

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from lsi.algebra.gramian import adjoint
-from lsi.algebra.ring import Taps
+from lsi.algebra.taps import Taps
 from lsi.analysis.centralized import optimal_gains
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.gramian import adjoint
 from lsi.solvers.lyapunov import solve_lyapunov
 from lsi.solvers.minimax import inverse_metric
 from lsi.solvers.scaling import nonzero

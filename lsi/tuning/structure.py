@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from lsi.algebra import offsets as lattice
-from lsi.algebra.ring import Taps
+from lsi.algebra.taps import Taps
 from lsi.arguments import Array
 
 _VANISHED = 1e-9  # a sum of phases, each of size 1

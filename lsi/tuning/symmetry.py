@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsi.algebra.gramian import adjoint
-from lsi.algebra.ring import symbol
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.symmetry import generic_frequencies, lattice_symmetries
+from lsi.algebra.taps import symbol
 from lsi.arguments import Array
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.gramian import adjoint
 
 _ROUNDING = 1e-11  # beside the largest value of an entry, or of its row and column
 

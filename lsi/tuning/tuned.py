@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from lsi.analysis.centralized import relative_gap
-from lsi.analysis.verification import Verification
-from lsi.controllers.controller import Controller, verify
+from lsi.analysis.verification import Verification, verify
+from lsi.controllers.controller import Controller
 from lsi.plants.plant import LTSIPlant
 from lsi.summary import Summarized, written
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from lsi.algebra.ring import Taps, taps_of
+from lsi.algebra.taps import Taps, taps_of
 from lsi.analysis.drift import Drifts
 from lsi.arguments import Array
 from lsi.plants.plant import LTSIPlant

@@ -4,7 +4,6 @@ from decimal import Decimal
 
 import numpy as np
 
-from lsi.algebra.modes import NO_MODES, Modes
 from lsi.algebra.rational import polynomials as poly
 from lsi.algebra.rational.factors import Factor, factorize
 from lsi.algebra.rational.matrix import Rational, assemble
@@ -12,6 +11,7 @@ from lsi.algebra.rational.roots import root_of
 from lsi.algebra.series import Series
 from lsi.arguments import Array
 from lsi.errors import NumericalError
+from lsi.solvers.modes import NO_MODES, Modes
 
 _OUTSIDE = 1 + 1e-9  # times the largest pole: a circle on which no section vanishes
 

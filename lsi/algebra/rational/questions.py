@@ -4,13 +4,13 @@ from decimal import Decimal
 
 import numpy as np
 
-from lsi.algebra.gramian import ON_THE_CIRCLE
 from lsi.algebra.rational import polynomials as poly
 from lsi.algebra.rational.factors import Factor
 from lsi.algebra.rational.matrix import Rational
 from lsi.algebra.rational.roots import value_at
 from lsi.arguments import Array
 from lsi.errors import NumericalError
+from lsi.solvers.gramian import ON_THE_CIRCLE
 
 ACCURACY = 1e-6
 """The most that rounding in a denominator's data may change a value or a norm."""

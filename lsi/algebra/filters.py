@@ -1,0 +1,90 @@
+"""A stable `SpatialTF` as a `LocalSystem` whose taps share their states, and its truncations."""
+
+import warnings
+
+import attrs
+import numpy as np
+
+from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.lumped import causal_coefficients, realize
+from lsi.algebra.series import Series, contract
+from lsi.algebra.spatial_tf import SpatialTF, series_of
+from lsi.algebra.state_space import StateSpace
+from lsi.algebra.taps import Taps, taps_of
+from lsi.arguments import Array
+from lsi.errors import NumericalError
+from lsi.solvers.gramian import gramian_factor
+from lsi.solvers.scaling import equilibrate, nonzero
+
+SLOW_ORDER = 300
+"""Beyond it, balancing or checking a filter takes longer than its design."""
+
+_UNSTABLE = "the factors of the controller are not stable within rounding"
+
+
+def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
+    """G with theta-independent A and C. If `compact`, modes below rounding are left out."""
+    series = causal_coefficients(series_of(G).canonical)
+    later = series.holding(series.data * (np.arange(series.data.shape[3]) > 0))
+    norms = np.sqrt(later.energy().sum(axis=0))
+    if compact and len(series.modes):
+        modes, basis = series.modes.compact()
+        if len(modes) * min(series.shape) > SLOW_ORDER:  # each row gets a copy of the modes
+            rows = (series.tail / nonzero(norms)[..., None]).reshape(-1, len(series.modes))
+            modes, inner = modes.seen_by(rows @ basis)
+            basis = basis @ inner
+        data = np.concatenate([series.head, contract(series.tail, basis)], axis=-1)
+        series = Series(series.offsets, 0, data, modes)
+    taps, rows, columns, width = series.data.shape
+    # Where v is a copy of u, one set of states serves both.
+    flat = series.data.swapaxes(0, 1).reshape(rows, taps * columns, width)
+    firsts = [next(j for j in range(rows) if np.array_equal(flat[j], row)) for row in flat]
+    distinct, copies = np.unique(firsts, return_inverse=True)
+    lifted = realize(flat[distinct], series.modes)
+    lifted = attrs.evolve(lifted, C=lifted.C[copies], D=lifted.D[copies])
+    system = _spread(lifted, series.offsets, columns)
+    return truncated(system, None, norms) if compact else system
+
+
+def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None) -> LocalSystem:
+    """The balanced truncation to `order` states, or with None, to all that exceed rounding.
+
+    Every tap counts as inputs of its own, so no offset is added. Signals come in any units, so they
+    are weighed by the `norms` of the filter's entries, which are found if not given.
+    """
+    import slycot
+
+    offsets, taps = taps_of(filter.B, filter.dimension)
+    A, C = (taps_of(block, filter.dimension)[1].sum(axis=0) for block in (filter.A, filter.C))
+    outputs, inputs = filter.shape
+    if not (len(taps) and C.any() and order != 0):
+        return LocalSystem(filter.A[:0, :0], filter.B[:0], filter.C[:, :0], filter.D)
+    if norms is None:
+        factors = [gramian_factor(A, column) for column in taps.T]
+        norms = np.transpose([np.linalg.norm(C @ Z, axis=1) for Z in factors if Z is not None])
+        if norms.size < outputs * inputs:
+            raise NumericalError(_UNSTABLE)
+    _, rows, columns = equilibrate(norms[None])
+    B, C = np.hstack(list(taps * columns)), rows[:, None] * C
+    with warnings.catch_warnings():
+        # slycot warns when `order` exceeds the minimal order, and then returns that one.
+        warnings.simplefilter("ignore", slycot.exceptions.SlycotResultWarning)
+        try:
+            _, A, B, C, _ = slycot.ab09ad(
+                "D", "B", "S", len(A), B.shape[1], outputs, A, B, C, nr=order
+            )
+        except slycot.exceptions.SlycotArithmeticError:
+            raise NumericalError(_UNSTABLE) from None
+    B, C = B / np.tile(columns, len(offsets)), C / rows[:, None]
+    lifted = StateSpace(A, B, C, np.zeros((outputs, B.shape[1])))
+    return attrs.evolve(_spread(lifted, offsets, inputs), D=filter.D)
+
+
+def _spread(lifted: StateSpace, offsets: Array, inputs: int) -> LocalSystem:
+    """The system in which the k-th group of `inputs` inputs comes from the k-th offset."""
+
+    def block(matrix: Array) -> SpatialTF:
+        taps = matrix.reshape(len(matrix), len(offsets), inputs).swapaxes(0, 1)
+        return Taps(offsets, taps).block()
+
+    return LocalSystem(SpatialTF(lifted.A), block(lifted.B), SpatialTF(lifted.C), block(lifted.D))

@@ -1,0 +1,50 @@
+"""Static Laurent matrices as arrays, and their values at given frequencies."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.series import Series
+from lsi.algebra.spatial_tf import SpatialTF, series_of, wrap
+from lsi.arguments import Array
+
+_ROUNDING = 1e-15  # what a sum of phases leaves of an imaginary part that cancels
+
+
+class Taps(NamedTuple):
+    """A static block as its `offsets` (taps, dimension) and `matrices` (taps, rows, columns)."""
+
+    offsets: Array
+    matrices: Array
+
+    def at(self, thetas: Array) -> Array:
+        """The matrices at the frequencies `thetas` (count, dimension)."""
+        taps, rows, columns = self.matrices.shape
+        values = np.exp(-1j * (thetas @ self.offsets.T)) @ self.matrices.reshape(
+            taps, rows * columns
+        )
+        return values.reshape(len(thetas), rows, columns)
+
+    def block(self) -> SpatialTF:
+        """The `SpatialTF`, given that the offsets are in lexicographic order."""
+        return wrap(Series(self.offsets, 0, self.matrices[..., None]).trimmed())
+
+
+def taps_of(block: SpatialTF, dimension: int) -> Taps:
+    """The nonzero taps of a static block."""
+    series = series_of(block).canonical
+    return Taps(lattice.embed(series.offsets, dimension), series.window(0, 1)[..., 0])
+
+
+def symbol(block: SpatialTF, thetas: Array) -> Array:
+    """The matrices of a static block at the frequencies `thetas` (count, dimension)."""
+    return taps_of(block, thetas.shape[1]).at(thetas)
+
+
+def real_if_possible(matrices: Sequence[Array]) -> list[Array]:
+    """The real parts, if every imaginary part is only rounding; real arithmetic is faster."""
+    if all((np.abs(M.imag) <= _ROUNDING * np.abs(M).max(axis=0)).all() for M in matrices):
+        return [np.ascontiguousarray(M.real) for M in matrices]
+    return list(matrices)

@@ -1,0 +1,86 @@
+"""Systems on a ring or torus, or at one frequency, in python-control."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.taps import symbol, taps_of
+from lsi.arguments import Array, as_array
+from lsi.lattices.sites import Sites
+from lsi.limits import EXPORT_COPIES, require_memory
+
+if TYPE_CHECKING:
+    import control
+
+_REAL = 1e-12  # an imaginary part, beside its terms, that a rounded pi explains
+
+
+def to_control(
+    A: SpatialTF,
+    B: Mapping[str, SpatialTF],
+    C: Mapping[str, SpatialTF],
+    D: Sequence[Sequence[SpatialTF]],
+    *,
+    state: str,
+    dt: float,
+    dimension: int,
+    sites: Any,
+    theta: Any,
+) -> "control.StateSpace":
+    """A python-control system on a ring of `sites`, or at one `theta`.
+
+    B and C map signal names to blocks. Each signal is stacked site by site, one after the other.
+    """
+    import control
+
+    if (sites is None) == (theta is None):
+        raise ValueError("give either sites, for a ring or torus, or theta, for one frequency")
+    shape = (1,) if sites is None else lattice.as_sites(sites, dimension)
+
+    count = math.prod(shape)
+    rows = count * (A.shape[0] + sum(block.shape[0] for block in C.values()))
+    columns = count * (A.shape[0] + sum(block.shape[1] for block in B.values()))
+    require_memory(
+        EXPORT_COPIES * rows * columns,
+        f"sites={sites}, as a dense {rows}x{columns} system,",
+        "lsi.simulate and lsi.verify need no such matrix",
+    )
+
+    def matrix(block: SpatialTF) -> Array:
+        return (
+            Sites(shape).matrix(block) if theta is None else _real_symbol(block, theta, dimension)
+        )
+
+    def labels(name: str, size: int) -> list[str]:
+        return [f"{name}[{i}]" for i in range(count * size)]
+
+    return control.ss(
+        matrix(A),
+        np.hstack([matrix(block) for block in B.values()]),
+        np.vstack([matrix(block) for block in C.values()]),
+        np.block([[matrix(block) for block in row] for row in D]),
+        dt=dt,
+        states=labels(state, A.shape[0]),
+        inputs=[label for name, block in B.items() for label in labels(name, block.shape[1])],
+        outputs=[label for name, block in C.items() for label in labels(name, block.shape[0])],
+    )
+
+
+def _real_symbol(block: SpatialTF, theta: Any, dimension: int) -> Array:
+    point = as_array(theta, "theta").reshape(1, -1)
+    if dimension and point.shape[1] != dimension:
+        raise ValueError(
+            f"theta has {point.shape[1]} entries, but the lattice has {dimension} axes"
+        )
+    value = symbol(block, point)[0]
+    terms = np.abs(taps_of(block, point.shape[1])[1]).sum(axis=0)
+    if (np.abs(value.imag) > _REAL * terms).any():
+        raise ValueError(
+            f"the system is complex at theta={theta}, and python-control holds real systems only; "
+            "use theta=0 or pi, or a ring with sites="
+        )
+    return value.real

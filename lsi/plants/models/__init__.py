@@ -1,0 +1,1 @@
+"""Ready-made plants. Users find them in `lsi.plants`."""

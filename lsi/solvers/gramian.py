@@ -1,0 +1,106 @@
+"""Square roots of Gramians, which are also this package's proof of stability.
+
+SciPy returns the Gramian itself, which has lost half its digits, and slycot's Hammarling solver
+takes no complex matrices.
+"""
+
+import numpy as np
+import scipy
+
+from lsi.arguments import Array
+from lsi.solvers.balancing import balancing
+
+DOUBLINGS = 40
+"""2**40 steps resolve poles up to about 2e-11 from the unit circle."""
+
+ON_THE_CIRCLE = 1e-11
+"""A pole this near to the unit circle counts as on it."""
+
+SPLIT_POLE = 1e-4
+"""How far rounding moves a multiple pole off the unit circle. That margin keeps it in one piece."""
+
+OVERFLOW = 1e60
+"""A power with a larger entry is unstable, in any units; products of a few still fit a float."""
+
+_DECAYED = 1e-9  # what is left out of a factor; the Gramian loses its square
+_HARMLESS_GROWTH = 1e3  # squaring loses its square, which leaves ten digits
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of each matrix in a stack."""
+    return (matrices.conj() if np.iscomplexobj(matrices) else matrices).swapaxes(-1, -2)
+
+
+def compressed(M: Array) -> Array:
+    """A matrix R with no more rows than columns, and ``|R x| = |M x|`` for every x."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
+def gramian_factor(A: Array, B: Array) -> Array | None:
+    """Z with ``Z Z* = sum_t A^t B B* A*^t``, or None if A is not stable.
+
+    Norms taken from the factor, as ``|C Z|``, keep all their digits under cancellation, where
+    ``C P C*`` would keep half of them.
+    """
+    if len(A) == 0:
+        return B
+    Z, envelope = _sum_by_squaring(A, B)
+    if _is_tame(envelope):
+        return Z
+    # Squaring a matrix with a large transient moves its eigenvalues. A triangular one keeps them.
+    if not np.isfinite(A).all():
+        return None
+    scale = balancing(A)
+    T, U = scipy.linalg.schur(A * scale / scale[:, None])
+    Z, _ = _sum_by_squaring(T, adjoint(U) @ (B / scale[:, None]))
+    return None if Z is None else scale[:, None] * (U @ Z)
+
+
+def trajectory(A: Array, B: Array, steps: int) -> Array:
+    """``[B, A B, A^2 B, ...]`` for `steps` steps."""
+    states = [B][:steps]
+    while len(states) < steps:
+        states.append(A @ states[-1])
+    return np.concatenate([B[:, :0], *states], axis=1)
+
+
+def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, Array]:
+    """The factor, or None, and the largest modulus of each entry of the powers on the way."""
+    envelope = np.zeros(power.shape)
+    for _ in range(DOUBLINGS):
+        moduli = np.abs(power)
+        size = float(moduli.max())
+        if not size < OVERFLOW:
+            return None, envelope + np.inf
+        np.maximum(envelope, moduli, out=envelope)
+        later = power @ Z
+        # In some units a small power still moves a state by much, so each state speaks for itself.
+        if size * len(power) < _DECAYED and (_row_sizes(later) <= _DECAYED * _row_sizes(Z)).all():
+            return Z, envelope
+        Z = np.hstack([Z, later])
+        if Z.shape[1] > max(2 * len(Z), 64):
+            Z = adjoint(compressed(adjoint(Z)))
+        power = power @ power
+    return None, envelope
+
+
+def _row_sizes(M: Array) -> Array:
+    return np.abs(M).max(axis=1, initial=0.0)
+
+
+def _is_tame(envelope: Array) -> bool:
+    """Whether the powers stay small in some choice of units.
+
+    Squaring rounds alike in all units, so a transient that rescaling removes does no harm. The
+    spectral radius of the envelope is its size in the best units.
+    """
+    largest = envelope.max()
+    return bool(
+        largest <= _HARMLESS_GROWTH
+        or (np.isfinite(largest) and spectral_radius(envelope) <= _HARMLESS_GROWTH)
+    )
+
+
+def spectral_radius(A: Array) -> Array:
+    """The largest modulus of an eigenvalue, for each matrix in a stack."""
+    return np.abs(np.linalg.eigvals(A)).max(axis=-1, initial=0.0)

@@ -1,0 +1,1 @@
+"""All stable solutions of linear recursions, with exact zeros told from rounding."""

@@ -1,0 +1,73 @@
+"""Twins whose columns have a meaning."""
+
+import attrs
+import numpy as np
+
+from lsi.solvers.recursions.twin import Twin
+
+
+@attrs.frozen(eq=False)
+class Equations:
+    """``(z E + F) v = 0``, as the rows ``[E F]``. The last entry of v is the unit impulse."""
+
+    rows: Twin
+
+    @classmethod
+    def of(cls, E: Twin, F: Twin) -> "Equations":
+        return cls(Twin.hstack([E, F]))
+
+    @property
+    def width(self) -> int:
+        """The number of entries of v."""
+        return self.rows.shape[1] // 2
+
+    @property
+    def E(self) -> Twin:
+        return self.rows[:, : self.width]
+
+    @property
+    def F(self) -> Twin:
+        return self.rows[:, self.width :]
+
+    def normalized(self) -> "Equations":
+        """The nonzero rows, each scaled to a size near 1."""
+        sizes = self.rows.row_sizes()
+        return Equations(self.rows[sizes > 0] / 2.0 ** np.round(np.log2(sizes[sizes > 0]))[:, None])
+
+
+@attrs.frozen(eq=False)
+class Gain:
+    """A linear function of ``[u; x; d]``: the free input, the state and the unit impulse."""
+
+    whole: Twin
+    inputs: int
+
+    @classmethod
+    def of(cls, on_input: Twin, on_state: Twin, on_impulse: Twin) -> "Gain":
+        return cls(Twin.hstack([on_input, on_state, on_impulse]), on_input.shape[1])
+
+    @property
+    def on_input(self) -> Twin:
+        return self.whole[:, : self.inputs]
+
+    @property
+    def on_state(self) -> Twin:
+        return self.whole[:, self.inputs : -1]
+
+    @property
+    def on_impulse(self) -> Twin:
+        return self.whole[:, -1:]
+
+    @property
+    def on_drivers(self) -> Twin:
+        """On ``[u; d]``: all there is at t = 0."""
+        return Twin.hstack([self.on_input, self.on_impulse])
+
+    @property
+    def after_start(self) -> Twin:
+        """On ``[u; x]``: all there is from t = 1 on."""
+        return self.whole[:, :-1]
+
+    def holding(self, whole: Twin) -> "Gain":
+        """Another function of the same u."""
+        return Gain(whole, self.inputs)

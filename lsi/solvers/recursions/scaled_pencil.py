@@ -1,0 +1,110 @@
+"""Free a pencil of its units and time scale, and solve it."""
+
+import attrs
+import numpy as np
+
+from lsi.arguments import Array
+from lsi.solvers.recursions.deflation import deflate, normalize_inputs
+from lsi.solvers.recursions.edges import Terms, definitions, peel, work_inwards
+from lsi.solvers.recursions.pencil import Pencil
+from lsi.solvers.recursions.solution_set import SolutionSet
+from lsi.solvers.recursions.twin import DISTURBANCE, Twin
+from lsi.solvers.scaling import equilibrate_groups
+
+_WEAK = 1e-3  # a term this small in its equation costs three digits as a pivot
+_SLOW = 1e-2  # a rate, per step, at which the poles crowd near 1
+_SMALLEST_EXPONENT = -150  # of a unit, so that its square is far from underflow
+
+
+@attrs.frozen(eq=False)
+class ScaledPencil:
+    """A pencil in ``(z - center) / rate`` and ``v / units``; E and F list its values."""
+
+    pencil: Pencil
+    E: Twin
+    F: Twin
+    units: Array
+    center: float
+    rate: float
+
+    @classmethod
+    def of(
+        cls,
+        pencil: Pencil,
+        time_scale: float | None,
+        seed: int,
+        fading: bool = False,
+        disturbance: float = DISTURBANCE,
+    ) -> "ScaledPencil":
+        """Scale for dynamics that take `time_scale` steps, or with None, find that number too.
+
+        If `fading`, the units shrink at each hop by the strength of the coupling, as the solution
+        does. A weak coupling then neither distorts the units on a site nor makes a weak pivot.
+        """
+        diagonal = _diagonal(pencil)
+        center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
+        both = Twin.disturbed(np.stack([pencil.E, pencil.F]), seed, disturbance)
+        given = time_scale or 1.0
+        E, F = both[0], (both[1] + both[0] * center).cleared(np.abs(pencil.F)) * given
+
+        layout = pencil.rows, pencil.columns, pencil.row_groups, pencil.column_groups
+        outwards = pencil.row_hops[pencil.rows] - pencil.column_hops[pencil.columns]
+        sizes = np.stack([E.value, F.value]) * (outwards == 0 if fading else 1)
+        fixed = 2 if time_scale else 1
+        (_, fitted), rows, units = equilibrate_groups(sizes, *layout, fixed_layers=fixed)
+        F = F * fitted
+        if fading:
+            scaled = np.abs([E.value, F.value]) * rows[pencil.rows] * units[pencil.columns]
+            coupling = min(scaled[:, outwards > 0].max(initial=0.0) or 1.0, 1.0)
+            exponents = np.round(np.log2(coupling) * pencil.column_hops)
+            units = units * 2.0 ** np.maximum(exponents, _SMALLEST_EXPONENT)
+        units = units / units[-1]
+        E, F = E * units[pencil.columns], F * units[pencil.columns]
+        return cls(pencil, E, F, units, center, 1 / (given * fitted))
+
+    def is_delicate(self) -> bool:
+        """Whether the dynamics may be slow, or weak terms remain after scaling."""
+        diagonal = _diagonal(self.pencil)
+        slow = len(diagonal) and np.abs(np.abs(diagonal) - 1).max() < 5 * _SLOW
+        return bool(slow or self.rate < _SLOW or self.has_weak_terms())
+
+    def has_weak_terms(self) -> bool:
+        """Whether an equation has terms that are orders of magnitude apart."""
+        sizes, largest = np.abs([self.E.value, self.F.value]), np.zeros(len(self.pencil.row_groups))
+        np.maximum.at(largest, self.pencil.rows, sizes.max(axis=0))
+        return bool(((sizes > 0) & (sizes < _WEAK * largest[self.pencil.rows])).any())
+
+    def solutions(self, edges_first: bool) -> SolutionSet:
+        """All causal solutions. Raises `UnsolvableError` if there are none."""
+        width, terms, places = len(self.units), self._terms(), self.pencil.places
+        defining = definitions(terms, width)
+        waits = np.isin(terms.rows, defining.rows)
+        equations, alive = peel(
+            terms[~waits], places, ~np.isin(np.arange(width), defining.unknowns)
+        )
+        if edges_first:
+            equations, basis = work_inwards(equations, places[alive])
+            motion, on_basis = deflate(equations)
+            on_alive = on_basis.holding(basis @ on_basis.whole)
+        else:
+            motion, on_alive = deflate(equations)
+        motion, on_alive = normalize_inputs(motion, on_alive)
+
+        outputs = Twin.zeros(width, on_alive.whole.shape[1])
+        outputs[alive] = on_alive.whole
+        waiting = terms[waits].dense(np.arange(width)).F
+        outputs[defining.unknowns] = -(waiting @ outputs) / defining.values[:, None]
+        return SolutionSet(motion, motion.holding(outputs), self.units, self.center, self.rate)
+
+    def _terms(self) -> Terms:
+        values = Twin.vstack([self.E, self.F])
+        rows, unknowns = np.tile(self.pencil.rows, 2), np.tile(self.pencil.columns, 2)
+        return Terms(rows, unknowns, np.arange(len(values)) < len(self.E), values)[
+            values.value != 0
+        ]
+
+
+def _diagonal(pencil: Pencil) -> Array:
+    """The factors with which unknowns carry themselves to the next step, in ascending order."""
+    carried = (pencil.E * pencil.F != 0) & (pencil.columns < len(pencil.places) - 1)
+    return np.sort(-pencil.F[carried] / pencil.E[carried])

@@ -1,0 +1,1 @@
+"""From a request for a closed loop of finite extent to a checked `Design`."""

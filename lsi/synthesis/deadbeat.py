@@ -1,0 +1,41 @@
+"""The shortest deadbeat controller of a plant with one input."""
+
+from lsi.algebra.offsets import ball, ball_size
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.plants.plant import LTSIPlant
+from lsi.solvers.modes import NO_MODES
+from lsi.solvers.recursions.elimination import UnsolvableError
+from lsi.solvers.recursions.polynomial import polynomial_solution
+from lsi.synthesis.lifting import Layout, trace
+
+_MOST_UNKNOWNS = 1500  # the search then takes about a second
+
+
+def deadbeat_factors(
+    det: SpatialTF, numerator: SpatialTF, plant: LTSIPlant
+) -> tuple[SpatialTF, SpatialTF] | None:
+    """The shortest FIR solution (Y, X) of ``Y det - X numerator = 1``, for a plant with one input.
+
+    ``u = (X / Y) y`` then makes every closed-loop map FIR. Returns None if the search, which is
+    bounded in length and extent, finds no solution.
+    """
+    dimension = plant.dimension
+    shapes = {"Y": (1, 1), "X": (1, plant.nmeasurements)}
+    stencil = trace(lambda m: [m["Y"] * det - m["X"] @ numerator - 1], shapes, dimension, "Bezout")
+    n, reach = plant.nstates, max(det.extent, numerator.extent)
+    # Up to this length the solution is unique, so it is also the shortest.
+    degree = max(1, int(stencil.lags.max()))
+    for length in sorted({*range(degree, n + 2), 2 * n}):
+        for radius in sorted({n * reach, 2 * n * reach}):
+            if ball_size(radius, dimension) * length * (1 + plant.nmeasurements) > _MOST_UNKNOWNS:
+                break
+            supports = dict.fromkeys(shapes, ball(radius, dimension))
+            layout = Layout.of(shapes, supports)
+            equations, labels = layout.lift(stencil)
+            try:
+                solution = polynomial_solution(equations, length, labels[:, 0], layout.entries())
+            except UnsolvableError:
+                continue
+            maps = layout.unpack(solution, NO_MODES)
+            return maps["Y"], maps["X"]
+    return None

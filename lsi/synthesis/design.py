@@ -1,0 +1,74 @@
+"""The result of a synthesis."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import attrs
+
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.analysis.verification import Verification, verify
+from lsi.controllers.controller import Controller
+from lsi.errors import NumericalError, TooLargeError
+from lsi.plants.plant import LTSIPlant
+from lsi.summary import Summarized, written
+from lsi.synthesis.maps import Responses
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Design(Summarized):
+    """An optimal closed loop that has passed its checks. Get one from ``synthesize``.
+
+    Attributes
+    ----------
+    plant : LTSIPlant
+    parameterization : str
+        The name of the parameterization.
+    cost : float
+        The H2 norm per site from w to zeta.
+    responses : Responses
+        The optimal maps.
+    performance : SpatialTF
+        The closed loop from w to zeta.
+    """
+
+    plant: LTSIPlant
+    parameterization: str
+    _request: dict[str, Any]
+    cost: float
+    responses: Responses
+    performance: SpatialTF
+    _controller: Controller | Callable[[], Controller]
+
+    @property
+    def request(self) -> dict[str, Any]:
+        """The keyword arguments of ``synthesize`` that shaped the design."""
+        return copy.deepcopy(self._request)
+
+    @cached_property
+    def controller(self) -> Controller:
+        """The controller that each site runs. It is realized and checked on first use."""
+        source = self._controller
+        return source if isinstance(source, Controller) else source()
+
+    def verify(self) -> Verification:
+        """Close the loop of the plant and `controller`, without using the responses."""
+        return verify(self.plant, self.controller)
+
+    def _summary(self) -> dict[str, str]:
+        try:
+            controller = (
+                f"order {self.controller.order}, "
+                f"communication extent {self.controller.communication_extent}"
+            )
+        except (NumericalError, TooLargeError) as error:
+            controller = str(error)
+        return {
+            "cost": f"{self.cost:.10g}",
+            "extents": ", ".join(f"{name} {G.extent}" for name, G in self.responses.items()),
+            "controller": controller,
+        }
+
+    def _title(self) -> str:
+        return f"{self.parameterization} design for {written(self._request)}"

@@ -1,0 +1,155 @@
+"""From a declaration and a request to the set of all feasible responses, and its optimum."""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from lsi.algebra import offsets as lattice
+from lsi.algebra.spatial_tf import SpatialTF, sampled
+from lsi.algebra.symmetry import keeping
+from lsi.arguments import Array
+from lsi.solvers.modes import Modes
+from lsi.solvers.recursions.pencil import Pencil, copies_needed, first_order
+from lsi.solvers.recursions.polynomial_matrix import PolynomialMatrix
+from lsi.solvers.recursions.routes import confirmed_answer
+from lsi.solvers.recursions.solution_set import SolutionSet
+from lsi.solvers.recursions.windows import NEVER, Windows, windowed_optimum
+from lsi.solvers.regulator import regulate
+from lsi.synthesis.declaration import Declaration
+from lsi.synthesis.lifting import Layout, trace
+from lsi.synthesis.maps import Responses
+from lsi.synthesis.request import Request
+from lsi.synthesis.size import require_fits
+
+_RESIDUE = 1e-14  # the norm of a tail, beside its terms
+
+
+@attrs.frozen(eq=False)
+class Pin:
+    """The constraint that the map `name` equals `value` at `offsets`."""
+
+    name: str
+    value: SpatialTF
+    offsets: Array
+
+
+@attrs.frozen(eq=False)
+class Region:
+    """The offsets at which each map may be nonzero, and the taps among them that are fixed."""
+
+    supports: Mapping[str, Array]
+    pin: Pin | None = None
+
+
+def extent_region(declaration: Declaration, request: Request) -> Region:
+    """The region of a request by `extent`. Latent maps get all the room that they could use."""
+    dimension, names = declaration.dimension, declaration.names
+    orbit = len(declaration.symmetries)
+    taps = {name: lattice.support_size(request.support(name), dimension) for name in names}
+    require_fits(request, sum(taps[n] * math.prod(declaration.shapes[n]) for n in names) // orbit)
+    supports = {name: lattice.support_offsets(request.support(name), dimension) for name in names}
+    if len(names) < len(declaration.maps):
+        named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
+        # A few distant offsets can span a large hull.
+        require_fits(request, math.prod((np.ptp(named, axis=0) // 2 + 1).tolist()) // orbit)
+        room = lattice.envelope(named, declaration.latent_reach)
+        supports = {name: supports.get(name, room) for name in declaration.maps}
+    return Region(supports)
+
+
+@attrs.frozen(eq=False)
+class LiftedProblem:
+    """A request as equations in sequences v, with the norm of ``pencil.P v`` as its cost."""
+
+    declaration: Declaration
+    layout: Layout
+    pencil: Pencil
+
+    @classmethod
+    def of(
+        cls, declaration: Declaration, request: Request, region: Region, *, symmetric: bool = True
+    ) -> "LiftedProblem":
+        """Stack the taps within `region`. Horizon and speed are left to `optimum`.
+
+        If `symmetric`, only responses with the problem's symmetries remain, among them an optimum.
+        """
+        group = declaration.symmetries if symmetric else declaration.symmetries[:1]
+        group = keeping(group, region.supports.values())
+        delays = {
+            name: int(declared.strictly_causal) for name, declared in declaration.maps.items()
+        }
+        layout = Layout.of(declaration.shapes, region.supports, group, delays)
+        require_fits(request, layout.size, orbit=len(group))
+        equations, labels = layout.lift(declaration.equation_stencil)
+        if region.pin:
+            pinned, entries = _pinned(declaration, layout, region.pin)
+            equations = equations.above(pinned)
+            entries[:, 0] += declaration.equation_stencil.shape[0]
+            labels = np.vstack([labels, entries])
+        equations = equations.undelayed()
+        outputs = layout.lift(declaration.performance_stencil)[0].undelayed()
+        unknowns = layout.size + int(copies_needed(equations, outputs).sum())
+        farthest = max(int(lattice.distance(support).max()) for support in region.supports.values())
+        steps = int(request.first_times(np.array([farthest]))[0])
+        require_fits(request, unknowns, orbit=len(group), steps=steps)
+        pencil = first_order(
+            equations,
+            outputs,
+            labels[:, 0],
+            layout.entries(),
+            layout.places(),
+            lattice.distance(labels[:, 1:]),
+            layout.hops(),
+        )
+        return cls(declaration, layout, pencil)
+
+    def solutions(self) -> SolutionSet:
+        """All stable solutions. Raises `UnsolvableError` if there are none."""
+        return confirmed_answer(self.pencil, lambda solutions: (solutions, -solutions.inputs))
+
+    def responses(self, coefficients: Array, modes: Modes, dt: float | None = None) -> Responses:
+        """The maps, given causal coefficients for each sequence."""
+        maps = self.layout.unpack(coefficients, modes)
+        return self.declaration.responses({name: sampled(G, dt) for name, G in maps.items()})
+
+    def windows(self, request: Request) -> Windows:
+        """When each sequence may be nonzero."""
+        size = self.pencil.P.shape[1]
+        starts, ends = np.zeros(size, dtype=np.int64), np.full(size, NEVER)
+        for name in self.declaration.names:
+            taps = self.layout.maps[name]
+            first_times = request.first_times(lattice.distance(taps.offsets))
+            starts[taps.variables] = first_times[:, None, None] - taps.delay
+            if request.horizon is not None:
+                ends[taps.variables] = request.horizon - taps.delay
+                starts = np.minimum(starts, request.horizon + 1)
+        return Windows(starts, ends)
+
+    def optimum(self, solutions: SolutionSet, request: Request) -> tuple[Responses, float]:
+        """The best of them and its cost. Raises `UnsolvableError` if none keeps to the windows."""
+        P = self.pencil.P
+        if request.is_timed:
+            coefficients, modes, cost = windowed_optimum(solutions, P, self.windows(request))
+            return self.responses(coefficients, modes), cost
+        A, _, C, D = solutions.system()
+        loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
+        outputs = C + D @ loop.F
+        modes, states = loop.modes_after_start()
+        tails = outputs @ states
+        # A tap that is only the residue of a cancellation must not count towards the extent.
+        tails[
+            np.linalg.norm(tails @ modes.gauge, axis=1) <= _RESIDUE * np.abs(tails).sum(axis=1)
+        ] = 0
+        return self.responses(np.column_stack([outputs[:, -1], tails]), modes), loop.cost
+
+
+def _pinned(declaration: Declaration, layout: Layout, pin: Pin) -> tuple[PolynomialMatrix, Array]:
+    """The equations of `pin`, and the (entry, offset) of each."""
+    stencil = trace(
+        lambda m: [m[pin.name] - pin.value], declaration.shapes, declaration.dimension, "pin"
+    )
+    rows, labels = layout.lift(stencil)
+    keep = lattice.locate(labels[:, 1:], pin.offsets) >= 0
+    return rows.select(keep), labels[keep]

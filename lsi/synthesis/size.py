@@ -1,0 +1,47 @@
+"""Refuse a request that would not fit in memory, before anything large is allocated."""
+
+import math
+
+from lsi.algebra.offsets import support_size
+from lsi.errors import TooLargeError
+from lsi.limits import gigabytes, require_memory
+from lsi.synthesis.declaration import Declaration
+from lsi.synthesis.request import Request
+
+_BYTES_PER_SQUARE = 300  # all dense work arrays together, per squared unknown
+_BYTES_PER_PROBE = 150  # in tracing the equations, per squared entry and tap of the plant
+_BYTES_PER_SAMPLE = 200  # a response and the terms of its check, per unknown and step
+
+
+def require_fits(request: Request, unknowns: int, *, orbit: int = 1, steps: int = 0) -> None:
+    """Raise `TooLargeError` if `unknowns` sequences, each standing for `orbit` taps, are too many.
+
+    `steps` is the time that the speed takes to the farthest tap.
+    """
+    steps = max(steps, request.horizon or 0)
+    needed = (
+        _BYTES_PER_SQUARE + steps
+    ) * unknowns**2 + _BYTES_PER_SAMPLE * unknowns * orbit * steps
+    _require(request, unknowns, needed)
+
+
+def require_traceable(request: Request, declaration: Declaration, plant_taps: int) -> None:
+    """The same from the shapes alone, as if the problem had every symmetry of the lattice."""
+    dimension, entries = declaration.dimension, declaration.entries
+    _require(request, entries, _BYTES_PER_PROBE * (1 + plant_taps) * entries**2)
+    if request.extent is not None:
+        sizes = [
+            support_size(request.support(name), dimension) * math.prod(declaration.shapes[name])
+            for name in declaration.names
+        ]
+        require_fits(request, sum(sizes) // (2**dimension * math.factorial(dimension)))
+
+
+def _require(request: Request, unknowns: int, needed: float) -> None:
+    if needed > request.max_memory:
+        raise TooLargeError(
+            f"{request} has {unknowns:,} unknown sequences and needs about {gigabytes(needed)}, "
+            f"above the limit of {gigabytes(request.max_memory)}; ask for less, or raise "
+            "max_memory (in bytes)"
+        )
+    require_memory(needed / 8, str(request), "ask for less")

@@ -1,0 +1,27 @@
+"""Each check can fail."""
+
+import pytest
+
+import lsi
+from lsi import z
+from lsi.synthesis.checks import checked_performance
+from lsi.synthesis.request import Request
+
+
+@pytest.mark.parametrize(
+    ("spoil", "request_", "factor", "message"),
+    [
+        (1 + 1e-7, Request(extent=4), 1, "affine equations"),
+        (z / (z - 1.5), Request(extent=4), 1, "L is unstable"),
+        (z, Request(extent=4), 1, "L begins too early"),
+        (1, Request(extent=3), 1, "outside its support"),
+        (1, Request(extent=4, horizon=9), 1, "outlasts the horizon"),
+        (1, Request(extent=4, speed=2), 1, "outruns the speed"),
+        (1, Request(extent=4), 1 + 1e-7, "but the solver found"),
+    ],
+)
+def test_a_spoiled_design_is_caught(chain_design, spoil, request_, factor, message):
+    declaration = lsi.SLParameterization(chain_design.plant)._declaration
+    maps = lsi.Responses({**chain_design.responses, "L": spoil * chain_design.responses.L})
+    with pytest.raises(lsi.NumericalError, match=message):
+        checked_performance(declaration, request_, maps, factor * chain_design.cost)
