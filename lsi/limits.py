@@ -19,8 +19,8 @@ def require_memory(floats: float, work: str, way_out: str) -> None:
     """Raise `TooLargeError` unless `work`, which holds so many `floats` at once, fits."""
     if (needed := 8 * floats) > _WORTH_ASKING and needed > (free := free_memory()):
         raise TooLargeError(
-            f"{work} needs about {gigabytes(needed)}, but only {gigabytes(free)} are free; "
-            f"{way_out}"
+            f"{work} needs about {gigabytes(needed)}, above the limit of {gigabytes(free)} that is "
+            f"free; {way_out}"
         )
 
 

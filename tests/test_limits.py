@@ -15,7 +15,7 @@ from lsi import shift, z
 P = lsi.plants.SecondOrderChain()
 K = lsi.SLParameterization(P).synthesize(extent=4).controller
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (size + 4 * 10**8, -1))
+resource.setrlimit(resource.RLIMIT_AS, (size + 3 * 10**8, -1))
 calls = [
     (lambda n: K.to_control(n), 100),
     (lambda n: P.to_control(n), 400),
@@ -24,7 +24,7 @@ calls = [
     (lambda n: shift(1).impulse_response(n**2), 1000),
     (lambda n: lsi.simulate(P, K, 10 * n, n // 10, seed=0), 1000),
     (lambda n: K.runner(n**2).step([0.0] * n**2), 300),
-    (lambda n: lsi.SLParameterization(P).synthesize(extent=n), 60),
+    (lambda n: lsi.SLParameterization(P).synthesize(extent=n), 40),
 ]
 for call, n in calls:
     outcomes = []
@@ -34,7 +34,7 @@ for call, n in calls:
             outcomes.append("done")
         except lsi.TooLargeError:
             outcomes.append("refused")
-        n = 3 * n // 2
+        n *= 2
     print(outcomes[0], outcomes[-1])
 """
 

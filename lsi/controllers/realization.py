@@ -21,6 +21,7 @@ from lsi.plants.plant import LTSIPlant
 # On the squared norm. A larger realization is preferred only if it meets a stricter tolerance.
 _TOLERANCES = (1e-10, 1e-8, 1e-6)
 _PLAUSIBLE = 1e-4  # at single frequencies, for an error that may still cancel in the mean
+_NEAR_MISS = 1e-3  # an error that leaving out the modes below rounding might explain
 _NO_COST = 1e-18  # a squared norm that is zero but for rounding
 
 
@@ -36,8 +37,10 @@ def realize(
     wanted = squared_norms_at(performance, thetas)
     tried: list[tuple[float, LocalSystem, Origin]] = []
 
-    def is_worth_trying(order: int) -> bool:
-        return order <= SLOW_ORDER or all(error > _TOLERANCES[-1] for error, _, _ in tried)
+    def is_worth_trying(order: int, compact: bool) -> bool:
+        """A large realization takes minutes to check, so it needs a prospect of being the first."""
+        best = min((error for error, _, _ in tried), default=_NEAR_MISS)
+        return order <= SLOW_ORDER or _TOLERANCES[-1] < best <= (np.inf if compact else _NEAR_MISS)
 
     for system, origin in _candidates(plant, recursions, is_worth_trying):
         gap = np.abs(ClosedLoop(plant, system).squared_norms(thetas) - wanted).max()
@@ -61,7 +64,7 @@ def realize(
 
 
 def _candidates(
-    plant: LTSIPlant, recursions: Iterable[Recursion], is_worth_trying: Callable[[int], bool]
+    plant: LTSIPlant, recursions: Iterable[Recursion], is_worth_trying: Callable[[int, bool], bool]
 ) -> Iterator[tuple[LocalSystem, Origin]]:
     """For each recursion, realizations from the smallest to the most faithful."""
     for recursion in recursions:
@@ -71,7 +74,7 @@ def _candidates(
                 filter = recursion.filter(compact=compact)
             except NumericalError:
                 continue
-            if not is_worth_trying(filter.order):
+            if not is_worth_trying(filter.order, compact):
                 continue
             origin = Origin(plant, filter, recursion.memory, delays)
             system = origin.system()

@@ -11,6 +11,7 @@ from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.gramian import gramian_factor, spectral_radius, trajectory
 
+_INHERITED = 1e-2  # a state's unit is at least this share of what flows into it
 _LEVELS = (1e-15, 1e-13)  # of rounding; the second is for when noise brings an unstable pole
 
 
@@ -60,8 +61,8 @@ class Modes:
         if not len(self):
             return self, np.ones(0)
         rough = _first_sizes(self.A, self.b)
-        sizes = np.linalg.norm(Modes(self.A * rough / rough[:, None], self.b / rough).gauge, axis=1)
-        scale = rough * 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
+        draft = Modes(self.A * rough / rough[:, None], self.b / rough)
+        scale = rough * state_units(draft.A, draft.gauge)
         return Modes(self.A * scale / scale[:, None], self.b / scale), scale
 
     def connected_to(self, C: Array) -> tuple["Modes", Array]:
@@ -118,6 +119,15 @@ def reached(A: Array, driven: Array) -> Array:
     while ((wider := driven | A[:, driven].any(axis=1)) != driven).any():
         driven = wider
     return driven
+
+
+def state_units(A: Array, Z: Array) -> Array:
+    """A power of two near the size of each state, given the Gramian factor Z; 1 if it has none."""
+    sizes = np.linalg.norm(Z, axis=1)
+    # A state that holds only rounding residue must not be blown up.
+    for _ in range(2):
+        sizes = np.maximum(sizes, _INHERITED * np.abs(A) @ sizes)
+    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
 
 
 def _first_sizes(A: Array, b: Array) -> Array:

@@ -14,8 +14,15 @@ import numpy as np
 
 from lsi.arguments import Array
 from lsi.errors import NumericalError
-from lsi.solvers.gramian import DOUBLINGS, OVERFLOW, adjoint, gramian_factor, trajectory
-from lsi.solvers.modes import Modes, reached
+from lsi.solvers.gramian import (
+    DOUBLINGS,
+    OVERFLOW,
+    adjoint,
+    gramian_factor,
+    spectral_radius,
+    trajectory,
+)
+from lsi.solvers.modes import Modes, reached, state_units
 from lsi.solvers.riccati import natural_units, solve_riccati
 from lsi.solvers.scaling import nonzero
 
@@ -28,7 +35,6 @@ _PROMISE = 1e-10  # how closely a loop must have the squared cost that doubling 
 _AT_REST = 1e-12  # a state this small, beside the largest so far, ends a trajectory
 _START_WEIGHTS = (1e-4, 1e-2, 1.0)  # in natural units: from near the given problem to far from it
 _DEPENDENT = 1e-11  # a singular value, beside the terms of its columns, that rounding explains
-_INHERITED = 1e-2  # a state's unit is at least this share of what flows into it
 
 # Newton's method. Its "gain" is the norm by which a step changes the output, beside the cost.
 _NEWTON_STEPS = 60
@@ -39,6 +45,8 @@ _STALLED, _STALL = 1e-6, 0.9  # a small gain that no longer falls: it is roundin
 
 # Vanishing weights. A weight raises the cost by its fourth power, so by 1e-4 less at each step.
 _WEIGHTS = 10.0 ** -np.arange(1, 10)
+_TIE_BREAK = 1e-5  # a weight that picks one of several optima, and leaves the cost as it is
+_SLUGGISH = 0.9  # a pole that is worth a second solution
 _UNCHANGED = 1e-13  # a change of the cost that is rounding
 _SETTLING = 0.02  # or one below _CONVERGED that is this much less than the last
 
@@ -70,12 +78,8 @@ class Regulator:
         nothing drives are left out.
         """
         Z = self.A @ self.Z
-        sizes = np.linalg.norm(Z, axis=1)
-        # A state that holds only rounding residue must not be blown up.
-        for _ in range(2):
-            sizes = np.maximum(sizes, _INHERITED * np.abs(self.A) @ sizes)
-        moving = np.flatnonzero(reached(self.A, sizes > 0))
-        scale = 2.0 ** np.round(np.log2(nonzero(sizes[moving])))
+        moving = np.flatnonzero(reached(self.A, np.abs(Z).sum(axis=1) > 0))
+        scale = state_units(self.A, Z)[moving]
         A = self.A[np.ix_(moving, moving)] * scale / scale[:, None]
         modes = Modes.with_factor(A, self.A[moving, -1] / scale, Z[moving] / scale[:, None])
         return modes, np.eye(len(Z))[:, moving] * scale
@@ -102,9 +106,10 @@ class _Problem:
     def cost(self, F: Array, Z: Array) -> float:
         return float(np.linalg.norm(self.C @ Z + self.D @ (F @ Z)))
 
-    def weighted(self, size: float) -> "_Problem":
-        """With a weight of `size`, in natural units, on every state and input."""
-        weights = size * np.diag(np.concatenate(natural_units(self.A, self.B, self.C, self.D)))
+    def weighted(self, size: float, *, evenly: bool = False) -> "_Problem":
+        """With a weight of `size` on every state and input: in natural units, or the largest."""
+        units = np.concatenate(natural_units(self.A, self.B, self.C, self.D))
+        weights = size * (units.max() * np.eye(len(units)) if evenly else np.diag(units))
         on_state, on_input = np.split(weights, [len(self.A)], axis=1)
         return attrs.evolve(self, C=np.vstack([self.C, on_state]), D=np.vstack([self.D, on_input]))
 
@@ -127,7 +132,7 @@ def regulate(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Regulator
             _LOG.debug("regulator: %s failed, since %s", name, failure)
         else:
             _LOG.debug("regulator: %s answered", name)
-            return regulator
+            return _briskest(problem, regulator, F)
     raise NoOptimumError(
         "no stable optimum exists, or none can be resolved: the cost keeps falling as a pole "
         "nears the unit circle. H2 design assumes no zeros on the unit circle, so that every "
@@ -214,6 +219,22 @@ def _by_newton(p: _Problem, F: Array) -> Regulator:
             return better
         loop, previous = better, gain
     raise _Failure("the cost keeps falling")
+
+
+def _briskest(problem: _Problem, optimum: Regulator, F: Array) -> Regulator:
+    """`optimum`, or another with faster poles, where the cost cannot see some of them.
+
+    Newton's method leaves those wherever rounding takes them, even at the unit circle.
+    """
+    if (radius := spectral_radius(optimum.A)) < _SLUGGISH:
+        return optimum
+    try:
+        held = _by_newton(problem.weighted(_TIE_BREAK, evenly=True), F)
+    except _Failure:
+        return optimum
+    cost = problem.cost(held.F, held.Z)
+    better = cost <= (1 + _CONVERGED) * optimum.cost and spectral_radius(held.A) < radius
+    return attrs.evolve(held, cost=cost) if better else optimum
 
 
 def _by_vanishing_weights(problem: _Problem, F: Array) -> Regulator:

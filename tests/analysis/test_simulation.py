@@ -87,3 +87,8 @@ def test_results_are_read_only(chain_design):
 def test_errors(arguments, error, message):
     with pytest.raises(error, match=message):
         lsi.simulate(plant("chain"), lsi.Controller(D=0), **arguments)
+
+
+def test_time_counts_in_the_plants_period():
+    run = lsi.simulate(lsi.plants.Platoon(dt=0.25), lsi.Controller(D=0), 2, 3)
+    assert run.time.tolist() == [0, 0.25, 0.5]

@@ -54,3 +54,12 @@ def test_controllers_that_do_not_fit(chain_design):
     ]:
         with pytest.raises(ValueError, match=message):
             action()
+
+
+def test_a_sharp_peak_of_the_norm_is_resolved():
+    """x has the variance 1 / (1 - a^2). For a = r cos(theta), its mean is 1 / sqrt(1 - r^2)."""
+    r = 0.9999
+    P = lsi.LTSIPlant(r * (shift(1) + shift(-1)) / 2, 1, 1, 1, 1)
+    assert lsi.verify(P, Controller(D=0)).h2_norm ** 2 == pytest.approx(
+        (1 - r**2) ** -0.5, rel=1e-7
+    )

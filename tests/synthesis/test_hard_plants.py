@@ -8,7 +8,7 @@ from examples.benchmarks.baselines import lqg_by_scipy
 from lsi import SLParameterization
 from tests.hard_plants import draw, transformed
 from tests.oracles import fir, precise
-from tests.reference import plant
+from tests.reference import field_plant, plant
 from tests.strategies import seeds
 from tests.survey import errors
 
@@ -106,3 +106,13 @@ def test_an_infimum_that_is_not_attained_names_the_assumption(channels):
             SLParameterization(P).synthesize(**locality)
     with pytest.raises(lsi.NumericalError, match="no zeros on the unit circle"):
         lsi.centralized_cost(P)
+
+
+def test_the_log_says_which_route_answered_and_why_others_failed(caplog):
+    with caplog.at_level("DEBUG", logger="lsi"):
+        SLParameterization(lsi.plants.Wave(courant=1e-3, sensor_noise=0)).synthesize(extent=3)
+        SLParameterization(field_plant("oven")).synthesize(extent=3)
+        with pytest.raises(lsi.InfeasibleError):
+            SLParameterization(plant("chain")).synthesize(extent=2)
+    for line in ("answered with", "is confirmed by Route", "doubling failed, since", "Unsolvable"):
+        assert line in caplog.text
