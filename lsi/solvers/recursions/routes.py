@@ -86,17 +86,30 @@ class _Attempts(Generic[T]):
         self.answers.append(answer)
         return answer
 
-    def confirmed(self, agreement: float, *, unlike: bool = False) -> _Answer[T] | None:
-        """An answer with the score of an earlier one, if none has clearly less."""
-        least = min((answer.score for answer in self.answers), default=0.0)
+    def confirmed(
+        self, agreement: float, *, unlike: bool = False, audit: Callable[[T], bool] | None = None
+    ) -> _Answer[T] | None:
+        """An answer with the score of an earlier one, if none has clearly less.
+
+        With an `audit`, the answers that fail it are dropped as soon as they would matter.
+        """
         for earlier, later in itertools.combinations(self.answers, 2):
-            if (
-                (earlier.route.is_unlike(later.route) or not unlike)
-                and math.isclose(earlier.score, later.score, rel_tol=agreement, abs_tol=_NO_SCORE)
-                and math.isclose(
-                    later.score, least, rel_tol=_CONTRADICTION * agreement, abs_tol=_NO_SCORE
-                )
-            ):
+            if not _agree(earlier.score, later.score, agreement):
+                continue
+            if unlike and not earlier.route.is_unlike(later.route):
+                continue
+            vetoes = [
+                other
+                for other in self.answers
+                if other.score < later.score
+                and not _agree(other.score, later.score, _CONTRADICTION * agreement)
+            ]
+            for answer in vetoes[:1] or [earlier, later]:
+                if audit and not audit(answer.value):
+                    _LOG.info("the answer of %s failed its audit", answer.route)
+                    self.answers = [other for other in self.answers if other is not answer]
+                    return self.confirmed(agreement, unlike=unlike, audit=audit)
+            if not vetoes:
                 _LOG.info("%s is confirmed by %s", later.route, earlier.route)
                 return later
         return None
@@ -136,19 +149,19 @@ def confirmed_answer(
         return answer.value
     attempts.raise_verdict()
 
-    attempts.answers = [answer for answer in attempts.answers if audit(answer.value)]
     for disturbance, scale, fading, edges_first in itertools.product(
         (DISTURBANCE, _GENTLE), _NARROW_SCALES, (True, False), (False, True)
     ):
-        if answer := attempts.take(Route(scale, edges_first, fading, disturbance)):
-            if not audit(answer.value):
-                _LOG.info("that answer failed its audit")
-                attempts.answers.pop()
-            elif answer := attempts.confirmed(_AUDITED_AGREEMENT):
-                return answer.value
+        attempts.take(Route(scale, edges_first, fading, disturbance))
+        if answer := attempts.confirmed(_AUDITED_AGREEMENT, audit=audit):
+            return answer.value
     causes = [e for e in attempts.errors if type(e) is NumericalError]
     raise NumericalError(
         f"the problem is too ill-conditioned: {attempts.count} differently scaled attempts did not "
         f"agree on an answer{f', and the first failed since {causes[0]}' if causes else ''}; "
         "lsi.tune does not need these equations"
     )
+
+
+def _agree(first: float, second: float, rtol: float) -> bool:
+    return math.isclose(first, second, rel_tol=rtol, abs_tol=_NO_SCORE)
