@@ -25,29 +25,6 @@ class LocalSystem:
     C: SpatialTF
     D: SpatialTF
 
-    @staticmethod
-    def of_gain(gain: Taps, order: int) -> "LocalSystem":
-        """The inverse of `gain`."""
-        T = gain.block()
-        m, p = T.shape[0] - order, T.shape[1] - order
-        return LocalSystem(T[m:, p:], T[m:, :p], T[:m, p:], T[:m, :p])
-
-    def gain(self, dimension: int) -> Taps:
-        """The taps of ``[D C; B A]``, from the input and state to the output and next state."""
-        return taps_of(SpatialTF.block([[self.D, self.C], [self.B, self.A]]), dimension)
-
-    def delays_by_sparsity(self) -> dict[Offset, int]:
-        """For each neighbour, the fewest steps until its values can reach the output or a link."""
-        (offsets, taps), (m, p) = self.gain(self.dimension), self.shape
-        remote, used = offsets.any(axis=1), taps != 0
-        needed = used[:, :m, p:].any(axis=(0, 1)) | used[remote, :, p:].any(axis=(0, 1))
-        steps, feeds = np.where(needed, 1, self.order + 1), used[:, m:, p:].any(axis=0)
-        for step in range(1, self.order):
-            steps = np.where(feeds[steps == step].any(axis=0), np.minimum(steps, step + 1), steps)
-        steps = np.concatenate([np.zeros(m, dtype=int), steps])
-        pairs = zip(offsets[remote], used[remote], strict=True)
-        return {lattice.public(k): int(steps[tap.any(axis=1)].min()) for k, tap in pairs}
-
     @property
     def blocks(self) -> dict[str, SpatialTF]:
         """A, B, C and D by name."""
@@ -89,6 +66,31 @@ class LocalSystem:
         A, B, C, D = (block(zeros, theta) for block in blocks)
         pencil = np.asarray(z)[..., None, None] * np.eye(self.order) - A
         return C @ resolved(pencil, B) + D
+
+
+def system_of(gain: Taps, order: int) -> LocalSystem:
+    """The inverse of `gain_of`."""
+    T = gain.block()
+    m, p = T.shape[0] - order, T.shape[1] - order
+    return LocalSystem(T[m:, p:], T[m:, :p], T[:m, p:], T[:m, :p])
+
+
+def gain_of(system: LocalSystem, dimension: int) -> Taps:
+    """The taps of ``[D C; B A]``, from the input and state to the output and next state."""
+    return taps_of(SpatialTF.block([[system.D, system.C], [system.B, system.A]]), dimension)
+
+
+def delays_by_sparsity(system: LocalSystem) -> dict[Offset, int]:
+    """For each neighbour, the fewest steps until its values can reach the output or a link."""
+    (offsets, taps), (m, p) = gain_of(system, system.dimension), system.shape
+    remote, used = offsets.any(axis=1), taps != 0
+    needed = used[:, :m, p:].any(axis=(0, 1)) | used[remote, :, p:].any(axis=(0, 1))
+    steps, feeds = np.where(needed, 1, system.order + 1), used[:, m:, p:].any(axis=0)
+    for step in range(1, system.order):
+        steps = np.where(feeds[steps == step].any(axis=0), np.minimum(steps, step + 1), steps)
+    steps = np.concatenate([np.zeros(m, dtype=int), steps])
+    pairs = zip(offsets[remote], used[remote], strict=True)
+    return {lattice.public(k): int(steps[tap.any(axis=1)].min()) for k, tap in pairs}
 
 
 def pruned(system: LocalSystem) -> LocalSystem:

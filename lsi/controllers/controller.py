@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
-from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.local_system import LocalSystem, delays_by_sparsity
 from lsi.algebra.offsets import Offset
 from lsi.analysis.loop import Law
 from lsi.controllers.reduction import Origin, reduce
@@ -75,7 +75,7 @@ class Controller(Law):
         They count from the step in which the neighbour measures or computes a value to the first
         step that uses it here. 0 means within the same step.
         """
-        known = self._origin.link_delays if self._origin else self.delays_by_sparsity()
+        known = self._origin.link_delays if self._origin else delays_by_sparsity(self)
         return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
 
     def to_control(self, sites: Offset | None = None, *, theta: Any = None) -> "control.StateSpace":

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from lsi.algebra.local_system import LocalSystem
-from lsi.algebra.offsets import as_offset, embed, locate
+from lsi.algebra.local_system import LocalSystem, gain_of
+from lsi.algebra.offsets import as_offset, locate
+from lsi.algebra.state_space import StateSpace
 from lsi.algebra.symmetry import generic_frequencies
 from lsi.algebra.taps import taps_of
 from lsi.analysis.loop import ClosedLoop, plant_seen_by
@@ -22,6 +23,7 @@ from lsi.parameterizations.input_output import IOParameterization
 from lsi.parameterizations.nrf import NetworkResponses
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
+from lsi.plants.plant import LTSIPlant
 from lsi.synthesis.checks import check_constraints
 from lsi.synthesis.design import Design
 from lsi.synthesis.request import Request
@@ -42,35 +44,29 @@ _KNOWN: dict[str, type[Parameterization]] = {
 
 def check_origin(controller: Controller, origin: Origin) -> None:
     """The filter must give the controller, and must not use a link before its delay."""
-    plant_seen_by(origin.plant, controller)
+    plant = plant_seen_by(origin.plant, controller)
     fits = np.array_equal(np.subtract(origin.filter.shape, origin.fed_back), controller.shape)
     _require(fits and origin.fed_back >= 0, "memory does not fit the filter and the controller")
-    thetas = generic_frequencies(origin.plant.dimension)
-    own, rebuilt = (_values(system, thetas) for system in (controller, origin.system()))
+    # Compared in the loop, where a controller that is all rounding does not count.
+    own, rebuilt = (_loop_values(plant, system) for system in (controller, origin.system()))
     _require(_agree(own, rebuilt, np.abs(own).max()), "the filter does not give the controller")
-    dimension = origin.plant.dimension
-    A, B, C, D = (taps_of(block, dimension) for block in origin.filter.blocks.values())
     for offset, delay in origin.link_delays.items():
-        link = np.array([as_offset(offset, "a link")])
+        link = as_offset(offset, "a link")
+        _require(len(link) == plant.dimension and any(link), f"{offset} is no link")
         _require(type(delay) is int, f"the link delay at {offset} is {delay!r}")
-        _require(link.shape[1] == dimension and link.any(), f"{offset} is no link")
-        state, first = (
-            G.matrices[locate(embed(G.offsets, dimension), link) == 0].sum(0) for G in (B, D)
-        )
-        samples = [first]
-        while len(samples) < min(delay, origin.filter.order) + 2:
-            samples.append(C.matrices.sum(axis=0) @ state)
-            state = A.matrices.sum(axis=0) @ state
-        sizes = np.abs(samples).max(axis=1)
-        # A value of v is ready one step before the time that it is named for.
-        early = (
-            np.arange(len(sizes))[:, None] + (np.arange(sizes.shape[1]) < origin.fed_back) < delay
-        )
-        _require(
-            sizes[early].max(initial=0.0)
-            <= _SAME_SYSTEM * sizes.max() + _SAME_NUMBER * np.abs(D.matrices).max(initial=0.0),
-            f"the controller needs offset {offset} before its link delay",
-        )
+        _require(_can_wait(origin, link, delay), f"offset {offset} is used before its link delay")
+
+
+def _can_wait(origin: Origin, link: tuple[int, ...], delay: int) -> bool:
+    A, B, C, D = origin.filter.blocks.values()
+    own = (0,) * len(link)
+    matrices = (G.tap(k)(0).real for G, k in ((A, own), (B, link), (C, own), (D, link)))
+    steps = min(delay, origin.filter.order) + 2
+    sizes = np.abs(StateSpace(*matrices).impulse_response(steps)).max(axis=1)
+    # A fed-back value is ready one step before the time that it is named for.
+    early = np.arange(steps)[:, None] + (np.arange(sizes.shape[1]) < origin.fed_back) < delay
+    rounding = _SAME_NUMBER * np.abs(taps_of(D, len(link)).matrices).max(initial=0.0) + _NO_COST
+    return bool(sizes[early].max(initial=0.0) <= _SAME_SYSTEM * sizes.max() + rounding)
 
 
 def check_design(design: Design) -> None:
@@ -81,12 +77,10 @@ def check_design(design: Design) -> None:
     same = math.isclose(performance.h2_norm(), design.cost, rel_tol=_SAME_NUMBER, abs_tol=_NO_COST)
     _require(same, "the cost is not the norm of the performance map")
     thetas = generic_frequencies(dimension)
-    ((A, B, C, D),) = ClosedLoop(plant_seen_by(plant, controller), controller).at(thetas)
-    loop = C @ np.linalg.solve(_POINT * np.eye(A.shape[1]) - A, B) + D
-    size = np.abs(promised := performance(_POINT, _points(thetas))).max() + design.cost
-    _require(
-        _agree(loop, promised, size + _NO_COST), "the controller does not give the performance map"
-    )
+    promised = performance(_POINT, thetas if dimension > 1 else thetas[:, 0])
+    loop = _loop_values(plant_seen_by(plant, controller), controller)
+    same = _agree(loop, promised, np.abs(promised).max() + design.cost)
+    _require(same, "the controller does not give the performance map")
 
     request = Request.of(list(responses), dimension, **design.request)
     for name, G in responses.items():
@@ -108,7 +102,7 @@ def check_tuned(tuned: Tuned) -> None:
         tuned.plants, **asked, start=None, time_limit=None, most_entries=_MOST_ENTRIES
     )
     _require(
-        locate(controller.gain(request.dimension).offsets, request.offsets).min(initial=0) >= 0
+        locate(gain_of(controller, request.dimension).offsets, request.offsets).min(initial=0) >= 0
         and controller.order in (request.order, request.order * request.link_delay)
         and min(controller.link_delays.values(), default=math.inf) >= request.link_delay
         and controller.state_feedback == request.state_feedback
@@ -125,16 +119,17 @@ def check_tuned(tuned: Tuned) -> None:
     )
 
 
-def _values(system: LocalSystem, thetas: Array) -> Array:
-    return system(np.full(len(thetas), _POINT), _points(thetas) if system.dimension else None)
-
-
-def _points(thetas: Array) -> Array:
-    return thetas if thetas.shape[1] > 1 else thetas[:, 0]
+def _loop_values(plant: LTSIPlant, controller: LocalSystem) -> Array:
+    """The closed loop at one z and a few theta."""
+    stacks = ClosedLoop(plant, controller).at(generic_frequencies(plant.dimension))
+    return np.concatenate(
+        [C @ np.linalg.solve(_POINT * np.eye(A.shape[1]) - A, B) + D for A, B, C, D in stacks]
+    )
 
 
 def _agree(first: Array, second: Array, size: float) -> bool:
-    return first.shape == second.shape and bool(np.abs(first - second).max() <= _SAME_SYSTEM * size)
+    limit = _SAME_SYSTEM * size + _NO_COST
+    return first.shape == second.shape and bool(np.abs(first - second).max() <= limit)
 
 
 def _require(condition: object, failure: str) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.local_system import LocalSystem, system_of
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.taps import Taps, taps_of
 from lsi.analysis.drift import Drifts
@@ -80,7 +80,7 @@ class Refinery:
 
     def system(self, structure: Structure, x: Array) -> LocalSystem:
         """The controller in the user's units."""
-        return LocalSystem.of_gain(self.units.gain(structure.taps(x), back=True), structure.states)
+        return system_of(self.units.gain(structure.taps(x), back=True), structure.states)
 
     def race(self, objective: Objective, starts: Sequence[Array]) -> list[Evaluation]:
         """The starts that can be made stable, each after a short descent, the best one first."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.blocks import counted
+from lsi.algebra.local_system import delays_by_sparsity, gain_of
 from lsi.algebra.offsets import Support
 from lsi.algebra.taps import taps_of
 from lsi.analysis.loop import plant_seen_by
@@ -76,7 +77,7 @@ class Request:
         entries = (seen[0].ninputs + order) * (seen[0].nmeasurements + order)
         entries *= lattice.support_size(support, first.dimension)
         if start is not None:  # its zeros are not searched
-            entries -= int((start.gain(first.dimension).matrices == 0).sum())
+            entries -= int((gain_of(start, first.dimension).matrices == 0).sum())
         if max(entries, (order * link_delay * (start is None)) ** 2) > most_entries:
             raise TooLargeError(
                 f"order={order} with this communication_extent and link_delay is too large to "
@@ -134,7 +135,7 @@ class Request:
         return allowed
 
     def _require_room_for(self, start: Controller) -> None:
-        offsets = start.gain(self.dimension).offsets
+        offsets = gain_of(start, self.dimension).offsets
         if start.order > self.order:
             raise ValueError(
                 f"start has {counted(start.order, 'state')}, but order is {self.order}; reduce it "
@@ -184,7 +185,7 @@ def _require_fit(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: 
             f"start has offsets with {start.dimension} entries, but the plant's lattice has "
             f"dimension {plant.dimension}"
         )
-    for offset, delay in start.delays_by_sparsity().items():
+    for offset, delay in delays_by_sparsity(start).items():
         if delay < link_delay:
             raise ValueError(
                 f"start can use the value from offset {offset} after {counted(delay, 'step')}, but "

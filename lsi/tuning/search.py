@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from lsi.algebra import offsets as lattice
-from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.local_system import LocalSystem, gain_of
 from lsi.algebra.symmetry import keeping
 from lsi.arguments import Array
 from lsi.controllers.controller import Controller
@@ -134,7 +134,7 @@ class Search:
 
     def _polished(self, start: Controller) -> Outcome | None:
         request, refinery = self.request, self.refinery
-        own = refinery.units.gain(start.gain(request.dimension))
+        own = refinery.units.gain(gain_of(start, request.dimension))
         free = request.allowed(request.offsets, request.order)
         taps, (_, rows, columns) = lattice.locate(own.offsets, request.offsets), own.matrices.shape
         free[taps, :rows, :columns] = own.matrices != 0

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsi
-from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.local_system import system_of
 from lsi.analysis.drift import Drifts
 from lsi.tuning.frequencies import Frequencies
 from lsi.tuning.objective import Objective
@@ -45,5 +45,5 @@ def test_the_gradient_matches_finite_differences(rng, feedthrough, waits):
 def test_the_cost_is_that_of_the_ring(rng, feedthrough, waits):
     plants, objective, x = setting(rng, feedthrough, waits)
     structure = objective.structure
-    K = lsi.Controller(**LocalSystem.of_gain(structure.taps(x), structure.states).blocks)
+    K = lsi.Controller(**system_of(structure.taps(x), structure.states).blocks)
     assert np.sqrt(objective(x).squares) == pytest.approx([ring.cost(P, K, 21) for P in plants])
