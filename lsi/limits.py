@@ -12,7 +12,7 @@ EXPORT_COPIES = 4
 
 _WORTH_ASKING = 5e7  # bytes; less is not worth the calls to the operating system
 _UNKNOWN = 16e9  # where the operating system does not tell
-_HEADROOM = 0.9
+_HEADROOM = 0.9  # of what is free, since the estimates are rough
 
 
 def require_memory(floats: float, work: str, way_out: str) -> None:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_QUIET_SECONDS = 1.0
+_QUIET_SECONDS = 1.0  # a shorter run needs no bar
 
 
 @contextmanager

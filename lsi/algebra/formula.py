@@ -8,7 +8,7 @@ from lsi.arguments import Array
 
 _CANCELLED = 1e-12  # a coefficient of a numerator, beside its terms, that would print as noise
 _NO_POLE = 1e-14  # the same in a monic denominator
-_MOST_TERMS = 40
+_MOST_TERMS = 40  # with this and the next two, a formula still fits a few lines
 _MOST_ENTRIES = 16
 _HIGHEST_ORDER = 4
 

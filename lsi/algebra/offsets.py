@@ -18,7 +18,7 @@ Offset = int | tuple[int, ...]
 Support = int | tuple[Offset, ...] | range
 """A radius, or offsets."""
 
-_LONGEST_LISTED = 100_000
+_LONGEST_LISTED = 100_000  # a longer range is refused by its length, without being listed
 
 
 def as_offset(value: Any, name: str) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ _EXACT = 1e-15  # a singular value, or a step, that rounding alone explains
 _AT_REST = 1e-3  # a longer step at a loss of rank is on its way to exp(-i theta) = 0 or infinity
 _FAINT_COLUMN = 1e-3  # a column with smaller terms is not scaled up any further
 _ROUNDED_RADIUS = 1e-9  # how far inside a circle rounding may leave a mode that is on it
-_MOST_SUSPECTS = 200
+_MOST_SUSPECTS = 200  # more mean that some mode is hidden everywhere
 
 
 @attrs.frozen

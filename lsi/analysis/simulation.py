@@ -18,7 +18,7 @@ from lsi.plants.plant import LTSIPlant
 from lsi.sampling import common_sampling_time
 from lsi.solvers.gramian import spectral_radius
 
-_MOST_CHECKED_STATES = 4000
+_MOST_CHECKED_STATES = 4000  # the eigenvalues then take about a minute
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -16,7 +16,7 @@ from lsi.solvers.gramian import spectral_radius
 STABILITY_MARGIN = 1e-9
 """A pole nearer to the unit circle counts as on it, unless a drift is near."""
 
-_ZOOMS = 12
+_ZOOMS = 12  # each halves the spacing, so the height of a smooth peak gains seven digits
 _PEAKS = 3  # that are zoomed in on; four times as many where the loop may be unstable
 _CLEARLY_UNSTABLE = 1e-4  # an excess that no rounding of a multiple drift explains
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle

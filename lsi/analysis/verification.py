@@ -12,7 +12,7 @@ from lsi.plants.plant import LTSIPlant
 from lsi.solvers.quadrature import Integrand, periodic_mean
 
 _RTOL = 1e-7  # on the squared norm
-_MOST_SUSPECTS = 8
+_MOST_SUSPECTS = 8  # from each round of the quadrature; neighbours share their peak
 
 
 @attrs.frozen

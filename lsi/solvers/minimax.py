@@ -12,7 +12,7 @@ import scipy
 from lsi.arguments import Array
 
 _SUFFICIENT, _FLATTER = 1e-4, 0.9  # the usual constants of Wolfe's conditions
-_TRIALS = 25
+_TRIALS = 25  # they shorten a step by twelve orders of magnitude
 _RESTART = 100  # steps, after which the metric is fresher than what BFGS has learnt
 _DAMPING = 1e-7  # of the metric's diagonal
 _IDLE = 1e-14  # a diagonal entry this small beside the largest: that variable has no effect yet

@@ -17,10 +17,10 @@ from lsi.solvers.extrapolation import Shells
 Integrand = Callable[[Array], Array]
 """From points (count, dimension) to values. A call costs far more than a point."""
 
-_ORDERS = (10, 16)
+_ORDERS = (10, 16)  # the gap between the two estimates the error
 _SHELL_ORDERS = (7, 10)  # a shell's panel is its own width away from the singularity
 _MOST_WORK = 50  # in multiples of the first round
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 30  # panels are then as narrow as _SAME_POINT
 _SAME_POINT = 1e-9  # angles closer than this differ only by rounding
 _SHELL_SHARE = 0.1  # of the tolerance, for each shell; extrapolation magnifies their errors
 

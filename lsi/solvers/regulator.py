@@ -37,7 +37,7 @@ _START_WEIGHTS = (1e-4, 1e-2, 1.0)  # in natural units: from near the given prob
 _DEPENDENT = 1e-11  # a singular value, beside the terms of its columns, that rounding explains
 
 # Newton's method. Its "gain" is the norm by which a step changes the output, beside the cost.
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 60  # near an infimum, each halves the distance of a pole to the circle
 _NOISE = 1e-14  # of the cost, beside its terms
 _CONVERGED = 1e-9  # a gain, or a rise of the cost, that is no longer worth a step
 _COLLAPSED, _COLLAPSE = 1e-5, 0.05  # a small gain that fell this fast: convergence is quadratic

@@ -5,7 +5,7 @@ import numpy as np
 from lsi.arguments import Array
 
 _LOOSE, _FIRM = 1e-9, 1e6  # the pull towards the factor 1: only to fix a common scale, or to stay
-_REWEIGHTINGS = 6
+_REWEIGHTINGS = 6  # by then the rounded factors hardly move
 _FIRST_LAYER = 30.0  # it holds the coefficients of z, which are seldom weak
 
 

@@ -25,7 +25,7 @@ from lsi.tuning.structure import Structure
 BARRIER = 1e-5
 """The weight of each guard. A guard that binds raises the squared cost by about this share."""
 
-_ENTRIES_AT_ONCE = 2_000_000
+_ENTRIES_AT_ONCE = 2_000_000  # 32 MB of work space for the metric
 
 
 @attrs.frozen(eq=False)

@@ -26,15 +26,15 @@ from lsi.tuning.units import Units
 _LOG = logging.getLogger("lsi")
 
 _HEATS = ((20, 2), (40, 1))  # steps for each start, and how many starts go on afterwards
-_FINAL_STEPS = 300
+_FINAL_STEPS = 300  # three restarts of BFGS
 _HEAT_TOLERANCE, _FINAL_TOLERANCE = 1e-4, 1e-5  # on the logarithm of the squared cost
-_FAINT_BARRIER, _LAST_STEPS = 1e-9, 20
+_FAINT_BARRIER, _LAST_STEPS = 1e-9, 20  # to remove the bias of the usual barrier
 _SLOWER = 1.5  # a rise of the barrier by this much: a pole is several times nearer the circle
 _BRISK = 0.999  # a radius that no barrier of that weight has kept from the circle
 _GRID_ERROR = 1e-3  # of the squared cost; it moves the optimum's cost by about its square
 _BESIDE_A_DRIFT = 0.01  # nearer than any node or guard
 _CANCELLED = 1e-7  # as accurately as a drift is located
-_ROUNDS = 8
+_ROUNDS = 8  # of adding frequencies, before a start is given up
 _STIFFENING = 3  # of the barrier, each time that the search has slipped between its frequencies
 
 

@@ -28,7 +28,7 @@ from lsi.tuning.symmetry import plant_symmetries, shared_with
 _LOG = logging.getLogger("lsi")
 
 _NEW_STATES = 2  # ways to add a state that enter the race
-_RANDOM_STARTS = 2
+_RANDOM_STARTS = 2  # only while nothing stable is known
 _FINALISTS = 2  # the runner-up is tried if the winner fails its verification
 _SAME_OPTIMUM = 1e-3  # unless it is this near to the winner
 _SATURATED = 1e-4  # if two more states gained less than this share, further ones are left idle

@@ -18,7 +18,7 @@ from lsi.tuning.frequencies import Frequencies
 from lsi.tuning.objective import Enlarged, Objective
 from lsi.tuning.structure import Structure
 
-_NEW_POLES = (-0.6, 0.0, 0.5, 0.85, 0.97, 0.995)
+_NEW_POLES = (-0.6, 0.0, 0.5, 0.85, 0.97, 0.995)  # from ringing to slow, in steps of time scale
 _FAINT = 1e-12  # of a Gramian's trace, added so that it has a Cholesky factor
 
 

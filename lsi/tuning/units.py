@@ -21,7 +21,7 @@ _SIGNALS = {
     "D21": ("y", "w"),
     "D22": ("y", "u"),
 }
-_REWEIGHTINGS = 8
+_REWEIGHTINGS = 8  # by then the weights hardly move
 
 
 @attrs.frozen(eq=False)

@@ -14,7 +14,7 @@ from lsi.errors import NumericalError
 
 _VANISHED = Decimal("1e-172")  # beside the terms; above the jitter between the copies
 _REAL = Decimal("1e-20")  # an imaginary part this small only splits a multiple root
-_STEPS = 400
+_STEPS = 400  # enough for a root of multiplicity forty
 
 
 def sections(polynomial: Array) -> list[Array]:
