@@ -45,9 +45,9 @@ class Grid:
     def summits(self, values: Array, count: int) -> Array:
         """The frequencies of the `count` highest local maxima."""
         steps, full = self.steps, np.empty((2 * self.half,) * self.dimension)
-        full[*(-steps.T)] = full[*steps.T] = values
+        full[tuple(-steps.T)] = full[tuple(steps.T)] = values
         around = [np.roll(full, by, axis) for axis in range(self.dimension) for by in (1, -1)]
-        tops = np.flatnonzero(values >= np.max(around, axis=0)[*steps.T])
+        tops = np.flatnonzero(values >= np.max(around, axis=0)[tuple(steps.T)])
         tops = np.union1d(tops, values.argmax())
         return self.thetas[tops[np.argsort(-values[tops], kind="stable")[:count]]]
 
