@@ -35,6 +35,7 @@ _GENTLE = DISTURBANCE / 16  # about ten units in the last place
 _AGREEMENT = 1e-7  # of two scores that confirm each other
 _AUDITED_AGREEMENT = 3e-7  # the same once both have passed their audit
 _CONTRADICTION = 5  # times the agreement: a lower score by that much vetoes
+_MOST_FAILED_AUDITS = 3  # each takes seconds, and by then the answers are mostly rounding
 _NO_SCORE = 1e-14  # what rounding leaves of a score of zero
 _MAJORITY = 0.6  # of the routes, to conclude that there is no solution or no optimum
 
@@ -69,6 +70,7 @@ class _Attempts(Generic[T]):
     answers: list[_Answer[T]] = attrs.field(factory=list)
     errors: list[Exception] = attrs.field(factory=list)
     count: int = 0
+    failed_audits: int = 0
 
     def take(self, route: Route, scaled: ScaledPencil | None = None) -> _Answer[T] | None:
         scaled = scaled or ScaledPencil.of(
@@ -107,6 +109,7 @@ class _Attempts(Generic[T]):
             for answer in vetoes[:1] or [earlier, later]:
                 if audit and not audit(answer.value):
                     _LOG.info("the answer of %s failed its audit", answer.route)
+                    self.failed_audits += 1
                     self.answers = [other for other in self.answers if other is not answer]
                     return self.confirmed(agreement, unlike=unlike, audit=audit)
             if not vetoes:
@@ -155,6 +158,8 @@ def confirmed_answer(
         attempts.take(Route(scale, edges_first, fading, disturbance))
         if answer := attempts.confirmed(_AUDITED_AGREEMENT, audit=audit):
             return answer.value
+        if attempts.failed_audits >= _MOST_FAILED_AUDITS:
+            break
     causes = [e for e in attempts.errors if type(e) is NumericalError]
     raise NumericalError(
         f"the problem is too ill-conditioned: {attempts.count} differently scaled attempts did not "
