@@ -3,6 +3,9 @@ import pytest
 
 import lsi
 from lsi import shift
+from lsi.analysis.centralized import optimal_gains
+from tests.hard_plants import in_units
+from tests.oracles import ring
 from tests.reference import plant
 from tests.strategies import random_plant
 
@@ -57,3 +60,37 @@ def test_bad_arguments():
         lsi.centralized_cost(plant("chain"), rtol=1e-20)
     with pytest.raises(TypeError, match="plant must be of type LTSIPlant"):
         lsi.centralized_cost(np.eye(2))
+
+
+@pytest.mark.parametrize("state_feedback", [False, True])
+def test_the_optimal_gains_have_the_optimal_cost(state_feedback):
+    P = random_plant(np.random.default_rng(2), states=3)
+    P = lsi.LTSIPlant(**{name: G(0, 0).real for name, G in P.blocks.items()})
+    (T,) = optimal_gains(P, np.zeros((1, 1)), state_feedback)
+    blocks = (
+        {"D": T}
+        if state_feedback
+        else {"A": T[2:, 2:], "B": T[2:, :2], "C": T[:2, 2:], "D": T[:2, :2]}
+    )
+    K = lsi.Controller(**blocks, state_feedback=state_feedback)
+    assert ring.cost(P, K, 1) == pytest.approx(
+        lsi.centralized_cost(P, state_feedback=state_feedback)
+    )
+
+
+def test_a_hidden_mode_deep_in_a_chain_of_states_in_odd_units():
+    A = (
+        1.2 * np.eye(3)
+        + np.eye(3, k=1) * [[0], [1], [0]]
+        + (shift(1) - 0.6 + shift(-1)) * np.outer([1, 0, 0], [0, 1, 0])
+    )
+    P = in_units(simple(A, [0, 0, 1], np.eye(3)), [1e-5, 1, 1e5], 1, [1, 1, 1])
+    with pytest.raises(lsi.InfeasibleError, match="not stabilizable") as caught:
+        lsi.centralized_cost(P)
+    assert np.abs(caught.value.theta) == pytest.approx([np.arccos(0.3)])
+
+
+def test_a_large_site_is_worked_through_in_pieces():
+    one, copies = simple(0.5 + 0.3 * shift(1), 1, 1), np.eye(32)
+    many = simple((0.5 + 0.3 * shift(1)) * copies, copies, copies)
+    assert lsi.centralized_cost(many) == pytest.approx(32**0.5 * lsi.centralized_cost(one))

@@ -5,6 +5,7 @@ import scipy.integrate
 import lsi
 from examples.benchmarks.baselines import lqg_by_scipy
 from lsi import Controller, shift
+from lsi.analysis.drift import Drifts
 from tests.hard_plants import in_units
 from tests.oracles import ring
 from tests.reference import FIELD_CASES, field_plant, plant
@@ -125,3 +126,10 @@ def test_hidden_modes_that_are_no_drift(P):
 def test_a_slight_leak_is_no_drift():
     report = lsi.verify(simple(1 - 1e-6, 1, GAP), Controller(D={-1: 0.2, 0: -0.2}))
     assert (report.stable, report.marginal) == (True, False)
+
+
+def test_every_drift_is_found():
+    sensor = GAP * (1 + shift(1)) * (shift(1) - 0.9 + shift(-1))
+    drifts = Drifts.of(simple(1, 1, sensor))
+    angle = np.arccos(0.45)
+    assert np.sort(np.abs(drifts.thetas[:, 0])) == pytest.approx([0, angle, angle, np.pi])

@@ -92,3 +92,12 @@ def test_errors(arguments, error, message):
 def test_time_counts_in_the_plants_period():
     run = lsi.simulate(lsi.plants.Platoon(dt=0.25), lsi.Controller(D=0), 2, 3)
     assert run.time.tolist() == [0, 0.25, 0.5]
+
+
+def test_the_runners_state_and_a_grids_name():
+    (runner := lsi.Controller(0.5, {1: 2}, 1).runner(3)).step([1, 0, 0])
+    assert runner.state.tolist() == [[0], [2], [0]]
+    run = lsi.simulate(lsi.plants.Wave2D(), lsi.Controller(D=0), (2, 3), 4)
+    assert "2x3 sites for 4 steps" in repr(run)
+    with pytest.raises(lsi.TooLargeError, match="1000000 sites for 1000000 steps"):
+        lsi.simulate(plant("chain"), lsi.Controller(D=0), 10**6, 10**6)

@@ -115,3 +115,7 @@ def test_a_value_at_a_pole_is_an_error():
 def test_rounding_is_no_use_of_a_link():
     K = design_of("SL", "chain", "extent=5, speed=2").controller
     assert all(delay >= np.ceil(abs(k) / 2) for k, delay in K.link_delays.items())
+
+
+def test_a_law_without_a_period_is_exported_as_discrete():
+    assert lsi.Controller(0.5, 1, 1).to_control(2).dt is True

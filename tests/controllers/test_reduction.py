@@ -19,6 +19,7 @@ def test_the_loss_is_kept(kind):
     design = design_of(*kind)
     small = design.controller.reduce(max_loss=0.01)
     assert small.order < design.controller.order
+    assert set(small.link_delays.values()) == {0}
     assert small.communication_extent <= design.controller.communication_extent
     assert ring.cost(design.plant, small, 25) <= 1.01 * design.cost
 
@@ -31,7 +32,7 @@ def test_four_states_are_within_one_percent_on_the_papers_plant(chain_design):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"order": 1}, lsi.InfeasibleError, "stabilizes"),
+        ({"order": 1}, lsi.InfeasibleError, "of the 2 reductions .* none stabilizes"),
         ({"order": 4, "max_loss": 1e-6}, lsi.InfeasibleError, "the best one loses 0.006"),
         ({"order": 50}, ValueError, "has only"),
         ({"max_loss": -1}, ValueError, "max_loss must be"),

@@ -84,5 +84,7 @@ def test_what_is_no_regular_file_stays(write, tmp_path):
         with pytest.raises(OSError, match="not a regular file"):
             write(LAW, path)
     assert (tmp_path / "pipe").is_fifo()
+    with pytest.raises(IsADirectoryError):
+        write(LAW, tmp_path)
     with pytest.raises(FileNotFoundError, match=r"folder does not exist.*missing"):
         write(LAW, tmp_path / "missing" / "file")

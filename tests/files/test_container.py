@@ -195,3 +195,15 @@ def test_a_manifest_that_contradicts_itself(name, change, tmp_path):
 def test_a_negative_link_delay_of_version_1_counts_as_none(tmp_path):
     rewritten(tmp_path / "old", {"link_delays": [[1, -1]]})
     assert lsi.load(tmp_path / "old").controller.link_delays[1] == 0
+
+
+def test_offsets_out_of_order_are_damage(tmp_path):
+    with zipfile.ZipFile(FIXTURE) as old, zipfile.ZipFile(tmp_path / "bad", "w") as new:
+        for name in old.namelist():
+            with new.open(name, "w") as member:
+                if name == "plant/A/offsets.npy":
+                    np.save(member, np.array([[1], [0], [-1]]))
+                else:
+                    member.write(old.read(name))
+    with pytest.raises(lsi.FileFormatError, match="plant/A do not fit"):
+        lsi.load(tmp_path / "bad")

@@ -39,7 +39,7 @@ def test_a_small_extent():
 def test_a_mode_that_is_hidden_at_a_complex_frequency():
     error = refusal("not_localizable", extent=6)
     assert "no extent is feasible" in str(error)
-    assert "unobservable" in str(error)
+    assert "unobservable at the complex frequency exp(-i theta) = -9.0203" in str(error)
     assert error.mode == pytest.approx(3.3487, abs=1e-4)
     assert np.exp(-1j * error.theta[0]) == pytest.approx(-9.0203, abs=1e-4)
 

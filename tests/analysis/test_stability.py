@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+import lsi
+from lsi import Controller, shift
+from lsi.analysis.stability import Grid
+
+
+def test_the_summits_are_the_local_maxima_highest_first():
+    line, plane = Grid(12, 1), Grid(6, 2)
+    assert line.thetas[[0, -1], 0] == pytest.approx([0, np.pi])
+    heights = np.cos(6 * line.thetas[:, 0]) + 0.1 * np.cos(line.thetas[:, 0])
+    assert line.summits(heights, 9)[:, 0] == pytest.approx(np.pi * np.arange(4) / 3)
+    assert line.summits(
+        np.eye(13)[[4, 6]].sum(axis=0) - 0.01 * line.thetas[:, 0], 2
+    ) == pytest.approx(line.thetas[[4, 6]])
+    heights = (
+        -np.cos(plane.thetas[:, 0])
+        + np.cos(2 * plane.thetas[:, 1])
+        + 0.1 * np.cos(plane.thetas[:, 1])
+    )
+    assert plane.summits(heights, 9) == pytest.approx(np.array([[np.pi, 0], [np.pi, np.pi]]))
+
+
+def test_an_instability_nearer_to_the_drift_than_any_grid_point():
+    """A gain that does not vanish at a double drift splits its poles like the root of theta."""
+    s = (1 - shift(1)) * (1 - shift(-1))
+    P = lsi.LTSIPlant([[1, 0.1], [0, 1]], [0, 1], np.eye(2), [[s, 0]], [[1 - shift(1), 0]])
+    even = {-1: [[0.3], [0.01]], 0: [[-0.3], [-0.01]]}
+    assert lsi.verify(P, Controller(D=even)).marginal
+    uneven = Controller(D={-1: even[-1], 0: [[-0.3], [-0.01 + 1e-5]]})
+    report = lsi.verify(P, uneven)
+    assert not report.marginal
+    assert abs(report.theta[0]) < 0.01
+    A = P.A(0, report.theta[0]) + uneven.D(0, report.theta[0]) @ P.C2(0, report.theta[0])
+    assert report.spectral_radius == pytest.approx(np.abs(np.linalg.eigvals(A)).max(), abs=1e-12)
+    assert report.spectral_radius > 1
