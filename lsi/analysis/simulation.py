@@ -97,16 +97,7 @@ def simulate(
     w = None if w is None else as_array(w, "w")
     steps = _steps(steps, w)
     sizes = plant.nstates, plant.ninputs, plant.nmeasurements, plant.nregulated
-    width, taps = sum(sizes) + plant.ndisturbances, len(controller.offsets) + len(plant.A.offsets)
-    require_memory(
-        math.prod(lattice.shape)
-        * (
-            steps * (width + plant.ndisturbances)
-            + WORK_COPIES * (1 + taps) * (width + controller.order)
-        ),
-        f"a simulation of {public(lattice.shape)} sites for {steps} steps",
-        "ask for fewer, or step the controller yourself with controller.runner",
-    )
+    _require_room(plant, controller, lattice, steps)
     w = _disturbance(w, seed, steps, lattice, plant.ndisturbances)
     state = np.zeros((*lattice.shape, plant.nstates))
     if x0 is not None:
@@ -145,6 +136,18 @@ def _steps(steps: Any, w: Array | None) -> int:
             raise ValueError("give steps, or a disturbance w that sets their number")
         steps = len(np.atleast_1d(w))
     return as_integer(steps, "steps", minimum=1)
+
+
+def _require_room(plant: LTSIPlant, controller: Law, lattice: Sites, steps: int) -> None:
+    width = plant.nstates + plant.ninputs + plant.nmeasurements + plant.nregulated
+    width += 2 * plant.ndisturbances  # w is copied once
+    taps = 1 + len(controller.offsets) + len(plant.A.offsets)
+    per_site = steps * width + WORK_COPIES * taps * (width + controller.order)
+    require_memory(
+        math.prod(lattice.shape) * per_site,
+        f"a simulation of {public(lattice.shape)} sites for {steps} steps",
+        "ask for fewer, or step the controller yourself with controller.runner",
+    )
 
 
 def _disturbance(w: Array | None, seed: Any, steps: int, lattice: Sites, size: int) -> Array:

@@ -87,10 +87,8 @@ def sweep(
         raise TypeError(f"{', '.join(request)} is not an argument for tuned points")
     swept, named, curves = (*given, "communication_extent")[0], _named(plants), []
     kinds = [parameterizations] if isinstance(parameterizations, type) else list(parameterizations)
-    radii, hops = (
-        _radii(exact.get(swept), swept),
-        _radii(communication_extents, "communication_extent"),
-    )
+    radii = _radii(exact.get(swept), swept)
+    hops = _radii(communication_extents, "communication_extent")
     # A mistake in the arguments would spoil every point, so it raises at once.
     Request.of([], 1, 0, **{key: request[key] for key in _FOR_SYNTHESIZE if key in request})
     for name, plant in named.items():
@@ -118,10 +116,7 @@ def _exact_curve(
     radii: list[int],
     request: Mapping[str, Any],
 ) -> _Curve:
-    method, full_state = (
-        _outcome(partial(kind, plant)),
-        reads_state(kind),
-    )
+    method, full_state = _outcome(partial(kind, plant)), reads_state(kind)
     if isinstance(method, Exception):
         label = kind.__name__.removesuffix("Parameterization")
         return _Curve(name, plant, label, full_state, [(r, partial(kind, plant)) for r in radii])

@@ -25,6 +25,9 @@ from lsi.tuning.structure import Structure
 BARRIER = 1e-5
 """The weight of each guard. A guard that binds raises the squared cost by about this share."""
 
+NO_COST = 1e-14
+"""What rounding leaves of a squared cost of zero, in the search's units; added before the log."""
+
 _ENTRIES_AT_ONCE = 2_000_000  # 32 MB of work space for the metric
 
 
@@ -169,6 +172,7 @@ class Objective:
         P, X = gramians[: len(A)], gramians[len(A) :]
         direct = plant.weight[:, n:, n:] @ T @ plant.noise[:, n:, n:] + plant.cross
         squares = self.weights @ (_inner(Q, P) + _inner(T, direct + plant.cross) + plant.floor)
+        squares = squares + NO_COST
         if not (squares > 0).all():
             return None
         PC, BX = P @ adjoint(plant.C2), adjoint(plant.B2) @ X

@@ -18,7 +18,7 @@ from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.minimax import descend
 from lsi.tuning.frequencies import Frequencies
-from lsi.tuning.objective import BARRIER, Evaluation, Objective
+from lsi.tuning.objective import BARRIER, NO_COST, Evaluation, Objective
 from lsi.tuning.stabilization import stabilized
 from lsi.tuning.structure import Structure
 from lsi.tuning.units import Units
@@ -118,7 +118,7 @@ class Refinery:
             else:
                 if best is None or max(costs) < best.cost:
                     best = Candidate(structure.entries(point.x), costs, tuple(grids))
-                squares = np.square(costs) / self.units.cost**2
+                squares = np.square(costs) / self.units.cost**2 + NO_COST
                 if np.abs(squares - point.squares).max() <= _GRID_ERROR * squares.max():
                     break
                 grids = [

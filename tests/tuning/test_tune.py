@@ -218,3 +218,10 @@ def test_a_failed_search_says_what_it_tried_and_claims_no_more():
 def test_bad_arguments(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         lsi.tune(**{"plant": WAVE, "communication_extent": 1} | arguments)
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+def test_a_cost_of_zero(weight):
+    """The sensor reads w itself, so u can cancel it."""
+    P = lsi.LTSIPlant(0.5 + 0.1 * shift(1), B1=1, B2=1, C1=weight, C2=0, D21=1)
+    assert lsi.tune(P, communication_extent=1, order=0).cost < 1e-6
