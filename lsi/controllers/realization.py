@@ -1,6 +1,7 @@
 """From the factors of a design to a checked controller."""
 
 import contextlib
+import logging
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -57,6 +58,7 @@ def realize(
         with contextlib.suppress(NumericalError):
             norm = verify_loop(ClosedLoop(plant, system))[0].h2_norm
             if abs((norm / performance.h2_norm()) ** 2 - 1) <= _TOLERANCES[-1]:
+                logging.getLogger("lsi").info("the realization has its cost only in the mean")
                 return from_origin(system, origin, state_feedback)
     closest = min((error for error, _, _ in tried), default=np.inf)
     outcome = "is unstable" if np.isinf(closest) else f"misses the cost by {closest:.1e} of itself"

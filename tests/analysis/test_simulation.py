@@ -92,6 +92,8 @@ def test_errors(arguments, error, message):
 def test_time_counts_in_the_plants_period():
     run = lsi.simulate(lsi.plants.Platoon(dt=0.25), lsi.Controller(D=0), 2, 3)
     assert run.time.tolist() == [0, 0.25, 0.5]
+    unspecified = lsi.LTSIPlant(**plant("chain").blocks, dt=None)
+    assert lsi.simulate(unspecified, lsi.Controller(D=0), 2, 3).time.tolist() == [0, 1, 2]
 
 
 def test_the_runners_state_and_a_grids_name():

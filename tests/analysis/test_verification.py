@@ -63,3 +63,13 @@ def test_a_sharp_peak_of_the_norm_is_resolved():
     assert lsi.verify(P, Controller(D=0)).h2_norm ** 2 == pytest.approx(
         (1 - r**2) ** -0.5, rel=1e-7
     )
+
+
+@pytest.mark.parametrize(("top", "stable"), [(0.7, True), (1 - 1e-8, True), (1 - 3e-10, False)])
+def test_the_height_of_a_peak_decides(top, stable):
+    """The cost sees nothing, so only the scan can find the peak."""
+    c = (shift(1) + shift(-1)) / 2
+    report = lsi.verify(
+        lsi.LTSIPlant(top - 0.003 * (c - np.cos(1.03)) ** 2, 1, 1, 0, 1), Controller(D=0)
+    )
+    assert (report.stable, report.spectral_radius) == (stable, pytest.approx(top, abs=1e-11))
