@@ -45,7 +45,7 @@ def plot_simulation(
     line = values[:, :, *(size // 2 for size in values.shape[2:])]
     sites = np.arange(line.shape[1])
     dt = simulation.time[1] if len(simulation.time) > 1 else 1
-    time = "time (steps)" if dt == 1 else f"time (in the unit of dt = {dt:g})"
+    time = "time (steps)" if dt == 1 else f"time (same unit as dt; dt = {dt:g})"
     return _heat_map(ax, sites, simulation.time, line, ("site", time, f"{signal}[{entry}]"))
 
 

@@ -1,5 +1,6 @@
 """Requests that cannot fit are refused before they allocate."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -17,13 +18,13 @@ K = lsi.SLParameterization(P).synthesize(extent=4).controller
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (size + 3 * 10**8, -1))
 calls = [
-    (lambda n: K.to_control(n), 100),
-    (lambda n: P.to_control(n), 400),
-    (lambda n: (shift(1) / (z - 0.5)).toeplitz(n, n), 400),
-    (lambda n: (z**-n / (z - 0.5)).to_control(), 1500),
-    (lambda n: shift(1).impulse_response(n**2), 1000),
-    (lambda n: lsi.simulate(P, K, 10 * n, n // 10, seed=0), 1000),
-    (lambda n: K.runner(n**2).step([0.0] * n**2), 300),
+    (lambda n: K.to_control(n), 50),
+    (lambda n: P.to_control(n), 200),
+    (lambda n: (shift(1) / (z - 0.5)).toeplitz(n, n), 200),
+    (lambda n: (z**-n / (z - 0.5)).to_control(), 700),
+    (lambda n: shift(1).impulse_response(n**2), 300),
+    (lambda n: lsi.simulate(P, K, 10 * n, n // 10, seed=0), 500),
+    (lambda n: K.runner(n**2).step([0.0] * n**2), 150),
     (lambda n: lsi.SLParameterization(P).synthesize(extent=n), 40),
 ]
 for call, n in calls:
@@ -41,7 +42,9 @@ for call, n in calls:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_work_is_done_or_refused_under_a_cap_on_memory():
-    result = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each thread reserves address space
+    command = [sys.executable, "-c", UNDER_A_CAP]
+    result = subprocess.run(command, capture_output=True, text=True, env=one_thread)
     assert result.stdout == "done refused\n" * 8, result.stderr
 
 

@@ -38,7 +38,7 @@ def test_cost_against_extent(ax):
 
 
 @pytest.mark.parametrize(
-    ("dt", "label"), [(1, "time (steps)"), (0.25, "time (in the unit of dt = 0.25)")]
+    ("dt", "label"), [(1, "time (steps)"), (0.25, "time (same unit as dt; dt = 0.25)")]
 )
 def test_a_heat_map_keeps_sites_apart_and_names_the_unit_of_time(ax, dt, label):
     run = lsi.simulate(lsi.plants.Platoon(dt), lsi.Controller(D=0), 4, 9, seed=0)
