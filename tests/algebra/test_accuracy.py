@@ -150,3 +150,8 @@ def test_small_gains_in_a_transfer_function():
     assert_allclose(SpatialTF(system)(2), gains / (2 - poles), rtol=1e-14)
     assert SpatialTF(system)[0, 1].h2_norm() == pytest.approx(1e-16 / 0.96**0.5, rel=1e-12, abs=0)
     assert lsi.ModelMatchingProblem(system[0, 1], z / (z - 0.2)).solve().cost == pytest.approx(1)
+
+
+def test_an_entry_does_not_get_a_trace_of_its_neighbours_poles():
+    G = lsi.SpatialTF.block([[1, 1 / (z - 0.99) / (z - 0.6) / (z**2 - 1.9 * z + 1.1)]])
+    assert not G.impulse_response(9)[0][1:, 0, 0].any()

@@ -13,6 +13,7 @@ from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.modes import NO_MODES, Modes
 
+_DIVISIBLE = Decimal("1e-140")  # a remainder beside its entry, which then lacks that pole
 _OUTSIDE = 1 + 1e-9  # times the largest pole: a circle on which no section vanishes
 
 
@@ -56,7 +57,9 @@ def to_series(G: Rational) -> Series:
             remainder = np.stack([constant - slope * section[1] / 2, slope], axis=-1)
         tails.insert(0, remainder)
     modes, scale = _cascade(chain).balanced() if chain else (NO_MODES, np.ones(0))
-    data = np.concatenate([rest, *tails], axis=-1).astype(float)
+    exact = np.concatenate([rest, *tails], axis=-1)
+    sizes = np.abs(exact).max(axis=-1, keepdims=True, initial=0)
+    data = np.where(np.abs(exact) > _DIVISIBLE * sizes, exact, 0).astype(float)
     data[..., rest.shape[-1] :] *= scale
     if not np.isfinite(data).all():
         raise NumericalError("the coefficients of this SpatialTF overflow; choose other units")
