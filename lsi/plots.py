@@ -6,9 +6,12 @@ import numpy as np
 
 from lsi.algebra.operations import offsets_in
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.analysis.simulation import Simulation
-from lsi.arguments import Array, as_choice, as_integer, require, unboxed
+from lsi.analysis.simulation import Simulation, entry_of
+from lsi.arguments import Array, as_integer, require
 from lsi.limits import require_memory
+from lsi.names import Names, as_entries
+from lsi.plants.plant import names_of
+from lsi.synthesis.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +27,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 
 def plot_simulation(
-    simulation: Simulation, signal: str = "x", entry: int = 0, *, ax: "Axes | None" = None
+    simulation: Simulation, signal: str = "x", entry: int | str = 0, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw one entry of a simulated signal over sites and time.
 
@@ -34,25 +37,25 @@ def plot_simulation(
     ----------
     simulation : Simulation
     signal : {"x", "u", "y", "zeta", "w"}
-    entry : int
-        The index within one site's signal.
+    entry : int or str
+        The index or the name within one site's signal.
     ax : matplotlib.axes.Axes, optional
     """
     require(simulation, Simulation, "simulation")
-    signal = as_choice(signal, "signal", ("x", "u", "y", "zeta", "w"))
-    entry = _index(entry, getattr(simulation, signal).shape[-1])
+    signal, entry = entry_of(simulation, signal, entry)
     values = getattr(simulation, signal)[..., entry]
     line = values[:, :, *(size // 2 for size in values.shape[2:])]
     sites = np.arange(line.shape[1])
     dt = simulation.time[1] if len(simulation.time) > 1 else 1
     time = "time (steps)" if dt == 1 else f"time (same unit as dt; dt = {dt:g})"
-    return _heat_map(ax, sites, simulation.time, line, ("site", time, f"{signal}[{entry}]"))
+    labels = "site", time, simulation.names.of_entry(signal, entry)
+    return _heat_map(ax, sites, simulation.time, line, labels)
 
 
 def plot_response(
-    response: SpatialTF,
+    response: SpatialTF | Design,
     steps: int = 30,
-    entry: tuple[int, int] = (0, 0),
+    entry: tuple[int | str, int | str] = (0, 0),
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -62,16 +65,22 @@ def plot_response(
 
     Parameters
     ----------
-    response : SpatialTF
+    response : SpatialTF or Design
+        A design stands for its map from w to zeta.
     steps : int
-    entry : tuple of int
-        The row and the column.
+    entry : tuple
+        The row and the column. For a design, they may be names.
     ax : matplotlib.axes.Axes, optional
     """
+    names = Names()
+    if isinstance(response, Design):
+        names, response = names_of(response.plant), response.performance
     require(response, SpatialTF, "response")
-    if len(pair := np.ravel(unboxed(entry))) != 2:
+    if len(pair := as_entries(entry, "entry")) != 2:
         raise ValueError(f"entry must be a pair (row, column), not {entry!r}")
-    row, column = (_index(i, size) for i, size in zip(pair, response.shape, strict=True))
+    rows, columns = ("zeta", "w") if names else ("a column", "a row")
+    row = names.index(rows, response.shape[0], pair[0], "entry")
+    column = names.index(columns, response.shape[1], pair[1], "entry")
     steps, reach = as_integer(steps, "steps", minimum=1), response.extent + 2
     require_memory(_IMAGE_COPIES * steps * (2 * reach + 1), "this figure", "ask for fewer steps")
     taps = response.impulse_response(steps)
@@ -81,14 +90,9 @@ def plot_response(
     ):
         if not offset[1:].any():
             values[:, reach + offset[0]] = tap[:, row, column]
-    labels = "offset", "time step", f"impulse response [{row}, {column}]"
+    which = f"from {names.of_entry('w', column)} to {names.of_entry('zeta', row)}"
+    labels = "offset", "time step", f"impulse response {which if names else [row, column]}"
     return _heat_map(ax, np.arange(-reach, reach + 1), np.arange(len(values)), values, labels)
-
-
-def _index(entry: int, size: int) -> int:
-    if (index := as_integer(entry, "entry", minimum=0)) >= size:
-        raise ValueError(f"entry is {index}, but there are only {size}, counted from 0")
-    return index
 
 
 def _heat_map(

@@ -17,7 +17,8 @@ def as_sampling_time(dt: Any, name: str = "dt") -> float | None:
     if isinstance(dt, bool | np.bool_) or as_real(dt, name) == 0:
         raise ValueError(
             f"{name} is {dt}, which means continuous time, but lsi works in discrete time; "
-            "discretize first, for example with control.c2d"
+            "build a plant with LTSIPlant.from_continuous, from the blocks of one site, and sample "
+            "a filter or a controller with its method sample(dt)"
         )
     return as_positive(dt, name)
 
@@ -32,3 +33,14 @@ def common_sampling_time(*owners: tuple[str, Any]) -> float | None:
                 "of them, or give it dt=True, which fits any"
             )
     return known[0][1] if known else None
+
+
+def as_steps(duration: Any, dt: float, name: str) -> int:
+    """A `duration` that is a whole number of sampling times, as that number."""
+    steps = as_positive(duration, name, or_zero=True) / dt
+    if not math.isclose(steps, round(steps), rel_tol=_SAME):
+        raise ValueError(
+            f"{name}={steps * dt:g} is {steps:.4g} steps of dt={dt:g}, but must be a whole number "
+            "of them; round it, or choose a dt that divides it"
+        )
+    return round(steps)

@@ -93,6 +93,11 @@ def delays_by_sparsity(system: LocalSystem) -> dict[Offset, int]:
     return {lattice.public(k): int(steps[tap.any(axis=1)].min()) for k, tap in pairs}
 
 
+def transposed(system: LocalSystem) -> LocalSystem:
+    """The system whose taps are the transposes."""
+    return LocalSystem(system.A.T, system.C.T, system.B.T, system.D.T)
+
+
 def pruned(system: LocalSystem) -> LocalSystem:
     """Without the states that are unreachable, or unobservable, at every theta alike."""
     for _ in range(2):
@@ -100,7 +105,7 @@ def pruned(system: LocalSystem) -> LocalSystem:
         A, B, C = system.A, system.B, system.C
         if basis.shape[1] < system.order:
             A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
-        system = LocalSystem(A.T, C.T, B.T, system.D.T)
+        system = transposed(LocalSystem(A, B, C, system.D))
     return system
 
 

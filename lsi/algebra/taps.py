@@ -38,6 +38,17 @@ def taps_of(block: SpatialTF, dimension: int) -> Taps:
     return Taps(lattice.embed(series.offsets, dimension), series.window(0, 1)[..., 0])
 
 
+def entry_sizes(block: SpatialTF) -> Array:
+    """For each entry of a static block, the sum of its taps' moduli: a bound at every theta."""
+    return np.abs(taps_of(block, block.dimension).matrices).sum(axis=0)
+
+
+def is_diagonal(block: SpatialTF) -> bool:
+    """Whether a static block is square, and keeps its entries apart."""
+    rows, columns = block.shape
+    return rows == columns and not (entry_sizes(block) * (1 - np.eye(rows))).any()
+
+
 def symbol(block: SpatialTF, thetas: Array) -> Array:
     """The matrices of a static block at the frequencies `thetas` (count, dimension)."""
     return taps_of(block, thetas.shape[1]).at(thetas)

@@ -113,7 +113,7 @@ def _on_the_circle(test: Hautus, found: HiddenMode) -> HiddenMode | None:
         for z in (complex(np.sign(found.z.real)), found.z / abs(found.z)):
             near = abs(z - found.z) <= _NEAR_THE_CIRCLE and _distance(place, theta) <= _SAME_PLACE
             if near and test.hidden_direction(z, place) is not None:
-                return HiddenMode(test.kind, z, tuple(place.tolist()))
+                return test.mode(z, place)
     return None
 
 

@@ -11,7 +11,7 @@ from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.taps import symbol, taps_of
 from lsi.arguments import Array
 from lsi.errors import InfeasibleError
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, names_of
 from lsi.solvers.gramian import adjoint
 from lsi.solvers.quadrature import wrapped
 from lsi.solvers.scaling import equilibrate, nonzero
@@ -25,16 +25,21 @@ _EXACT = 1e-15  # a singular value, or a step, that rounding alone explains
 _AT_REST = 1e-3  # a longer step at a loss of rank is on its way to exp(-i theta) = 0 or infinity
 _FAINT_COLUMN = 1e-3  # a column with smaller terms is not scaled up any further
 _ROUNDED_RADIUS = 1e-9  # how far inside a circle rounding may leave a mode that is on it
+_LEADING = 0.2  # of the largest share in a mode, for a state to be named
 _MOST_SUSPECTS = 200  # more mean that some mode is hidden everywhere
 
 
 @attrs.frozen
 class HiddenMode:
-    """A point (z, theta) where ``[zI - A, B2]`` or ``[zI - A; C2]`` loses rank."""
+    """A point (z, theta) where ``[zI - A, B2]`` or ``[zI - A; C2]`` loses rank.
+
+    `states` are the names of those that take most part in the mode, if the plant has names.
+    """
 
     kind: str
     z: complex
     theta: tuple[complex, ...]
+    states: tuple[str, ...] = ()
 
     @property
     def remedy(self) -> str:
@@ -44,7 +49,7 @@ class HiddenMode:
 
     def mirrored(self) -> "HiddenMode":
         """The conjugate mode at minus a real theta, which real taps hide too."""
-        return HiddenMode(self.kind, self.z.conjugate(), tuple(0.0 - t for t in self.theta))
+        return attrs.evolve(self, z=self.z.conjugate(), theta=tuple(0.0 - t for t in self.theta))
 
     def error(self, consequence: str, way_out: str | None = None) -> InfeasibleError:
         """The error that reports `consequence`, with this mode as its cause."""
@@ -55,6 +60,7 @@ class HiddenMode:
         message = (
             f"{consequence}: the mode z = {_written(np.array([self.z]))} is {self.kind} at {where}"
         )
+        message += f" (mostly {' and '.join(self.states)})" * bool(self.states)
         message += f"; {way_out}" if way_out else ""
         return InfeasibleError(message, mode=self.z, theta=self.theta)
 
@@ -67,9 +73,10 @@ def _written(numbers: Array) -> str:
 
 def hautus_tests(plant: LTSIPlant, dimension: int) -> list["Hautus"]:
     """The tests of the inputs and of the sensors."""
+    states = names_of(plant).get("x", ())
     return [
-        Hautus("uncontrollable", plant.A, plant.B2, dimension),
-        Hautus("unobservable", plant.A.T, plant.C2.T, dimension),
+        Hautus("uncontrollable", plant.A, plant.B2, dimension, states),
+        Hautus("unobservable", plant.A.T, plant.C2.T, dimension, states),
     ]
 
 
@@ -95,6 +102,15 @@ class Hautus:
     A: SpatialTF
     B: SpatialTF
     dimension: int
+    states: tuple[str, ...]
+
+    def mode(self, z: complex, theta: Array) -> HiddenMode:
+        """The mode that is hidden at this point."""
+        leading = []
+        if self.states and (projector := self.hidden_direction(z, theta)) is not None:
+            shares = projector.diagonal().real
+            leading = [self.states[i] for i in np.flatnonzero(shares >= _LEADING * shares.max())]
+        return HiddenMode(self.kind, complex(z), tuple(theta.tolist()), tuple(leading))
 
     def real_zeros(self, radius: float) -> Iterator[HiddenMode]:
         """The modes at real theta with ``|z| >= radius``, most of them many times."""
@@ -130,7 +146,7 @@ class Hautus:
                 wrapped(thetas.real) + 1j * thetas.imag if complex_theta else wrapped(thetas.real)
             )
             for i in sorted(np.flatnonzero(found), key=lambda i: np.abs(places[i]).sum()):
-                yield HiddenMode(self.kind, complex(z[i]), tuple(places[i].tolist()))
+                yield self.mode(z[i], places[i])
             step /= np.maximum(moved, 1)[:, None]
             z, thetas = z + step[:, 0], thetas + step[:, 1:]
             near = np.abs(thetas.imag @ pencil.offsets.T).max(axis=1, initial=0.0) <= _FARTHEST

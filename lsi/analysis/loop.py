@@ -13,7 +13,9 @@ from lsi.algebra.offsets import common_dimension
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.taps import Taps, real_if_possible, taps_of
 from lsi.arguments import Array, require
-from lsi.plants.plant import LTSIPlant, measuring_state
+from lsi.names import Names
+from lsi.plants.integral_action import without_integrators
+from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
 from lsi.sampling import common_sampling_time
 from lsi.solvers.gramian import adjoint, gramian_factor, spectral_radius
 from lsi.solvers.lyapunov import solve_lyapunov
@@ -25,26 +27,45 @@ _HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no sq
 
 @attrs.frozen(eq=False, repr=False)
 class Law(LocalSystem):
-    """What it takes to close a loop with a `Controller`: its matrices, period and input."""
+    """What it takes to close a loop with a `Controller`: its matrices, period and signals."""
 
     dt: float | None
     state_feedback: bool
+    names: Names
 
 
-def plant_seen_by(plant: LTSIPlant, controller: Law, name: str = "controller") -> LTSIPlant:
-    """The plant with the measurement that `controller` reads, once it is clear that they fit."""
+def joined(plant: LTSIPlant, controller: Law, name: str = "controller") -> tuple[LTSIPlant, Law]:
+    """The two as they meet, once it is clear that they fit.
+
+    The plant measures what the controller reads. Integrators that both have stay in the plant.
+    """
     require(plant, LTSIPlant, "plant")
     if not isinstance(controller, Law):
         raise TypeError(f"{name} must be of type Controller, not {type(controller).__name__}")
     if controller.state_feedback:
         plant = measuring_state(plant)
+    common_sampling_time((name, controller.dt), ("the plant", plant.dt))
+    integrator = parts_of(plant).notes.integrator
+    if integrator is not None and controller.shape == (plant.ninputs, integrator.shape[1]):
+        if (law := without_integrators(controller, integrator)) is None:
+            raise ValueError(
+                f"the plant has integral action, but the last states of {name} are not its "
+                "integrals; use the original plant, or a law that reads the integrals after y"
+            )
+        A, B, C, D = law.blocks.values()
+        controller = Law(A, B, C, D, controller.dt, controller.state_feedback, controller.names)
     if controller.shape != (plant.ninputs, plant.nmeasurements):
         raise ValueError(
             f"{name} has shape {controller.shape}, but the plant has "
             f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
         )
-    common_sampling_time((name, controller.dt), ("the plant", plant.dt))
-    return plant
+    for signal, own in controller.names.items():
+        theirs = names_of(plant).get(signal, own)[: len(own)]
+        if own != theirs and set(own) == set(theirs):
+            raise ValueError(
+                f"{name} has {signal} in the order {own}, but the plant has {theirs}; reorder one"
+            )
+    return plant, controller
 
 
 def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:

@@ -8,13 +8,14 @@ import numpy as np
 
 from lsi.algebra.offsets import Offset, public
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.analysis.loop import Law, algebraic_loop, close_loop, loop_dimension, plant_seen_by
+from lsi.analysis.loop import Law, algebraic_loop, close_loop, joined, loop_dimension
 from lsi.analysis.stability import STABILITY_MARGIN
-from lsi.arguments import Array, as_array, as_integer, read_only
+from lsi.arguments import Array, as_array, as_choice, as_integer, read_only
 from lsi.errors import NumericalError, TooLargeError, UnstableError
 from lsi.lattices.sites import WORK_COPIES, Convolution, Sites
 from lsi.limits import require_memory
-from lsi.plants.plant import LTSIPlant
+from lsi.names import Names
+from lsi.plants.plant import LTSIPlant, names_of
 from lsi.sampling import common_sampling_time
 from lsi.solvers.gramian import spectral_radius
 
@@ -31,6 +32,9 @@ class Simulation:
         State, input, measurement, regulated output and disturbance.
     time : ndarray
         The time of each step.
+    names : mapping
+        Those of the plant. ``run["gap"]`` is the entry of that name, with the shape
+        ``(steps, *sites)``; where several signals have it, write ``run["y", "gap"]``.
     """
 
     time: Array = attrs.field(converter=read_only)
@@ -39,10 +43,27 @@ class Simulation:
     y: Array = attrs.field(converter=read_only)
     zeta: Array = attrs.field(converter=read_only)
     w: Array = attrs.field(converter=read_only)
+    names: Names = attrs.field(factory=Names)
+
+    def __getitem__(self, key: str | tuple[str, str | int]) -> Array:
+        signal, index = entry_of(self, *key if isinstance(key, tuple) else (None, key))
+        return getattr(self, signal)[..., index]
 
     def __repr__(self) -> str:
         sites = "x".join(map(str, self.x.shape[1:-1]))
         return f"<Simulation of {sites} sites for {len(self.time)} steps: x, u, y, zeta, w>"
+
+
+def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
+    """A signal and an index in it. With no `signal`, the name `entry` has to tell it."""
+    if signal is None:
+        owners = [own for own, names in run.names.items() if entry in names]
+        if len(owners) != 1:
+            problem = f"in {' and '.join(owners)}" if owners else f"not among the names {run.names}"
+            raise ValueError(f"{entry!r} is {problem}; give the signal too, as in ['x', 0]")
+        (signal,) = owners
+    signal = as_choice(signal, "signal", ("x", "u", "y", "zeta", "w"))
+    return signal, run.names.index(signal, getattr(run, signal).shape[-1], entry, "entry")
 
 
 def simulate(
@@ -91,7 +112,7 @@ def simulate(
     >>> lsi.simulate(design.plant, design.controller, sites=50, steps=200, seed=1).u.shape
     (200, 50, 1)
     """
-    plant = plant_seen_by(plant, controller)
+    plant, controller = joined(plant, controller)
     dt = common_sampling_time(("the plant", plant.dt), ("controller", controller.dt))
     lattice = Sites.of(sites, boundary, loop_dimension(plant, controller))
     w = None if w is None else as_array(w, "w")
@@ -127,7 +148,7 @@ def simulate(
             state, zeta[t] = move(signals), weigh(signals)
             if not np.isfinite(signals).all():
                 raise NumericalError(f"the simulation overflowed at step {t}: the loop is unstable")
-    return Simulation((dt or 1.0) * np.arange(len(w)), x, u, y, zeta, w)
+    return Simulation((dt or 1.0) * np.arange(len(w)), x, u, y, zeta, w, names_of(plant))
 
 
 def _steps(steps: Any, w: Array | None) -> int:

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lsi.analysis.drift import Drifts
-from lsi.analysis.loop import ClosedLoop, Law, plant_seen_by
+from lsi.analysis.loop import ClosedLoop, Law, joined
 from lsi.analysis.stability import Scan
 from lsi.arguments import Array
 from lsi.errors import NumericalError
@@ -54,7 +54,7 @@ def verify(plant: LTSIPlant, controller: Law) -> Verification:
     >>> report.stable, round(report.h2_norm / design.cost, 2)
     (True, 0.99)
     """
-    return verify_loop(ClosedLoop(plant_seen_by(plant, controller), controller))[0]
+    return verify_loop(ClosedLoop(*joined(plant, controller)))[0]
 
 
 def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verification, Array]:

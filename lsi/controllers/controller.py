@@ -1,6 +1,6 @@
 """The controller that users hold."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -13,6 +13,9 @@ from lsi.analysis.loop import Law
 from lsi.controllers.reduction import Origin, reduce
 from lsi.controllers.runner import Runner
 from lsi.lattices import export
+from lsi.names import Names
+from lsi.plants.integral_action import with_integrators
+from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.sampling import as_sampling_time
 
 if TYPE_CHECKING:
@@ -34,6 +37,9 @@ class Controller(Law):
         The sampling time. With None or True, it fits any plant.
     state_feedback : bool
         Whether it reads the plant's state x in place of y.
+    names : mapping, optional
+        As for `LTSIPlant`, for "u" and for the input, "y" or "x". A controller that was made for
+        a plant has the plant's.
 
     Examples
     --------
@@ -53,6 +59,7 @@ class Controller(Law):
         *,
         dt: float | None = None,
         state_feedback: bool = False,
+        names: Mapping[str, Sequence[str] | str] | None = None,
     ) -> None:
         missing = [name for name, block in zip("ABC", (A, B, C), strict=True) if block is None]
         if len(missing) == 3 and D is not None:
@@ -65,7 +72,8 @@ class Controller(Law):
         A, states = as_state_matrix(A)
         B, C = as_block(B, "B", rows=states), as_block(C, "C", columns=states)
         D = as_block(D, "D", size_of("C", C.shape[0], "row"), size_of("B", B.shape[1], "column"))
-        self.__attrs_init__(A, B, C, D, as_sampling_time(dt), bool(state_feedback), None)
+        known = Names.of(names, {"u": D.shape[0], "x" if state_feedback else "y": D.shape[1]})
+        self.__attrs_init__(A, B, C, D, as_sampling_time(dt), bool(state_feedback), known, None)
         _ = self.dimension  # refuses blocks on different lattices
 
     @property
@@ -101,6 +109,7 @@ class Controller(Law):
             dimension=self.dimension,
             sites=sites,
             theta=theta,
+            names=self.names,
         )
 
     def runner(self, sites: Offset, *, boundary: str = "periodic") -> Runner:
@@ -145,13 +154,26 @@ class Controller(Law):
         )
 
 
-def from_origin(system: LocalSystem, origin: Origin, state_feedback: bool) -> Controller:
-    """The `Controller` with the matrices of `system`, which remembers where they came from."""
-    controller = Controller(**system.blocks, dt=origin.plant.dt, state_feedback=state_feedback)
+def made_for(plant: LTSIPlant, law: LocalSystem, state_feedback: bool, dt: Any) -> Controller:
+    """The `Controller` of a `law` that reads all that `plant` measures, its integrals too."""
+    notes = parts_of(plant).notes
+    system = with_integrators(law, notes.integrator)
+    read = notes.names.get("y", ())[: system.shape[1]]
+    names = Names({"u": notes.names.get("u"), "x" if state_feedback else "y": read})
+    return Controller(**system.blocks, dt=dt, state_feedback=state_feedback, names=names)
+
+
+def from_origin(law: LocalSystem, origin: Origin, state_feedback: bool) -> Controller:
+    """The `Controller` of `law`, which remembers where that came from."""
+    return with_origin(made_for(origin.plant, law, state_feedback, origin.plant.dt), origin)
+
+
+def with_origin(controller: Controller, origin: Origin) -> Controller:
+    """A new `controller`, told where it came from."""
     object.__setattr__(controller, "_origin", origin)
     return controller
 
 
 def origin_of(controller: Controller) -> Origin | None:
-    """What `from_origin` was given."""
+    """What `with_origin` was given."""
     return controller._origin

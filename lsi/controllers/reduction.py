@@ -15,7 +15,7 @@ from lsi.analysis.verification import verify_loop
 from lsi.arguments import as_integer, as_positive
 from lsi.controllers.recursion import closed
 from lsi.errors import InfeasibleError, NumericalError
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, parts_of
 
 
 @attrs.frozen(eq=False)
@@ -31,7 +31,7 @@ class Origin:
     link_delays: Mapping[Offset, int]
 
     def system(self) -> LocalSystem:
-        """The controller's matrices."""
+        """The controller's matrices, less any integrators, which the plant holds."""
         return compensated(closed(self.filter, self.fed_back), self.plant.D22)
 
     def cost(self) -> float:
@@ -56,7 +56,7 @@ def reduce(origin: Origin, current: int, max_loss: Any, order: Any) -> Origin | 
         max_loss = as_positive(max_loss, "max_loss", or_zero=True)
         full = origin.cost()
     best, best_cost, tried = None, np.inf, 0
-    for candidate in _candidates(origin, most):
+    for candidate in _candidates(origin, most - parts_of(origin.plant).notes.integrals):
         try:
             cost = candidate.cost()
         except NumericalError:
@@ -66,8 +66,10 @@ def reduce(origin: Origin, current: int, max_loss: Any, order: Any) -> Origin | 
         tried += 1
         if cost < best_cost:
             best, best_cost = candidate, cost
-    if order is None or (best is not None and max_loss is None):
-        return best if order is not None else None
+    if order is None:
+        return None
+    if best is not None and max_loss is None:
+        return best
     failure = "stabilizes the plant"
     if best is not None:
         failure = f"is within max_loss={max_loss:g}; the best one loses {best_cost / full - 1:.3g}"

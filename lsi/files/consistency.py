@@ -9,14 +9,14 @@ import math
 import numpy as np
 
 from lsi.algebra.local_system import LocalSystem, gain_of
-from lsi.algebra.offsets import as_offset, locate
+from lsi.algebra.offsets import as_offset, distance, locate
 from lsi.algebra.state_space import StateSpace
 from lsi.algebra.symmetry import generic_frequencies
 from lsi.algebra.taps import taps_of
-from lsi.analysis.loop import ClosedLoop, plant_seen_by
+from lsi.analysis.loop import ClosedLoop, joined
 from lsi.analysis.verification import verify
 from lsi.arguments import Array
-from lsi.controllers.controller import Controller, origin_of
+from lsi.controllers.controller import Controller
 from lsi.controllers.reduction import Origin
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.input_output import IOParameterization
@@ -34,7 +34,6 @@ _SAME_NUMBER = 1e-5  # a cost or a residual that is computed again
 _SAME_SYSTEM = 1e-2  # two realizations, whose costs agree to about the square of this
 _NO_COST = 1e-9  # what rounding leaves of a cost of zero
 _POINT = 1.5 * np.exp(1j)  # a value of z that is outside the unit circle, and no special one
-_MOST_ENTRIES = 10**7  # more than a search takes: the zeros of its start did not count
 _KNOWN: dict[str, type[Parameterization]] = {
     "SL": SLParameterization,
     "IO": IOParameterization,
@@ -44,11 +43,11 @@ _KNOWN: dict[str, type[Parameterization]] = {
 
 def check_origin(controller: Controller, origin: Origin) -> None:
     """The filter must give the controller, and must not use a link before its delay."""
-    plant = plant_seen_by(origin.plant, controller)
-    fits = np.array_equal(np.subtract(origin.filter.shape, origin.fed_back), controller.shape)
+    plant, law = joined(origin.plant, controller)
+    fits = np.array_equal(np.subtract(origin.filter.shape, origin.fed_back), law.shape)
     _require(fits and origin.fed_back >= 0, "memory does not fit the filter and the controller")
     # Compared in the loop, where a controller that is all rounding does not count.
-    own, rebuilt = (_loop_values(plant, system) for system in (controller, origin.system()))
+    own, rebuilt = (_loop_values(plant, system) for system in (law, origin.system()))
     _require(_agree(own, rebuilt, np.abs(own).max()), "the filter does not give the controller")
     for offset, delay in origin.link_delays.items():
         link = as_offset(offset, "a link")
@@ -73,12 +72,11 @@ def check_design(design: Design) -> None:
     """The cost, the maps, the request and the controller must belong together."""
     plant, responses, performance = design.plant, design.responses, design.performance
     controller, dimension = design.controller, design.plant.dimension
-    _require(origin_of(controller) is not None, "the controller's filter is missing")
     same = math.isclose(performance.h2_norm(), design.cost, rel_tol=_SAME_NUMBER, abs_tol=_NO_COST)
     _require(same, "the cost is not the norm of the performance map")
     thetas = generic_frequencies(dimension)
     promised = performance(_POINT, thetas if dimension > 1 else thetas[:, 0])
-    loop = _loop_values(plant_seen_by(plant, controller), controller)
+    loop = _loop_values(*joined(plant, controller))
     same = _agree(loop, promised, np.abs(promised).max() + design.cost)
     _require(same, "the controller does not give the performance map")
 
@@ -98,12 +96,16 @@ def check_tuned(tuned: Tuned) -> None:
     """The controller must keep to the request, and have the costs."""
     controller = tuned.controller
     asked = {"link_delay": 0, "state_feedback": False} | tuned.request
-    request = TuningRequest.of(
-        tuned.plants, **asked, start=None, time_limit=None, most_entries=_MOST_ENTRIES
-    )
+    request = TuningRequest.of(tuned.plants, **asked, start=None, time_limit=None)
+    used, support = gain_of(controller, request.dimension).offsets, request.communication_extent
+    if isinstance(support, int):
+        near = distance(used) <= support
+    else:
+        near = locate(used, request.offsets) >= 0
+    _, law = joined(tuned.plant, controller)
     _require(
-        locate(gain_of(controller, request.dimension).offsets, request.offsets).min(initial=0) >= 0
-        and controller.order in (request.order, request.order * request.link_delay)
+        near.all()
+        and law.order in (request.order, request.order * request.link_delay)
         and min(controller.link_delays.values(), default=math.inf) >= request.link_delay
         and controller.state_feedback == request.state_feedback
         and {"communication_extent", "order"} <= {k for k, v in asked.items() if v is not None},

@@ -1,17 +1,20 @@
 """What a file says of a design, a tuned result or a controller, and the way back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.spatial_tf import sampled
-from lsi.controllers.controller import Controller, from_origin, origin_of
+from lsi.arguments import as_array, as_positive
+from lsi.controllers.controller import Controller, origin_of, with_origin
 from lsi.controllers.reduction import Origin
 from lsi.files import consistency
 from lsi.files.arrays import Reader, Writer
 from lsi.parameterizations.nrf import NetworkResponses
-from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state
+from lsi.plants.parts import Notes
+from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state, parts_of, plant_of
+from lsi.plants.reading import as_parts
 from lsi.sampling import as_sampling_time
 from lsi.synthesis.design import Design
 from lsi.synthesis.maps import Responses
@@ -29,6 +32,7 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         "controller": writer.add_all("controller", controller.blocks),
         "state_feedback": controller.state_feedback,
     }
+    manifest |= {"names": dict(controller.names)} if controller.names else {}
     if origin := origin_of(controller):
         plant = saved.plant if isinstance(saved, Design) else origin.plant
         manifest |= {
@@ -37,12 +41,14 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
             "filter": writer.add_all("filter", origin.filter.blocks),
             "memory": origin.fed_back,
             "link_delays": list(origin.link_delays.items()),
+            **_notes(plant),
         }
     if isinstance(saved, Controller):
         return {"version": 2, "kind": "controller", **manifest}
     if isinstance(saved, Design):
+        beyond_version_1 = "notes" in manifest
         return manifest | {
-            "version": 1,
+            **({"version": 2, "kind": "design"} if beyond_version_1 else {"version": 1}),
             "parameterization": saved.parameterization,
             "request": saved.request,
             "cost": saved.cost,
@@ -57,6 +63,7 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         "request": saved.request,
         "plants": [
             {"dt": plant.dt, "cost": cost, "blocks": writer.add_all(f"plants/{i}", plant.blocks)}
+            | _notes(plant)
             for i, (plant, cost) in enumerate(zip(saved.plants, saved.costs, strict=True))
         ],
         "centralized_cost": None if math.isnan(saved.centralized_cost) else saved.centralized_cost,
@@ -64,22 +71,34 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
     }
 
 
+def _notes(plant: LTSIPlant) -> dict[str, Any]:
+    """The entry for what the plant has beyond its blocks, if anything."""
+    notes = parts_of(plant).notes
+    integrator = None if notes.integrator is None else notes.integrator.tolist()
+    entry = {"names": dict(notes.names), "cut_error": notes.cut_error, "integrator": integrator}
+    return {"notes": entry} if any(entry.values()) else {}
+
+
 def restored(manifest: Manifest, reader: Reader) -> Saved:
     """The inverse of `described`. Raises `KeyError` or `ValueError` for what does not fit."""
-    kinds = {(1, None): _design, (2, "tuned"): _tuned, (2, "controller"): _controller}
+    kinds: dict[tuple[int, str | None], Callable[[Manifest, Reader], Saved]]
+    kinds = {(1, None): _design, (2, "design"): _design}
+    kinds |= {(2, "tuned"): _tuned, (2, "controller"): _controller}
     if (kind := (_typed(manifest, "version", int), manifest.get("kind"))) not in kinds:
         raise ValueError(f"version {kind[0]} has no kind {kind[1]}")
     saved = kinds[kind](manifest, reader)
     reader.require_all_read()
-    return saved  # type: ignore[return-value]
+    return saved
 
 
 def _controller(manifest: Manifest, reader: Reader) -> Controller:
     system = LocalSystem(**reader.get_all("controller", manifest["controller"], "ABCD"))
     state_feedback = _typed(manifest, "state_feedback", bool)
+    dt, names = manifest["dt"], manifest.get("names")
+    controller = Controller(**system.blocks, dt=dt, state_feedback=state_feedback, names=names)
     if not {"plant", "filter", "memory", "link_delays"} & set(manifest):
-        return Controller(**system.blocks, dt=manifest["dt"], state_feedback=state_feedback)
-    plant = _plant("plant", manifest["plant"], manifest["dt"], reader)
+        return controller
+    plant = _plant("plant", manifest["plant"], manifest, reader)
     origin = Origin(
         measuring_state(plant) if state_feedback else plant,
         LocalSystem(**reader.get_all("filter", manifest["filter"], "ABCD")),
@@ -87,13 +106,12 @@ def _controller(manifest: Manifest, reader: Reader) -> Controller:
         # Version 1 files may hold -1, where rounding before t = 0 counted as a use of the link.
         {k: max(delay, 0) for k, delay in _with_tuples(_typed(manifest, "link_delays", list))},
     )
-    controller = from_origin(system, origin, state_feedback)
     consistency.check_origin(controller, origin)
-    return controller
+    return with_origin(controller, origin)
 
 
 def _design(manifest: Manifest, reader: Reader) -> Design:
-    plant = _plant("plant", manifest["plant"], manifest["dt"], reader)
+    plant = _plant("plant", manifest["plant"], manifest, reader)
     dt = as_sampling_time(plant.dt)
     named, latent = (reader.get_all(key, manifest[key]) for key in ("responses", "latent"))
     maps = {name: sampled(G, dt) for name, G in (named | latent).items()}
@@ -116,7 +134,7 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
         _typed(manifest, "centralized_cost", float, int, type(None)),
     )
     tuned = Tuned(
-        tuple(_plant(f"plants/{i}", e["blocks"], e["dt"], reader) for i, e in enumerate(entries)),
+        tuple(_plant(f"plants/{i}", e["blocks"], e, reader) for i, e in enumerate(entries)),
         _with_tuples(_typed(manifest, "request", dict)),
         _controller(manifest, reader),
         tuple(float(_typed(entry, "cost", float, int)) for entry in entries),
@@ -127,10 +145,16 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
     return tuned
 
 
-def _plant(path: str, entries: Manifest, dt: Any, reader: Reader) -> LTSIPlant:
-    if dt is None:
+def _plant(path: str, blocks: Manifest, owner: Manifest, reader: Reader) -> LTSIPlant:
+    """The plant whose dt and notes stand in `owner`."""
+    if owner["dt"] is None:
         raise ValueError("a plant's dt is null")
-    return LTSIPlant(**reader.get_all(path, entries, BLOCKS), dt=dt)
+    entry = owner.get("notes", {"names": None, "cut_error": 0, "integrator": None})
+    values = list(reader.get_all(path, blocks, BLOCKS).values())
+    parts = as_parts(values, owner["dt"], entry["names"])
+    integrator = entry["integrator"] and as_array(entry["integrator"], "integrator")
+    cut_error = as_positive(entry["cut_error"], "cut_error", or_zero=True)
+    return plant_of(parts._replace(notes=Notes(parts.notes.names, cut_error, integrator)))
 
 
 def _typed(manifest: Manifest, key: str, *types: type) -> Any:

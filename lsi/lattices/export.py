@@ -12,6 +12,7 @@ from lsi.algebra.taps import symbol, taps_of
 from lsi.arguments import Array, as_array
 from lsi.lattices.sites import Sites
 from lsi.limits import EXPORT_COPIES, require_memory
+from lsi.names import Names
 
 if TYPE_CHECKING:
     import control
@@ -30,6 +31,7 @@ def to_control(
     dimension: int,
     sites: Any,
     theta: Any,
+    names: Names,
 ) -> "control.StateSpace":
     """A python-control system on a ring of `sites`, or at one `theta`.
 
@@ -56,7 +58,7 @@ def to_control(
         )
 
     def labels(name: str, size: int) -> list[str]:
-        return [f"{name}[{i}]" for i in range(count * size)]
+        return names.labels(name, size, count)
 
     return control.ss(
         matrix(A),

@@ -1,11 +1,14 @@
 """The usual disturbances and weights."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from lsi.algebra.blocks import as_block, as_state_matrix, as_weight, size_of
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.taps import is_diagonal
+from lsi.names import Names
 
 
 def standard_channels(
@@ -17,6 +20,7 @@ def standard_channels(
     input_weight: Any = 1.0,
     actuator_noise: Any = 1.0,
     sensor_noise: Any = 1.0,
+    names: Mapping[str, Sequence[str] | str] | None = None,
 ) -> dict[str, Any]:
     """The blocks of a plant with noise on its sensors and actuators, and weights on x and u.
 
@@ -33,11 +37,14 @@ def standard_channels(
     state_weight, input_weight, actuator_noise, sensor_noise : float, array_like or SpatialTF
         A scalar, a flat vector for a diagonal, or a block. They multiply the signals, so they are
         the square roots of LQG weights and covariances.
+    names : mapping, optional
+        As for `LTSIPlant`. Where the weights are diagonal, zeta takes the names of x and u, and w
+        those of y and u with "noise" appended, unless they are given.
 
     Returns
     -------
     dict
-        Keyword arguments for `LTSIPlant`.
+        Keyword arguments for `LTSIPlant` or `LTSIPlant.from_continuous`.
 
     Examples
     --------
@@ -53,7 +60,7 @@ def standard_channels(
     W = as_block(as_weight(actuator_noise, "actuator_noise", u), "actuator_noise", rows=u)
     V = as_block(as_weight(sensor_noise, "sensor_noise", y), "sensor_noise", rows=y)
     block = SpatialTF.block
-    return {
+    blocks = {
         "A": A,
         "B1": block([[np.zeros((x[0], V.shape[1])), B2 @ W]]),
         "B2": B2,
@@ -62,3 +69,14 @@ def standard_channels(
         "D12": block([[np.zeros((Q.shape[0], u[0]))], [R]]),
         "D21": block([[V, np.zeros((y[0], W.shape[1]))]]),
     }
+    if names is None:
+        return blocks
+    sizes = {"w": blocks["B1"].shape[1], "zeta": blocks["C1"].shape[0]}
+    given = Names.of(names, {"x": x[0], "u": u[0], "y": y[0]} | sizes)
+    derived = Names()
+    if {"x", "u"} <= set(given) and is_diagonal(Q) and is_diagonal(R):
+        derived = derived.replaced(zeta=given["x"]).extended("zeta", given["u"])
+    if {"y", "u"} <= set(given) and is_diagonal(V) and is_diagonal(W):
+        on_y, on_u = ([f"{name} noise" for name in given[signal]] for signal in "yu")
+        derived = derived.replaced(w=on_y).extended("w", on_u)
+    return blocks | {"names": {**derived, **given}}

@@ -1,20 +1,29 @@
 """The base class of all plants."""
 
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
-from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
+from lsi.algebra.blocks import counted
 from lsi.algebra.offsets import Offset
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.lattices import export
+from lsi.names import Names
+from lsi.plants import cells, delays, integral_action, weights
 from lsi.plants.circulant import blocks_of_ring
+from lsi.plants.continuous import discretized
+from lsi.plants.parts import SIGNALS, Notes, Parts
+from lsi.plants.reading import as_parts
+from lsi.plants.transfer import realized
 from lsi.sampling import as_sampling_time
 
 if TYPE_CHECKING:
     import control
 
-BLOCKS = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22")
+BLOCKS = tuple(SIGNALS)
 
 
 class LTSIPlant:
@@ -27,7 +36,8 @@ class LTSIPlant:
         y    = C2 x + D21 w + D22 u
 
     A subclass works out the blocks from its physical parameters and passes them to this
-    constructor; there is nothing to override. From then on, no attribute can be changed.
+    constructor; there is nothing to override. It may also build a plant by `from_continuous`,
+    `delayed` and their kin, and pass that alone. From then on, no attribute can be changed.
 
     Parameters
     ----------
@@ -39,6 +49,9 @@ class LTSIPlant:
     dt : float
         The sampling time. It only labels time: costs are sums over steps. None and True mean
         that it is unspecified, and fits any; `dt` is then True, which counts as 1.
+    names : mapping, optional
+        For any of "x", "w", "u", "zeta" and "y", one name per entry. A name then serves wherever
+        that entry's index does, and appears in exports, plots and errors.
 
     See Also
     --------
@@ -65,37 +78,31 @@ class LTSIPlant:
     D22: SpatialTF
     dt: float
 
+    _notes = Notes()
+
     def __init__(
         self,
         A: Any,
-        B1: Any,
-        B2: Any,
-        C1: Any,
-        C2: Any,
+        B1: Any = None,
+        B2: Any = None,
+        C1: Any = None,
+        C2: Any = None,
         D12: Any = None,
         D21: Any = None,
         D11: Any = None,
         D22: Any = None,
         dt: float | None = 1.0,
+        *,
+        names: Mapping[str, Sequence[str] | str] | None = None,
     ) -> None:
-        A, x = as_state_matrix(A)
-        B1, B2 = as_block(B1, "B1", rows=x), as_block(B2, "B2", rows=x)
-        C1, C2 = as_block(C1, "C1", columns=x), as_block(C2, "C2", columns=x)
-        blocks = {"A": A, "B1": B1, "B2": B2, "C1": C1, "C2": C2}
-        for name, block in blocks.items():
-            if 0 in block.shape:
-                raise ValueError(f"{name} is empty; every signal needs at least one entry per site")
-        w, u = size_of("B1", B1.shape[1], "column"), size_of("B2", B2.shape[1], "column")
-        zeta, y = size_of("C1", C1.shape[0], "row"), size_of("C2", C2.shape[0], "row")
-        blocks |= {"D11": as_block(D11, "D11", zeta, w), "D12": as_block(D12, "D12", zeta, u)}
-        blocks |= {"D21": as_block(D21, "D21", y, w), "D22": as_block(D22, "D22", y, u)}
-        self.__dict__.update(blocks, dt=as_sampling_time(dt) or True)
-        for name, block in blocks.items():
-            if block.dimension not in (0, self.dimension):
-                raise ValueError(
-                    f"offsets of mixed dimension: those of {name} have {block.dimension} entries, "
-                    f"but another block's have {self.dimension}; give one int per lattice axis"
-                )
+        others = [B1, B2, C1, C2, D11, D12, D21, D22]
+        if not isinstance(A, LTSIPlant):
+            parts = as_parts([A, *others], dt, names)
+        elif dt not in (1.0, A.dt) or any(value is not None for value in [*others, names]):
+            raise TypeError("a whole plant is passed alone; to change it, pass its blocks")
+        else:
+            parts = parts_of(A)
+        _fill(self, parts)
 
     def __setattr__(self, name: str, value: object) -> None:
         built = all(key in self.__dict__ for key in BLOCKS)
@@ -111,6 +118,18 @@ class LTSIPlant:
     def blocks(self) -> dict[str, SpatialTF]:
         """All nine blocks by name, fit for ``LTSIPlant(**blocks)``."""
         return {name: getattr(self, name) for name in BLOCKS}
+
+    # Plain properties would keep a subclass from using these two names for its own data.
+
+    @cached_property
+    def names(self) -> Mapping[str, tuple[str, ...]]:
+        """The names of the entries, for each signal that has them."""
+        return self._notes.names
+
+    @cached_property
+    def cut_error(self) -> float:
+        """By how much, at most, cutting off far taps changed an entry; see `from_continuous`."""
+        return self._notes.cut_error
 
     @property
     def dimension(self) -> int:
@@ -173,6 +192,7 @@ class LTSIPlant:
             dimension=max(block.dimension for block in self.blocks.values()),
             sites=sites,
             theta=theta,
+            names=self._notes.names,
         )
 
     @staticmethod
@@ -192,15 +212,209 @@ class LTSIPlant:
         """
         return LTSIPlant(**blocks_of_ring(system, sites, ninputs, nmeasurements))
 
+    @staticmethod
+    def from_continuous(
+        A: Any,
+        B1: Any,
+        B2: Any,
+        C1: Any,
+        C2: Any,
+        D12: Any = None,
+        D21: Any = None,
+        D11: Any = None,
+        D22: Any = None,
+        *,
+        dt: float,
+        method: str = "zoh",
+        tolerance: float = 1e-10,
+        names: Mapping[str, Sequence[str] | str] | None = None,
+    ) -> "LTSIPlant":
+        """The sampled plant of ``dx/dt = A x + B1 w + B2 u``, where w is white of unit intensity.
+
+        B1, D11 and D21 are divided by ``sqrt(dt)``, so that the cost tends to the continuous H2
+        norm as `dt` falls. A signal w(t) is therefore simulated as ``sqrt(dt) w(t)``.
+
+        Parameters
+        ----------
+        A, B1, B2, C1, C2, D12, D21, D11, D22, names
+            As for `LTSIPlant`, or from `standard_channels`.
+        dt : float
+            The sampling time.
+        method : {"zoh", "euler", "on_site"}
+            "zoh" is exact for held inputs, but has far taps, and so is for `tune`. "euler" keeps
+            the model's taps. "on_site" is exact within a site, and holds the neighbours' states
+            like inputs.
+        tolerance : float
+            For "zoh": far taps are cut while no entry of ``A - I``, B1 or B2 changes by more than
+            this share of the sum of its taps' moduli. The result states the change as
+            `cut_error`. Values at theta = 0 are kept, so that a drift stays one.
+
+        Warns
+        -----
+        UserWarning
+            If the method makes a mode grow that does not grow in continuous time.
+
+        Examples
+        --------
+        >>> heat = lsi.standard_channels(A=lsi.shift(1) - 2 + lsi.shift(-1), B2=1, C2=1)
+        >>> lsi.LTSIPlant.from_continuous(**heat, dt=0.1, tolerance=1e-6)
+        <LTSIPlant on Z^1: 1 state, ... extent 4, dt=0.1, cut error 8e-07>
+        """
+        model = as_parts([A, B1, B2, C1, C2, D11, D12, D21, D22], None, names)
+        return plant_of(discretized(model, dt, method, tolerance))
+
+    @staticmethod
+    def from_transfer(
+        P: Any,
+        ninputs: int = 1,
+        nmeasurements: int = 1,
+        *,
+        dt: float | None = None,
+        names: Mapping[str, Sequence[str] | str] | None = None,
+    ) -> "LTSIPlant":
+        """A plant with the fewest states that has the transfer function `P`.
+
+        Parameters
+        ----------
+        P : SpatialTF, or nested lists of them
+            A causal map from [w; u] to [zeta; y].
+        ninputs, nmeasurements : int
+            The sizes of u and y per site.
+        dt : float, optional
+            By default that of `P`, if it has one.
+        names : mapping, optional
+            As for `LTSIPlant`.
+
+        Examples
+        --------
+        >>> G = (1 + 0.3 * lsi.shift(1)) / (lsi.z - 1.2)
+        >>> lsi.LTSIPlant.from_transfer([[G, 0, G], [0, 0, 1], [G, 1, G]]).nstates
+        1
+        """
+        return plant_of(realized(P, ninputs, nmeasurements, dt, names))
+
+    def delayed(self, inputs: Any = 0, measurements: Any = 0) -> "LTSIPlant":
+        """The plant with dead time on u, on y, or on both. The delay lines are its last states.
+
+        The cost keeps weighing the commanded u: D12 is not delayed, nor is a filter on it from
+        `weighted`. A measurement is delayed together with its noise.
+
+        Parameters
+        ----------
+        inputs, measurements : int, sequence or mapping
+            Steps: one number for all entries, one per entry, or ``{name or index: steps}``.
+
+        Examples
+        --------
+        >>> lsi.plants.HeatRod().delayed(inputs=2, measurements=1).nstates
+        4
+        """
+        return plant_of(delays.delayed(self._changeable, inputs, measurements))
+
+    def weighted(self, regulated: Any = None, disturbances: Any = None) -> "LTSIPlant":
+        """The plant with ``W zeta`` as its regulated output, and driven by ``V w``.
+
+        The filters' states come after the plant's.
+
+        Parameters
+        ----------
+        regulated, disturbances : float, array_like, SpatialTF, python-control system or mapping
+            W and V: causal, stable, and free to depend on theta. A scalar acts on every entry. A
+            flat list is a diagonal, and so is ``{name: scalar}``, with 1 for the other entries.
+
+        Examples
+        --------
+        A slowly varying load, where w is [sensor noise; load]:
+
+        >>> lsi.plants.HeatRod().weighted(disturbances=[1, 0.2 / (lsi.z - 0.98)]).nstates
+        2
+        """
+        return plant_of(weights.weighted(self._changeable, regulated, disturbances))
+
+    def grouped(self, sites: Offset, inputs: Any = None, measurements: Any = None) -> "LTSIPlant":
+        """The plant whose sites are cells of several sites. Offsets and costs are then per cell.
+
+        Each signal of a cell is stacked site by site, and a name gets its site's number.
+
+        Parameters
+        ----------
+        sites : int or tuple of int
+            The size of a cell along each axis.
+        inputs, measurements : sequence, optional
+            The sites of a cell that keep their u, or their y; by default all. They count from 0,
+            on a grid in lexicographic order or as tuples.
+
+        Examples
+        --------
+        >>> lsi.plants.HeatRod().grouped(2, inputs=[0])
+        <LTSIPlant on Z^1: 2 states, 1 input and 2 measurements per site, extent 1, dt=1>
+        """
+        return plant_of(cells.grouped(self._changeable, sites, inputs, measurements))
+
+    def with_integral_action(self, measurements: Any = None, weight: Any = 1.0) -> "LTSIPlant":
+        """The plant for which `tune` and ``synthesize`` return controllers with integrators.
+
+        The integrals of the `measurements` over time are its last states, measurements and
+        regulated outputs, so they count in its cost. The controller that comes back contains
+        them as its last states, and runs on the original plant. There a constant load leaves
+        these measurements at zero. Call this after all other changes to the plant.
+
+        Parameters
+        ----------
+        measurements : int, str or sequence, optional
+            The entries of y to hold at zero, no more than there are inputs. By default all.
+        weight : float, array_like or SpatialTF
+            The factor on the integrals in the cost. A larger one removes an error sooner.
+
+        Examples
+        --------
+        >>> rod = lsi.plants.HeatRod()
+        >>> pi = lsi.tune(rod.with_integral_action(weight=0.1), communication_extent=0, order=0)
+        >>> pi.controller, lsi.verify(rod, pi.controller).stable
+        (<Controller 1x1: 1 state per site, communication extent 0>, True)
+        """
+        return plant_of(integral_action.integrating(self._changeable, measurements, weight))
+
+    @property
+    def _changeable(self) -> Parts:
+        if self._notes.integrals:
+            raise ValueError(
+                "this plant has integral action, whose states belong to the controller; change the "
+                "original plant, and call with_integral_action last"
+            )
+        return parts_of(self)
+
     def __repr__(self) -> str:
+        cut = f", cut error {self._notes.cut_error:.2g}" * bool(self._notes.cut_error)
         return (
             f"<{type(self).__name__} on Z^{self.dimension}: {counted(self.nstates, 'state')}, "
             f"{counted(self.ninputs, 'input')} and {counted(self.nmeasurements, 'measurement')} "
-            f"per site, extent {self.extent}, dt={self.dt is True or format(self.dt, 'g')}>"
+            f"per site, extent {self.extent}, dt={self.dt is True or format(self.dt, 'g')}{cut}>"
         )
+
+
+def parts_of(plant: LTSIPlant) -> Parts:
+    return Parts(plant.blocks, as_sampling_time(plant.dt), plant._notes)
+
+
+def plant_of(parts: Parts) -> LTSIPlant:
+    _fill(plant := object.__new__(LTSIPlant), parts)
+    return plant
+
+
+def _fill(plant: LTSIPlant, parts: Parts) -> None:
+    plant.__dict__.update(parts.blocks, dt=parts.dt or True, _notes=parts.notes)
+
+
+def names_of(plant: LTSIPlant) -> Names:
+    """`plant.names`, even if a subclass means something else by that."""
+    return plant._notes.names
 
 
 def measuring_state(plant: LTSIPlant) -> LTSIPlant:
     """The plant with ``y = x``."""
-    sensors = {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
-    return LTSIPlant(**(plant.blocks | sensors), dt=plant.dt)
+    parts, sensors = parts_of(plant), {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
+    names = parts.notes.names.replaced(y=parts.notes.names.get("x"))
+    notes = attrs.evolve(parts.notes, names=names, integrator=integral_action.on_the_state(parts))
+    blocks = list((plant.blocks | sensors).values())
+    return plant_of(as_parts(blocks, plant.dt, None)._replace(notes=notes))

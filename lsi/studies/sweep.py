@@ -1,6 +1,5 @@
 """Run a sweep, here or on an executor."""
 
-import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import closing
@@ -93,7 +92,7 @@ def sweep(
     Request.of([], 1, 0, **{key: request[key] for key in _FOR_SYNTHESIZE if key in request})
     for name, plant in named.items():
         require(plant, LTSIPlant, f"plants[{name!r}]")
-        TuningRequest.of(plant, 0, **_TUNING | tuning, start=None, most_entries=math.inf)
+        TuningRequest.of(plant, 0, **_TUNING | tuning, start=None)
         curves += [
             _exact_curve(name, plant, kind, swept, radii, request) for kind in kinds if radii
         ]

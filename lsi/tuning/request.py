@@ -1,6 +1,7 @@
 """What a user asks of `tune`, checked and in one form."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -11,11 +12,11 @@ from lsi.algebra.blocks import counted
 from lsi.algebra.local_system import delays_by_sparsity, gain_of
 from lsi.algebra.offsets import Support
 from lsi.algebra.taps import taps_of
-from lsi.analysis.loop import plant_seen_by
+from lsi.analysis.loop import Law, joined
 from lsi.arguments import Array, as_flag, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
 from lsi.errors import TooLargeError
-from lsi.plants.plant import LTSIPlant, measuring_state
+from lsi.plants.plant import LTSIPlant, measuring_state, parts_of
 from lsi.sampling import common_sampling_time
 
 _SIZES = {
@@ -29,19 +30,18 @@ _SIZES = {
 _MOST_ENTRIES = 4000  # the search keeps several square matrices of this size, 128 MB each
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Request:
-    """The arguments of `tune`. `offsets` holds 0; `seen` are the plants as the law reads them."""
+    """The arguments of `tune`. `seen` are the plants as the law reads them."""
 
     plants: tuple[LTSIPlant, ...]
     seen: tuple[LTSIPlant, ...]
     dt: float | None
     communication_extent: Support
-    offsets: Array
     order: int
     link_delay: int
     state_feedback: bool
-    start: Controller | None
+    start: Law | None
     time_limit: float | None
 
     @classmethod
@@ -54,7 +54,6 @@ class Request:
         state_feedback: Any,
         start: Any,
         time_limit: Any,
-        most_entries: float = _MOST_ENTRIES,
     ) -> "Request":
         plants = _plants(plant)
         periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
@@ -62,7 +61,7 @@ class Request:
         if state_feedback is not None:
             state_feedback = as_flag(state_feedback, "state_feedback")
         if start is not None:
-            _require_fit(start, first, state_feedback, link_delay)
+            start = _as_start(start, first, state_feedback, link_delay)
             state_feedback = start.state_feedback
             periods.append(("start", start.dt))
             if communication_extent is None:
@@ -70,36 +69,42 @@ class Request:
         elif communication_extent is None:
             raise ValueError("give communication_extent, such as 1, or a controller as start")
         if order is None:
-            order = first.nstates if start is None else start.order
+            order = start.order if start else first.nstates - parts_of(first).notes.integrals
         order = as_integer(order, "order", minimum=0)
         support = lattice.as_support(communication_extent, "communication_extent", first.dimension)
         seen = tuple(map(measuring_state, plants)) if state_feedback else plants
-        entries = (seen[0].ninputs + order) * (seen[0].nmeasurements + order)
-        entries *= lattice.support_size(support, first.dimension)
-        if start is not None:  # its zeros are not searched
-            entries -= int((gain_of(start, first.dimension).matrices == 0).sum())
-        if max(entries, (order * link_delay * (start is None)) ** 2) > most_entries:
-            raise TooLargeError(
-                f"order={order} with this communication_extent and link_delay is too large to "
-                f"tune: the limit is {most_entries:,} entries; ask for less, or reduce the start"
-            )
-        offsets = lattice.support_offsets(support, first.dimension)
-        offsets, _ = lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))
-        request = cls(
+        return cls(
             plants,
             seen,
             common_sampling_time(*periods),
             support,
-            offsets,
             order,
             link_delay,
             bool(state_feedback),
             start,
             None if time_limit is None else as_positive(time_limit, "time_limit"),
         )
+
+    def require_tunable(self) -> None:
+        """Raise if the search would be too large, or `start` does not fit in it."""
+        order, start, seen = self.order, self.start, self.seen[0]
+        entries = (seen.ninputs + order) * (seen.nmeasurements + order)
+        entries *= lattice.support_size(self.communication_extent, self.dimension)
+        if start is not None:  # its zeros are not searched
+            entries -= int((gain_of(start, self.dimension).matrices == 0).sum())
+        if max(entries, (order * self.link_delay * (start is None)) ** 2) > _MOST_ENTRIES:
+            raise TooLargeError(
+                f"order={order} with this communication_extent and link_delay is too large to "
+                f"tune: the limit is {_MOST_ENTRIES:,} entries; ask for less, or reduce the start"
+            )
         if start is not None:
-            request._require_room_for(start)
-        return request
+            self._require_room_for(start)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Those that a site may read, 0 among them."""
+        offsets = lattice.support_offsets(self.communication_extent, self.dimension)
+        return lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))[0]
 
     @property
     def dimension(self) -> int:
@@ -134,7 +139,7 @@ class Request:
                 allowed[:, :m, :p] &= ~barred
         return allowed
 
-    def _require_room_for(self, start: Controller) -> None:
+    def _require_room_for(self, start: Law) -> None:
         offsets = gain_of(start, self.dimension).offsets
         if start.order > self.order:
             raise ValueError(
@@ -172,14 +177,17 @@ def _plants(value: Any) -> tuple[LTSIPlant, ...]:
                     f"plants must have one shape, but the number of {noun} is {own} in plant[{i}] "
                     f"and {first} in plant[0]"
                 )
+        own, first = (np.asarray(parts_of(P).notes.integrator) for P in (plant, plants[0]))
+        if not np.array_equal(own, first):
+            raise ValueError(f"plant[{i}] and plant[0] must have the same integral action, or none")
     return plants
 
 
-def _require_fit(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int) -> None:
+def _as_start(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int) -> Law:
     require(start, Controller, "start")
     if state_feedback is not None and state_feedback != start.state_feedback:
         raise ValueError(f"state_feedback is {state_feedback}, but start was made the other way")
-    plant_seen_by(plant, start, "start")
+    _, start = joined(plant, start, "start")
     if start.dimension not in (0, plant.dimension):
         raise ValueError(
             f"start has offsets with {start.dimension} entries, but the plant's lattice has "
@@ -191,3 +199,4 @@ def _require_fit(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: 
                 f"start can use the value from offset {offset} after {counted(delay, 'step')}, but "
                 f"link_delay is {link_delay}; at least its C and D must be on-site"
             )
+    return start

@@ -16,7 +16,6 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.local_system import LocalSystem, gain_of
 from lsi.algebra.symmetry import keeping
 from lsi.arguments import Array
-from lsi.controllers.controller import Controller
 from lsi.tuning.frequencies import Frequencies
 from lsi.tuning.objective import Objective
 from lsi.tuning.refinement import Candidate, Refinery
@@ -132,7 +131,7 @@ class Search:
         points = self.refinery.race(Objective.of(self.refinery.scaled, grids, structure), starts)
         return self.refinery.finish(points[0], grids) if points else None
 
-    def _polished(self, start: Controller) -> Outcome | None:
+    def _polished(self, start: LocalSystem) -> Outcome | None:
         request, refinery = self.request, self.refinery
         own = refinery.units.gain(gain_of(start, request.dimension))
         free = request.allowed(request.offsets, request.order)

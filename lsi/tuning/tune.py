@@ -10,7 +10,7 @@ import numpy as np
 from lsi.algebra.blocks import counted
 from lsi.analysis.centralized import lower_bound
 from lsi.analysis.drift import Drifts
-from lsi.controllers.controller import Controller
+from lsi.controllers.controller import Controller, made_for
 from lsi.errors import InfeasibleError, NumericalError
 from lsi.plants.plant import LTSIPlant
 from lsi.progress import progress_bar
@@ -49,7 +49,8 @@ def tune(
         The sites whose y and controller state a site may read: within a radius, or at these
         offsets. It always reads its own.
     order : int, optional
-        The states per site; 0 is a static law. By default the plant's, or that of `start`.
+        The states per site; 0 is a static law. By default the plant's, or that of `start`. The
+        integrators of `LTSIPlant.with_integral_action` come on top.
     link_delay : int
         The steps after which a neighbour's value is first used. With 1, C and D are on-site. Each
         further step adds `order` states, in which the values wait.
@@ -80,6 +81,7 @@ def tune(
     request = Request.of(
         plant, communication_extent, order, link_delay, state_feedback, start, time_limit
     )
+    request.require_tunable()
     with progress_bar(request.structures, progress, "tune") as advance:
         drifts = [Drifts.of(P) for P in request.seen]
         bounds = [_bound(request, i, own) for i, own in enumerate(drifts)]
@@ -93,7 +95,7 @@ def tune(
             f"the tuned cost {max(costs):.8g} is below the centralized cost, so one of the two is "
             "wrong; the plant is too ill-conditioned"
         )
-    controller = Controller(**system.blocks, dt=request.dt, state_feedback=request.state_feedback)
+    controller = made_for(request.seen[0], system, request.state_feedback, request.dt)
     bound = float(np.max(bounds))
     return Tuned(request.plants, request.arguments(), controller, costs, bound, refinery.timed_out)
 

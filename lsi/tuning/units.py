@@ -8,19 +8,9 @@ import numpy as np
 from lsi.algebra.taps import Taps, taps_of
 from lsi.analysis.drift import Drifts
 from lsi.arguments import Array
+from lsi.plants.parts import SIGNALS
 from lsi.plants.plant import LTSIPlant
 
-_SIGNALS = {
-    "A": ("x", "x"),
-    "B1": ("x", "w"),
-    "B2": ("x", "u"),
-    "C1": ("zeta", "x"),
-    "C2": ("y", "x"),
-    "D11": ("zeta", "w"),
-    "D12": ("zeta", "u"),
-    "D21": ("y", "w"),
-    "D22": ("y", "u"),
-}
 _REWEIGHTINGS = 8  # by then the weights hardly move
 
 
@@ -42,7 +32,7 @@ class Units:
         total = sum(counts.values())
         labels |= {"w": np.full(P.ndisturbances, total), "zeta": np.full(P.nregulated, total + 1)}
         rows, logs, identity = [], [], np.eye(total + 2)
-        for name, (to, source) in _SIGNALS.items():
+        for name, (to, source) in SIGNALS.items():
             taps = [taps_of(getattr(plant, name), P.dimension).matrices for plant in plants]
             sizes = np.abs(np.concatenate(taps)).max(axis=0, initial=0.0)
             i, j = np.nonzero(sizes)
@@ -66,7 +56,7 @@ class Units:
         return LTSIPlant(
             **{
                 name: np.diag(1 / units[to]) @ getattr(plant, name) @ np.diag(units[source])
-                for name, (to, source) in _SIGNALS.items()
+                for name, (to, source) in SIGNALS.items()
             },
             dt=plant.dt,
         )

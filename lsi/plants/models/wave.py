@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from lsi.algebra.offsets import ball
-from lsi.algebra.spatial_tf import SpatialTF
 from lsi.arguments import as_positive, as_real
 from lsi.plants.channels import standard_channels
+from lsi.plants.models.differences import laplacian
 from lsi.plants.plant import LTSIPlant
 
 
@@ -31,9 +30,7 @@ class Wave(LTSIPlant):
     def __init__(self, courant: float = 0.5, damping: float = 0.0, **channels: Any) -> None:
         self.courant = as_positive(courant, "courant", or_zero=True)
         self.damping = as_real(damping, "damping")
-        star = ball(1, self._axes)
-        laplacian = SpatialTF({tuple(k): 1 if k.any() else 1 - len(star) for k in star})
-        pull, keep = self.courant**2 * laplacian, 1 - self.damping
+        pull, keep = self.courant**2 * laplacian(self._axes), 1 - self.damping
         A = [[1 + pull, keep], [pull, keep]]
         super().__init__(**standard_channels(A, B2=[1, 1], C2=[1, 0], **channels))
 

@@ -1,0 +1,67 @@
+"""The exponential of a static Laurent matrix.
+
+SciPy's `expm` at each theta, transformed back, would leave rounding in the taps that must be zero,
+and blur the small ones. Taylor's series with scaling and squaring on the taps does neither.
+"""
+
+import itertools
+
+import numpy as np
+
+from lsi.algebra.offsets import distance
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.taps import Taps, entry_sizes, taps_of
+from lsi.errors import TooLargeError
+from lsi.solvers.gramian import OVERFLOW, spectral_radius
+from lsi.solvers.scaling import nonzero
+
+_NEGLIGIBLE = 1e-18  # a term or a tap beside its entry: well below rounding, so it may add up
+_MOST_TAPS = 2000  # a product then takes about a second
+
+
+def expm1(M: SpatialTF) -> SpatialTF:
+    """``exp(M) - I``, which keeps the digits of a small M."""
+    norm = float(spectral_radius(entry_sizes(M)))  # in the best units
+    squarings = int(np.ceil(np.log2(max(norm, 1.0))))
+    term = total = M = M / 2.0**squarings
+    for k in itertools.count(2):
+        term = _without_dust(term @ M / k, total)
+        if not term.offsets:
+            break
+        total = total + term
+    for _ in range(squarings):
+        total = 2 * total + total @ total
+        total = _without_dust(total, total)
+        if len(total.offsets) > _MOST_TAPS or not entry_sizes(total).max() < OVERFLOW:
+            raise TooLargeError(
+                "within one step, the plant grows or spreads too far; use a shorter dt"
+            )
+    return total
+
+
+def _without_dust(G: SpatialTF, beside: SpatialTF) -> SpatialTF:
+    offsets, taps = taps_of(G, G.dimension)
+    keep = (np.abs(taps) > _NEGLIGIBLE * entry_sizes(beside)).any(axis=(1, 2))
+    return Taps(offsets[keep], taps[keep]).block()
+
+
+def cut(G: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
+    """G with the fewest hops that change no entry by more than `tolerance`, and that change.
+
+    It is relative to the sum of the entry's moduli. What is cut off is shared among the taps that
+    stay and have the same parity, so the values at theta = 0 and pi stay as they are.
+    """
+    offsets, taps = taps_of(G, G.dimension)
+    hops, sizes = distance(offsets), nonzero(entry_sizes(G))
+    parities = (offsets % 2) @ 2 ** np.arange(G.dimension)
+    for radius in range(hops.max(initial=0)):
+        near = (hops <= radius)[:, None, None]
+        kept = taps * near
+        for parity in np.unique(parities):
+            alike = (parities == parity)[:, None, None]
+            shares = np.abs(taps) * (near & alike)
+            shares = np.where(shares.any(axis=0), shares, np.abs(taps) * near)
+            kept += shares / nonzero(shares.sum(axis=0)) * (taps * (alike & ~near)).sum(axis=0)
+        if (error := (np.abs(kept - taps).sum(axis=0) / sizes).max()) <= tolerance:
+            return Taps(offsets, kept).block(), float(error)
+    return G, 0.0

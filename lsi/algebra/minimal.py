@@ -1,0 +1,92 @@
+"""A causal `SpatialTF` as a `LocalSystem` with the fewest states.
+
+Each column first gets a copy of the poles, which B drives alike at every theta. Then the states go
+that no tap of C sees. What is left may still hide a direction at every theta, if that direction
+turns with theta; `laurent_basis` removes it.
+"""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from lsi.algebra.interconnection import static
+from lsi.algebra.laurent_basis import seen_at_each_theta
+from lsi.algebra.local_system import LocalSystem, transposed
+from lsi.algebra.lumped import causal_coefficients
+from lsi.algebra.operations import direct_term, later_part
+from lsi.algebra.products import delay_line
+from lsi.algebra.series import Series
+from lsi.algebra.spatial_tf import SpatialTF, series_of, wrap
+from lsi.algebra.symmetry import generic_frequencies
+from lsi.algebra.taps import Taps, symbol
+from lsi.arguments import Array
+from lsi.errors import NumericalError
+from lsi.limits import require_memory
+from lsi.solvers.gramian import SPLIT_POLE
+from lsi.solvers.observability import observable_part, probing_points
+from lsi.solvers.scaling import equilibrate
+
+# The distance within which poles count as one, and the share below which a state counts as unseen.
+# The second pair is for distinct poles that crowd together.
+_RESOLUTIONS = ((SPLIT_POLE, 1e-10), (1e-7, 1e-13))
+_ACCURACY = 1e-8  # of each entry's frequency response
+_ROUNDING = 1e-13  # of A, in states of size 1; near a multiple pole it moves the response further
+_BESIDE = 10.0 ** -np.arange(5)  # the distances from the unit circle at which the result is checked
+_COPIES = 8  # of the sampled outputs, in complex numbers and their QR factors
+
+
+def minimal_system(G: SpatialTF) -> LocalSystem:
+    """A realization of the causal G, checked against it."""
+    G = wrap(series_of(G).canonical)  # without a sampling time, which blocks do not carry
+    if not later_part(G).offsets:
+        return static(direct_term(G))
+    series = causal_coefficients(series_of(G)).balanced()
+    for same, tolerance in _RESOLUTIONS:
+        poles = np.append(series.modes.poles, np.zeros(series.length - 1))
+        points = probing_points(poles, same)
+        candidates = [
+            *_realizations(series, points, tolerance),
+            *map(transposed, _realizations(series.transposed(), points, tolerance)),
+        ]
+        for system in sorted(candidates, key=lambda system: system.order):
+            if _agrees(system, series, poles):
+                return system
+            logging.getLogger("lsi").info("a realization of order %d is inaccurate", system.order)
+    raise NumericalError(
+        "the transfer function has no accurate realization, since its poles nearly cancel or "
+        "coincide; give its states and blocks instead"
+    )
+
+
+def _realizations(series: Series, points: Array, tolerance: float) -> Iterator[LocalSystem]:
+    """One with a constant A and B, and then, if there is one, a smaller one."""
+    taps, rows, columns, width = series.data.shape
+    size = len(points) * taps * rows * columns * width + (columns * width) ** 2
+    require_memory(_COPIES * size, "this realization", "shorten the response, or use fewer taps")
+    later = series.data[..., 1:]
+    units = equilibrate(np.abs(later).max(axis=(0, 3))[None])[2]
+    A, b = delay_line(series.length - 1, series.modes)
+    C = (later * units[:, None]).reshape(-1, len(b))
+    A, C, B = (M.T for M in observable_part(A.T, C.T, b[None], points, tolerance))
+    A, B = np.kron(np.eye(columns), A), np.kron(np.diag(1 / units), B)
+    A, B, C = observable_part(A, B, C.reshape(taps * rows, -1), points, tolerance)
+    outputs = Taps(series.offsets, C.reshape(taps, rows, len(A))).block()
+    yield (system := LocalSystem(SpatialTF(A), SpatialTF(B), outputs, wrap(series.sample(0))))
+    if smaller := seen_at_each_theta(system, points, tolerance):
+        yield smaller
+
+
+def _agrees(system: LocalSystem, series: Series, poles: Array) -> bool:
+    """Whether the responses agree just outside the unit circle, beside each pole."""
+    directions = np.exp(1j * np.unique(np.append(np.abs(np.angle(poles)), [1.0, 2.0]).round(6)))
+    z = np.outer(1 + _BESIDE * np.exp(1j), directions).ravel()
+    thetas = generic_frequencies(max(series.dimension, 1), 2)
+    phases = np.exp(-1j * thetas[:, : series.dimension] @ series.offsets.T)
+    taps = series.taps_at(z)
+    wanted, sizes = np.einsum("tk,zkij->ztij", phases, taps), np.abs(taps).sum(axis=1)[:, None]
+    A, B, C, D = (symbol(block, thetas) for block in system.blocks.values())
+    resolvent = np.linalg.inv(z[:, None, None, None] * np.eye(system.order) - A)
+    left, right = C @ resolvent, resolvent @ B
+    noise = np.linalg.norm(left, axis=-1)[..., None] * np.linalg.norm(right, axis=-2)[..., None, :]
+    return bool((np.abs(left @ B + D - wanted) <= _ACCURACY * sizes + _ROUNDING * noise).all())

@@ -1,0 +1,79 @@
+"""What a plant is made of. Each way to build or change one makes these parts."""
+
+from typing import NamedTuple
+
+import attrs
+
+from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.arguments import Array
+from lsi.names import Names
+
+
+@attrs.frozen(eq=False)
+class Notes:
+    """`names` and `cut_error` are those of `LTSIPlant`.
+
+    With integral action, the last states and measurements are ``integrals+ = integrals +
+    integrator @ y``, where y are the other measurements. They belong to the controller.
+    """
+
+    names: Names = attrs.field(factory=Names)
+    cut_error: float = 0.0
+    integrator: Array | None = None
+
+    @property
+    def integrals(self) -> int:
+        """How many there are."""
+        return 0 if self.integrator is None else len(self.integrator)
+
+
+class Parts(NamedTuple):
+    """The nine blocks, the sampling time if there is one, and the rest."""
+
+    blocks: dict[str, SpatialTF]
+    dt: float | None
+    notes: Notes
+
+    def size(self, signal: str) -> int:
+        """The number of entries per site."""
+        name, axis = next((name, s.index(signal)) for name, s in SIGNALS.items() if signal in s)
+        return self.blocks[name].shape[axis]
+
+    @property
+    def system(self) -> LocalSystem:
+        """The map from [w; u] to [zeta; y]."""
+        A, B1, B2, C1, C2, D11, D12, D21, D22 = self.blocks.values()
+        block = SpatialTF.block
+        return LocalSystem(
+            A, block([[B1, B2]]), block([[C1], [C2]]), block([[D11, D12], [D21, D22]])
+        )
+
+    def holding(self, system: LocalSystem) -> "Parts":
+        """With the blocks of another `system` that has the same u and y."""
+        return self._replace(blocks=blocks_of(system, self.size("u"), self.size("y")))
+
+    def renamed(self, names: Names) -> "Parts":
+        return self._replace(notes=attrs.evolve(self.notes, names=names))
+
+
+SIGNALS = {
+    "A": ("x", "x"),
+    "B1": ("x", "w"),
+    "B2": ("x", "u"),
+    "C1": ("zeta", "x"),
+    "C2": ("y", "x"),
+    "D11": ("zeta", "w"),
+    "D12": ("zeta", "u"),
+    "D21": ("y", "w"),
+    "D22": ("y", "u"),
+}
+"""For each block, the signals of its rows and of its columns."""
+
+
+def blocks_of(system: LocalSystem, ninputs: int, nmeasurements: int) -> dict[str, SpatialTF]:
+    """The blocks of a map from [w; u] to [zeta; y]."""
+    whole = SpatialTF.block([[system.A, system.B], [system.C, system.D]])
+    x, u, y = slice(system.order), slice(-ninputs, None), slice(-nmeasurements, None)
+    places = {"x": x, "w": slice(x.stop, u.start), "u": u, "zeta": slice(x.stop, y.start), "y": y}
+    return {name: whole[places[to], places[source]] for name, (to, source) in SIGNALS.items()}

@@ -1,0 +1,77 @@
+"""Filters on the regulated output and on the disturbance of a plant."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lsi.algebra.interconnection import driven_by, followed_by, identity, side_by_side
+from lsi.algebra.local_system import LocalSystem
+from lsi.algebra.minimal import minimal_system
+from lsi.algebra.spatial_tf import SpatialTF, as_tf
+from lsi.plants.parts import Parts
+from lsi.sampling import common_sampling_time
+
+
+def weighted(plant: Parts, regulated: Any, disturbances: Any) -> Parts:
+    """What `LTSIPlant.weighted` describes."""
+    u, y = identity(plant.size("u")), identity(plant.size("y"))
+    if regulated is not None:
+        plant, W = _with_filter(plant, regulated, "regulated", "zeta")
+        plant = plant.holding(followed_by(plant.system, side_by_side([W, y])))
+    if disturbances is not None:
+        plant, V = _with_filter(plant, disturbances, "disturbances", "w")
+        plant = plant.holding(driven_by(plant.system, side_by_side([V, u])))
+    return plant
+
+
+def _with_filter(plant: Parts, value: Any, name: str, signal: str) -> tuple[Parts, LocalSystem]:
+    """The plant with the sampling time and the names that the filter leaves, and the filter."""
+    size, names, dt = plant.size(signal), plant.notes.names, plant.dt
+    parts = _diagonal_parts(value, name, plant, signal)
+    dimension = max(block.dimension for block in plant.blocks.values())
+    for part in parts:
+        _require_filter(part, name, dimension)
+        dt = common_sampling_time(("the plant", dt), (name, part.dt))
+    filter = side_by_side([minimal_system(part) for part in parts])
+    side, kind = (1, "columns") if signal == "zeta" else (0, "rows")
+    if filter.shape[side] != size:
+        raise ValueError(
+            f"{name} has {filter.shape[side]} {kind}, but {signal} has {size} per site; give a "
+            f"scalar, a flat list of {size} for a diagonal, or a matrix with {size} {kind}"
+        )
+    if len(parts) < size or filter.shape != (size, size):  # it mixes the entries
+        names = names.replaced(**{signal: None})
+    names = names.extended("x", [f"{signal} filter"] * filter.order)
+    return plant.renamed(names)._replace(dt=dt), filter
+
+
+def _diagonal_parts(value: Any, name: str, plant: Parts, signal: str) -> list[SpatialTF]:
+    """One scalar per entry, or else one matrix."""
+    size = plant.size(signal)
+    if isinstance(value, Mapping) and any(isinstance(key, str) for key in value):
+        places = plant.notes.names.indices(signal, size, list(value), name)
+        given = dict(zip(places, value.values(), strict=True))
+        value = [as_tf(given.get(i, 1), name) for i in range(size)]
+        if any(part.shape != (1, 1) for part in value):
+            raise ValueError(f"{name} must give a scalar for each name; else give a whole matrix")
+    G = as_tf(value, name, flat=(-1, 1))
+    if G.shape == (1, 1):
+        return [G] * size
+    is_flat = G.shape != as_tf(value, name, flat=(1, -1)).shape
+    return [G[i] for i in range(G.shape[0])] if is_flat else [G]
+
+
+def _require_filter(G: SpatialTF, name: str, dimension: int) -> None:
+    if dimension and G.dimension not in (0, dimension):
+        raise ValueError(
+            f"{name} has offsets with {G.dimension} entries, but the plant's lattice has "
+            f"dimension {dimension}; give one int per lattice axis"
+        )
+    if not G.is_causal():
+        raise ValueError(
+            f"{name} is not causal; divide it by z**{-G.delay:g}, which keeps its gain"
+        )
+    if not G.is_stable():
+        raise ValueError(
+            f"{name} is unstable, and no controller can move a filter's poles; put them inside "
+            "the unit circle, and for an integrator use with_integral_action"
+        )
