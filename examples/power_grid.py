@@ -14,20 +14,19 @@ INERTIA, DAMPING, TIE = 0.035, 0.005, 2.0  # per unit of power, with angles in r
 GENERATORS, STEPS = 60, 150
 
 left, right = lsi.shift(1), lsi.shift(-1)
-gain = DT / INERTIA
 angle, frequency = np.eye(2)[:, None]
-# Symplectic Euler: the new frequency moves the angle, so that the model adds no energy.
-next_frequency = frequency + gain * (TIE * (left - 2 + right) * angle - DAMPING * frequency)
-channels = lsi.standard_channels(
-    A=[[angle + DT * next_frequency], [next_frequency]],
-    B2=[DT * gain, gain],
+power = TIE * (left - 2 + right) * angle - DAMPING * frequency
+model = lsi.standard_channels(
+    A=[[frequency], [power / INERTIA]],
+    B2=[0, 1 / INERTIA],
     C2=frequency,
     state_weight=[[frequency], [TIE * (1 - left) * angle]],  # and the flow on each line
     input_weight=3,
-    actuator_noise=0.05,
-    sensor_noise=0.01,
+    actuator_noise=0.05 * np.sqrt(DT),
+    sensor_noise=0.01 * np.sqrt(DT),
+    names={"x": ["angle", "frequency"]},
 )
-plant = lsi.LTSIPlant(**channels, dt=DT)
+plant = lsi.LTSIPlant.from_continuous(**model, dt=DT)
 
 droop = lsi.tune(plant, communication_extent=0, order=0)
 print(droop)
@@ -37,10 +36,10 @@ print(tuned)
 print(f"marginal: {tuned.verify().marginal}")
 
 fault = np.zeros((STEPS, GENERATORS, plant.ndisturbances))
-fault[:5, GENERATORS // 2, -1] = -10  # times the actuator noise: half a unit is lost for 0.1 s
+fault[:5, GENERATORS // 2, -1] = -10  # each unit is 0.05: half a unit is lost for 0.1 s
 laws = {"no control": lsi.Controller(D=0), "one hop, one state": tuned.controller}
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
 for (name, controller), ax in zip(laws.items(), axes, strict=True):
     run = lsi.simulate(plant, controller, sites=GENERATORS, w=fault)
-    lsi.plot_simulation(run, "x", 1, ax=ax).set_title(f"frequency in rad/s, {name}")
+    lsi.plot_simulation(run, "x", "frequency", ax=ax).set_title(f"frequency in rad/s, {name}")
 figure.savefig("power_grid.png", dpi=130)

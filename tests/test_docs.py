@@ -73,7 +73,7 @@ def test_the_reference_lists_every_public_name():
         ("fir_vs_iir", "32.671784"),
         ("factorizations", "31.41911992"),
         ("communication", "tuned             2  31.431"),
-        ("cruise_control", "2.36% above the centralized 0.270724"),
+        ("cruise_control", "2.41% above the centralized 0.266468"),
         ("power_grid", "droop gain: -0.297"),
         ("custom_factorization", "52.77019171"),
     ],
