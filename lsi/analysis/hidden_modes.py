@@ -114,19 +114,19 @@ class Hautus:
 
     def real_zeros(self, radius: float) -> Iterator[HiddenMode]:
         """The modes at real theta with ``|z| >= radius``, most of them many times."""
-        return self.zeros_from(_suspect_frequencies(self.A, self.B, self.dimension), radius)
+        return self.zeros_from(_suspect_frequencies(*self._core, self.dimension), radius)
 
     def complex_zeros(self, radius: float) -> Iterator[HiddenMode]:
         """The same at complex theta."""
-        return self.zeros_from(_scattered_starts(self.A, self.B, self.dimension), radius)
+        return self.zeros_from(_scattered_starts(*self._core, self.dimension), radius)
 
     def zeros_from(self, thetas: Array, radius: float) -> Iterator[HiddenMode]:
         """Newton's method from each pole at each of `thetas`, which stay real if they are real."""
         if not len(thetas):
             return
-        pencil, complex_theta = self._pencil, np.iscomplexobj(thetas)
-        z = np.linalg.eigvals(symbol(self.A, thetas)).ravel()
-        thetas = np.repeat(thetas, self.A.shape[0], axis=0).astype(complex)
+        A, pencil, complex_theta = self._core[0], self._core_pencil, np.iscomplexobj(thetas)
+        z = np.linalg.eigvals(symbol(A, thetas)).ravel()
+        thetas = np.repeat(thetas, A.shape[0], axis=0).astype(complex)
         if not complex_theta:  # real starts are so close that a pole cannot double on the way
             large = np.abs(z) >= radius / 2
             z, thetas = z[large], thetas[large]
@@ -173,6 +173,31 @@ class Hautus:
     @cached_property
     def _pencil(self) -> "_Pencil":
         return _Pencil.of(self.A, self.B, self.dimension)
+
+    @cached_property
+    def _core(self) -> tuple[SpatialTF, SpatialTF]:
+        """A smaller pair with the same hidden modes off z = 0. Delay lines are no part of it.
+
+        A state that drives none, not even itself, is in no such mode. Nor is one that has an input
+        of its own, and so it can serve as an input to the rest.
+        """
+        both, n = SpatialTF.block([[self.A, self.B]]), self.A.shape[0]
+        counts = (taps_of(both, self.dimension).matrices != 0).sum(axis=0)
+        kept, inputs = list(range(n)), list(range(n, both.shape[1]))
+        while len(kept) > 1:
+            own = counts[kept]
+            direct = [kept[own[:, j].argmax()] for j in inputs if own[:, j].sum() == 1]
+            idle = [i for i in kept if not own[:, i].any()]
+            if not (gone := idle + direct):
+                break
+            kept.remove(gone[0])
+            inputs.append(gone[0])
+        inputs = [j for j in inputs if counts[kept, j].any()] or inputs[:1]
+        return both[kept, kept], both[kept, inputs]
+
+    @cached_property
+    def _core_pencil(self) -> "_Pencil":
+        return _Pencil.of(*self._core, self.dimension)
 
 
 @attrs.frozen(eq=False)
