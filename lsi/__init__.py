@@ -4,8 +4,10 @@ from lsi import plants, testing
 from lsi.algebra.spatial_tf import SpatialTF, shift, z
 from lsi.algebra.state_space import StateSpace
 from lsi.analysis.centralized import centralized_cost
+from lsi.analysis.peaks import Peak
+from lsi.analysis.report import Verification
 from lsi.analysis.simulation import Simulation, simulate
-from lsi.analysis.verification import Verification, verify
+from lsi.analysis.verification import verify
 from lsi.controllers.controller import Controller
 from lsi.controllers.recursion import Recursion
 from lsi.controllers.runner import Runner
@@ -24,8 +26,10 @@ from lsi.parameterizations.nrf import NRFParameterization
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.channels import standard_channels
+from lsi.plants.collections import spread
 from lsi.plants.plant import LTSIPlant
-from lsi.plots import plot_response, plot_simulation
+from lsi.plots.frequency import plot_gain, plot_poles
+from lsi.plots.space_time import plot_response, plot_simulation
 from lsi.studies.sweep import sweep
 from lsi.studies.table import Sweep, SweepPoint
 from lsi.synthesis.affine_family import AffineFamily
@@ -49,6 +53,7 @@ __all__ = [
     "NRFParameterization",
     "NumericalError",
     "Parameterization",
+    "Peak",
     "Recursion",
     "Responses",
     "Runner",
@@ -67,11 +72,14 @@ __all__ = [
     "export_mat",
     "load",
     "plants",
+    "plot_gain",
+    "plot_poles",
     "plot_response",
     "plot_simulation",
     "save",
     "shift",
     "simulate",
+    "spread",
     "standard_channels",
     "sweep",
     "testing",

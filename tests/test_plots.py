@@ -46,3 +46,33 @@ def test_a_heat_map_keeps_sites_apart_and_names_the_unit_of_time(ax, dt, label):
     (image,) = lsi.plot_simulation(run, ax=ax).images
     assert (image.get_interpolation(), ax.get_ylabel()) == ("nearest", label)
     assert image.get_extent()[2:] == pytest.approx([-dt / 2, 8.5 * dt])
+
+
+def test_the_gain_over_frequency_and_theta():
+    plant = lsi.LTSIPlant(
+        0.5 + 0.3 * lsi.shift(1), [1, 3], 1, [1, 2], 1, dt=0.1, names={"w": ["a", "b"]}
+    )
+    ax = lsi.plot_gain(lsi.verify(plant, lsi.Controller(D=0)), outputs=1, inputs="b")
+    mesh = ax.collections[0]
+    corners = mesh.get_coordinates()
+    frequency, theta = np.sqrt(corners[0, 150, 0] * corners[0, 151, 0]), corners[70:72, 0, 1].mean()
+    wanted = 6 / abs(np.exp(0.1j * frequency) - 0.5 - 0.3 * np.exp(-1j * theta))
+    assert mesh.get_array()[70, 150] == pytest.approx(wanted)
+    assert "dt = 0.1" in ax.get_xlabel()
+    assert ax.figure.axes[-1].get_ylabel() == "gain from b to zeta[1]"
+
+
+def test_the_sensitivity_on_a_grid_passes_through_its_peak():
+    report = lsi.verify(lsi.plants.Swing2D(), lsi.Controller(D=-0.3))
+    gains = lsi.plot_gain(report, sensitivity=True).collections[0].get_array()
+    assert gains.max() == pytest.approx(1 / report.disk_margin, rel=1e-2)
+
+
+def test_the_poles_over_theta():
+    report = lsi.verify(lsi.LTSIPlant(0.9 + 0.3 * lsi.shift(1), 1, 1, 1, 1), lsi.Controller(D=0))
+    points = lsi.plot_poles(report).collections[0]
+    assert points.get_offsets()[:, 0].data == pytest.approx(
+        0.9 + 0.3 * np.cos(points.get_array().data)
+    )
+    with pytest.raises(lsi.UnstableError, match="plot_poles"):
+        lsi.plot_gain(report)

@@ -7,10 +7,11 @@ import numpy as np
 
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.lumped import causal_coefficients, realize
+from lsi.algebra.orbits import Orbits
 from lsi.algebra.series import Series, contract
 from lsi.algebra.spatial_tf import SpatialTF, series_of
 from lsi.algebra.state_space import StateSpace
-from lsi.algebra.taps import Taps, taps_of
+from lsi.algebra.taps import taps_of
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.gramian import gramian_factor
@@ -35,21 +36,24 @@ def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
             basis = basis @ inner
         data = np.concatenate([series.head, contract(series.tail, basis)], axis=-1)
         series = Series(series.offsets, 0, data, modes)
-    taps, rows, columns, width = series.data.shape
+    orbits = Orbits.of(series.offsets, series.data)
+    data = orbits.merged(series.data)
+    taps, rows, columns, width = data.shape
     # Where v is a copy of u, one set of states serves both.
-    flat = series.data.swapaxes(0, 1).reshape(rows, taps * columns, width)
+    flat = data.swapaxes(0, 1).reshape(rows, taps * columns, width)
     firsts = [next(j for j in range(rows) if np.array_equal(flat[j], row)) for row in flat]
     distinct, copies = np.unique(firsts, return_inverse=True)
     lifted = realize(flat[distinct], series.modes)
     lifted = attrs.evolve(lifted, C=lifted.C[copies], D=lifted.D[copies])
-    system = _spread(lifted, series.offsets, columns)
+    system = _spread(lifted, orbits, columns)
     return truncated(system, None, norms) if compact else system
 
 
 def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None) -> LocalSystem:
     """The balanced truncation to `order` states, or with None, to all that exceed rounding.
 
-    Every tap counts as inputs of its own, so no offset is added. Signals come in any units, so they
+    Each orbit of taps counts as inputs of its own, so no offset or asymmetry is added. Signals
+    come in any units, so they
     are weighed by the `norms` of the filter's entries, which are found if not given.
     """
     import slycot
@@ -65,7 +69,8 @@ def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None
         if norms.size < outputs * inputs:
             raise NumericalError(_UNSTABLE)
     _, rows, columns = equilibrate(norms[None])
-    B, C = np.hstack(list(taps * columns)), rows[:, None] * C
+    orbits = Orbits.of(offsets, taps)
+    B, C = np.hstack(list(orbits.merged(taps) * columns)), rows[:, None] * C
     with warnings.catch_warnings():
         # slycot warns when `order` exceeds the minimal order, and then returns that one.
         warnings.simplefilter("ignore", slycot.exceptions.SlycotResultWarning)
@@ -75,16 +80,15 @@ def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None
             )
         except slycot.exceptions.SlycotArithmeticError:
             raise NumericalError(_UNSTABLE) from None
-    B, C = B / np.tile(columns, len(offsets)), C / rows[:, None]
+    B, C = B / np.tile(columns, len(orbits)), C / rows[:, None]
     lifted = StateSpace(A, B, C, np.zeros((outputs, B.shape[1])))
-    return attrs.evolve(_spread(lifted, offsets, inputs), D=filter.D)
+    return attrs.evolve(_spread(lifted, orbits, inputs), D=filter.D)
 
 
-def _spread(lifted: StateSpace, offsets: Array, inputs: int) -> LocalSystem:
-    """The system in which the k-th group of `inputs` inputs comes from the k-th offset."""
+def _spread(lifted: StateSpace, orbits: Orbits, inputs: int) -> LocalSystem:
+    """The system in which the k-th group of `inputs` inputs comes from the k-th orbit."""
 
     def block(matrix: Array) -> SpatialTF:
-        taps = matrix.reshape(len(matrix), len(offsets), inputs).swapaxes(0, 1)
-        return Taps(offsets, taps).block()
+        return orbits.block(matrix.reshape(len(matrix), len(orbits), inputs).swapaxes(0, 1))
 
     return LocalSystem(SpatialTF(lifted.A), block(lifted.B), SpatialTF(lifted.C), block(lifted.D))

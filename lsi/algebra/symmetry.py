@@ -1,13 +1,16 @@
 """The reflections and rotations of the lattice."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from lsi.algebra.offsets import locate
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.taps import symbol
 from lsi.arguments import Array
 
+_ROUNDING = 1e-11  # beside the largest value of an entry, or of its row and column
 _PRIMES = [2.0, 3.0, 5.0, 7.0, 11.0]
 
 
@@ -32,3 +35,20 @@ def keeping(symmetries: list[Array], supports: Iterable[Array]) -> list[Array]:
     for support in supports:
         others = [g for g in others if (locate(support @ g, support) >= 0).all()]
     return [identity, *others]
+
+
+def shared_with(symmetries: Sequence[Array], blocks: Sequence[SpatialTF]) -> list[Array]:
+    """The subgroup that keeps each of the `blocks` too."""
+    thetas = generic_frequencies(len(symmetries[0]))
+    values = [symbol(block, thetas) for block in blocks]
+    return [g for g in symmetries if agree(values, [symbol(G, thetas @ g) for G in blocks])]
+
+
+def agree(first: Sequence[Array], second: Sequence[Array]) -> bool:
+    """Whether each pair of stacks differs only by rounding."""
+    for F, G in zip(first, second, strict=True):
+        sizes = np.abs(F).max(axis=0)
+        rows, columns = (sizes.max(axis=axis, keepdims=True, initial=0.0) for axis in (1, 0))
+        if (np.abs(F - G) > _ROUNDING * np.minimum(rows, columns)).any():
+            return False
+    return True

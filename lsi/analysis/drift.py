@@ -17,6 +17,7 @@ DIVERGENCE_REMEDY = (
 
 _NEAR_THE_CIRCLE = 1e-3  # rounding splits a multiple pole by up to this much
 _SAME_PLACE = 1e-2  # a flat zero is located only roughly
+_ROUNDED = 1e-9  # the distance of two frequencies that only rounding tells apart
 _ROUND_ANGLE = np.pi / 12  # symmetry puts nearly all drifts at multiples of this
 _PROBES = (0.1, 0.03)  # distances at which a mode that is not isolated is hidden too
 
@@ -69,6 +70,14 @@ class Drifts:
     def distance(self, thetas: Array) -> Array:
         """From each frequency to the nearest drift; infinite if there is none."""
         return _distance(thetas[:, None], self.thetas).min(axis=1, initial=np.inf)
+
+    def is_at(self, thetas: Array) -> Array:
+        """Which frequencies are those of a drift."""
+        return self.distance(thetas) <= _ROUNDED
+
+    def among(self, thetas: Array) -> Array:
+        """Which drifts are at one of the frequencies."""
+        return _distance(thetas[:, None], self.thetas).min(axis=0, initial=np.inf) <= _ROUNDED
 
     def around(self, distances: Array, directions: int) -> Array:
         """Frequencies at each distance from each drift; see `_rays` for the `directions`."""

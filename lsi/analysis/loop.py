@@ -1,7 +1,8 @@
 """How a plant and a controller are joined."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -76,17 +77,28 @@ def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:
 
 def close_loop(plant: dict[str, Array], controller: dict[str, Array]) -> tuple[Array, ...]:
     """(A, B, C, D) from w to zeta, from the blocks as matrices or as stacks of them."""
-    A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.values()
-    AK, BK, CK, DK = controller.values()
+    DK = controller["D"]
     try:
-        algebraic = np.linalg.inv(np.eye(DK.shape[-2]) - DK @ D22)
+        algebraic = np.linalg.inv(np.eye(DK.shape[-2]) - DK @ plant["D22"])
     except np.linalg.LinAlgError:
         raise ValueError("the loop is not well posed: I - D D22 is singular") from None
+    return wired(plant, controller, algebraic, np.block)
+
+
+def wired(
+    plant: Mapping[str, Any],
+    controller: Mapping[str, Any],
+    algebraic: Any,
+    block: Callable[[Any], Any],
+) -> tuple[Any, ...]:
+    """The same for any kind of matrix, given ``(I - D D22)^-1``, and how to make a `block` one."""
+    A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.values()
+    AK, BK, CK, DK = controller.values()
     ux, uk, uw = algebraic @ DK @ C2, algebraic @ CK, algebraic @ DK @ D21
     return (
-        np.block([[A + B2 @ ux, B2 @ uk], [BK @ (C2 + D22 @ ux), AK + BK @ D22 @ uk]]),
-        np.block([[B1 + B2 @ uw], [BK @ (D21 + D22 @ uw)]]),
-        np.block([[C1 + D12 @ ux, D12 @ uk]]),
+        block([[A + B2 @ ux, B2 @ uk], [BK @ (C2 + D22 @ ux), AK + BK @ D22 @ uk]]),
+        block([[B1 + B2 @ uw], [BK @ (D21 + D22 @ uw)]]),
+        block([[C1 + D12 @ ux, D12 @ uk]]),
         D11 + D12 @ uw,
     )
 
@@ -115,15 +127,28 @@ def compensated(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
 
 @attrs.frozen(eq=False, slots=False)
 class ClosedLoop:
-    """The loop of a plant and a controller as a function of theta."""
+    """The loop of a plant and a controller as a function of theta.
+
+    If neither names an offset, the lattice has the `least_dimension`.
+    """
 
     plant: LTSIPlant
     controller: LocalSystem
+    least_dimension: int = 1
 
     @cached_property
     def dimension(self) -> int:
-        """The number of lattice axes, at least one."""
-        return max(1, loop_dimension(self.plant, self.controller))
+        """The number of lattice axes."""
+        return max(self.least_dimension, loop_dimension(self.plant, self.controller))
+
+    @property
+    def order(self) -> int:
+        return self.plant.nstates + self.controller.order
+
+    @cached_property
+    def reach(self) -> int:
+        """The hops of the plant and of the controller together."""
+        return self.plant.extent + self.controller.communication_extent
 
     @cached_property
     def _taps(self) -> list[dict[str, Taps]]:
@@ -134,8 +159,7 @@ class ClosedLoop:
 
     def at(self, thetas: Array) -> Iterator[list[Array]]:
         """Stacks of (A, B, C, D) for the frequencies, in pieces of moderate size."""
-        order = self.plant.nstates + self.controller.order
-        pieces = min(len(thetas), 1 + len(thetas) * order**2 // _ENTRIES_AT_ONCE)
+        pieces = min(len(thetas), 1 + len(thetas) * self.order**2 // _ENTRIES_AT_ONCE)
         for piece in np.array_split(thetas, max(pieces, 1)):
             blocks = ({name: G.at(piece) for name, G in taps.items()} for taps in self._taps)
             yield real_if_possible(close_loop(*blocks))

@@ -1,6 +1,6 @@
-"""Simulate a plant and its controller on a ring, a torus or an open string."""
+"""Simulate a plant and its controller on a finite lattice."""
 
-import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -8,18 +8,17 @@ import numpy as np
 
 from lsi.algebra.offsets import Offset, public
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.analysis.loop import Law, algebraic_loop, close_loop, joined, loop_dimension
-from lsi.analysis.stability import STABILITY_MARGIN
+from lsi.analysis.finite_loop import FiniteLoop
+from lsi.analysis.loop import Law
+from lsi.analysis.preflight import require_stable
+from lsi.analysis.saturation import as_limits
 from lsi.arguments import Array, as_array, as_choice, as_integer, read_only
-from lsi.errors import NumericalError, TooLargeError, UnstableError
+from lsi.errors import NumericalError
 from lsi.lattices.sites import WORK_COPIES, Convolution, Sites
 from lsi.limits import require_memory
 from lsi.names import Names
 from lsi.plants.plant import LTSIPlant, names_of
 from lsi.sampling import common_sampling_time
-from lsi.solvers.gramian import spectral_radius
-
-_MOST_CHECKED_STATES = 4000  # the eigenvalues then take about a minute
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -67,26 +66,29 @@ def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
 
 
 def simulate(
-    plant: LTSIPlant,
+    plant: LTSIPlant | Sequence[Any],
     controller: Law,
-    sites: Offset,
+    sites: Offset | None = None,
     steps: int | None = None,
     *,
     x0: Any = None,
     w: Any = None,
     seed: int | np.random.Generator | None = None,
-    boundary: str = "periodic",
+    boundary: Any = "periodic",
+    u_limits: Any = None,
     check_stability: bool = True,
 ) -> Simulation:
     """Run the closed loop. Work and memory are linear in sites times steps.
 
     Parameters
     ----------
-    plant : LTSIPlant
+    plant : LTSIPlant, or one per site
+        Sites that differ come as a list, nested on a grid, or from `spread`. Each site moves by
+        its own plant's taps.
     controller : Controller
         It starts at rest.
     sites : int or tuple of int
-        The size of the lattice.
+        The size of the lattice; by default, that of the list of plants.
     steps : int, optional
         By default, the length of `w`.
     x0 : array_like, optional
@@ -95,16 +97,21 @@ def simulate(
         The disturbance, ``(steps, *sites, disturbances)``. Zero by default.
     seed : int or numpy.random.Generator, optional
         In place of `w`: draw white noise of unit variance from this seed.
-    boundary : {"periodic", "open"}
-        On an open string, missing neighbours count as zero.
+    boundary : str, or a sequence
+        "periodic" closes a ring. With "open", missing neighbours count as zero. With "fixed" and
+        "free", they mirror real sites, with and without a change of sign. A pair gives the first
+        and the last end of a line. On a grid, give one rule, or a rule or a pair for each axis.
+    u_limits : float, pair or mapping, optional
+        The plant receives u cut to plus or minus this, or to (low, high). A mapping gives either
+        for some entries, by name or index. The controller is not told, so it may wind up.
     check_stability : bool
-        Whether to make sure that an open string is stable, which a design does not promise. The
-        check takes the eigenvalues of the whole loop, up to 4000 states.
+        Whether to make sure, as `verify` does, that a lattice with ends or with sites that differ
+        is stable. It also warns if the loop amplifies along a string.
 
     Raises
     ------
     UnstableError
-        If the open string is unstable.
+        If that check fails.
 
     Examples
     --------
@@ -112,43 +119,46 @@ def simulate(
     >>> lsi.simulate(design.plant, design.controller, sites=50, steps=200, seed=1).u.shape
     (200, 50, 1)
     """
-    plant, controller = joined(plant, controller)
-    dt = common_sampling_time(("the plant", plant.dt), ("controller", controller.dt))
-    lattice = Sites.of(sites, boundary, loop_dimension(plant, controller))
+    loop = FiniteLoop.of(plant, controller, sites, boundary)
+    first, law, lattice = loop.plants[0], loop.controller, loop.sites
+    dt = common_sampling_time(
+        *(("the plant", P.dt) for P in loop.plants), ("controller", controller.dt)
+    )
     w = None if w is None else as_array(w, "w")
-    steps = _steps(steps, w)
-    sizes = plant.nstates, plant.ninputs, plant.nmeasurements, plant.nregulated
-    _require_room(plant, controller, lattice, steps)
-    w = _disturbance(w, seed, steps, lattice, plant.ndisturbances)
-    state = np.zeros((*lattice.shape, plant.nstates))
+    steps, limits = _steps(steps, w), as_limits(u_limits, loop)
+    sizes = first.nstates, first.ninputs, first.nmeasurements, first.nregulated
+    _require_room(loop, steps)
+    w = _disturbance(w, seed, steps, lattice, first.ndisturbances)
+    state = np.zeros((*lattice.shape, first.nstates))
     if x0 is not None:
-        state = lattice.signal(x0, "x0", plant.nstates)
-    feedthrough = algebraic_loop(controller.D, plant.D22)
-    if not lattice.periodic:
-        if (controller.D @ plant.D22).offsets and (controller.D.extent or plant.D22.extent):
-            raise ValueError("on an open string, D22 and the direct term must both be on-site")
-        if check_stability:
-            _require_stable(plant, controller, lattice.shape)
+        state = lattice.signal(x0, "x0", first.nstates)
+    resolve = Convolution(loop.feedthrough, lattice)
+    if check_stability and not (lattice.periodic and loop.is_uniform):
+        require_stable(loop)
 
-    def acting(*rows: list[SpatialTF]) -> Convolution:
-        return Convolution(SpatialTF.block(rows), lattice)
+    def acting(
+        row: Callable[[Any], list[SpatialTF]], owners: Sequence[Any] = loop.plants
+    ) -> Convolution:
+        return Convolution([SpatialTF.block([row(own)]) for own in owners], lattice)
 
-    sense, resolve, leak = acting([plant.C2, plant.D21]), acting([feedthrough]), acting([plant.D22])
-    decide, remember = acting([controller.C, controller.D]), acting([controller.A, controller.B])
-    move, weigh = acting([plant.A, plant.B1, plant.B2]), acting([plant.C1, plant.D11, plant.D12])
+    sense, leak = acting(lambda P: [P.C2, P.D21]), acting(lambda P: [P.D22])
+    move, weigh = acting(lambda P: [P.A, P.B1, P.B2]), acting(lambda P: [P.C1, P.D11, P.D12])
+    decide, remember = acting(lambda K: [K.C, K.D], [law]), acting(lambda K: [K.A, K.B], [law])
     x, u, y, zeta = (np.empty((*w.shape[:-1], size)) for size in sizes)
-    xi = np.zeros((*lattice.shape, controller.order))
+    xi = np.zeros((*lattice.shape, law.order))
     with np.errstate(over="ignore", invalid="ignore"):
         for t in range(len(w)):
             x[t], y[t] = state, sense(np.concatenate([state, w[t]], axis=-1))
             u[t] = resolve(decide(np.concatenate([xi, y[t]], axis=-1)))
+            if limits is not None:
+                np.clip(u[t], *limits, out=u[t])
             y[t] += leak(u[t])
             xi = remember(np.concatenate([xi, y[t]], axis=-1))
             signals = np.concatenate([state, w[t], u[t]], axis=-1)
             state, zeta[t] = move(signals), weigh(signals)
-            if not np.isfinite(signals).all():
+            if not (np.isfinite(signals).all() and np.isfinite(xi).all()):
                 raise NumericalError(f"the simulation overflowed at step {t}: the loop is unstable")
-    return Simulation((dt or 1.0) * np.arange(len(w)), x, u, y, zeta, w, names_of(plant))
+    return Simulation((dt or 1.0) * np.arange(len(w)), x, u, y, zeta, w, names_of(first))
 
 
 def _steps(steps: Any, w: Array | None) -> int:
@@ -159,13 +169,14 @@ def _steps(steps: Any, w: Array | None) -> int:
     return as_integer(steps, "steps", minimum=1)
 
 
-def _require_room(plant: LTSIPlant, controller: Law, lattice: Sites, steps: int) -> None:
+def _require_room(loop: FiniteLoop, steps: int) -> None:
+    plant, controller, lattice = loop.plants[0], loop.controller, loop.sites
     width = plant.nstates + plant.ninputs + plant.nmeasurements + plant.nregulated
     width += 2 * plant.ndisturbances  # w is copied once
     taps = 1 + len(controller.offsets) + len(plant.A.offsets)
     per_site = steps * width + WORK_COPIES * taps * (width + controller.order)
     require_memory(
-        math.prod(lattice.shape) * per_site,
+        lattice.count * per_site,
         f"a simulation of {public(lattice.shape)} sites for {steps} steps",
         "ask for fewer, or step the controller yourself with controller.runner",
     )
@@ -180,22 +191,3 @@ def _disturbance(w: Array | None, seed: Any, steps: int, lattice: Sites, size: i
         return lattice.signal(w, "w", size, (steps,))
     shape = (steps, *lattice.shape, size)
     return np.zeros(shape) if seed is None else np.random.default_rng(seed).standard_normal(shape)
-
-
-def _require_stable(plant: LTSIPlant, controller: Law, shape: tuple[int, ...]) -> None:
-    states = math.prod(shape) * (plant.nstates + controller.order)
-    if states > _MOST_CHECKED_STATES:
-        raise TooLargeError(
-            f"the stability check of an open string with {states} states exceeds its limit of "
-            f"{_MOST_CHECKED_STATES}; check a shorter string, then pass check_stability=False"
-        )
-    matrices = (
-        {name: Sites(shape, periodic=False).matrix(block) for name, block in system.blocks.items()}
-        for system in (plant, controller)
-    )
-    radius = float(spectral_radius(close_loop(*matrices)[0]))
-    if radius >= 1 - STABILITY_MARGIN:
-        raise UnstableError(
-            f"the open string of {public(shape)} sites is unstable, with spectral radius "
-            f"{radius:.4g}: a design covers rings, not ends; pass check_stability=False to run it"
-        )

@@ -71,8 +71,8 @@ class Scan:
     @cached_property
     def grid(self) -> Grid:
         """One that resolves every tap."""
-        reach = self.loop.plant.extent + self.loop.controller.communication_extent
-        return Grid(max(2 * reach + 2, 32 if self.loop.dimension == 1 else 8), self.loop.dimension)
+        loop = self.loop
+        return Grid(max(2 * loop.reach + 2, 32 if loop.dimension == 1 else 8), loop.dimension)
 
     def stability(self, suspects: Array | None = None) -> Stability:
         """Scan the grid, and zoom in on its peaks, on the way to each drift, and on `suspects`."""
@@ -88,29 +88,33 @@ class Scan:
             radii = self.loop.radii(grid.thetas)
         spacing, suspects = np.pi / grid.half, none if suspects is None else suspects
         if self.drifts:
-            starts = np.vstack([grid.summits(self._excess(grid.thetas, radii), count), suspects])
+            starts = np.vstack([grid.summits(self.excess(grid.thetas, radii), count), suspects])
             suspects = offenders = self._offenders_with_drift(starts, spacing)
             if not len(offenders):
                 return Stability(1.0, self.drifts.thetas[0], none)
         starts = np.vstack([grid.summits(radii, count), suspects])
-        peaks, heights = _zoomed(self.loop.radii, starts, np.full(len(starts), spacing))
+        peaks, heights = zoomed(self.loop.radii, starts, np.full(len(starts), spacing))
         if not self.drifts:
             offenders = peaks[heights >= 1 - STABILITY_MARGIN]
         return Stability(float(heights.max()), peaks[heights.argmax()], offenders)
 
+    def radii_at_drifts(self) -> Array:
+        """At each drift's frequency, the spectral radius of the other poles."""
+        A, n = self.loop.state_matrices(self.drifts.thetas).astype(complex), self.loop.plant.nstates
+        A[:, :n, :n] += self.drifts.corrections
+        return spectral_radius(A)
+
     def _offenders_with_drift(self, starts: Array, spacing: float) -> Array:
-        drifts, n = self.drifts, self.loop.plant.nstates
-        A = self.loop.state_matrices(drifts.thetas).astype(complex)
-        A[:, :n, :n] += drifts.corrections
-        at_drifts = drifts.thetas[spectral_radius(A) >= 1 - STABILITY_MARGIN]
+        drifts = self.drifts
+        at_drifts = drifts.thetas[self.radii_at_drifts() >= 1 - STABILITY_MARGIN]
         ladder = drifts.around(_LADDER, {1: 1, 2: 4}.get(self.loop.dimension, 1))
-        starts = np.vstack([starts, ladder[np.argsort(-self._excess(ladder))[:_PEAKS]]])
+        starts = np.vstack([starts, ladder[np.argsort(-self.excess(ladder))[:_PEAKS]]])
         starts = starts[drifts.distance(starts) > 0]
         spacings = np.minimum(spacing, drifts.distance(starts) / 2)
-        peaks, heights = _zoomed(self._excess, starts, spacings)
+        peaks, heights = zoomed(self.excess, starts, spacings)
         return np.vstack([at_drifts, peaks[heights >= 0]])
 
-    def _excess(self, thetas: Array, radii: Array | None = None) -> Array:
+    def excess(self, thetas: Array, radii: Array | None = None) -> Array:
         """By how much the radius exceeds its limit; a shortfall counts on the slow pole's scale.
 
         That pole nears the circle like a power of the distance to the drift, so the margin shrinks
@@ -146,7 +150,7 @@ def _inverses(matrices: Array) -> Array:
         return np.linalg.pinv(matrices)
 
 
-def _zoomed(
+def zoomed(
     function: Callable[[Array], Array], thetas: Array, spacings: Array
 ) -> tuple[Array, Array]:
     """The nearby maxima of `function` and their heights, by stencils that halve."""

@@ -1,49 +1,45 @@
 """Stability and cost of a plant under a controller, from their matrices alone."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import attrs
 import numpy as np
 
+from lsi.algebra.offsets import Offset
 from lsi.analysis.drift import Drifts
+from lsi.analysis.finite_loop import FiniteLoop
+from lsi.analysis.finite_stability import verdict_on
 from lsi.analysis.loop import ClosedLoop, Law, joined
+from lsi.analysis.mean_cost import squared_cost
+from lsi.analysis.norms import FiniteNorms, LatticeNorms
+from lsi.analysis.report import Verification
 from lsi.analysis.stability import Scan
-from lsi.arguments import Array
+from lsi.arguments import Array, unboxed
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.quadrature import Integrand, periodic_mean
 
-_RTOL = 1e-7  # on the squared norm
 _MOST_SUSPECTS = 8  # from each round of the quadrature; neighbours share their peak
 
 
-@attrs.frozen
-class Verification:
-    """What closing the loop shows.
+def verify(
+    plant: LTSIPlant | Sequence[Any],
+    controller: Law,
+    sites: Offset | None = None,
+    *,
+    boundary: Any = "periodic",
+) -> Verification:
+    """Close the loop of any plant and any controller, and report its stability, norms and margins.
 
-    Attributes
+    Parameters
     ----------
-    stable : bool
-        Whether the loop is internally stable at every theta.
-    spectral_radius : float
-        The largest spectral radius over theta.
-    theta : tuple of float
-        Where that radius is reached.
-    h2_norm : float
-        The H2 norm per site from w to zeta. It is infinite if the loop is neither stable nor
-        marginal, or if it diverges at a drift.
-    marginal : bool
-        Whether the only poles that are not strictly stable are the plant's drifts, which no
-        controller moves. `stable` is then False.
-    """
-
-    stable: bool
-    spectral_radius: float
-    theta: tuple[float, ...]
-    h2_norm: float
-    marginal: bool = False
-
-
-def verify(plant: LTSIPlant, controller: Law) -> Verification:
-    """Close the loop of any plant and any controller, and report its stability and H2 norm.
+    plant : LTSIPlant, or one per site
+        As for `simulate`.
+    controller : Controller
+    sites : int or tuple of int, optional
+        The size of a finite lattice. By default, the infinite one is verified.
+    boundary : str, or a sequence
+        The ends of that finite lattice, as for `simulate`.
 
     Examples
     --------
@@ -53,8 +49,27 @@ def verify(plant: LTSIPlant, controller: Law) -> Verification:
     >>> report = lsi.verify(lsi.plants.Wave(courant=0.55), design.controller)
     >>> report.stable, round(report.h2_norm / design.cost, 2)
     (True, 0.99)
+    >>> lsi.verify(design.plant, design.controller, sites=12, boundary="fixed").stable
+    True
     """
-    return verify_loop(ClosedLoop(*joined(plant, controller)))[0]
+    if sites is not None or isinstance(plant, list | tuple | np.ndarray):
+        return verify_finite(FiniteLoop.of(plant, controller, sites, boundary))
+    if not isinstance(boundary := unboxed(boundary), str) or boundary != "periodic":
+        raise ValueError(
+            f"boundary={boundary!r} needs sites, since the infinite lattice has no ends"
+        )
+    return verify_loop(ClosedLoop(*joined(plant, controller)))[0]  # type: ignore[arg-type]
+
+
+def verify_finite(loop: FiniteLoop) -> Verification:
+    """The report. Even its cost waits for its first use, since that takes longer than stability."""
+    drifts = Drifts.of(loop.plants[0], len(loop.sites.axes))
+    found = verdict_on(loop, drifts)
+    cost, norms = (
+        None if found.stable or found.marginal else np.inf,
+        FiniteNorms(loop, drifts, found.marginal),
+    )
+    return Verification(found.stable, found.radius, found.theta, cost, found.marginal, norms=norms)
 
 
 def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verification, Array]:
@@ -71,7 +86,7 @@ def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verific
 
         failure = None
         try:
-            squared = _mean(integrand, scan)
+            squared = squared_cost(integrand, scan)
         except NumericalError as error:
             failure = error
         if len(unsettled := np.vstack(suspects)):  # the quadrature may see what the scan missed
@@ -87,19 +102,6 @@ def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verific
         theta=tuple(found.theta.tolist()),
         h2_norm=float(np.sqrt(squared)) if sound else np.inf,
         marginal=sound and bool(scan.drifts),
+        norms=LatticeNorms(loop, scan.drifts, found),
     )
     return report, found.offenders
-
-
-def _mean(integrand: Integrand, scan: Scan) -> float:
-    """By the trapezoid rule if every second point gives the same, and else by Gauss panels."""
-    grid = scan.grid
-    if not scan.drifts:
-        if np.isinf(values := integrand(grid.thetas)).any():
-            return np.inf
-        weights = np.where(grid.steps[:, 0] % grid.half == 0, 1.0, 2.0)
-        coarse = (grid.steps % 2 == 0).all(axis=1)
-        mean = float(np.average(values, weights=weights))
-        if abs(mean - np.average(values[coarse], weights=weights[coarse])) <= _RTOL / 10 * mean:
-            return mean
-    return periodic_mean(integrand, grid.dimension, _RTOL, scan.drifts.thetas)

@@ -86,7 +86,9 @@ class Controller(Law):
         known = self._origin.link_delays if self._origin else delays_by_sparsity(self)
         return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
 
-    def to_control(self, sites: Offset | None = None, *, theta: Any = None) -> "control.StateSpace":
+    def to_control(
+        self, sites: Offset | None = None, *, boundary: Any = "periodic", theta: Any = None
+    ) -> "control.StateSpace":
         """The python-control system from y to u, for ``u = K y`` with no minus sign.
 
         With state feedback its input is x, and the plant that goes with it is
@@ -95,7 +97,9 @@ class Controller(Law):
         Parameters
         ----------
         sites : int or tuple of int
-            The size of a ring or torus. Signals are stacked site by site.
+            The size of the lattice. Signals are stacked site by site.
+        boundary : str, or a sequence
+            The ends, as for `simulate`.
         theta : float or array_like
             In place of `sites`: one spatial frequency, at which the controller must be real.
         """
@@ -108,15 +112,16 @@ class Controller(Law):
             dt=self.dt or True,
             dimension=self.dimension,
             sites=sites,
+            boundary=boundary,
             theta=theta,
             names=self.names,
         )
 
-    def runner(self, sites: Offset, *, boundary: str = "periodic") -> Runner:
+    def runner(self, sites: Offset, *, boundary: Any = "periodic") -> Runner:
         """The controller at rest on `sites`, to be stepped with ``u = runner.step(y)``.
 
-        `boundary` is "periodic" for a ring or torus, or "open", where missing neighbours count as
-        zero. The runner knows no plant, so it cannot check that an open string is stable.
+        `boundary` is as for `simulate`. The runner knows no plant, so it cannot check that a string
+        is stable; `verify` does.
         """
         return Runner(self, sites, boundary)
 

@@ -1,6 +1,5 @@
 """Step a controller on a finite lattice, each site reading only its neighbours."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -23,13 +22,13 @@ class Runner:
     array([0., 2., 0.])
     """
 
-    def __init__(self, controller: LocalSystem, sites: Offset, boundary: str) -> None:
+    def __init__(self, controller: LocalSystem, sites: Offset, boundary: Any) -> None:
         self._sites = Sites.of(sites, boundary, controller.dimension)
         self._order, self._inputs = controller.order, controller.shape[1]
         width = WORK_COPIES * (1 + len(controller.offsets)) * (self._order + self._inputs)
-        require_memory(math.prod(self._sites.shape) * width, f"sites={sites}", "ask for fewer")
+        require_memory(self._sites.count * width, f"sites={sites}", "ask for fewer")
         matrix = SpatialTF.block([[controller.A, controller.B], [controller.C, controller.D]])
-        self._advance = Convolution(matrix, self._sites)
+        self._advance = Convolution([matrix], self._sites)
         self.reset()
 
     @property

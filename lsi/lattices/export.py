@@ -1,12 +1,10 @@
 """Systems on a ring or torus, or at one frequency, in python-control."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lsi.algebra import offsets as lattice
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.taps import symbol, taps_of
 from lsi.arguments import Array, as_array
@@ -30,10 +28,11 @@ def to_control(
     dt: float,
     dimension: int,
     sites: Any,
+    boundary: Any,
     theta: Any,
     names: Names,
 ) -> "control.StateSpace":
-    """A python-control system on a ring of `sites`, or at one `theta`.
+    """A python-control system on finitely many `sites`, or at one `theta`.
 
     B and C map signal names to blocks. Each signal is stacked site by site, one after the other.
     """
@@ -41,9 +40,10 @@ def to_control(
 
     if (sites is None) == (theta is None):
         raise ValueError("give either sites, for a ring or torus, or theta, for one frequency")
-    shape = (1,) if sites is None else lattice.as_sites(sites, dimension)
-
-    count = math.prod(shape)
+    if sites is None and (not isinstance(boundary, str) or boundary != "periodic"):
+        raise ValueError("boundary is for sites, not for one theta")
+    finite = Sites.of(1, boundary, 0) if sites is None else Sites.of(sites, boundary, dimension)
+    count = finite.count
     rows = count * (A.shape[0] + sum(block.shape[0] for block in C.values()))
     columns = count * (A.shape[0] + sum(block.shape[1] for block in B.values()))
     require_memory(
@@ -53,9 +53,7 @@ def to_control(
     )
 
     def matrix(block: SpatialTF) -> Array:
-        return (
-            Sites(shape).matrix(block) if theta is None else _real_symbol(block, theta, dimension)
-        )
+        return finite.matrix(block) if theta is None else _real_symbol(block, theta, dimension)
 
     def labels(name: str, size: int) -> list[str]:
         return names.labels(name, size, count)

@@ -43,7 +43,7 @@ def _block(matrix: Array, shape: tuple[int, ...], name: str) -> SpatialTF:
     positions = np.indices(shape).reshape(len(shape), -1).T
     offsets = (positions + sizes // 2) % sizes - sizes // 2
     block = SpatialTF({tuple(k): tap for k, tap in zip(offsets, blocks[:, :, 0], strict=True)})
-    gaps = np.abs(Sites(shape).matrix(block).reshape(blocks.shape) - blocks)
+    gaps = np.abs(Sites.of(shape, "periodic", 0).matrix(block).reshape(blocks.shape) - blocks)
     wrong = np.argwhere(gaps > _ROUNDING * np.abs(blocks).max(axis=(0, 2), keepdims=True))
     if len(wrong):
         to, _, source, _ = wrong[0]

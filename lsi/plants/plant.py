@@ -167,15 +167,22 @@ class LTSIPlant:
         return self.C1.shape[0]
 
     def to_control(
-        self, sites: Offset | None = None, *, theta: Any = None, state_feedback: bool = False
+        self,
+        sites: Offset | None = None,
+        *,
+        boundary: Any = "periodic",
+        theta: Any = None,
+        state_feedback: bool = False,
     ) -> "control.StateSpace":
         """The python-control system from [w; u] to [zeta; y].
 
         Parameters
         ----------
         sites : int or tuple of int
-            The size of a ring or torus. Each signal is stacked site by site, and all of w comes
+            The size of the lattice. Each signal is stacked site by site, and all of w comes
             before all of u, so that ``lft`` closes the loop with a controller.
+        boundary : str, or a sequence
+            The ends, as for `simulate`.
         theta : float or array_like
             In place of `sites`: one spatial frequency, at which the plant must be real.
         state_feedback : bool
@@ -191,6 +198,7 @@ class LTSIPlant:
             dt=self.dt,
             dimension=max(block.dimension for block in self.blocks.values()),
             sites=sites,
+            boundary=boundary,
             theta=theta,
             names=self._notes.names,
         )
@@ -409,6 +417,18 @@ def _fill(plant: LTSIPlant, parts: Parts) -> None:
 def names_of(plant: LTSIPlant) -> Names:
     """`plant.names`, even if a subclass means something else by that."""
     return plant._notes.names
+
+
+def selected(plant: LTSIPlant, rows: list[int], columns: list[int]) -> LTSIPlant:
+    """The plant with only these rows of zeta and entries of w."""
+    parts, kept = parts_of(plant), {"zeta": rows, "w": columns}
+    blocks = {
+        name: parts.blocks[name][kept.get(to, slice(None)), kept.get(source, slice(None))]
+        for name, (to, source) in SIGNALS.items()
+    }
+    names = parts.notes.names
+    left = {signal: [names[signal][i] for i in kept[signal]] for signal in kept if signal in names}
+    return plant_of(parts._replace(blocks=blocks).renamed(names.replaced(**left)))
 
 
 def measuring_state(plant: LTSIPlant) -> LTSIPlant:

@@ -1,4 +1,4 @@
-"""Space-time heat maps. matplotlib loads on first use."""
+"""Space-time heat maps."""
 
 from typing import TYPE_CHECKING
 
@@ -11,19 +11,13 @@ from lsi.arguments import Array, as_integer, require
 from lsi.limits import require_memory
 from lsi.names import Names, as_entries
 from lsi.plants.plant import names_of
+from lsi.plots.axes import axes_or_new
 from lsi.synthesis.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _IMAGE_COPIES = 8  # matplotlib keeps the values, and their colours
-
-
-def axes_or_new(ax: "Axes | None") -> "Axes":
-    """`ax`, or the axes of a new figure."""
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def plot_simulation(

@@ -140,6 +140,14 @@ def periodic_mean(
     return limit
 
 
+def graded_mean(function: Integrand, rtol: float, finest: float) -> float:
+    """The mean of an even `function` of one angle, with features as near to 0 as `finest`."""
+    panels, origin = Panels.covering(np.zeros((0, 1)), cuts=2), np.zeros((1, 1))
+    while panels.half_widths.min() > finest:
+        panels = panels.halved_where(panels.touches(origin))
+    return _integral(function, panels, _SHELL_ORDERS, rtol, 0.0)
+
+
 def _integral(
     function: Integrand, panels: Panels, orders: tuple[int, int], rtol: float, rest: float
 ) -> float:

@@ -7,8 +7,10 @@ from typing import Any
 
 import attrs
 
+from lsi.algebra.offsets import Offset
 from lsi.algebra.spatial_tf import SpatialTF
-from lsi.analysis.verification import Verification, verify
+from lsi.analysis.report import Verification
+from lsi.analysis.verification import verify
 from lsi.controllers.controller import Controller
 from lsi.errors import NumericalError, TooLargeError
 from lsi.plants.plant import LTSIPlant
@@ -52,9 +54,9 @@ class Design(Summarized):
         source = self._controller
         return source if isinstance(source, Controller) else source()
 
-    def verify(self) -> Verification:
+    def verify(self, sites: Offset | None = None, *, boundary: Any = "periodic") -> Verification:
         """Close the loop of the plant and `controller`, without using the responses."""
-        return verify(self.plant, self.controller)
+        return verify(self.plant, self.controller, sites, boundary=boundary)
 
     def _summary(self) -> dict[str, str]:
         try:

@@ -1,6 +1,5 @@
 """What a user asks of `tune`, checked and in one form."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -16,17 +15,10 @@ from lsi.analysis.loop import Law, joined
 from lsi.arguments import Array, as_flag, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
 from lsi.errors import TooLargeError
+from lsi.plants.collections import as_plants
 from lsi.plants.plant import LTSIPlant, measuring_state, parts_of
 from lsi.sampling import common_sampling_time
 
-_SIZES = {
-    "dimension": "lattice axes",
-    "nstates": "states",
-    "ninputs": "inputs",
-    "nmeasurements": "measurements",
-    "ndisturbances": "disturbances",
-    "nregulated": "regulated outputs",
-}
 _MOST_ENTRIES = 4000  # the search keeps several square matrices of this size, 128 MB each
 
 
@@ -55,7 +47,7 @@ class Request:
         start: Any,
         time_limit: Any,
     ) -> "Request":
-        plants = _plants(plant)
+        plants = as_plants(plant)
         periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
         first, link_delay = plants[0], as_integer(link_delay, "link_delay", minimum=0)
         if state_feedback is not None:
@@ -159,28 +151,6 @@ class Request:
                 "with link_delay above 1, start cannot grow; leave out order and "
                 "communication_extent"
             )
-
-
-def _plants(value: Any) -> tuple[LTSIPlant, ...]:
-    if isinstance(value, LTSIPlant):
-        return (value,)
-    if isinstance(value, str) or not isinstance(value, Iterable):
-        require(value, LTSIPlant, "plant")
-    plants = tuple(value.values() if hasattr(value, "values") else value)
-    if not plants:
-        raise ValueError("plant is an empty collection; give at least one plant")
-    for i, plant in enumerate(plants):
-        require(plant, LTSIPlant, f"plant[{i}]")
-        for size, noun in _SIZES.items():
-            if (own := getattr(plant, size)) != (first := getattr(plants[0], size)):
-                raise ValueError(
-                    f"plants must have one shape, but the number of {noun} is {own} in plant[{i}] "
-                    f"and {first} in plant[0]"
-                )
-        own, first = (np.asarray(parts_of(P).notes.integrator) for P in (plant, plants[0]))
-        if not np.array_equal(own, first):
-            raise ValueError(f"plant[{i}] and plant[0] must have the same integral action, or none")
-    return plants
 
 
 def _as_start(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int) -> Law:

@@ -14,7 +14,7 @@ import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.local_system import LocalSystem, gain_of
-from lsi.algebra.symmetry import keeping
+from lsi.algebra.symmetry import keeping, shared_with
 from lsi.arguments import Array
 from lsi.tuning.frequencies import Frequencies
 from lsi.tuning.objective import Objective
@@ -22,7 +22,7 @@ from lsi.tuning.refinement import Candidate, Refinery
 from lsi.tuning.request import Request
 from lsi.tuning.starts import Centralized, at_random, with_one_more_state
 from lsi.tuning.structure import Structure
-from lsi.tuning.symmetry import plant_symmetries, shared_with
+from lsi.tuning.symmetry import plant_symmetries
 
 _LOG = logging.getLogger("lsi")
 

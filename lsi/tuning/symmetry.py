@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsi.algebra.spatial_tf import SpatialTF
-from lsi.algebra.symmetry import generic_frequencies, lattice_symmetries
+from lsi.algebra.symmetry import agree, generic_frequencies, lattice_symmetries
 from lsi.algebra.taps import symbol
 from lsi.arguments import Array
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.gramian import adjoint
-
-_ROUNDING = 1e-11  # beside the largest value of an entry, or of its row and column
 
 
 def plant_symmetries(plants: Sequence[LTSIPlant]) -> list[Array]:
@@ -23,15 +20,8 @@ def plant_symmetries(plants: Sequence[LTSIPlant]) -> list[Array]:
     return [
         symmetry
         for symmetry in lattice_symmetries(plants[0].dimension)
-        if all(_agree(_invariants(P, thetas), _invariants(P, thetas @ symmetry)) for P in plants)
+        if all(agree(_invariants(P, thetas), _invariants(P, thetas @ symmetry)) for P in plants)
     ]
-
-
-def shared_with(symmetries: Sequence[Array], blocks: Sequence[SpatialTF]) -> list[Array]:
-    """The subgroup that keeps each of the `blocks` too."""
-    thetas = generic_frequencies(len(symmetries[0]))
-    values = [symbol(block, thetas) for block in blocks]
-    return [g for g in symmetries if _agree(values, [symbol(G, thetas @ g) for G in blocks])]
 
 
 def _invariants(plant: LTSIPlant, thetas: Array) -> list[Array]:
@@ -40,12 +30,3 @@ def _invariants(plant: LTSIPlant, thetas: Array) -> list[Array]:
     direct = (np.abs(D11) ** 2).sum(axis=(1, 2), keepdims=True)
     products = adjoint(weight) @ weight, noise @ adjoint(noise), adjoint(D12) @ D11 @ adjoint(D21)
     return [A, B2, C2, D22, *products, direct]
-
-
-def _agree(first: Sequence[Array], second: Sequence[Array]) -> bool:
-    for F, G in zip(first, second, strict=True):
-        sizes = np.abs(F).max(axis=0)
-        rows, columns = (sizes.max(axis=axis, keepdims=True, initial=0.0) for axis in (1, 0))
-        if (np.abs(F - G) > _ROUNDING * np.minimum(rows, columns)).any():
-            return False
-    return True

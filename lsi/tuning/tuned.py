@@ -6,8 +6,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from lsi.algebra.offsets import Offset
 from lsi.analysis.centralized import relative_gap
-from lsi.analysis.verification import Verification, verify
+from lsi.analysis.report import Verification
+from lsi.analysis.verification import verify
 from lsi.controllers.controller import Controller
 from lsi.plants.plant import LTSIPlant
 from lsi.summary import Summarized, written
@@ -56,9 +58,9 @@ class Tuned(Summarized):
         """The plant, or among several, the one with the worst cost."""
         return self.plants[int(np.argmax(self.costs))]
 
-    def verify(self) -> Verification:
+    def verify(self, sites: Offset | None = None, *, boundary: Any = "periodic") -> Verification:
         """Close the loop of `plant` and `controller`."""
-        return verify(self.plant, self.controller)
+        return verify(self.plant, self.controller, sites, boundary=boundary)
 
     def _title(self) -> str:
         return f"Tuned controller for {written(self._request)}"

@@ -42,7 +42,7 @@ def test_it_agrees_with_python_control(sites):
     assert (again.u == run.u).all()
 
 
-@pytest.mark.parametrize("boundary", ["periodic", "open"])
+@pytest.mark.parametrize("boundary", ["periodic", "open", "fixed", ("free", "fixed")])
 def test_the_runner_repeats_the_simulation(boundary):
     design = design_of("SL", "platoon", "extent=[0, 1, 2]")
     run = lsi.simulate(design.plant, design.controller, 6, 15, seed=0, boundary=boundary)
@@ -59,7 +59,7 @@ def test_missing_neighbours_count_as_zero():
 
 def test_an_unstable_open_string_is_refused(chain_design):
     arguments = chain_design.plant, chain_design.controller, 12, 60
-    with pytest.raises(lsi.UnstableError, match="open string of 12 sites is unstable"):
+    with pytest.raises(lsi.UnstableError, match=r"open string of 12 sites is unstable.*'fixed' or"):
         lsi.simulate(*arguments, boundary="open")
     run = lsi.simulate(*arguments, seed=0, boundary="open", check_stability=False)
     assert np.abs(run.x[-1]).max() > 1e6
@@ -80,7 +80,9 @@ def test_results_are_read_only(chain_design):
         ({"sites": 3, "w": np.zeros((4, 3, 2)), "seed": 1}, ValueError, "not both"),
         ({"sites": 3, "steps": 1, "x0": np.zeros((2, 3))}, ValueError, "x0 has shape"),
         ({"sites": 3, "steps": 1, "boundary": "wall"}, ValueError, "boundary must be one of"),
-        ({"sites": 9999, "steps": 1, "boundary": "open"}, lsi.TooLargeError, "check_stability"),
+        ({"sites": 3, "steps": 1, "u_limits": (2, 1)}, ValueError, "u_limits is"),
+        ({"sites": 3, "steps": 1, "u_limits": {1: 2}}, ValueError, "key of u_limits is 1"),
+        ({"steps": 1}, TypeError, "sites is missing"),
         ({"sites": 3, "steps": 999, "seed": 0}, lsi.NumericalError, "overflowed"),
     ],
 )
@@ -103,3 +105,26 @@ def test_the_runners_state_and_a_grids_name():
     assert "2x3 sites for 4 steps" in repr(run)
     with pytest.raises(lsi.TooLargeError, match="1000000 sites for 1000000 steps"):
         lsi.simulate(plant("chain"), lsi.Controller(D=0), 10**6, 10**6)
+
+
+def test_limits_on_u():
+    plant = lsi.LTSIPlant(
+        **lsi.standard_channels(np.eye(2), np.eye(2), np.eye(2), names={"u": ["a", "b"]})
+    )
+    K, x0 = lsi.Controller(D=-np.eye(2)), [[3, 3], [-3, -3]]
+    for limits, u in [
+        (1, [[-1, -1], [1, 1]]),
+        ((0, np.inf), [[0, 0], [3, 3]]),
+        ({"b": (-2, 0.5)}, [[-3, -2], [3, 0.5]]),
+    ]:
+        run = lsi.simulate(plant, K, sites=2, steps=2, x0=x0, u_limits=limits)
+        assert (run.u[0].tolist(), run.x[1].tolist()) == (u, np.add(x0, u).tolist())
+
+
+def test_limits_within_an_algebraic_loop():
+    plant = lsi.LTSIPlant(1, 1, 1, 1, 1, D22=0.5)
+    run = lsi.simulate(plant, lsi.Controller(D=-1), sites=2, steps=1, x0=[1.2, 3], u_limits=1)
+    assert run.u.ravel() == pytest.approx([-0.8, -1])
+    assert run.u == pytest.approx(np.clip(-run.y, -1, 1))
+    with pytest.raises(ValueError, match="algebraic loop"):
+        lsi.simulate(plant, lsi.Controller(D=4), sites=2, steps=1, u_limits=1)

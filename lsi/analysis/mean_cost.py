@@ -1,0 +1,22 @@
+"""The squared H2 norm per site: the mean over theta of that at each frequency."""
+
+import numpy as np
+
+from lsi.analysis.stability import Scan
+from lsi.solvers.quadrature import Integrand, periodic_mean
+
+_RTOL = 1e-7
+
+
+def squared_cost(integrand: Integrand, scan: Scan) -> float:
+    """By the trapezoid rule if every second point gives the same, and else by Gauss panels."""
+    grid = scan.grid
+    if not scan.drifts:
+        if np.isinf(values := integrand(grid.thetas)).any():
+            return np.inf
+        weights = np.where(grid.steps[:, 0] % grid.half == 0, 1.0, 2.0)
+        coarse = (grid.steps % 2 == 0).all(axis=1)
+        mean = float(np.average(values, weights=weights))
+        if abs(mean - np.average(values[coarse], weights=weights[coarse])) <= _RTOL / 10 * mean:
+            return mean
+    return periodic_mean(integrand, grid.dimension, _RTOL, scan.drifts.thetas)

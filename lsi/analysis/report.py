@@ -1,0 +1,182 @@
+"""What `verify` returns."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import attrs
+
+from lsi.analysis.loop import ClosedLoop
+from lsi.analysis.peaks import Peak, balanced_sensitivity
+from lsi.analysis.string_gain import string_peak
+from lsi.errors import NumericalError
+from lsi.plants.plant import LTSIPlant
+from lsi.summary import Summarized
+
+_BRISK = 0.995  # a spectral radius up to which the response is summed within a second
+
+
+class Norms(Protocol):
+    """The norms of a loop that is stable or marginal."""
+
+    @property
+    def on_lattice(self) -> ClosedLoop: ...
+    @property
+    def place(self) -> str: ...
+    @property
+    def is_quick(self) -> bool: ...
+    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "Norms": ...
+    def h2(self) -> float: ...
+    def peak(self) -> Peak: ...
+    def l1(self) -> float: ...
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Verification(Summarized):
+    """What closing the loop shows. Norms and margins are computed on first use.
+
+    On an unstable loop, the norms are infinite and the margin is zero. On a marginal one, each may
+    be finite or not. With `sites`, all but `string_gain` are those of that finite system.
+
+    Attributes
+    ----------
+    stable : bool
+        Whether the loop is internally stable at every theta.
+    spectral_radius : float
+        The largest spectral radius over theta.
+    theta : tuple of float
+        Where that radius is reached; empty on a finite lattice that has no modes.
+    marginal : bool
+        Whether the only poles that are not strictly stable are the plant's drifts, which no
+        controller moves. `stable` is then False.
+    """
+
+    stable: bool
+    spectral_radius: float
+    theta: tuple[float, ...]
+    _h2_norm: float | None
+    marginal: bool = False
+    _norms: Norms | None = attrs.field(default=None, kw_only=True)
+
+    @cached_property
+    def h2_norm(self) -> float:
+        """The H2 norm per site from w to zeta."""
+        return norms_of(self).h2() if self._h2_norm is None else self._h2_norm
+
+    @cached_property
+    def hinf_peak(self) -> Peak:
+        """`hinf_norm`, with its frequency and theta."""
+        return norms_of(self).peak() if self._is_sound else Peak(math.inf, math.nan, self.theta)
+
+    @property
+    def hinf_norm(self) -> float:
+        """The largest gain from w to zeta over frequency and theta, to 1e-6; 1e-4 at a drift."""
+        return self.hinf_peak.value
+
+    @cached_property
+    def l1_norm(self) -> float:
+        """The largest entry of zeta while no entry of w exceeds 1, to 1e-6; 1e-3 with a drift."""
+        if not self._is_sound or (self.marginal and math.isinf(self.hinf_norm)):
+            return math.inf
+        return norms_of(self).l1()
+
+    @cached_property
+    def disk_peak(self) -> Peak:
+        """The largest gain of ``Omega - I/2``, where Omega is the sensitivity at the input."""
+        if not self._is_sound:
+            return self.hinf_peak
+        return norms_of(self).seen_through(balanced_sensitivity).peak()
+
+    @property
+    def disk_margin(self) -> float:
+        """``1 / disk_peak.value``, as accurate as `hinf_norm`.
+
+        The loop survives each actuator's gain being ``(2 + d) / (2 - d)``, with any complex d of
+        smaller modulus, even one that differs from site to site.
+        """
+        return 1 / self.disk_peak.value if self.disk_peak.value else math.inf
+
+    @property
+    def gain_margin(self) -> tuple[float, float]:
+        """The lowest and the highest factor on the actuators within the disk."""
+        margin = min(self.disk_margin, 2)
+        lowest = (2 - margin) / (2 + margin)
+        return lowest, 1 / lowest if lowest else math.inf
+
+    @property
+    def phase_margin(self) -> float:
+        """The shift of the actuators' phase within the disk, either way, in degrees."""
+        return math.degrees(2 * math.atan(self.disk_margin / 2))
+
+    @cached_property
+    def string_peak(self) -> Peak | None:
+        """`string_gain`, with its frequency, and the phase from site to site as its theta."""
+        return string_peak(norms_of(self).on_lattice)
+
+    @property
+    def string_gain(self) -> float | None:
+        """The most that a sinusoid in time grows from one site to the next, to 1e-6.
+
+        Above 1, a long string amplifies, even if it is stable. It is None unless all offsets of
+        the loop have one sign, and then 0 if the loop has finite extent.
+        """
+        return None if self.string_peak is None else self.string_peak.value
+
+    @property
+    def _is_sound(self) -> bool:
+        return self.stable or self.marginal
+
+    def _key(self) -> tuple[object, ...]:
+        return self.stable, self.spectral_radius, self.theta, self.h2_norm, self.marginal
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Verification) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _title(self) -> str:
+        return f"Verification on {self._norms.place}" if self._norms else "Verification"
+
+    def _summary(self) -> dict[str, str]:
+        verdict = "stable" if self.stable else "marginal" if self.marginal else "unstable"
+        rows = {"loop": f"{verdict}, spectral radius {self.spectral_radius:.6g}"}
+        if self._is_sound:
+            rows["H2"] = self._row("h2_norm", "h2_norm", lambda: f"{self.h2_norm:.6g}")
+            rows["H-infinity"] = self._row("hinf_peak", "hinf_norm", self._hinf_row)
+            rows["peak gain"] = self._row("l1_norm", "l1_norm", lambda: f"{self.l1_norm:.4g}")
+            rows["margin"] = self._row("disk_peak", "disk_margin", self._margin_row)
+        if self._norms and (self._norms.is_quick or "string_peak" in vars(self)):
+            with contextlib.suppress(ValueError):  # an algebraic loop that is not local has none
+                if (gain := self.string_gain) is not None:
+                    rows["string"] = f"gain {gain:.6g} per site" + ", so it amplifies" * (gain > 1)
+        return rows
+
+    def _row(self, cached: str, name: str, text: Callable[[], str]) -> str:
+        """Printing starts no long computation."""
+        known = cached in vars(self) or (name == "h2_norm" and self._h2_norm is not None)
+        slow_sum = name == "l1_norm" and self.spectral_radius > _BRISK
+        if not known and (slow_sum or not (self._norms and self._norms.is_quick)):
+            return f"ask for .{name}"
+        try:
+            return text()
+        except (NumericalError, ValueError) as error:
+            return str(error)
+
+    def _hinf_row(self) -> str:
+        peak = self.hinf_peak
+        where = f" and theta {', '.join(f'{t:z.3g}' for t in peak.theta)}" * bool(peak.theta)
+        return f"{peak.value:.4g} at frequency {peak.frequency:.3g}{where}"
+
+    def _margin_row(self) -> str:
+        low, high = self.gain_margin
+        phase = f"phase {self.phase_margin:.3g} degrees"
+        return f"disk {self.disk_margin:.4g}: gain {low:.3g} to {high:.3g}, {phase}"
+
+
+def norms_of(report: Verification) -> Norms:
+    if report._norms is None:
+        raise ValueError("this report was not made by verify, so it has no loop to measure")
+    return report._norms

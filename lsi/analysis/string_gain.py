@@ -1,0 +1,66 @@
+"""How much a sinusoid in time grows from one site to the next, in a one-sided loop.
+
+With q for one hop downstream, the loop's matrix is a polynomial A(q). A wave ``z^t q^-j`` runs
+along the string where ``det(zI - A(q)) = 0``. The gain is the largest ``1 / |q|`` for ``|z| = 1``.
+"""
+
+import numpy as np
+
+from lsi.algebra.spatial_tf import SpatialTF
+from lsi.algebra.taps import taps_of
+from lsi.analysis.loop import ClosedLoop, algebraic_loop, wired
+from lsi.analysis.peaks import Peak
+from lsi.arguments import Array
+from lsi.solvers.balancing import balancing
+from lsi.solvers.peak_gain import highest, telling_frequencies
+
+_FINITE = 1e-7  # a determinant that changes less with q is constant; a realization is no better
+_ROUNDING = 1e-12  # of a coefficient of that polynomial, whose first is 1
+_NEUTRAL = 1e-9  # a gain this near to 1 is that of a drift, which is exactly 1
+_OUTSIDE = 1 + 1e-13  # the radius of z, so that it misses a pole on the circle
+_BELOW_THE_POLES = 30  # how much lower in frequency than any pole a slight rise may peak
+
+
+def string_peak(loop: ClosedLoop) -> Peak | None:
+    """None unless the loop is on a line and one-sided. `theta` is the phase lag per site."""
+    plant, law = loop.plant, loop.controller
+    if loop.dimension > 1:
+        return None
+    A = wired(plant.blocks, law.blocks, algebraic_loop(law.D, plant.D22), SpatialTF.block)[0]
+    offsets, taps = taps_of(A, 1)
+    if offsets.min(initial=0) < 0 < offsets.max(initial=0):
+        return None
+    hops, units = np.abs(offsets[:, 0]), balancing(np.abs(taps).sum(axis=0))
+    taps = taps * units / units[:, None]
+    own, links = taps[hops == 0].sum(axis=0), taps[hops > 0]
+    sent = np.flatnonzero(links.any(axis=(0, 1)))
+    degree = min(len(sent), int(links.any(axis=(0, 2)).sum())) * int(hops.max(initial=0))
+    turns = np.exp(2j * np.pi * np.outer(np.arange(degree + 1), hops[hops > 0]) / (degree + 1))
+
+    def coefficients(omegas: Array) -> Array:
+        """Of ``det(zI - A(q)) / det(zI - A(0))`` in q, one row per frequency."""
+        pencils = _OUTSIDE * np.exp(1j * omegas)[:, None, None] * np.eye(len(own)) - own
+        passed = np.linalg.inv(pencils)[:, None, sent] @ links[:, :, sent]
+        values = np.linalg.det(np.eye(len(sent)) - np.einsum("qk,wkij->wqij", turns, passed))
+        return np.fft.fft(values, axis=1) / (degree + 1)
+
+    poles = np.linalg.eigvals(own)
+    slow = 1 - np.abs(1 - poles).min() / _BELOW_THE_POLES
+    omegas = telling_frequencies(np.append(poles, slow)[None], real=True)
+    sizes = np.abs(coefficients(omegas[0]))
+    if sizes[:, 1:].max(initial=0.0) <= _FINITE:
+        return Peak(0.0, 0.0, (0.0,))
+    count = np.flatnonzero((sizes > _ROUNDING * sizes.max(axis=1, keepdims=True)).any(axis=0))[-1]
+
+    def factors(omegas: Array) -> Array:
+        """The largest 1 / q at each frequency."""
+        companions = np.tile(np.eye(count, k=-1, dtype=complex), (len(omegas), 1, 1))
+        companions[:, 0] = -coefficients(omegas)[:, 1 : count + 1]
+        roots = np.linalg.eigvals(companions)
+        return roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)]
+
+    (gain,), omega = highest(lambda rows: np.abs(factors(rows[0]))[None], omegas)
+    if abs(gain - 1) <= _NEUTRAL:
+        gain = 1.0
+    theta = np.angle(factors(omega)) * (1 if offsets.max() > 0 else -1)
+    return Peak.at(gain, omega[0], theta, plant.dt)

@@ -1,0 +1,99 @@
+"""Several plants of one shape: cases to tune for, or the sites of a real machine."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from lsi.algebra.offsets import Offset, as_sites
+from lsi.arguments import as_array, as_integer, require
+from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.sampling import common_sampling_time
+
+_SIZES = {
+    "dimension": "lattice axes",
+    "nstates": "states",
+    "ninputs": "inputs",
+    "nmeasurements": "measurements",
+    "ndisturbances": "disturbances",
+    "nregulated": "regulated outputs",
+}
+
+
+def spread(
+    model: Callable[..., LTSIPlant], sites: Offset, *, seed: int, **parameters: Any
+) -> list[Any]:
+    """One plant per site, for `simulate` and `verify`, with parameters drawn at random.
+
+    Parameters
+    ----------
+    model : callable
+        A subclass of `LTSIPlant`, or any function that returns a plant.
+    sites : int or tuple of int
+        The size of the lattice. On a grid, the lists are nested.
+    seed : int
+    **parameters
+        For the `model`. A tuple (low, high) is drawn from uniformly, for each site anew. Any other
+        value is passed on as it is.
+
+    Examples
+    --------
+    >>> rods = lsi.spread(lsi.plants.HeatRod, 3, seed=0, diffusion=(0.2, 0.3), loss=0.01)
+    >>> [round(rod.diffusion, 3) for rod in rods]
+    [0.264, 0.227, 0.204]
+    """
+    shape, rng = as_sites(sites, 0), np.random.default_rng(as_integer(seed, "seed", minimum=0))
+    drawn = {}
+    for name, value in parameters.items():
+        if isinstance(value, tuple):
+            if (ends := as_array(value, name)).shape != (2,) or ends[0] > ends[1]:
+                raise ValueError(f"{name} must be a range (low, high); give other values as a list")
+            drawn[name] = rng.uniform(ends[0], ends[1], math.prod(shape)).tolist()
+    if not drawn:
+        raise ValueError("no parameter is spread; give one as a range, such as mass=(0.8, 1.2)")
+    plants = np.empty(math.prod(shape), dtype=object)
+    for i in range(len(plants)):
+        plants[i] = model(**parameters | {name: own[i] for name, own in drawn.items()})
+    return plants.reshape(shape).tolist()
+
+
+def as_plants(value: Any) -> tuple[LTSIPlant, ...]:
+    """One plant, or a collection of them with one shape and sampling time."""
+    if isinstance(value, LTSIPlant):
+        return (value,)
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        require(value, LTSIPlant, "plant")
+    plants = tuple(value.values() if hasattr(value, "values") else value)
+    if not plants:
+        raise ValueError("plant is an empty collection; give at least one plant")
+    for i, plant in enumerate(plants):
+        require(plant, LTSIPlant, f"plant[{i}]")
+        for size, noun in _SIZES.items():
+            if (own := getattr(plant, size)) != (first := getattr(plants[0], size)):
+                raise ValueError(
+                    f"plants must have one shape, but the number of {noun} is {own} in plant[{i}] "
+                    f"and {first} in plant[0]"
+                )
+        own, first = (np.asarray(parts_of(P).notes.integrator) for P in (plant, plants[0]))
+        if not np.array_equal(own, first):
+            raise ValueError(f"plant[{i}] and plant[0] must have the same integral action, or none")
+    common_sampling_time(*((f"plant[{i}]", plant.dt) for i, plant in enumerate(plants)))
+    return plants
+
+
+def as_plants_on(value: Any, sites: Any) -> tuple[tuple[LTSIPlant, ...], Offset]:
+    """One plant for all `sites`, or one for each, in nested lists or in lexicographic order."""
+    if isinstance(value, LTSIPlant | str) or not isinstance(value, Iterable):
+        if sites is None:
+            raise TypeError("sites is missing; give the size of the lattice, or a plant per site")
+        return as_plants(value), sites
+    nested = np.array(list(value), dtype=object)
+    plants = as_plants(nested.ravel())
+    shape = nested.shape if sites is None else as_sites(sites, 0)
+    if nested.shape not in (shape, (math.prod(shape),)):
+        raise ValueError(
+            f"plant holds {'x'.join(map(str, nested.shape))} plants, but sites is {sites}; give "
+            "one plant for all sites, or one for each"
+        )
+    return plants, shape

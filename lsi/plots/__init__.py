@@ -1,0 +1,1 @@
+"""Figures. matplotlib loads on first use."""
