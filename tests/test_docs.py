@@ -75,13 +75,15 @@ def test_the_reference_lists_every_public_name():
         ("communication", "tuned             2  31.431"),
         ("cruise_control", "2.41% above the centralized 0.266468"),
         ("power_grid", "droop gain: -0.297"),
+        ("ends", "unstable, spectral radius 1.275"),
+        ("headway", "without radio: 3.16 s"),
         ("custom_factorization", "52.77019171"),
     ],
 )
 def test_example(name, expected, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out
-    assert Path(f"{name}.png").exists() == (name != "custom_factorization")
+    assert Path(f"{name}.png").exists() == (name not in ("custom_factorization", "headway"))
 
 
 def output_of(*arguments):
