@@ -20,6 +20,8 @@ from lsi.errors import (
 )
 from lsi.files.container import load, save
 from lsi.files.matlab import export_mat
+from lsi.goals.goal import Goal
+from lsi.goals.norms import H2, L1, DiskMargin, Hinf
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.input_output import IOParameterization
 from lsi.parameterizations.nrf import NRFParameterization
@@ -40,10 +42,15 @@ from lsi.tuning.tune import tune
 from lsi.tuning.tuned import Tuned
 
 __all__ = [
+    "H2",
+    "L1",
     "AffineFamily",
     "Controller",
     "Design",
+    "DiskMargin",
     "FileFormatError",
+    "Goal",
+    "Hinf",
     "IOParameterization",
     "InfeasibleError",
     "LTSIPlant",

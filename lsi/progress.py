@@ -9,8 +9,10 @@ _QUIET_SECONDS = 1.0  # a shorter run needs no bar
 
 
 @contextmanager
-def progress_bar(total: int, show: bool | None, name: str) -> Iterator[Callable[[str], None]]:
-    """A function to call after each of `total` steps, with a remark to display.
+def progress_bar(
+    total: int | None, show: bool | None, name: str
+) -> Iterator[Callable[[str], None]]:
+    """A function to call after each of `total` steps, if that is known, with a remark.
 
     With `show` None, the bar appears in a terminal after the first second, even within a step.
     """

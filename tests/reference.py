@@ -37,3 +37,12 @@ def _built(entry):
         **{key: {tuple(t["offset"]): t["matrix"] for t in taps} for key, taps in blocks.items()},
         dt=entry.get("dt", 1.0),
     )
+
+
+def goals_of(case):
+    """The arguments of synthesize that a case's `kind` stands for."""
+    if case["kind"] == "h2_with_disk_margin":
+        return {"constraints": [lsi.DiskMargin() >= case["disk_margin"]]}
+    if case["kind"] == "h2_with_l1_of_u":
+        return {"constraints": [lsi.L1(outputs=case["outputs"]) <= case["l1"]]}
+    return {"objective": {"least_hinf": lsi.Hinf(), "least_l1": lsi.L1()}[case["kind"]]}

@@ -52,3 +52,9 @@ def agree(first: Sequence[Array], second: Sequence[Array]) -> bool:
         if (np.abs(F - G) > _ROUNDING * np.minimum(rows, columns)).any():
             return False
     return True
+
+
+def is_even(symmetries: Sequence[Array]) -> bool:
+    """Whether the group can reverse each axis by itself."""
+    flips = sum(bool((np.abs(g) == np.eye(len(g))).all()) for g in symmetries)
+    return bool(flips == 2 ** len(symmetries[0]))

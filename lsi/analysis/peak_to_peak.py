@@ -16,6 +16,8 @@ from lsi.analysis.stability import Grid, Scan
 from lsi.arguments import Array
 from lsi.errors import NumericalError, TooLargeError
 from lsi.lattices.sites import Sparse
+from lsi.solvers.gramian import HARMLESS_GROWTH, spectral_radius
+from lsi.solvers.peak_gain import Systems
 
 _RTOL, _RTOL_WITH_DRIFT = 1e-7, 5e-4  # on the sum over time
 _FOLDED = 1e-4  # what halving the ring may change; the whole ring then errs by about its square
@@ -66,6 +68,10 @@ class _Sum:
         A, B, C, D = map(
             np.concatenate, zip(*loop.at(thetas.reshape(-1, loop.dimension)), strict=True)
         )
+
+        growth = np.abs(np.linalg.matrix_power(A, _STEPS_AT_ONCE)).max(axis=0)
+        if spectral_radius(growth) > HARMLESS_GROWTH:  # only triangular powers then keep digits
+            A, B, C, *_ = attrs.astuple(Systems.of(A, B, C, D), recurse=False)
 
         def moduli(values: Array) -> Array:
             """The sums by row, on this ring and on the one of half its size."""

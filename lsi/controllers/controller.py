@@ -129,12 +129,13 @@ class Controller(Law):
         """A verified controller with fewer states and no larger communication extent.
 
         The candidates are the direct term alone, and the balanced truncations of the stable
-        factors. The loop is then no longer exactly local, nor within a `horizon` or `speed`.
+        factors. The loop is then no longer exactly local, nor within a `horizon` or `speed`. It
+        keeps the design's `constraints`.
 
         Parameters
         ----------
         max_loss : float, optional
-            The share by which the cost may rise, such as 0.01. Alone, it gives the candidate with
+            The share by which the objective may rise, such as 0.01. Alone, it gives the one with
             the fewest states that stays within it, or else this controller itself.
         order : int, optional
             The most states per site. Alone, it gives the cheapest candidate that is stable.

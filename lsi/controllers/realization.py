@@ -17,6 +17,7 @@ from lsi.controllers.controller import Controller, from_origin
 from lsi.controllers.recursion import Recursion
 from lsi.controllers.reduction import Origin
 from lsi.errors import NumericalError
+from lsi.goals.aims import Aims
 from lsi.plants.plant import LTSIPlant
 
 # On the squared norm. A larger realization is preferred only if it meets a stricter tolerance.
@@ -27,7 +28,11 @@ _NO_COST = 1e-18  # a squared norm that is zero but for rounding
 
 
 def realize(
-    plant: LTSIPlant, recursions: Iterable[Recursion], performance: SpatialTF, state_feedback: bool
+    plant: LTSIPlant,
+    recursions: Iterable[Recursion],
+    performance: SpatialTF,
+    state_feedback: bool,
+    aims: Aims,
 ) -> Controller:
     """The first realization whose loop with `plant` is stable and has the norm of `performance`.
 
@@ -43,7 +48,7 @@ def realize(
         best = min((error for error, _, _ in tried), default=_NEAR_MISS)
         return order <= SLOW_ORDER or _TOLERANCES[-1] < best <= (np.inf if compact else _NEAR_MISS)
 
-    for system, origin in _candidates(plant, recursions, is_worth_trying):
+    for system, origin in _candidates(plant, aims, recursions, is_worth_trying):
         gap = np.abs(ClosedLoop(plant, system).squared_norms(thetas) - wanted).max()
         tried.append((gap / (wanted.mean() + _NO_COST), system, origin))
         if tried[-1][0] <= _TOLERANCES[0]:
@@ -66,7 +71,10 @@ def realize(
 
 
 def _candidates(
-    plant: LTSIPlant, recursions: Iterable[Recursion], is_worth_trying: Callable[[int, bool], bool]
+    plant: LTSIPlant,
+    aims: Aims,
+    recursions: Iterable[Recursion],
+    is_worth_trying: Callable[[int, bool], bool],
 ) -> Iterator[tuple[LocalSystem, Origin]]:
     """For each recursion, realizations from the smallest to the most faithful."""
     for recursion in recursions:
@@ -78,7 +86,7 @@ def _candidates(
                 continue
             if not is_worth_trying(filter.order, compact):
                 continue
-            origin = Origin(plant, filter, recursion.memory, delays)
+            origin = Origin(plant, filter, recursion.memory, delays, aims)
             system = origin.system()
             if not recursion.keep_states and (smaller := pruned(system)).order < system.order:
                 yield smaller, origin

@@ -15,12 +15,13 @@ from lsi.analysis.verification import verify_loop
 from lsi.arguments import as_integer, as_positive
 from lsi.controllers.recursion import closed
 from lsi.errors import InfeasibleError, NumericalError
+from lsi.goals.aims import Aims
 from lsi.plants.plant import LTSIPlant, parts_of
 
 
 @attrs.frozen(eq=False)
 class Origin:
-    """The plant that a controller was made for, and the realized `Recursion` that it runs.
+    """The plant and the aims that a controller was made for, and the `Recursion` that it runs.
 
     The first `fed_back` outputs of `filter` return to its first inputs a step later.
     """
@@ -29,16 +30,20 @@ class Origin:
     filter: LocalSystem
     fed_back: int
     link_delays: Mapping[Offset, int]
+    aims: Aims
 
     def system(self) -> LocalSystem:
         """The controller's matrices, less any integrators, which the plant holds."""
         return compensated(closed(self.filter, self.fed_back), self.plant.D22)
 
     def cost(self) -> float:
-        """The verified cost; infinite if the loop is unstable."""
+        """The verified objective; infinite if the loop is unstable or misses a constraint."""
         loop = ClosedLoop(self.plant, self.system())
         corners = np.pi * np.outer([0, 0.5, 1], np.ones(self.plant.dimension))
-        return np.inf if loop.radii(corners).max() >= 1 else verify_loop(loop)[0].h2_norm
+        if loop.radii(corners).max() >= 1:
+            return np.inf
+        measures = self.aims.verified([verify_loop(loop)[0]])
+        return float(measures[0]) if self.aims.are_met_by(measures) else np.inf
 
 
 def reduce(origin: Origin, current: int, max_loss: Any, order: Any) -> Origin | None:
@@ -70,7 +75,9 @@ def reduce(origin: Origin, current: int, max_loss: Any, order: Any) -> Origin | 
         return None
     if best is not None and max_loss is None:
         return best
-    failure = "stabilizes the plant"
+    failure = "stabilizes the plant" + "".join(
+        f" and keeps {own}" for own in origin.aims.constraints
+    )
     if best is not None:
         failure = f"is within max_loss={max_loss:g}; the best one loses {best_cost / full - 1:.3g}"
     raise InfeasibleError(
@@ -84,6 +91,6 @@ def _candidates(origin: Origin, most: int) -> Iterator[Origin]:
     """The static law, and then each truncation to at most `most` states."""
     if most >= 0:
         direct = truncated(closed(truncated(origin.filter, 0), origin.fed_back), 0)
-        yield Origin(origin.plant, direct, 0, {})
+        yield Origin(origin.plant, direct, 0, {}, origin.aims)
     for states in range(not origin.fed_back, most - origin.fed_back + 1):
-        yield Origin(origin.plant, truncated(origin.filter, states), origin.fed_back, {})
+        yield attrs.evolve(origin, filter=truncated(origin.filter, states), link_delays={})

@@ -14,10 +14,12 @@ from lsi.algebra.state_space import StateSpace
 from lsi.algebra.symmetry import generic_frequencies
 from lsi.algebra.taps import taps_of
 from lsi.analysis.loop import ClosedLoop, joined
+from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
 from lsi.arguments import Array
-from lsi.controllers.controller import Controller
+from lsi.controllers.controller import Controller, origin_of
 from lsi.controllers.reduction import Origin
+from lsi.goals.aims import Aims
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.input_output import IOParameterization
 from lsi.parameterizations.nrf import NetworkResponses
@@ -83,6 +85,11 @@ def check_design(design: Design) -> None:
     request = Request.of(list(responses), dimension, **design.request)
     for name, G in responses.items():
         check_constraints(name, G, request, dimension)
+    origin = origin_of(controller)
+    _require(origin and str(origin.aims) == str(request.aims), "the controller has other goals")
+    if request.aims:
+        _require(design.lower_bound <= design.value, "the lower bound is above the value")
+        _check_goals(request.aims, [design.verify()], design.value)
     if isinstance(responses, NetworkResponses):
         _require({"Y", "X"} <= set(responses), "network is set without the maps Y and X")
     if kind := _KNOWN.get(design.parameterization):
@@ -111,14 +118,24 @@ def check_tuned(tuned: Tuned) -> None:
         and {"communication_extent", "order"} <= {k for k, v in asked.items() if v is not None},
         "the controller does not keep to the request",
     )
-    for plant, cost in zip(tuned.plants, tuned.costs, strict=True):
-        same = math.isclose(verify(plant, controller).h2_norm, cost, rel_tol=_SAME_NUMBER)
+    reports = [verify(plant, controller) for plant in tuned.plants]
+    for report, cost in zip(reports, tuned.costs, strict=True):
+        same = math.isclose(report.h2_norm, cost, rel_tol=_SAME_NUMBER)
         _require(same, "a cost is not that of the controller")
+    _check_goals(request.aims, reports, tuned.value)
     bound = tuned.centralized_cost
     _require(
         not (bound < 0 or bound > (1 + _SAME_NUMBER) * tuned.cost),
         "the centralized cost is no lower bound",
     )
+
+
+def _check_goals(aims: Aims, reports: list[Verification], value: float) -> None:
+    if aims.are_ready_made:
+        measures = aims.verified(reports)
+        same = math.isclose(measures[0], value, rel_tol=_SAME_SYSTEM, abs_tol=_NO_COST)
+        _require(same, "the value is not that of the controller")
+        _require(aims.are_met_by(measures / (1 + _SAME_SYSTEM)), "a constraint is not met")
 
 
 def _loop_values(plant: LTSIPlant, controller: LocalSystem) -> Array:

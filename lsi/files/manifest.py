@@ -11,12 +11,14 @@ from lsi.controllers.controller import Controller, origin_of, with_origin
 from lsi.controllers.reduction import Origin
 from lsi.files import consistency
 from lsi.files.arrays import Reader, Writer
+from lsi.files.goals import read_goals, written_goals
+from lsi.goals.aims import Aims
 from lsi.parameterizations.nrf import NetworkResponses
 from lsi.plants.parts import Notes
 from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state, parts_of, plant_of
 from lsi.plants.reading import as_parts
 from lsi.sampling import as_sampling_time
-from lsi.synthesis.design import Design
+from lsi.synthesis.design import Design, with_value
 from lsi.synthesis.maps import Responses
 from lsi.tuning.tuned import Tuned
 
@@ -42,15 +44,18 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
             "memory": origin.fed_back,
             "link_delays": list(origin.link_delays.items()),
             **_notes(plant),
+            **({"goals": written_goals(origin.aims.arguments())} if origin.aims else {}),
         }
     if isinstance(saved, Controller):
         return {"version": 2, "kind": "controller", **manifest}
     if isinstance(saved, Design):
-        beyond_version_1 = "notes" in manifest
+        beyond_version_1 = "notes" in manifest or "goals" in manifest
+        if "goals" in manifest:
+            manifest |= {"value": saved.value, "lower_bound": saved.lower_bound}
         return manifest | {
             **({"version": 2, "kind": "design"} if beyond_version_1 else {"version": 1}),
             "parameterization": saved.parameterization,
-            "request": saved.request,
+            "request": written_goals(saved.request),
             "cost": saved.cost,
             "responses": writer.add_all("responses", saved.responses),
             "latent": writer.add_all("latent", saved.responses.latent),
@@ -60,7 +65,7 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
     return manifest | {
         "version": 2,
         "kind": "tuned",
-        "request": saved.request,
+        "request": written_goals(saved.request),
         "plants": [
             {"dt": plant.dt, "cost": cost, "blocks": writer.add_all(f"plants/{i}", plant.blocks)}
             | _notes(plant)
@@ -68,6 +73,7 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         ],
         "centralized_cost": None if math.isnan(saved.centralized_cost) else saved.centralized_cost,
         "timed_out": saved.timed_out,
+        **({"value": saved.value} if "objective" in saved.request else {}),
     }
 
 
@@ -105,6 +111,7 @@ def _controller(manifest: Manifest, reader: Reader) -> Controller:
         _typed(manifest, "memory", int),
         # Version 1 files may hold -1, where rounding before t = 0 counted as a use of the link.
         {k: max(delay, 0) for k, delay in _with_tuples(_typed(manifest, "link_delays", list))},
+        Aims.of(*map(read_goals(manifest.get("goals", {})).get, ("objective", "constraints"))),
     )
     consistency.check_origin(controller, origin)
     return with_origin(controller, origin)
@@ -118,12 +125,16 @@ def _design(manifest: Manifest, reader: Reader) -> Design:
     design = Design(
         plant,
         _typed(manifest, "parameterization", str),
-        _with_tuples(_typed(manifest, "request", dict)),
+        read_goals(_with_tuples(_typed(manifest, "request", dict))),
         float(_typed(manifest, "cost", float, int)),
         (NetworkResponses if _typed(manifest, "network", bool) else Responses)(maps, latent),
         sampled(reader.get("performance", manifest["performance"]), dt),
         _controller(manifest, reader),
     )
+    if {"objective", "constraints"} & set(design.request):
+        design = with_value(
+            design, *(float(_typed(manifest, key, float, int)) for key in ("value", "lower_bound"))
+        )
     consistency.check_design(design)
     return design
 
@@ -133,13 +144,17 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
         manifest["plants"],
         _typed(manifest, "centralized_cost", float, int, type(None)),
     )
+    costs = tuple(float(_typed(entry, "cost", float, int)) for entry in entries)
     tuned = Tuned(
         tuple(_plant(f"plants/{i}", e["blocks"], e, reader) for i, e in enumerate(entries)),
-        _with_tuples(_typed(manifest, "request", dict)),
+        read_goals(_with_tuples(_typed(manifest, "request", dict))),
         _controller(manifest, reader),
-        tuple(float(_typed(entry, "cost", float, int)) for entry in entries),
+        costs,
         math.nan if bound is None else float(bound),
         _typed(manifest, "timed_out", bool),
+        float(_typed(manifest, "value", float, int))
+        if "objective" in manifest["request"]
+        else max(costs),
     )
     consistency.check_tuned(tuned)
     return tuned

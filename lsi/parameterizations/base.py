@@ -2,10 +2,11 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
+import attrs
 import numpy as np
 
 from lsi.algebra.operations import direct_term
@@ -16,13 +17,17 @@ from lsi.controllers.controller import Controller
 from lsi.controllers.realization import realize
 from lsi.controllers.recursion import Recursion
 from lsi.errors import NumericalError
-from lsi.plants.plant import LTSIPlant, measuring_state
+from lsi.goals.aims import Aims
+from lsi.goals.goal import Constraint, Goal
+from lsi.plants.plant import LTSIPlant, measuring_state, names_of
+from lsi.progress import progress_bar
 from lsi.sampling import as_sampling_time
 from lsi.solvers.recursions.elimination import UnsolvableError
 from lsi.solvers.recursions.routes import confirmed_answer
 from lsi.solvers.recursions.solution_set import SolutionSet
 from lsi.synthesis.affine_family import AffineFamily
 from lsi.synthesis.checks import checked_performance
+from lsi.synthesis.convex.problem import ConvexProblem
 from lsi.synthesis.coprime import coprime_recursion
 from lsi.synthesis.declaration import Declaration
 from lsi.synthesis.design import Design
@@ -32,7 +37,7 @@ from lsi.synthesis.free_parameter import FreeParameter
 from lsi.synthesis.maps import Map, Responses
 from lsi.synthesis.model_matching import ModelMatchingProblem
 from lsi.synthesis.plant_factors import PlantFactors
-from lsi.synthesis.request import DEFAULT_MEMORY, Request
+from lsi.synthesis.request import DEFAULT_MEMORY, DEFAULT_TOLERANCE, Request
 from lsi.synthesis.size import require_traceable
 
 Maps = Mapping[str, SpatialTF]
@@ -86,6 +91,11 @@ class Parameterization(ABC):
         P, (R, N, M, L) = self.plant, self.state_maps(maps)
         return P.C1 @ (R @ P.B1 + N @ P.D21) + P.D12 @ (M @ P.B1 + L @ P.D21) + P.D11
 
+    def sensitivity(self, maps: Responses) -> SpatialTF:
+        """Omega: the closed loop from a disturbance at the plant's input to that input."""
+        _, _, M, L = self.state_maps(maps)
+        return 1 + M @ self.plant.B2 + L @ self.plant.D22
+
     def latent_reach(self) -> int:
         """How many hops further than the named maps a latent map can reach.
 
@@ -129,8 +139,12 @@ class Parameterization(ABC):
         horizon: int | None = None,
         speed: float | None = None,
         max_memory: float = DEFAULT_MEMORY,
+        objective: Goal | None = None,
+        constraints: Sequence[Constraint] | Constraint | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        progress: bool | None = None,
     ) -> Design:
-        """The controller of least H2 cost under a locality constraint.
+        """The controller of least H2 cost, or of another objective, under a locality constraint.
 
         Parameters
         ----------
@@ -145,6 +159,15 @@ class Parameterization(ABC):
             The tap at offset k and time t is zero unless ``|k| <= speed * t``.
         max_memory : float
             The limit, in bytes, on the estimated memory.
+        objective : Goal, optional
+            Such as ``lsi.Hinf()``, or a weighted sum. By default ``lsi.H2()``, which is exact.
+        constraints : sequence, optional
+            Goals with bounds, such as ``lsi.DiskMargin() >= 0.8``. The controller meets them.
+        tolerance : float
+            With goals: the share by which the value may exceed the best in its basis, and by which
+            doubling the basis may still improve it.
+        progress : bool, optional
+            Whether to show a progress bar. By default, in a terminal after the first second.
 
         Raises
         ------
@@ -161,23 +184,11 @@ class Parameterization(ABC):
         >>> round(sl.synthesize(extent=4).cost, 8)
         31.45262102
         """
-        request = self._request(extent, parameter_extent, horizon, speed, max_memory)
-        if request.extent is None and not request.is_timed:
-            try:
-                return self._design(request, *self._free.optimum(request))
-            except NumericalError as error:
-                # Deadbeat factors are a bad basis for some plants; the engine needs none.
-                logging.getLogger("lsi").info("the free parameter failed, since %s", error)
-        problem = self._lift(request)
-
-        def best(solutions: SolutionSet) -> tuple[Design, float]:
-            design = self._design(request, *problem.optimum(solutions, request))
-            return design, design.cost
-
-        try:
-            return confirmed_answer(problem.pencil, best, _has_a_controller)
-        except UnsolvableError:
-            raise self._diagnosis.explain(request) from None
+        limits = extent, parameter_extent, horizon, speed, max_memory
+        request = self._request(*limits, objective, constraints, tolerance)
+        request.aims.require_fit(self.plant)
+        with progress_bar(None, progress, "synthesize") as advance:
+            return self._for_goals(request, advance) if request.aims else self._for_cost(request)
 
     def model_matching(
         self,
@@ -262,16 +273,45 @@ class Parameterization(ABC):
         require_traceable(request, self._declaration, taps)
         return request
 
-    def _lift(self, request: Request, *, symmetric: bool = True) -> LiftedProblem:
+    def _for_cost(self, request: Request) -> Design:
+        if request.extent is None and not request.is_timed:
+            try:
+                return self._design(request, *self._free.optimum(request))
+            except NumericalError as error:
+                # Deadbeat factors are a bad basis for some plants; the engine needs none.
+                logging.getLogger("lsi").info("the free parameter failed, since %s", error)
+        return self._optimum(self._lift(request), request)[0]
+
+    def _for_goals(self, request: Request, advance: Callable[[str], None]) -> Design:
+        names = names_of(self.plant)
+        convex = ConvexProblem(self._declaration, request, names, self.sensitivity, self._design)
+        problem = self._lift(request, convex.symmetries)
+        return convex.solve(problem, *self._optimum(problem, request), advance)
+
+    def _optimum(self, problem: LiftedProblem, request: Request) -> tuple[Design, SolutionSet]:
+        """The design of least cost, and all others."""
+
+        def best(solutions: SolutionSet) -> tuple[tuple[Design, SolutionSet], float]:
+            design = self._design(request, *problem.optimum(solutions, request))
+            return (design, solutions), design.cost
+
+        try:
+            return confirmed_answer(problem.pencil, best, lambda found: _has_a_controller(found[0]))
+        except UnsolvableError:
+            raise self._diagnosis.explain(attrs.evolve(request, aims=Aims())) from None
+
+    def _lift(self, request: Request, symmetries: list[Array] | None = None) -> LiftedProblem:
+        """By default with all symmetries of the problem, which some optimum of the cost has."""
         if self._admitted(request).extent is None:
             region = self._free.region(request)
         else:
             region = extent_region(self._declaration, request)
-        return LiftedProblem.of(self._declaration, request, region, symmetric=symmetric)
+        group = symmetries or self._declaration.symmetries
+        return LiftedProblem.of(self._declaration, request, region, group)
 
     def _family(self, request: Request) -> AffineFamily:
         try:
-            return AffineFamily(self._lift(request, symmetric=False))
+            return AffineFamily(self._lift(request, self._declaration.symmetries[:1]))
         except UnsolvableError:
             raise self._diagnosis.explain(request) from None
 
@@ -280,14 +320,14 @@ class Parameterization(ABC):
         if self.plant.D22.offsets and not reads_state(self):
             direct = direct_term(self.state_maps(responses)[3])
             algebraic_loop(direct, -self.plant.D22)  # refuses a loop that is not local
-        controller = partial(self._realize, responses, performance)
+        controller = partial(self._realize, responses, performance, request.aims)
         return Design(
             self.plant, self.name, request.arguments(), cost, responses, performance, controller
         )
 
-    def _realize(self, responses: Responses, performance: SpatialTF) -> Controller:
+    def _realize(self, responses: Responses, performance: SpatialTF, aims: Aims) -> Controller:
         plant = measuring_state(self.plant) if reads_state(self) else self.plant
-        return realize(plant, self.recursions(responses), performance, reads_state(self))
+        return realize(plant, self.recursions(responses), performance, reads_state(self), aims)
 
 
 def reads_state(parameterization: Parameterization | type[Parameterization]) -> bool:

@@ -40,6 +40,9 @@ class StateFeedbackParameterization(Parameterization):
         P = self.plant
         return (P.C1 @ maps.R + P.D12 @ maps.M) @ P.B1 + P.D11
 
+    def sensitivity(self, maps: Responses) -> SpatialTF:
+        return 1 + maps.M @ self.plant.B2
+
     def K(self, responses: Responses, z: Any, theta: Any) -> Array:
         return responses.M(z, theta) @ np.linalg.inv(responses.R(z, theta))
 

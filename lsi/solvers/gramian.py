@@ -22,8 +22,10 @@ SPLIT_POLE = 1e-4
 OVERFLOW = 1e60
 """A power with a larger entry is unstable, in any units; products of a few still fit a float."""
 
+HARMLESS_GROWTH = 1e3
+"""Of the powers of a matrix. Squaring loses its square, which leaves ten digits."""
+
 _DECAYED = 1e-9  # what is left out of a factor; the Gramian loses its square
-_HARMLESS_GROWTH = 1e3  # squaring loses its square, which leaves ten digits
 
 
 def adjoint(matrices: Array) -> Array:
@@ -96,8 +98,8 @@ def _is_tame(envelope: Array) -> bool:
     """
     largest = envelope.max()
     return bool(
-        largest <= _HARMLESS_GROWTH
-        or (np.isfinite(largest) and spectral_radius(envelope) <= _HARMLESS_GROWTH)
+        largest <= HARMLESS_GROWTH
+        or (np.isfinite(largest) and spectral_radius(envelope) <= HARMLESS_GROWTH)
     )
 
 

@@ -54,7 +54,6 @@ def plot_curves(
     statuses = {m.status for marks in curves.values() for m in marks}
     if missing := [status for status in _MISSING if status in statuses]:
         ax.plot([], [], "x", color="gray", label=" or ".join(missing))
-    ax.locator_params(axis="x", integer=True)
     ax.set(
         xlabel=axis,
         ylabel=r"relative gap $J / J_\infty - 1$" if gap else "cost J (H2 norm per site)",

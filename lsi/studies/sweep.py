@@ -1,5 +1,6 @@
 """Run a sweep, here or on an executor."""
 
+import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import closing
@@ -9,6 +10,9 @@ from typing import Any, NamedTuple
 from lsi.analysis.centralized import centralized_cost
 from lsi.arguments import as_integer, as_list, require
 from lsi.errors import InfeasibleError
+from lsi.goals.aims import Aims
+from lsi.goals.goal import Goal
+from lsi.goals.norms import DiskMargin
 from lsi.parameterizations.base import Parameterization, reads_state
 from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.plant import LTSIPlant
@@ -19,10 +23,10 @@ from lsi.tuning.request import Request as TuningRequest
 from lsi.tuning.tune import tune
 
 _TUNING = {"order": None, "link_delay": 0, "state_feedback": None, "time_limit": None}
-_FOR_SYNTHESIZE = ("horizon", "speed", "max_memory")
+_FOR_SYNTHESIZE = ("horizon", "speed", "max_memory", "tolerance")
 _REFUSALS = (InfeasibleError, ArithmeticError, ValueError, MemoryError)
 
-Job = Callable[[], Any]
+Job = Callable[..., Any]
 
 
 class _Curve(NamedTuple):
@@ -43,6 +47,8 @@ def sweep(
     communication_extents: Iterable[int] | None = None,
     parameterizations: type[Parameterization]
     | Sequence[type[Parameterization]] = SLParameterization,
+    over: Goal | None = None,
+    bounds: Iterable[float] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
     **request: Any,
@@ -59,13 +65,17 @@ def sweep(
     communication_extents : iterable of int
         The radii for `tune`, in place of those or beside them.
     parameterizations : class or sequence of classes
+    over : Goal, optional
+    bounds : iterable of float, optional
+        For a trade-off curve: each point is repeated with each of these bounds on that goal, as a
+        further constraint. For `DiskMargin` they are lower bounds.
     executor : concurrent.futures.Executor, optional
         Where to compute the points. For Dask, pass ``client.get_executor()``.
     progress : bool, optional
         Whether to show a progress bar. By default, in a terminal after the first second.
     **request
-        ``order``, ``link_delay``, ``state_feedback`` and ``time_limit`` go to `tune`. Others, such
-        as ``horizon``, go to ``synthesize``.
+        ``order``, ``link_delay``, ``state_feedback`` and ``time_limit`` go to `tune`. ``objective``
+        and ``constraints`` go to both, and others, such as ``horizon``, to ``synthesize``.
 
     Examples
     --------
@@ -79,6 +89,8 @@ def sweep(
         raise ValueError(
             "give exactly one of extents and parameter_extents, or communication_extents, or both"
         )
+    aims = Aims.of(request.pop("objective", None), request.pop("constraints", None))
+    variants = _variants(aims, over, bounds)
     tuning = {key: request.pop(key) for key in _TUNING if key in request}
     if tuning and communication_extents is None:
         raise TypeError(f"{', '.join(tuning)} is for tuned points; give communication_extents too")
@@ -93,6 +105,8 @@ def sweep(
     for name, plant in named.items():
         require(plant, LTSIPlant, f"plants[{name!r}]")
         TuningRequest.of(plant, 0, **_TUNING | tuning, start=None)
+        for own in variants.values():
+            own.require_fit(plant)
         curves += [
             _exact_curve(name, plant, kind, swept, radii, request) for kind in kinds if radii
         ]
@@ -104,7 +118,21 @@ def sweep(
             curves.append(_Curve(name, plant, TUNED, bool(tuning.get("state_feedback")), jobs))
     if not curves:
         raise ValueError(f"nothing to sweep: plants, parameterizations or {swept}s is empty")
-    return Sweep(tuple(_points(curves, executor, progress)), swept)
+    return Sweep(tuple(_points(curves, variants, executor, progress)), swept, over)
+
+
+def _variants(aims: Aims, over: Any, bounds: Any) -> dict[float | None, Aims]:
+    """The goals for each bound."""
+    if over is None and bounds is None:
+        return {None: aims}
+    if over is None or bounds is None:
+        raise ValueError("give both over, such as lsi.DiskMargin(), and its bounds, or neither")
+    require(over, Goal, "over")
+    listed = as_list(bounds, "bounds", "[0.7, 0.8]")
+    added = [over >= bound if isinstance(over, DiskMargin) else over <= bound for bound in listed]
+    if not added:
+        raise ValueError("nothing to sweep: bounds is empty")
+    return {own.bound: Aims(aims.objective, (*aims.constraints, own)) for own in added}
 
 
 def _exact_curve(
@@ -118,11 +146,16 @@ def _exact_curve(
     method, full_state = _outcome(partial(kind, plant)), reads_state(kind)
     if isinstance(method, Exception):
         label = kind.__name__.removesuffix("Parameterization")
-        return _Curve(name, plant, label, full_state, [(r, partial(kind, plant)) for r in radii])
+        return _Curve(name, plant, label, full_state, [(r, partial(_raise, method)) for r in radii])
     jobs: list[tuple[int, Job]] = [
-        (r, partial(method.synthesize, **{swept: r}, **request)) for r in radii
+        (r, partial(method.synthesize, **{swept: r}, **{"progress": False} | dict(request)))
+        for r in radii
     ]
     return _Curve(name, plant, method.name, full_state, jobs)
+
+
+def _raise(error: Exception, **_: Any) -> None:
+    raise error
 
 
 def _radii(values: Any, name: str) -> list[int]:
@@ -140,12 +173,19 @@ def _named(plants: Any) -> dict[str, LTSIPlant]:
 
 
 def _points(
-    curves: list[_Curve], executor: Executor | None, progress: bool | None
+    curves: list[_Curve],
+    variants: Mapping[float | None, Aims],
+    executor: Executor | None,
+    progress: bool | None,
 ) -> Iterator[SweepPoint]:
     jobs: dict[Any, Job] = {}
     for i, (name, plant, _, full_state, own) in enumerate(curves):
         jobs[name, full_state] = partial(centralized_cost, plant, state_feedback=full_state)
-        jobs |= {(i, radius): job for radius, job in own}
+        jobs |= {
+            (i, radius, bound): partial(job, **aims.arguments())
+            for radius, job in own
+            for bound, aims in variants.items()
+        }
     results = {}
     with (
         progress_bar(len(jobs), progress, "sweep") as advance,
@@ -155,10 +195,11 @@ def _points(
             results[key] = result
             advance("")
     for i, (name, _, method, full_state, own) in enumerate(curves):
-        for radius, _ in own:
-            result = results[i, radius]
-            outcome = (None, result) if isinstance(result, Exception) else (result, None)
-            yield SweepPoint(name, method, radius, as_cost(results[name, full_state]), *outcome)
+        lowest = as_cost(results[name, full_state])
+        for (radius, _), bound in itertools.product(own, variants):
+            result = results[i, radius, bound]
+            design, error = (None, result) if isinstance(result, Exception) else (result, None)
+            yield SweepPoint(name, method, radius, lowest, design, error, bound)
 
 
 def _run(

@@ -10,6 +10,7 @@ import numpy as np
 from lsi.analysis.centralized import relative_gap
 from lsi.arguments import Array, as_choice
 from lsi.errors import InfeasibleError, NumericalError
+from lsi.goals.goal import Goal
 from lsi.studies.figure import Mark, plot_curves
 from lsi.synthesis.design import Design
 from lsi.tuning.tuned import Tuned
@@ -52,6 +53,8 @@ class SweepPoint:
     design : Design, Tuned or None
     error : Exception or None
         Why there is no design.
+    bound : float or None
+        On the goal that the sweep runs over, if there is one.
     """
 
     plant: str
@@ -60,6 +63,7 @@ class SweepPoint:
     centralized_cost: float
     design: Design | Tuned | None = attrs.field(repr=False)
     error: Exception | None
+    bound: float | None = None
 
     @property
     def status(self) -> str:
@@ -91,6 +95,11 @@ class SweepPoint:
         return as_cost(self.error) if self.design is None else self.design.cost
 
     @property
+    def value(self) -> float:
+        """The objective, likewise."""
+        return as_cost(self.error) if self.design is None else self.design.value
+
+    @property
     def gap(self) -> float:
         """``cost / centralized_cost - 1``."""
         return relative_gap(self.cost, self.centralized_cost)
@@ -108,10 +117,13 @@ class Sweep:
     points : tuple of SweepPoint
     swept : str
         "extent", "parameter_extent", or if all points are tuned, "communication_extent".
+    over : Goal or None
+        The goal whose bound is swept.
     """
 
     points: tuple[SweepPoint, ...]
     swept: str
+    over: Goal | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -121,13 +133,20 @@ class Sweep:
 
     def __getitem__(self, key: int | str) -> Any:
         if isinstance(key, str):
-            as_choice(key, "column", (*_COLUMNS, "communication_extent"))
+            as_choice(key, "column", (*_COLUMNS, "communication_extent", "bound", "value"))
             return np.array([getattr(point, key) for point in self])
         return self.points[key]
 
     def columns(self) -> dict[str, Array]:
-        """The columns by name. With tuned points, "communication_extent" is among them."""
-        return {name: self[name] for name in _COLUMNS + ("communication_extent",) * self._has_tuned}
+        """The columns by name; "communication_extent", "bound" and "value" where they apply."""
+        names = _COLUMNS + ("communication_extent",) * self._has_tuned
+        names += ("bound",) * (self.over is not None) + ("value",) * (self._objective is not None)
+        return {name: self[name] for name in names}
+
+    @property
+    def _objective(self) -> Goal | None:
+        """Unless it is the cost."""
+        return next((p.design.request.get("objective") for p in self if p.design), None)
 
     @property
     def _has_tuned(self) -> bool:
@@ -139,16 +158,28 @@ class Sweep:
         With tuned points, the horizontal axis is the communication extent of each controller.
         Crosses above the frame mark the extents without one. Gaps below 1e-9, the tolerance of
         J_inf, are left out.
+
+        A sweep `over` a goal has its bound on that axis, and a curve for each extent. With another
+        objective than the cost, its value is drawn.
         """
         curves: dict[tuple[str, str], list[Mark]] = {}
-        for p in sorted(self, key=lambda point: point.extent):
+        objective = None if gap else self._objective
+        for p in sorted(self, key=lambda point: (point.extent, point.bound or 0)):
             realized = self._has_tuned and p.parameterization != TUNED
-            place = p.communication_extent if realized else p.extent
+            place, method = p.communication_extent if realized else p.extent, p.parameterization
+            if p.bound is not None:
+                kind = "communication_extent" if method == TUNED else self.swept
+                place, method = p.bound, f"{method}, {kind}={p.extent}"
             if math.isfinite(place):
-                mark = Mark(place, p.gap if gap else p.cost, p.centralized_cost, p.status)
-                curves.setdefault((p.plant, p.parameterization), []).append(mark)
+                floor = math.nan if objective else p.centralized_cost
+                mark = Mark(place, p.gap if gap else p.value, floor, p.status)
+                curves.setdefault((p.plant, method), []).append(mark)
         label = _AXES["communication_extent" if self._has_tuned else self.swept]
-        return plot_curves(curves, label, gap, ax)
+        ax = plot_curves(curves, label if self.over is None else f"bound on {self.over}", gap, ax)
+        ax.locator_params(axis="x", integer=self.over is None)
+        if objective:
+            ax.set_ylabel(str(objective))
+        return ax
 
     def __repr__(self) -> str:
         # Beside tuned points, the swept value has two meanings, and the hops say which is which.
@@ -166,6 +197,10 @@ class Sweep:
             rows.append(
                 [p.plant, p.parameterization, *places, cost, f"{p.centralized_cost:.10f}", gap]
             )
+        for name, column in self.columns().items():
+            if name in ("bound", "value"):
+                cells = [name, *(f"{own:.6g}" if math.isfinite(own) else "" for own in column)]
+                rows = [[*row[:-3], cell, *row[-3:]] for row, cell in zip(rows, cells, strict=True)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
         reasons = [f"{p.plant}, {p.parameterization}: {p.reason}" for p in self if p.error]

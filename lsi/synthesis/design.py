@@ -42,6 +42,21 @@ class Design(Summarized):
     responses: Responses
     performance: SpatialTF
     _controller: Controller | Callable[[], Controller]
+    _values: tuple[float, float] | None = None
+
+    @property
+    def value(self) -> float:
+        """The objective, as `verify` measures it; by default, the cost."""
+        return self.cost if self._values is None else self._values[0]
+
+    @property
+    def lower_bound(self) -> float:
+        """No design that meets the request has a lower `value`, as far as its basis reaches.
+
+        With a `horizon`, or for plain H2, that is every design. Else it is every one whose free
+        parameter lies in the largest basis that was tried.
+        """
+        return self.cost if self._values is None else self._values[1]
 
     @property
     def request(self) -> dict[str, Any]:
@@ -66,7 +81,8 @@ class Design(Summarized):
             )
         except (NumericalError, TooLargeError) as error:
             controller = str(error)
-        return {
+        value = f"{self.value:.6g}, lower bound {self.lower_bound:.6g}"
+        return ({} if self._values is None else {"value": value}) | {
             "cost": f"{self.cost:.10g}",
             "extents": ", ".join(f"{name} {G.extent}" for name, G in self.responses.items()),
             "controller": controller,
@@ -74,3 +90,10 @@ class Design(Summarized):
 
     def _title(self) -> str:
         return f"{self.parameterization} design for {written(self._request)}"
+
+
+def with_value(design: Design, value: float, lower_bound: float) -> Design:
+    """The design of a request with goals."""
+    return attrs.evolve(
+        design, controller=design.controller, values=(float(value), float(lower_bound))
+    )

@@ -69,13 +69,12 @@ class LiftedProblem:
 
     @classmethod
     def of(
-        cls, declaration: Declaration, request: Request, region: Region, *, symmetric: bool = True
+        cls, declaration: Declaration, request: Request, region: Region, group: list[Array]
     ) -> "LiftedProblem":
         """Stack the taps within `region`. Horizon and speed are left to `optimum`.
 
-        If `symmetric`, only responses with the problem's symmetries remain, among them an optimum.
+        Only responses with the symmetries of `group` remain, as far as the region has them.
         """
-        group = declaration.symmetries if symmetric else declaration.symmetries[:1]
         group = keeping(group, region.supports.values())
         delays = {
             name: int(declared.strictly_causal) for name, declared in declaration.maps.items()

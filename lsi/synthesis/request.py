@@ -8,9 +8,12 @@ import numpy as np
 
 from lsi.algebra.offsets import Support, as_support
 from lsi.arguments import Array, as_integer, as_positive
+from lsi.goals.aims import Aims
 from lsi.summary import written
 
 DEFAULT_MEMORY = 4e9  # bytes; half of a small laptop's
+DEFAULT_TOLERANCE = 1e-3
+_FINEST = 1e-5  # a tolerance that the search for peaks still supports
 _SLACK = 1e-12  # lets speed=1/3 mean one third, although the float is a little less
 _LATEST = 1e15  # a time that still fits an integer
 
@@ -24,6 +27,8 @@ class Request:
     horizon: int | None = None
     speed: float | None = None
     max_memory: float = DEFAULT_MEMORY
+    aims: Aims = attrs.field(factory=Aims)
+    tolerance: float = DEFAULT_TOLERANCE
 
     @classmethod
     def of(
@@ -35,6 +40,9 @@ class Request:
         horizon: Any = None,
         speed: Any = None,
         max_memory: Any = DEFAULT_MEMORY,
+        objective: Any = None,
+        constraints: Any = None,
+        tolerance: Any = DEFAULT_TOLERANCE,
     ) -> "Request":
         """Check the arguments for the maps `names` on a lattice of `dimension` axes."""
         if (extent is None) == (parameter_extent is None):
@@ -55,12 +63,16 @@ class Request:
             }
         else:
             extent = as_support(extent, "extent", dimension)
+        if not _FINEST <= (tolerance := as_positive(tolerance, "tolerance")) < 1:
+            raise ValueError(f"tolerance must be between {_FINEST:g} and 1, not {tolerance:g}")
         return cls(
             extent,
             parameter_extent,
             None if horizon is None else as_integer(horizon, "horizon", minimum=0),
             None if speed is None else as_positive(speed, "speed"),
             as_positive(max_memory, "max_memory"),
+            Aims.of(objective, constraints),
+            tolerance,
         )
 
     @property
@@ -82,8 +94,10 @@ class Request:
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments of ``synthesize`` that shape the design."""
         given = attrs.asdict(self, filter=lambda _, value: value is not None, recurse=False)
-        del given["max_memory"]
-        return given
+        del given["max_memory"], given["aims"]
+        if not self.aims or self.tolerance == DEFAULT_TOLERANCE:
+            del given["tolerance"]
+        return given | self.aims.arguments()
 
     def __str__(self) -> str:
         return written(self.arguments())

@@ -10,6 +10,7 @@ from lsi.synthesis.request import Request
 
 _BYTES_PER_SQUARE = 300  # all dense work arrays together, per squared unknown
 _BYTES_PER_PROBE = 150  # in tracing the equations, per squared entry and tap of the plant
+_BYTES_PER_CUT_ENTRY = 2000  # several cones per unknown, and their scaled copies
 _BYTES_PER_SAMPLE = 200  # a response and the terms of its check, per unknown and step
 
 
@@ -25,6 +26,11 @@ def require_fits(request: Request, unknowns: int, *, orbit: int = 1, steps: int 
     _require(request, unknowns, needed)
 
 
+def require_program_fits(request: Request, unknowns: int) -> None:
+    """The same for a convex program in so many numbers."""
+    _require(request, unknowns, _BYTES_PER_CUT_ENTRY * unknowns**2, "unknowns")
+
+
 def require_traceable(request: Request, declaration: Declaration, plant_taps: int) -> None:
     """The same from the shapes alone, as if the problem had every symmetry of the lattice."""
     dimension, entries = declaration.dimension, declaration.entries
@@ -37,10 +43,12 @@ def require_traceable(request: Request, declaration: Declaration, plant_taps: in
         require_fits(request, sum(sizes) // (2**dimension * math.factorial(dimension)))
 
 
-def _require(request: Request, unknowns: int, needed: float) -> None:
+def _require(
+    request: Request, unknowns: int, needed: float, noun: str = "unknown sequences"
+) -> None:
     if needed > request.max_memory:
         raise TooLargeError(
-            f"{request} has {unknowns:,} unknown sequences and needs about {gigabytes(needed)}, "
+            f"{request} has {unknowns:,} {noun} and needs about {gigabytes(needed)}, "
             f"above the limit of {gigabytes(request.max_memory)}; ask for less, or raise "
             "max_memory (in bytes)"
         )

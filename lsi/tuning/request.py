@@ -15,6 +15,7 @@ from lsi.analysis.loop import Law, joined
 from lsi.arguments import Array, as_flag, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
 from lsi.errors import TooLargeError
+from lsi.goals.aims import Aims
 from lsi.plants.collections import as_plants
 from lsi.plants.plant import LTSIPlant, measuring_state, parts_of
 from lsi.sampling import common_sampling_time
@@ -35,6 +36,7 @@ class Request:
     state_feedback: bool
     start: Law | None
     time_limit: float | None
+    aims: Aims
 
     @classmethod
     def of(
@@ -46,6 +48,8 @@ class Request:
         state_feedback: Any,
         start: Any,
         time_limit: Any,
+        objective: Any = None,
+        constraints: Any = None,
     ) -> "Request":
         plants = as_plants(plant)
         periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
@@ -65,6 +69,7 @@ class Request:
         order = as_integer(order, "order", minimum=0)
         support = lattice.as_support(communication_extent, "communication_extent", first.dimension)
         seen = tuple(map(measuring_state, plants)) if state_feedback else plants
+        (aims := Aims.of(objective, constraints)).require_fit(first)
         return cls(
             plants,
             seen,
@@ -75,10 +80,16 @@ class Request:
             bool(state_feedback),
             start,
             None if time_limit is None else as_positive(time_limit, "time_limit"),
+            aims,
         )
 
     def require_tunable(self) -> None:
         """Raise if the search would be too large, or `start` does not fit in it."""
+        if not self.aims.are_ready_made:
+            raise TypeError(
+                "tune needs the gradient of each goal, and so takes only H2, Hinf, L1, DiskMargin "
+                "and their sums; a goal of your own is for synthesize"
+            )
         order, start, seen = self.order, self.start, self.seen[0]
         entries = (seen.ninputs + order) * (seen.nmeasurements + order)
         entries *= lattice.support_size(self.communication_extent, self.dimension)
@@ -110,13 +121,17 @@ class Request:
     @property
     def structures(self) -> int:
         """How many the search goes through."""
-        return 1 if self.start else len(self.radii) * (self.order + 1)
+        if self.start:
+            return 1 + bool(self.aims)
+        return (len(self.radii) + bool(self.aims)) * (self.order + 1)
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that shape the controller."""
         given = {"communication_extent": self.communication_extent, "order": self.order}
         extras = {"link_delay": self.link_delay, "state_feedback": self.state_feedback}
-        return given | {key: value for key, value in extras.items() if value}
+        return (
+            given | {key: value for key, value in extras.items() if value} | self.aims.arguments()
+        )
 
     def allowed(self, offsets: Array, order: int) -> Array:
         """Which entries (offset, row, column) of ``[D C; B A]`` the links and D22 permit."""

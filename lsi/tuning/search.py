@@ -16,7 +16,10 @@ from lsi.algebra import offsets as lattice
 from lsi.algebra.local_system import LocalSystem, gain_of
 from lsi.algebra.symmetry import keeping, shared_with
 from lsi.arguments import Array
+from lsi.goals.norms import H2
 from lsi.tuning.frequencies import Frequencies
+from lsi.tuning.goals.climb import plant_for
+from lsi.tuning.goals.ladder import Rung
 from lsi.tuning.objective import Objective
 from lsi.tuning.refinement import Candidate, Refinery
 from lsi.tuning.request import Request
@@ -45,8 +48,11 @@ class Search:
     refinery: Refinery
     bounds: Sequence[float]
 
-    def run(self, advance: Callable[[str], None]) -> Outcome | None:
-        """The best verified controller, if there is one. Calls `advance` after each structure."""
+    def run(self, advance: Callable[[str], None]) -> tuple[Outcome | None, list[Rung]]:
+        """The best verified controller, if there is one, and those of each order, as starts.
+
+        Calls `advance` after each structure.
+        """
         if self.request.start is not None:
             return self._polished(self.request.start)
         stopgap = None
@@ -54,6 +60,7 @@ class Search:
             order = min(self.request.order, self.request.seen[0].nstates)
             stopgap = self._from_centralized(self._structure(self.request.radii[-1], order))
         found: dict[tuple[int, int], Candidate | None] = {}
+        rungs = []
         for order in range(self.request.order + 1):
             for hops, radius in enumerate(self.request.radii):
                 fewer = [found.get((order - less, hops)) for less in (1, 2, 3)]
@@ -64,15 +71,21 @@ class Search:
                 remark = f"cost {best.cost:.6g}" if best else "nothing stable yet"
                 _LOG.info("tune: radius %d, order %d: %s", radius, order, remark)
                 advance(remark)
-        if self.refinery.timed_out:
-            best = _cheapest(best, stopgap)
+            if order == self.request.order and self.refinery.timed_out:
+                best = _cheapest(best, stopgap)
+            if best:
+                rungs.append(
+                    Rung(structure, self._grids(structure, best), [_within(structure, best)])
+                )
         if best is None:
-            return None
-        return self.refinery.system(structure, _within(structure, best)), best.costs
+            return None, rungs
+        return (self.refinery.system(structure, _within(structure, best)), best.costs), rungs
 
     @cached_property
     def _symmetries(self) -> list[Array]:
-        return keeping(plant_symmetries(self.refinery.scaled), [self.request.offsets])
+        scaled, terms = self.refinery.scaled, self.request.aims.terms
+        parts = [plant_for(term, P) for P in scaled for term in terms if term != H2()]
+        return keeping(plant_symmetries([*scaled, *parts]), [self.request.offsets])
 
     @cached_property
     def _centralized(self) -> Centralized | None:
@@ -131,7 +144,7 @@ class Search:
         points = self.refinery.race(Objective.of(self.refinery.scaled, grids, structure), starts)
         return self.refinery.finish(points[0], grids) if points else None
 
-    def _polished(self, start: LocalSystem) -> Outcome | None:
+    def _polished(self, start: LocalSystem) -> tuple[Outcome | None, list[Rung]]:
         request, refinery = self.request, self.refinery
         own = refinery.units.gain(gain_of(start, request.dimension))
         free = request.allowed(request.offsets, request.order)
@@ -147,7 +160,7 @@ class Search:
         starts = [structure.nearest(padded)]
         if request.order > start.order:
             starts += with_one_more_state(objective, own, _NEW_STATES)
-        outcomes = []
+        outcomes, results = [], starts[:1]
         given = attrs.evolve(structure, symmetries=group[:1])
         unchanged = refinery.system(given, given.nearest(padded))
         if np.isfinite(costs := refinery.verified(unchanged)[0]).all():
@@ -155,7 +168,10 @@ class Search:
         for point in refinery.race(objective, starts)[:1]:
             if best := refinery.finish(point, grids):
                 outcomes.append((refinery.system(structure, _within(structure, best)), best.costs))
-        return min(outcomes, key=lambda outcome: max(outcome[1]), default=None)
+                if max(best.costs) <= max(costs):
+                    results.append(_within(structure, best))
+        cheapest = min(outcomes, key=lambda outcome: max(outcome[1]), default=None)
+        return cheapest, [Rung(structure, grids, [*starts[1:], *results])]
 
 
 def _cheapest(*candidates: Candidate | None) -> Candidate | None:

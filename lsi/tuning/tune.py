@@ -5,16 +5,22 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from lsi.algebra.blocks import counted
+from lsi.algebra.local_system import LocalSystem
 from lsi.analysis.centralized import lower_bound
 from lsi.analysis.drift import Drifts
 from lsi.controllers.controller import Controller, made_for
 from lsi.errors import InfeasibleError, NumericalError
+from lsi.goals.aims import Aims
+from lsi.goals.goal import Constraint, Goal
 from lsi.plants.plant import LTSIPlant
 from lsi.progress import progress_bar
 from lsi.summary import written
+from lsi.tuning.goals.climb import Verified
+from lsi.tuning.goals.ladder import best_for
 from lsi.tuning.refinement import Refinery
 from lsi.tuning.request import Request
 from lsi.tuning.search import Search
@@ -32,6 +38,8 @@ def tune(
     link_delay: int = 0,
     state_feedback: bool | None = None,
     start: Controller | None = None,
+    objective: Goal | None = None,
+    constraints: Sequence[Constraint] | Constraint | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Tuned:
@@ -59,6 +67,11 @@ def tune(
     start : Controller, optional
         Polish this controller, which need not be stable. Its zero entries stay zero. A larger
         `communication_extent` or `order` adds free taps and states to it.
+    objective : Goal, optional
+        In place of the cost: `H2`, `Hinf`, `L1`, `DiskMargin`, or a weighted sum of them. With
+        several plants, the worst value counts.
+    constraints : sequence, optional
+        Such goals with bounds, as in ``lsi.DiskMargin() >= 0.8``. They hold on every plant.
     time_limit : float, optional
         The seconds after which the search ends with its best controller so far. The centralized
         cost and a last verification are completed in any case.
@@ -69,7 +82,7 @@ def tune(
     ------
     InfeasibleError
         If the plant cannot be stabilized or its cost diverges, or if the search finds no stable
-        controller. The last is no proof that there is none.
+        controller within the constraints. The last is no proof that there is none.
 
     Examples
     --------
@@ -79,17 +92,32 @@ def tune(
     """
     began = time.monotonic()
     request = Request.of(
-        plant, communication_extent, order, link_delay, state_feedback, start, time_limit
+        plant,
+        communication_extent,
+        order,
+        link_delay,
+        state_feedback,
+        start,
+        time_limit,
+        objective,
+        constraints,
     )
     request.require_tunable()
     with progress_bar(request.structures, progress, "tune") as advance:
         drifts = [Drifts.of(P) for P in request.seen]
         bounds = [_bound(request, i, own) for i, own in enumerate(drifts)]
-        refinery = Refinery.of(request.seen, drifts, began + (request.time_limit or np.inf))
-        outcome = Search(request, refinery, bounds).run(advance)
-    if outcome is None:
-        raise _not_found(request, refinery)
-    system, costs = outcome
+        allowed = request.time_limit or np.inf
+        refinery = Refinery.of(request.seen, drifts, began + allowed / (1 + bool(request.aims)))
+        outcome, rungs = Search(request, refinery, bounds).run(advance)
+        if outcome is None:
+            raise _not_found(request, refinery)
+        (system, costs), timed_out = outcome, refinery.timed_out
+        value = max(costs)
+        if request.aims:
+            refinery.deadline, refinery.timed_out = began + allowed, False
+            system, costs, value = _for_goals(
+                request, best_for(request.aims, rungs, refinery, advance), refinery
+            )
     if any(cost < (1 - _BOUND_SLACK) * bound for cost, bound in zip(costs, bounds, strict=True)):
         raise NumericalError(
             f"the tuned cost {max(costs):.8g} is below the centralized cost, so one of the two is "
@@ -97,7 +125,37 @@ def tune(
         )
     controller = made_for(request.seen[0], system, request.state_feedback, request.dt)
     bound = float(np.max(bounds))
-    return Tuned(request.plants, request.arguments(), controller, costs, bound, refinery.timed_out)
+    return Tuned(
+        request.plants,
+        request.arguments(),
+        controller,
+        costs,
+        bound,
+        timed_out or refinery.timed_out,
+        value,
+    )
+
+
+def _for_goals(
+    request: Request, best: Verified | None, refinery: Refinery
+) -> tuple[LocalSystem, tuple[float, ...], float]:
+    """The controller, its costs and its value, if it will do."""
+    aims, asked = request.aims, written(attrs.evolve(request, aims=Aims()).arguments())
+    if best is None:
+        raise NumericalError(f"the goals could not be measured on any stable loop for {asked}")
+    if not aims.are_met_by(best.measures):
+        ways = (
+            "a longer time_limit"
+            if refinery.timed_out
+            else "a larger communication_extent or order"
+        )
+        verdict = f"the search for {asked}, which is local, found no controller that meets"
+        raise aims.unmet(best.measures, verdict, f"try {ways}")
+    if np.isinf(best.measures[0]):
+        raise next(filter(None, refinery.drifts)).divergence(
+            f"on each loop that was found, {aims.objective}"
+        )
+    return best.system, best.costs, float(best.measures[0])
 
 
 def _bound(request: Request, index: int, drifts: Drifts) -> float:

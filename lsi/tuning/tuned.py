@@ -29,6 +29,8 @@ class Tuned(Summarized):
         The largest among the plants, which no controller beats; NaN if no optimum exists.
     timed_out : bool
         Whether `time_limit` ended the search.
+    value : float
+        The objective, as `verify` measures it, on the worst plant; by default, the cost.
     """
 
     plants: tuple[LTSIPlant, ...]
@@ -37,6 +39,7 @@ class Tuned(Summarized):
     costs: tuple[float, ...]
     centralized_cost: float
     timed_out: bool
+    value: float
 
     @property
     def request(self) -> dict[str, Any]:
@@ -66,7 +69,8 @@ class Tuned(Summarized):
         return f"Tuned controller for {written(self._request)}"
 
     def _summary(self) -> dict[str, str]:
-        rows = {"cost": f"{self.cost:.6g}"}
+        rows = {"value": f"{self.value:.6g}"} if "objective" in self._request else {}
+        rows["cost"] = f"{self.cost:.6g}"
         if len(self.plants) > 1:
             rows["cost"] += f", the worst of {len(self.plants)} plants"
         if np.isfinite(self.gap):

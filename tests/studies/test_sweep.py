@@ -141,3 +141,16 @@ def test_the_bar_shows_during_a_slow_first_point(monkeypatch):
     monkeypatch.setattr("lsi.studies.sweep.centralized_cost", lambda *_, **__: shown.wait(60))
     with contextlib.redirect_stderr(Terminal()):
         assert lsi.sweep(lsi.plants.HeatRod(), [1])[0].centralized_cost is True
+
+
+def test_a_sweep_over_a_bound():
+    wave, bounds = lsi.plants.Wave(), [0.5, 0.78, 1.9]
+    table = lsi.sweep(wave, [3], horizon=12, over=lsi.DiskMargin(), bounds=bounds)
+    plain = lsi.SLParameterization(wave).synthesize(extent=3, horizon=12)
+    assert table["bound"].tolist() == bounds
+    assert table["value"] == pytest.approx([plain.cost, 2.587, np.inf], 1e-3)
+    ax = table.plot()
+    assert ax.lines[0].get_xdata().tolist() == bounds[:2]
+    assert "DiskMargin" in ax.get_xlabel()
+    with pytest.raises(ValueError, match="give both"):
+        lsi.sweep(wave, [3], over=lsi.Hinf())

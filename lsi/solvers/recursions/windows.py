@@ -1,5 +1,7 @@
 """The best solution among those whose outputs keep to given windows of time."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -97,14 +99,49 @@ def _lasting(stage: _Stage, states: Echelon) -> tuple[Array, Array]:
     return on_states, np.pad(stage.freedom, ((0, n + 1), (0, 0)))
 
 
-def windowed_optimum(
-    solutions: SolutionSet, P: Array, windows: Windows
-) -> tuple[Array, Modes, float]:
-    """Minimize the norm of ``P v``. Returns the coefficients of v, its modes, and that norm."""
+@attrs.frozen(eq=False)
+class Plan:
+    """The optimal gain at each time, and the `freedoms`: what else the input may do then.
+
+    After those times, v is the output of (A, B, C, D) from the `kept` states, with any input. The
+    optimum has none.
+    """
+
+    gains: list[Array]
+    freedoms: list[Array]
+    kept: Array
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    def run(
+        self, solutions: SolutionSet, windows: Windows, choices: Sequence[Array] | None = None
+    ) -> tuple[Array, Array]:
+        """v (run, entry, time) and the final states (state, run). Only the first has the impulse.
+
+        `choices` holds for each time how much (freedom, run) each run takes.
+        """
+        dynamics, outputs = solutions.dynamics().whole.value, solutions.outputs.whole.value
+        count = 1 if choices is None else choices[0].shape[1]
+        x, impulse = np.zeros((solutions.order, count)), np.eye(1, count)
+        heads = np.empty((count, len(outputs), len(self.gains)))
+        for time, (gain, freedom) in enumerate(zip(self.gains, self.freedoms, strict=True)):
+            u = gain @ (x if time else impulse) + (
+                0 if choices is None else freedom @ choices[time]
+            )
+            point = np.vstack([u, x, impulse * (time == 0)])
+            heads[..., time] = (outputs @ point).T * (solutions.units * ~windows.silent(time))
+            x = dynamics @ point
+        return heads, x[self.kept]
+
+
+def staged_optimum(solutions: SolutionSet, P: Array, windows: Windows) -> Plan:
+    """The plan that minimizes the norm of ``P v``."""
     m, n = solutions.inputs, solutions.order
     (*stages, forever), final = feasible_stages(solutions, windows)
     dynamics, outputs = solutions.dynamics().whole.value, solutions.outputs.whole.value
-    weights = (P * solutions.units) @ outputs
+    weights, freedoms = (P * solutions.units) @ outputs, [stage.freedom for stage in stages]
 
     # What may outlast the horizon lives on the states that the last constraints leave free.
     kept, (on_states, on_inputs) = final.free, _lasting(forever, final)
@@ -117,21 +154,20 @@ def windowed_optimum(
         if any(stage.freedom.size for stage in stages):
             S = cost_root(tail.A, objective @ lasting) @ np.eye(n)[kept]
             stages = _optimized(stages, dynamics, compressed(objective), S, m)
+    later = (solutions.units * (windows.ends == NEVER))[:, None] * outputs
+    gains = [stage.gain for stage in stages]
+    return Plan(gains, freedoms, kept, tail.A, B, later @ lasting, later @ on_inputs)
 
-    points = np.zeros((len(stages), m + n + 1))
-    points[0, :m], points[0, -1] = stages[0].gain[:, 0], 1
-    for t, stage in enumerate(stages[1:], start=1):
-        x = dynamics @ points[t - 1]
-        points[t, :-1] = np.concatenate([stage.gain @ x, x])
-    modes = Modes(tail.A, (dynamics @ points[-1])[kept])
-    head, rest = outputs @ points.T, outputs @ lasting
-    for time, column in enumerate(head.T):
-        column[windows.silent(time)] = 0
-    rest[windows.ends < NEVER] = 0
-    cost = np.hypot(
-        np.linalg.norm(weights @ points.T), np.linalg.norm(weights @ lasting @ modes.gauge)
-    )
-    return solutions.units[:, None] * np.hstack([head, rest]), modes, float(cost)
+
+def windowed_optimum(
+    solutions: SolutionSet, P: Array, windows: Windows
+) -> tuple[Array, Modes, float]:
+    """Minimize the norm of ``P v``. Returns the coefficients of v, its modes, and that norm."""
+    plan = staged_optimum(solutions, P, windows)
+    (head,), states = plan.run(solutions, windows)
+    modes = Modes(plan.A, states[:, 0])
+    cost = np.hypot(np.linalg.norm(P @ head), np.linalg.norm(P @ plan.C @ modes.gauge))
+    return np.hstack([head, plan.C]), modes, float(cost)
 
 
 def _optimized(

@@ -1,0 +1,1 @@
+"""Objectives and constraints, for both ways to a controller."""

@@ -1,0 +1,1 @@
+"""Goals other than plain H2: convex programs over a basis of the feasible responses."""
