@@ -77,13 +77,17 @@ def test_the_reference_lists_every_public_name():
         ("power_grid", "droop gain: -0.297"),
         ("ends", "unstable, spectral radius 1.275"),
         ("headway", "without radio: 3.16 s"),
+        ("margin_tradeoff", "is False\ndisk margin 0.8, 85% of each command late: stable is True"),
+        ("actuator_selection", "keep [1], cost"),
         ("custom_factorization", "52.77019171"),
     ],
 )
 def test_example(name, expected, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out
-    assert Path(f"{name}.png").exists() == (name not in ("custom_factorization", "headway"))
+    assert Path(f"{name}.png").exists() == (
+        "savefig" in (ROOT / "examples" / f"{name}.py").read_text()
+    )
 
 
 def output_of(*arguments):
@@ -99,10 +103,13 @@ def test_the_benchmarks_compare_like_with_like():
     table = output_of(ROOT / "examples" / "benchmarks", "--quick")
     assert table.count("31.4191199233 vs 31.4191199233") == 2
     assert "31.4108043393 vs 31.4108043393" in table
+    assert re.search(r"wave, `L1.* 5\.88\d* \|.* 5\.88\d* \|", table)
     assert re.search(r"flame, 0, 0 .* 1\.0000\d \|.* 1\.0000\d \|", table)
 
 
 def test_heavy_packages_load_on_first_use():
     work = "lsi.SLParameterization(lsi.plants.Wave()).synthesize(extent=2)"
     code = f"import lsi, sys; {work}; print(*sys.modules)"
-    assert not {"control", "matplotlib", "slycot", "tqdm"} & set(output_of("-c", code).split())
+    assert not {"control", "cvxpy", "matplotlib", "slycot", "tqdm"} & set(
+        output_of("-c", code).split()
+    )

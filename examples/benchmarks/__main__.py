@@ -3,10 +3,16 @@
 import argparse
 import os
 import platform
+import sys
+from pathlib import Path
 
 import numpy as np
 import scipy
+
+sys.path.append(str(Path(__file__).parents[2]))  # for the reference plants in tests/
+
 from comparisons import compare_all
+from goals import compare_goals
 from growth import measure_growth
 from tuning import compare_tuning
 
@@ -14,7 +20,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 size = parser.add_mutually_exclusive_group()
 size.add_argument("--full", action="store_true", help="add the FIR baseline that takes minutes")
 size.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
-parser.add_argument("--only", choices=["synthesis", "growth", "tuning"], help="run one table")
+parser.add_argument(
+    "--only", choices=["synthesis", "growth", "tuning", "goals"], help="run one table"
+)
 options = parser.parse_args()
 
 print(
@@ -27,3 +35,5 @@ if options.only in (None, "growth"):
     measure_growth(quick=options.quick)
 if options.only in (None, "tuning"):
     compare_tuning(quick=options.quick)
+if options.only in (None, "goals"):
+    compare_goals(quick=options.quick)

@@ -1,6 +1,5 @@
 """Each piece of work beside its baseline."""
 
-import importlib.util
 import subprocess
 import sys
 from functools import partial
@@ -35,14 +34,11 @@ def compare_all(quick, full):
         compare(f"parameter_extent={E}", cost(parameter_extent=E), "SciPy's Riccati", by_scipy)
 
     rings = [(3, 9, 4)] if quick else [(4, 11, 20), (12, 27, 20)][: 1 + full]
-    if importlib.util.find_spec("cvxpy") is None:
-        print('| FIR baseline left out: install the extra "benchmarks" | | | | | |')
-    else:
-        fir_by_cvxpy(PLANT, 3, 9, 3)  # so that the import is not timed
-        for extent, sites, horizon in rings:
-            by_cvxpy = partial(fir_by_cvxpy, PLANT, extent, sites, horizon)
-            baseline = f"cvxpy, {sites} sites, horizon {horizon}"
-            compare(f"extent={extent}", cost(extent=extent), baseline, by_cvxpy)
+    fir_by_cvxpy(PLANT, 3, 9, 3)  # so that the import is not timed
+    for extent, sites, horizon in rings:
+        by_cvxpy = partial(fir_by_cvxpy, PLANT, extent, sites, horizon)
+        baseline = f"cvxpy, {sites} sites, horizon {horizon}"
+        compare(f"extent={extent}", cost(extent=extent), baseline, by_cvxpy)
 
     E = 3 if quick else 30
     compare(

@@ -1,30 +1,18 @@
 """Each field case of lsi.tune, beside a general optimizer on a ring."""
 
-import json
 from functools import partial
-from pathlib import Path
 
 from baselines import tune_by_scipy
 from measure import duration, peak_memory, timed
 
 import lsi
-
-FIELD = json.loads((Path(__file__).parents[2] / "tests" / "data" / "field.json").read_text())
-
-
-def field_plant(name):
-    entry = FIELD["plants"][name]
-    blocks = {key: taps for key, taps in entry.items() if key not in ("about", "dt")}
-    return lsi.LTSIPlant(
-        **{key: {tuple(t["offset"]): t["matrix"] for t in taps} for key, taps in blocks.items()},
-        dt=entry["dt"],
-    )
+from tests.reference import FIELD_CASES, field_plant
 
 
 def compare_tuning(quick):
     heads = "plants, hops, order | tune | memory | cost / reference | baseline | ratio | its cost"
     print(f"\n| {heads} |\n" + "|---" * 7 + "|")
-    cases = [case for case in FIELD["cases"] if case["group"] == "tune"]
+    cases = [case for case in FIELD_CASES if case["group"] == "tune"]
     for case in [
         c for c in cases if not quick or (c["plants"], c["request"]["order"]) == (["flame"], 0)
     ]:
