@@ -1,11 +1,14 @@
-"""A progress bar for long runs. tqdm loads only if one may be shown."""
+"""A progress bar for long runs. tqdm loads only when one is shown."""
 
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 _QUIET_SECONDS = 1.0  # a shorter run needs no bar
+_is_inner = ContextVar("is_inner", default=False)
 
 
 @contextmanager
@@ -14,29 +17,50 @@ def progress_bar(
 ) -> Iterator[Callable[[str], None]]:
     """A function to call after each of `total` steps, if that is known, with a remark.
 
-    With `show` None, the bar appears in a terminal after the first second, even within a step.
+    With `show` None, the bar appears in a terminal after the first second, even within a step. Only
+    the outermost call of the main thread gets one.
     """
-    if show is False or (show is None and not (sys.stderr and sys.stderr.isatty())):
-        yield lambda remark: None
-        return
-    from tqdm import tqdm
+    is_watched = not _is_inner.get() and threading.current_thread() is threading.main_thread()
+    token, bar = _is_inner.set(True), _Bar(total, name, 0 if show else _QUIET_SECONDS)
+    try:
+        if show or (show is None and is_watched and sys.stderr and sys.stderr.isatty()):
+            bar.start()
+        yield bar.advance
+    finally:
+        _is_inner.reset(token)
+        bar.finished.set()
+        if bar.ident:
+            bar.join()
 
-    finished = threading.Event()
-    with tqdm(total=total, desc=name, delay=0 if show else _QUIET_SECONDS, leave=False) as bar:
 
-        def keep_time() -> None:
-            while not finished.wait(_QUIET_SECONDS / 2):
-                bar.miniters = 0
-                bar.update(0)
+@contextmanager
+def waiting(name: str) -> Iterator[None]:
+    """A clock for work whose steps are not known. Also a decorator."""
+    with progress_bar(None, None, name):
+        yield
 
-        def advance(remark: str) -> None:
-            bar.set_postfix_str(remark, refresh=False)
-            bar.update()
 
-        clock = threading.Thread(target=keep_time, daemon=True)
-        clock.start()
-        try:
-            yield advance
-        finally:
-            finished.set()
-            clock.join()
+class _Bar(threading.Thread):
+    """It redraws on a thread of its own, so that the work only has to count."""
+
+    def __init__(self, total: int | None, name: str, delay: float) -> None:
+        super().__init__(name=name, daemon=True)
+        self.total, self.delay, self.finished = total, delay, threading.Event()
+        self.count, self.remark = 0, ""
+
+    def advance(self, remark: str) -> None:
+        self.count, self.remark = self.count + 1, remark
+
+    def run(self) -> None:
+        if self.delay and self.finished.wait(self.delay):
+            return
+        from tqdm import tqdm
+
+        layout: Any = None if self.total else "{desc}: {elapsed}{postfix}"
+        with tqdm(total=self.total, desc=self.name, leave=False, bar_format=layout) as bar:
+            bar.start_t -= self.delay
+            while True:
+                bar.n = self.count
+                bar.set_postfix_str(self.remark)
+                if self.finished.wait(_QUIET_SECONDS / 4):
+                    return

@@ -11,6 +11,7 @@ from lsi.arguments import require
 from lsi.errors import InfeasibleError, NumericalError
 from lsi.parameterizations.base import Parameterization, reads_state
 from lsi.plants.plant import measuring_state
+from lsi.progress import waiting
 from lsi.synthesis.design import Design
 from lsi.synthesis.maps import Responses
 
@@ -19,6 +20,7 @@ __all__ = ["check_parameterization"]
 _RTOL = 1e-6  # the accuracy that a realized controller promises
 
 
+@waiting("check")
 def check_parameterization(
     parameterization: Parameterization, *, extent: int | None = None, seed: int = 0
 ) -> None:

@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 import lsi
 
 DATA = Path(__file__).parent / "data"
@@ -46,3 +48,10 @@ def goals_of(case):
     if case["kind"] == "h2_with_l1_of_u":
         return {"constraints": [lsi.L1(outputs=case["outputs"]) <= case["l1"]]}
     return {"objective": {"least_hinf": lsi.Hinf(), "least_l1": lsi.L1()}[case["kind"]]}
+
+
+def layered_rod(order):
+    """A heated and measured rod, on top of `order` - 1 passive layers."""
+    top, exchange = np.eye(order)[0], np.eye(order, k=1) + np.eye(order, k=-1)
+    A = 0.3 * (np.eye(order) + exchange) + 0.3 * _S * np.diag(top)
+    return lsi.LTSIPlant(**lsi.standard_channels(A, top, top))

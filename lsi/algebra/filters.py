@@ -8,6 +8,7 @@ import numpy as np
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.lumped import causal_coefficients, realize
 from lsi.algebra.orbits import Orbits
+from lsi.algebra.products import delay_line
 from lsi.algebra.series import Series, contract
 from lsi.algebra.spatial_tf import SpatialTF, series_of
 from lsi.algebra.state_space import StateSpace
@@ -15,11 +16,15 @@ from lsi.algebra.taps import taps_of
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.gramian import gramian_factor
-from lsi.solvers.scaling import equilibrate, nonzero
+from lsi.solvers.hankel import balanced_realization
+from lsi.solvers.modes import Modes
+from lsi.solvers.scaling import equilibrate
 
 SLOW_ORDER = 300
 """Beyond it, balancing or checking a filter takes longer than its design."""
 
+_QUICK_ORDER = 150  # up to it, slycot balances all copies of the modes in a moment
+_FADED = 1e-16  # of the norm of its entry: a sample that is below rounding
 _UNSTABLE = "the factors of the controller are not stable within rounding"
 
 
@@ -28,12 +33,11 @@ def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
     series = causal_coefficients(series_of(G).canonical)
     later = series.holding(series.data * (np.arange(series.data.shape[3]) > 0))
     norms = np.sqrt(later.energy().sum(axis=0))
-    if compact and len(series.modes):
+    if compact and not len(series.modes):  # a long horizon mostly holds what has long faded
+        felt = (np.abs(series.data) > _FADED * norms[..., None]).any(axis=(0, 1, 2))
+        series = series.holding(series.data[..., : np.flatnonzero(felt).max(initial=0) + 1])
+    elif compact:
         modes, basis = series.modes.compact()
-        if len(modes) * min(series.shape) > SLOW_ORDER:  # each row gets a copy of the modes
-            rows = (series.tail / nonzero(norms)[..., None]).reshape(-1, len(series.modes))
-            modes, inner = modes.seen_by(rows @ basis)
-            basis = basis @ inner
         data = np.concatenate([series.head, contract(series.tail, basis)], axis=-1)
         series = Series(series.offsets, 0, data, modes)
     orbits = Orbits.of(series.offsets, series.data)
@@ -43,18 +47,30 @@ def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
     flat = data.swapaxes(0, 1).reshape(rows, taps * columns, width)
     firsts = [next(j for j in range(rows) if np.array_equal(flat[j], row)) for row in flat]
     distinct, copies = np.unique(firsts, return_inverse=True)
-    lifted = realize(flat[distinct], series.modes)
+    lifted = _balanced(flat[distinct], series.modes, norms[distinct]) if compact else None
+    lifted = lifted or realize(flat[distinct], series.modes)
     lifted = attrs.evolve(lifted, C=lifted.C[copies], D=lifted.D[copies])
     system = _spread(lifted, orbits, columns)
     return truncated(system, None, norms) if compact else system
 
 
+def _balanced(coefficients: Array, modes: Modes, norms: Array) -> StateSpace | None:
+    """As `realize`, but small from the start, where that would have many copies of the modes."""
+    rows, columns, width = coefficients.shape
+    if min(rows, columns) == 1 or min(rows, columns) * (width - 1) <= _QUICK_ORDER:
+        return None
+    _, left, right = equilibrate(norms[None])
+    left, right = left[:, None], np.tile(right, columns // len(right))
+    shared = Modes(*delay_line(width - len(modes) - 1, modes))
+    found = balanced_realization((left * right)[..., None] * coefficients[..., 1:], shared)
+    return found and StateSpace(found[0], found[1] / right, found[2] / left, coefficients[..., 0])
+
+
 def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None) -> LocalSystem:
     """The balanced truncation to `order` states, or with None, to all that exceed rounding.
 
-    Each orbit of taps counts as inputs of its own, so no offset or asymmetry is added. Signals
-    come in any units, so they
-    are weighed by the `norms` of the filter's entries, which are found if not given.
+    Each orbit of taps counts as inputs of its own, so no offset or asymmetry is added. Signals come
+    in any units, so they are weighed by the `norms` of the filter's entries, found if not given.
     """
     import slycot
 

@@ -75,6 +75,11 @@ def last_time(G: SpatialTF) -> float:
     return np.inf if len(series.modes) else series.end - 1
 
 
+def coefficient_count(G: SpatialTF) -> int:
+    """Of each entry of each tap: its first values, and one for each mode."""
+    return int(series_of(G).data.shape[3])
+
+
 def direct_term(G: SpatialTF) -> SpatialTF:
     """The value at t = 0."""
     return wrap(series_of(G).sample(0))

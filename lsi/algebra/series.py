@@ -131,22 +131,25 @@ class Series:
             return self
         if not len(self.modes):
             return self.holding(np.concatenate([self.data, self._zeros(steps)], axis=-1))
-        states = self.modes.samples(steps)
-        tail = self.tail.reshape(-1, len(self.modes))
-        values = tail @ states
-        values[np.abs(values) <= CANCELLED * (np.abs(tail) @ np.abs(states))] = 0
-        moved = tail
+        moved = self.tail
         for _ in range(steps):
-            moved = moved @ self.modes.A
-        parts = [part.reshape(*self.data.shape[:3], part.shape[1]) for part in (values, moved)]
-        return self.holding(np.concatenate([self.head, *parts], axis=-1))
+            moved = contract(moved, self.modes.A)
+        return self.holding(np.concatenate([self._longer_head(steps), moved], axis=-1))
+
+    def _longer_head(self, steps: int) -> Array:
+        if steps <= 0 or not len(self.modes):
+            return self.head
+        states = self.modes.samples(steps)
+        values = contract(self.tail, states)
+        values[np.abs(values) <= CANCELLED * contract(np.abs(self.tail), np.abs(states))] = 0
+        return np.concatenate([self.head, values], axis=-1)
 
     def _zeros(self, count: int) -> Array:
         return np.zeros((*self.data.shape[:3], count))
 
     def window(self, first: int, stop: int) -> Array:
         """The values at the times `first` to `stop` - 1, along the last axis."""
-        head = self.advanced(stop - self.end).head if len(self.modes) else self.head
+        head = self._longer_head(stop - self.end)
         values = self._zeros(stop - first)
         low, high = max(first, self.start), min(stop, self.start + head.shape[3])
         if low < high:

@@ -7,6 +7,7 @@ from lsi.analysis.drift import Drifts
 from lsi.arguments import Array, as_positive, require
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant, measuring_state
+from lsi.progress import waiting
 from lsi.solvers.gramian import adjoint
 from lsi.solvers.quadrature import periodic_mean
 from lsi.solvers.regulator import cost_root, least_squares, regulate
@@ -17,6 +18,7 @@ _DOUBLINGS = 30  # enough for the slow poles near a drift
 _ENTRIES_AT_ONCE = 100_000  # of each stack of matrices, so that the work stays in the cache
 
 
+@waiting("centralized_cost")
 def centralized_cost(
     plant: LTSIPlant, *, state_feedback: bool = False, rtol: float = 1e-9
 ) -> float:

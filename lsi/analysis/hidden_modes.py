@@ -16,6 +16,9 @@ from lsi.solvers.gramian import adjoint
 from lsi.solvers.quadrature import wrapped
 from lsi.solvers.scaling import equilibrate, nonzero
 
+NOT_DEADBEAT = 1e-6
+"""A hidden mode further from z = 0 is no rounded delay."""
+
 _NO_SLOPE = 1e-12  # a direction in which the rank does not change, beside the steepest
 _NO_VOLUME = 1e-12  # a determinant of rows of size 1 that may be zero
 _STEPS, _GRACE = 40, 12  # of Newton's method; a complex start may wander for the first few

@@ -13,6 +13,7 @@ from lsi.analysis.peaks import Peak, balanced_sensitivity
 from lsi.analysis.string_gain import string_peak
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
+from lsi.progress import waiting
 from lsi.summary import Summarized
 
 _BRISK = 0.995  # a spectral radius up to which the response is summed within a second
@@ -61,11 +62,13 @@ class Verification(Summarized):
     _norms: Norms | None = attrs.field(default=None, kw_only=True)
 
     @cached_property
+    @waiting("h2_norm")
     def h2_norm(self) -> float:
         """The H2 norm per site from w to zeta."""
         return norms_of(self).h2() if self._h2_norm is None else self._h2_norm
 
     @cached_property
+    @waiting("hinf_norm")
     def hinf_peak(self) -> Peak:
         """`hinf_norm`, with its frequency and theta."""
         return norms_of(self).peak() if self._is_sound else Peak(math.inf, math.nan, self.theta)
@@ -76,6 +79,7 @@ class Verification(Summarized):
         return self.hinf_peak.value
 
     @cached_property
+    @waiting("l1_norm")
     def l1_norm(self) -> float:
         """The largest entry of zeta while no entry of w exceeds 1, to 1e-6; 1e-3 with a drift."""
         if not self._is_sound or (self.marginal and math.isinf(self.hinf_norm)):
@@ -83,6 +87,7 @@ class Verification(Summarized):
         return norms_of(self).l1()
 
     @cached_property
+    @waiting("disk_margin")
     def disk_peak(self) -> Peak:
         """The largest gain of ``Omega - I/2``, where Omega is the sensitivity at the input."""
         if not self._is_sound:
@@ -111,6 +116,7 @@ class Verification(Summarized):
         return math.degrees(2 * math.atan(self.disk_margin / 2))
 
     @cached_property
+    @waiting("string_gain")
     def string_peak(self) -> Peak | None:
         """`string_gain`, with its frequency, and the phase from site to site as its theta."""
         return string_peak(norms_of(self).on_lattice)

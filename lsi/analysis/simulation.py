@@ -1,6 +1,6 @@
 """Simulate a plant and its controller on a finite lattice."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -16,9 +16,16 @@ from lsi.arguments import Array, as_array, as_choice, as_integer, read_only
 from lsi.errors import NumericalError
 from lsi.lattices.sites import WORK_COPIES, Convolution, Sites
 from lsi.limits import require_memory
-from lsi.names import Names
+from lsi.names import Names, as_entries
 from lsi.plants.plant import LTSIPlant, names_of
+from lsi.progress import progress_bar, waiting
 from lsi.sampling import common_sampling_time
+
+SIGNALS = ("x", "u", "y", "zeta", "w")
+
+
+def _kept(values: Any) -> Any:
+    return None if values is None else read_only(values)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -28,29 +35,33 @@ class Simulation:
     Attributes
     ----------
     x, u, y, zeta, w : ndarray
-        State, input, measurement, regulated output and disturbance.
+        State, input, measurement, regulated output and disturbance; None if not kept.
     time : ndarray
-        The time of each step.
+        The time of each step that was kept.
+    every : int
+        The number of steps from one of those to the next.
     names : mapping
         Those of the plant. ``run["gap"]`` is the entry of that name, with the shape
         ``(steps, *sites)``; where several signals have it, write ``run["y", "gap"]``.
     """
 
     time: Array = attrs.field(converter=read_only)
-    x: Array = attrs.field(converter=read_only)
-    u: Array = attrs.field(converter=read_only)
-    y: Array = attrs.field(converter=read_only)
-    zeta: Array = attrs.field(converter=read_only)
-    w: Array = attrs.field(converter=read_only)
+    x: Array = attrs.field(converter=_kept)
+    u: Array = attrs.field(converter=_kept)
+    y: Array = attrs.field(converter=_kept)
+    zeta: Array = attrs.field(converter=_kept)
+    w: Array = attrs.field(converter=_kept)
     names: Names = attrs.field(factory=Names)
+    every: int = 1
 
     def __getitem__(self, key: str | tuple[str, str | int]) -> Array:
         signal, index = entry_of(self, *key if isinstance(key, tuple) else (None, key))
         return getattr(self, signal)[..., index]
 
     def __repr__(self) -> str:
-        sites = "x".join(map(str, self.x.shape[1:-1]))
-        return f"<Simulation of {sites} sites for {len(self.time)} steps: x, u, y, zeta, w>"
+        kept = [signal for signal in SIGNALS if getattr(self, signal) is not None]
+        sites = "x".join(map(str, getattr(self, kept[0]).shape[1:-1]))
+        return f"<Simulation of {sites} sites for {len(self.time)} steps: {', '.join(kept)}>"
 
 
 def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
@@ -61,7 +72,8 @@ def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
             problem = f"in {' and '.join(owners)}" if owners else f"not among the names {run.names}"
             raise ValueError(f"{entry!r} is {problem}; give the signal too, as in ['x', 0]")
         (signal,) = owners
-    signal = as_choice(signal, "signal", ("x", "u", "y", "zeta", "w"))
+    if getattr(run, signal := as_choice(signal, "signal", SIGNALS)) is None:
+        raise ValueError(f"{signal} was not kept; add it to the argument keep of simulate")
     return signal, run.names.index(signal, getattr(run, signal).shape[-1], entry, "entry")
 
 
@@ -77,8 +89,10 @@ def simulate(
     boundary: Any = "periodic",
     u_limits: Any = None,
     check_stability: bool = True,
+    keep: str | Sequence[str] = SIGNALS,
+    every: int = 1,
 ) -> Simulation:
-    """Run the closed loop. Work and memory are linear in sites times steps.
+    """Run the closed loop. Work is linear in sites times steps, and memory in what is kept.
 
     Parameters
     ----------
@@ -107,6 +121,10 @@ def simulate(
     check_stability : bool
         Whether to make sure, as `verify` does, that a lattice with ends or with sites that differ
         is stable. It also warns if the loop amplifies along a string.
+    keep : str or sequence of str
+        The signals to store, among "x", "u", "y", "zeta" and "w".
+    every : int
+        Store only the steps 0, `every`, 2 `every`, and so on.
 
     Raises
     ------
@@ -126,15 +144,16 @@ def simulate(
     )
     w = None if w is None else as_array(w, "w")
     steps, limits = _steps(steps, w), as_limits(u_limits, loop)
-    sizes = first.nstates, first.ninputs, first.nmeasurements, first.nregulated
-    _require_room(loop, steps)
-    w = _disturbance(w, seed, steps, lattice, first.ndisturbances)
+    times = range(0, steps, every := as_integer(every, "every", minimum=1))
+    records = _records(loop, keep, len(times))
+    loads = _disturbances(w, seed, steps, lattice, first.ndisturbances)
     state = np.zeros((*lattice.shape, first.nstates))
     if x0 is not None:
         state = lattice.signal(x0, "x0", first.nstates)
     resolve = Convolution(loop.feedthrough, lattice)
     if check_stability and not (lattice.periodic and loop.is_uniform):
-        require_stable(loop)
+        with waiting("simulate"):
+            require_stable(loop)
 
     def acting(
         row: Callable[[Any], list[SpatialTF]], owners: Sequence[Any] = loop.plants
@@ -144,21 +163,25 @@ def simulate(
     sense, leak = acting(lambda P: [P.C2, P.D21]), acting(lambda P: [P.D22])
     move, weigh = acting(lambda P: [P.A, P.B1, P.B2]), acting(lambda P: [P.C1, P.D11, P.D12])
     decide, remember = acting(lambda K: [K.C, K.D], [law]), acting(lambda K: [K.A, K.B], [law])
-    x, u, y, zeta = (np.empty((*w.shape[:-1], size)) for size in sizes)
     xi = np.zeros((*lattice.shape, law.order))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for t in range(len(w)):
-            x[t], y[t] = state, sense(np.concatenate([state, w[t]], axis=-1))
-            u[t] = resolve(decide(np.concatenate([xi, y[t]], axis=-1)))
-            if limits is not None:
-                np.clip(u[t], *limits, out=u[t])
-            y[t] += leak(u[t])
-            xi = remember(np.concatenate([xi, y[t]], axis=-1))
-            signals = np.concatenate([state, w[t], u[t]], axis=-1)
-            state, zeta[t] = move(signals), weigh(signals)
+    with np.errstate(over="ignore", invalid="ignore"), progress_bar(steps, None, "simulate") as bar:
+        for t, load in enumerate(loads):
+            y = sense(np.concatenate([state, load], axis=-1))
+            u = resolve(decide(np.concatenate([xi, y], axis=-1)))
+            u = u if limits is None else np.clip(u, *limits)
+            y = y + leak(u)
+            xi = remember(np.concatenate([xi, y], axis=-1))
+            signals = np.concatenate([state, load, u], axis=-1)
             if not (np.isfinite(signals).all() and np.isfinite(xi).all()):
                 raise NumericalError(f"the simulation overflowed at step {t}: the loop is unstable")
-    return Simulation((dt or 1.0) * np.arange(len(w)), x, u, y, zeta, w, names_of(first))
+            if t % every == 0:
+                now = {"x": state, "u": u, "y": y, "w": load}
+                for signal, record in records.items():
+                    record[t // every] = weigh(signals) if signal == "zeta" else now[signal]
+            state = move(signals)
+            bar("")
+    kept: dict[str, Any] = dict.fromkeys(SIGNALS) | records
+    return Simulation((dt or 1.0) * np.array(times), **kept, names=names_of(first), every=every)
 
 
 def _steps(steps: Any, w: Array | None) -> int:
@@ -169,25 +192,33 @@ def _steps(steps: Any, w: Array | None) -> int:
     return as_integer(steps, "steps", minimum=1)
 
 
-def _require_room(loop: FiniteLoop, steps: int) -> None:
-    plant, controller, lattice = loop.plants[0], loop.controller, loop.sites
-    width = plant.nstates + plant.ninputs + plant.nmeasurements + plant.nregulated
-    width += 2 * plant.ndisturbances  # w is copied once
-    taps = 1 + len(controller.offsets) + len(plant.A.offsets)
-    per_site = steps * width + WORK_COPIES * taps * (width + controller.order)
+def _records(loop: FiniteLoop, keep: Any, steps: int) -> dict[str, Array]:
+    """Room for so many steps of the signals in `keep`."""
+    P, controller, lattice = loop.plants[0], loop.controller, loop.sites
+    counts = P.nstates, P.ninputs, P.nmeasurements, P.nregulated, P.ndisturbances
+    sizes = dict(zip(SIGNALS, counts, strict=True))
+    kept = {as_choice(own, "an entry of keep", SIGNALS) for own in as_entries(keep, "keep")}
+    if not kept:
+        raise ValueError(f"keep is empty; name some of {', '.join(SIGNALS)}")
+    taps = 1 + len(controller.offsets) + len(P.A.offsets)
+    work = WORK_COPIES * taps * (sum(counts) + controller.order)
     require_memory(
-        lattice.count * per_site,
+        lattice.count * (steps * sum(sizes[signal] for signal in kept) + work),
         f"a simulation of {public(lattice.shape)} sites for {steps} steps",
-        "ask for fewer, or step the controller yourself with controller.runner",
+        "ask for fewer, or store less with keep= and every=",
     )
+    return {signal: np.empty((steps, *lattice.shape, sizes[signal])) for signal in kept}
 
 
-def _disturbance(w: Array | None, seed: Any, steps: int, lattice: Sites, size: int) -> Array:
+def _disturbances(
+    w: Array | None, seed: Any, steps: int, lattice: Sites, size: int
+) -> Iterable[Array]:
+    """That of each step."""
     if w is not None and seed is not None:
         raise ValueError("give w, or a seed for random disturbances, but not both")
     if isinstance(seed, np.ndarray | float) and np.size(seed) == 1:
         seed = as_integer(seed, "seed", minimum=0)
     if w is not None:
         return lattice.signal(w, "w", size, (steps,))
-    shape = (steps, *lattice.shape, size)
-    return np.zeros(shape) if seed is None else np.random.default_rng(seed).standard_normal(shape)
+    draw = np.zeros if seed is None else np.random.default_rng(seed).standard_normal
+    return (draw((*lattice.shape, size)) for _ in range(steps))

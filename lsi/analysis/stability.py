@@ -12,12 +12,16 @@ from lsi.analysis.loop import ClosedLoop
 from lsi.arguments import Array
 from lsi.solvers.balancing import balancing
 from lsi.solvers.gramian import spectral_radius
+from lsi.solvers.scaling import nonzero
 
 STABILITY_MARGIN = 1e-9
 """A pole nearer to the unit circle counts as on it, unless a drift is near."""
 
 _ZOOMS = 12  # each halves the spacing, so the height of a smooth peak gains seven digits
 _PEAKS = 3  # that are zoomed in on; four times as many where the loop may be unstable
+_CALM = 10  # times its range over theta, a radius may stay below 1; those of designs hardly vary
+_RESOLVED = 1e-8  # a range of the radius, around a peak, that is not worth another zoom
+_LARGE = 48  # states, from which the poles at each theta take milliseconds
 _CLEARLY_UNSTABLE = 1e-4  # an excess that no rounding of a multiple drift explains
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
 _LADDER = _NEAR_A_DRIFT * 2 ** -np.arange(0, 22, 2 / 3)  # down to 1e-7, where rounding takes over
@@ -74,15 +78,29 @@ class Scan:
         loop = self.loop
         return Grid(max(2 * loop.reach + 2, 32 if loop.dimension == 1 else 8), loop.dimension)
 
+    @property
+    def _quick_grids(self) -> list[Grid]:
+        """For a large loop, a coarser one goes first. The cost still proves `grid` stable."""
+        coarse = Grid(2 * self.loop.reach + 2, self.loop.dimension)
+        is_worth_it = self.loop.order > _LARGE and 2 * coarse.half <= self.grid.half
+        return [coarse, self.grid] if is_worth_it else [self.grid]
+
     def stability(self, suspects: Array | None = None) -> Stability:
         """Scan the grid, and zoom in on its peaks, on the way to each drift, and on `suspects`."""
         grid, count, none = self.grid, _PEAKS, self.grid.thetas[:0]
-        radii = self.loop.radii(grid.thetas)
-        if radii.max() + np.ptp(radii) < 1 - STABILITY_MARGIN:
-            if suspects is None and not self.drifts and np.ptp(radii) <= STABILITY_MARGIN:
-                # A design's own poles do not depend on theta.
-                return Stability(float(radii.max()), grid.thetas[radii.argmax()], none)
-        elif radii.max() < 1 + _CLEARLY_UNSTABLE:
+        if suspects is None and not self.drifts:
+            for trial in self._quick_grids:
+                radii = self.loop.radii(trial.thetas)
+                if radii.max() + _CALM * np.ptp(radii) < 1 - STABILITY_MARGIN:
+                    calm = _highest(self.loop.radii, trial, radii)
+                    if calm.radius <= radii.max() + np.ptp(radii):
+                        return calm
+        else:
+            radii = self.loop.radii(grid.thetas)
+        if (
+            radii.max() + np.ptp(radii) >= 1 - STABILITY_MARGIN
+            and radii.max() < 1 + _CLEARLY_UNSTABLE
+        ):
             finer = 4 if grid.dimension == 1 else 2
             grid, count = Grid(grid.half * finer, grid.dimension), 4 * count
             radii = self.loop.radii(grid.thetas)
@@ -141,6 +159,29 @@ class Scan:
         """Of the loop's states, such that A is balanced at all frequencies together."""
         sizes = np.abs(self.loop.state_matrices(Grid(4, self.loop.dimension).thetas)).max(axis=0)
         return balancing(sizes)
+
+
+def _highest(function: Callable[[Array], Array], grid: Grid, values: Array) -> Stability:
+    """The top of a smooth spectral radius that has these `values` on the grid, by parabolas."""
+    theta, top, dimension = grid.thetas[values.argmax()], values.max(), grid.dimension
+    thetas = grid.summits(values, _PEAKS)[: _PEAKS * (np.ptp(values) > _RESOLVED)]
+    spacings, axes = np.full(len(thetas), np.pi / grid.half / 2), np.eye(dimension)
+    stencil = np.vstack([np.zeros(dimension), axes, -axes])
+    for _ in range(_ZOOMS):
+        if not len(thetas):
+            break
+        points = thetas[:, None] + spacings[:, None, None] * stencil
+        found = function(points.reshape(-1, dimension)).reshape(len(thetas), -1)
+        if found.max() > top:
+            theta, top = points.reshape(-1, dimension)[found.argmax()], found.max()
+        ahead, behind = np.split(found[:, :1] - found[:, 1:], 2, axis=1)
+        is_top, spreads = found.argmax(axis=1) == 0, np.ptp(found, axis=1)
+        vertices = thetas + spacings[:, None] * (behind - ahead) / nonzero(2 * (ahead + behind))
+        thetas = np.where(is_top[:, None], vertices, points[range(len(points)), found.argmax(1)])
+        spacings = spacings / np.where(is_top, 8 if dimension == 1 else 2, 2)
+        going = (spreads > _RESOLVED) & (found.max(axis=1) + spreads >= top)
+        thetas, spacings = thetas[going], spacings[going]
+    return Stability(float(top), theta, thetas[:0])
 
 
 def _inverses(matrices: Array) -> Array:

@@ -18,10 +18,13 @@ from lsi.analysis.stability import Scan
 from lsi.arguments import Array, unboxed
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
+from lsi.progress import waiting
+from lsi.threads import one_thread
 
 _MOST_SUSPECTS = 8  # from each round of the quadrature; neighbours share their peak
 
 
+@waiting("verify")
 def verify(
     plant: LTSIPlant | Sequence[Any],
     controller: Law,
@@ -72,6 +75,7 @@ def verify_finite(loop: FiniteLoop) -> Verification:
     return Verification(found.stable, found.radius, found.theta, cost, found.marginal, norms=norms)
 
 
+@one_thread()
 def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verification, Array]:
     """The report, and the frequencies at which the loop fails. Pass `drifts` if they are known."""
     scan = Scan(loop, Drifts.of(loop.plant, loop.dimension) if drifts is None else drifts)

@@ -9,11 +9,15 @@ import numpy as np
 from lsi.algebra.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.algebra.local_system import LocalSystem, delays_by_sparsity
 from lsi.algebra.offsets import Offset
-from lsi.analysis.loop import Law
-from lsi.controllers.reduction import Origin, reduce
+from lsi.analysis.loop import Law, joined
+from lsi.arguments import as_flag
+from lsi.controllers.origin import Origin, Purpose
+from lsi.controllers.reduction import Reduction
 from lsi.controllers.runner import Runner
+from lsi.goals.aims import Aims
 from lsi.lattices import export
 from lsi.names import Names
+from lsi.plants.collections import as_plants
 from lsi.plants.integral_action import with_integrators
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.sampling import as_sampling_time
@@ -48,7 +52,7 @@ class Controller(Law):
     True
     """
 
-    _origin: Origin | None
+    _origin: Origin | Purpose | None
 
     def __init__(
         self,
@@ -83,7 +87,7 @@ class Controller(Law):
         They count from the step in which the neighbour measures or computes a value to the first
         step that uses it here. 0 means within the same step.
         """
-        known = self._origin.link_delays if self._origin else delays_by_sparsity(self)
+        known = origin.link_delays if (origin := origin_of(self)) else delays_by_sparsity(self)
         return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
 
     def to_control(
@@ -125,33 +129,52 @@ class Controller(Law):
         """
         return Runner(self, sites, boundary)
 
-    def reduce(self, max_loss: float | None = None, *, order: int | None = None) -> "Controller":
+    def reduce(
+        self,
+        max_loss: float | None = None,
+        *,
+        order: int | None = None,
+        plant: LTSIPlant | Sequence[LTSIPlant] | None = None,
+        polish: bool = False,
+    ) -> "Controller":
         """A verified controller with fewer states and no larger communication extent.
 
-        The candidates are the direct term alone, and the balanced truncations of the stable
-        factors. The loop is then no longer exactly local, nor within a `horizon` or `speed`. It
-        keeps the design's `constraints`.
+        It keeps the `constraints` that this one was made for, and a tuned one's `link_delay`. A
+        design's loop is then no longer exactly local, nor within a `horizon` or `speed`.
 
         Parameters
         ----------
         max_loss : float, optional
-            The share by which the objective may rise, such as 0.01. Alone, it gives the one with
-            the fewest states that stays within it, or else this controller itself.
+            The share by which the objective may rise, such as 0.01. Alone, it gives the candidate
+            with the fewest states that stays within it, or else this controller itself.
         order : int, optional
             The most states per site. Alone, it gives the cheapest candidate that is stable.
+        plant : LTSIPlant, or a sequence of them, optional
+            By default, those that it was made for. A hand-made controller needs it.
+        polish : bool
+            Whether `tune` improves the truncations. It takes seconds for each order that is tried,
+            and mostly ends with far fewer states.
 
         Raises
         ------
         InfeasibleError
             If no candidate within `order` is stable and within `max_loss`.
         """
-        if self._origin is None:
-            raise ValueError(
-                "only a design's controller has stable factors to reduce; use lsi.tune with a "
-                "smaller order"
-            )
-        origin = reduce(self._origin, self.order, max_loss, order)
-        return self if origin is None else from_origin(origin.system(), origin, self.state_feedback)
+        from lsi.tuning.polish import polished  # it makes controllers, so it cannot load first
+
+        origin, purpose = origin_of(self), purpose_of(self)
+        if plant is not None:
+            plants = tuple(joined(own, self)[0] for own in as_plants(plant))
+            origin, purpose = None, attrs.evolve(purpose or Purpose((), Aims()), plants=plants)
+        if purpose is None:
+            raise ValueError("a hand-made controller knows no plant to verify on; give plant=")
+        first = purpose.plants[0]
+        law = law_on(first, self)
+        method = polished if as_flag(polish, "polish") else None
+        if (found := Reduction(law, purpose, origin, method).run(max_loss, order)) is None:
+            return self
+        smaller = made_for(first, found.law, self.state_feedback, first.dt)
+        return with_origin(smaller, found.origin or purpose)
 
     def __repr__(self) -> str:
         return (
@@ -169,17 +192,29 @@ def made_for(plant: LTSIPlant, law: LocalSystem, state_feedback: bool, dt: Any) 
     return Controller(**system.blocks, dt=dt, state_feedback=state_feedback, names=names)
 
 
+def law_on(plant: LTSIPlant, controller: Controller) -> LocalSystem:
+    """The inverse of `made_for`."""
+    A, B, C, D = controller.blocks.values()
+    return joined(plant, Law(A, B, C, D, controller.dt, False, Names()))[1]
+
+
 def from_origin(law: LocalSystem, origin: Origin, state_feedback: bool) -> Controller:
     """The `Controller` of `law`, which remembers where that came from."""
     return with_origin(made_for(origin.plant, law, state_feedback, origin.plant.dt), origin)
 
 
-def with_origin(controller: Controller, origin: Origin) -> Controller:
+def with_origin(controller: Controller, origin: Origin | Purpose) -> Controller:
     """A new `controller`, told where it came from."""
     object.__setattr__(controller, "_origin", origin)
     return controller
 
 
 def origin_of(controller: Controller) -> Origin | None:
-    """What `with_origin` was given."""
-    return controller._origin
+    """That of a design's controller, or of its truncation."""
+    return controller._origin if isinstance(controller._origin, Origin) else None
+
+
+def purpose_of(controller: Controller) -> Purpose | None:
+    """None for a hand-made one."""
+    known = controller._origin
+    return known.purpose if isinstance(known, Origin) else known

@@ -14,11 +14,13 @@ from lsi.algebra.symmetry import generic_frequencies
 from lsi.analysis.loop import ClosedLoop
 from lsi.analysis.verification import verify_loop
 from lsi.controllers.controller import Controller, from_origin
+from lsi.controllers.origin import Origin
 from lsi.controllers.recursion import Recursion
-from lsi.controllers.reduction import Origin
 from lsi.errors import NumericalError
 from lsi.goals.aims import Aims
 from lsi.plants.plant import LTSIPlant
+from lsi.progress import waiting
+from lsi.threads import one_thread
 
 # On the squared norm. A larger realization is preferred only if it meets a stricter tolerance.
 _TOLERANCES = (1e-10, 1e-8, 1e-6)
@@ -27,6 +29,8 @@ _NEAR_MISS = 1e-3  # an error that leaving out the modes below rounding might ex
 _NO_COST = 1e-18  # a squared norm that is zero but for rounding
 
 
+@waiting("realize")
+@one_thread()
 def realize(
     plant: LTSIPlant,
     recursions: Iterable[Recursion],
@@ -48,7 +52,12 @@ def realize(
         best = min((error for error, _, _ in tried), default=_NEAR_MISS)
         return order <= SLOW_ORDER or _TOLERANCES[-1] < best <= (np.inf if compact else _NEAR_MISS)
 
-    for system, origin in _candidates(plant, aims, recursions, is_worth_trying):
+    def is_needed(recursion: Recursion) -> bool:
+        """The last digits of the cost do not justify hundreds of states."""
+        is_small = min(recursion.G.shape) * recursion.G.order <= SLOW_ORDER
+        return is_small or not any(error <= _TOLERANCES[1] for error, _, _ in tried)
+
+    for system, origin in _candidates(plant, aims, filter(is_needed, recursions), is_worth_trying):
         gap = np.abs(ClosedLoop(plant, system).squared_norms(thetas) - wanted).max()
         tried.append((gap / (wanted.mean() + _NO_COST), system, origin))
         if tried[-1][0] <= _TOLERANCES[0]:

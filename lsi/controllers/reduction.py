@@ -1,7 +1,9 @@
-"""Fewer states per site, by balanced truncation of a controller's stable filter."""
+"""Fewer states per site: truncate, polish if asked to, and keep what verifies."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -9,88 +11,110 @@ import numpy as np
 from lsi.algebra.blocks import counted
 from lsi.algebra.filters import truncated
 from lsi.algebra.local_system import LocalSystem
-from lsi.algebra.offsets import Offset
-from lsi.analysis.loop import ClosedLoop, compensated
-from lsi.analysis.verification import verify_loop
 from lsi.arguments import as_integer, as_positive
+from lsi.controllers.origin import Origin, Purpose
+from lsi.controllers.projection import Projection
 from lsi.controllers.recursion import closed
 from lsi.errors import InfeasibleError, NumericalError
-from lsi.goals.aims import Aims
-from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.plants.plant import parts_of
+from lsi.progress import progress_bar
+from lsi.threads import one_thread
+
+_EACH_ORDER, _STRIDE = 6, 1.5  # polishing is slow, so beyond this order it skips by this factor
+
+Polish = Callable[[Purpose, LocalSystem], LocalSystem | None]
 
 
-@attrs.frozen(eq=False)
-class Origin:
-    """The plant and the aims that a controller was made for, and the `Recursion` that it runs.
+class Candidate(NamedTuple):
+    """A smaller law, its verified value, and its stable factors, if it still has them."""
 
-    The first `fed_back` outputs of `filter` return to its first inputs a step later.
-    """
-
-    plant: LTSIPlant
-    filter: LocalSystem
-    fed_back: int
-    link_delays: Mapping[Offset, int]
-    aims: Aims
-
-    def system(self) -> LocalSystem:
-        """The controller's matrices, less any integrators, which the plant holds."""
-        return compensated(closed(self.filter, self.fed_back), self.plant.D22)
-
-    def cost(self) -> float:
-        """The verified objective; infinite if the loop is unstable or misses a constraint."""
-        loop = ClosedLoop(self.plant, self.system())
-        corners = np.pi * np.outer([0, 0.5, 1], np.ones(self.plant.dimension))
-        if loop.radii(corners).max() >= 1:
-            return np.inf
-        measures = self.aims.verified([verify_loop(loop)[0]])
-        return float(measures[0]) if self.aims.are_met_by(measures) else np.inf
+    law: LocalSystem
+    value: float
+    origin: Origin | None = None
 
 
-def reduce(origin: Origin, current: int, max_loss: Any, order: Any) -> Origin | None:
-    """What `Controller.reduce` describes, for `current` states; None if nothing smaller will do."""
+@attrs.frozen(eq=False, slots=False)
+class Reduction:
+    """The ways to make `law` smaller. It lacks the integrators, which the plants hold."""
+
+    law: LocalSystem
+    purpose: Purpose
+    origin: Origin | None
+    polish: Polish | None
+
+    @one_thread()
+    def run(self, max_loss: Any, order: Any) -> Candidate | None:
+        """What `Controller.reduce` describes; None if nothing smaller will do."""
+        integrals = parts_of(self.purpose.plants[0]).notes.integrals
+        most, limit = _as_most(self.law.order + integrals, max_loss, order), -np.inf
+        if max_loss is not None:
+            max_loss = as_positive(max_loss, "max_loss", or_zero=True)
+            if np.isinf(limit := (1 + max_loss) * (full := self.purpose.value(self.law))):
+                raise ValueError(
+                    "max_loss needs a loop that is stable, has a finite objective and meets its "
+                    "constraints, but this one does not; give only order"
+                )
+        tried = []
+        with progress_bar(None, None, "reduce") as advance:
+            for candidate in self._candidates(most - integrals, max_loss is not None):
+                if candidate.value <= limit:
+                    return candidate
+                tried.append(candidate)
+                advance(f"order {candidate.law.order}")
+        if order is None:
+            return None
+        best = min(tried, key=lambda own: own.value, default=None)
+        failure = "stabilizes the plant"
+        failure += "".join(f" and keeps {own}" for own in self.purpose.aims.constraints)
+        if best and np.isfinite(best.value):
+            if max_loss is None:
+                return best
+            loss = best.value / full - 1
+            failure = f"is within max_loss={max_loss:g}; the best one loses {loss:.3g}"
+        raise InfeasibleError(
+            f"of the {counted(len(tried), 'reduction')} to at most {counted(most, 'state')} per "
+            f"site that could be tested, none {failure}; other controllers of that order may, and "
+            f"{'lsi.tune searches more widely' if self.polish else 'polish=True searches them'}"
+        )
+
+    def _candidates(self, most: int, is_enough_soon: bool) -> Iterator[Candidate]:
+        """By rising order. Unless a low one may be enough, only the highest is polished."""
+        due = 0 if is_enough_soon else most
+        for order in range(most + 1):
+            found = list(self._truncations(order))
+            yield from found
+            if self.polish and found and order >= min(due, most):
+                due = order + 1 if order < _EACH_ORDER else int(_STRIDE * order)
+                start = min(reversed(found), key=lambda own: own.value).law
+                if law := self.polish(self.purpose, start):
+                    yield from self._judged(law)
+
+    def _truncations(self, order: int) -> Iterator[Candidate]:
+        if (origin := self.origin) and not 0 < order < origin.fed_back:
+            filter = truncated(origin.filter, max(order - origin.fed_back, 0))
+            smaller = attrs.evolve(origin, filter=filter, link_delays={})
+            if not order:
+                direct = truncated(closed(filter, origin.fed_back), 0)
+                smaller = attrs.evolve(smaller, filter=direct, fed_back=0)
+            yield from self._judged(smaller.system(), smaller)
+        if self.polish or not origin:
+            yield from self._judged(self._projection.to(order))
+
+    def _judged(self, law: LocalSystem, origin: Origin | None = None) -> Iterator[Candidate]:
+        with contextlib.suppress(NumericalError):
+            yield Candidate(law, self.purpose.value(law), origin)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection.of(self.law, self.purpose.plants)
+
+
+def _as_most(current: int, max_loss: Any, order: Any) -> int:
     if max_loss is None and order is None:
         raise ValueError("give max_loss, such as 0.01 for 1% more cost, or order, or both")
-    most = current - 1
-    if order is not None:
-        most = as_integer(order, "order", minimum=0)
-        if most >= current:
-            raise ValueError(
-                f"order is {most}, but the controller has only {counted(current, 'state')}"
-            )
-    if max_loss is not None:
-        max_loss = as_positive(max_loss, "max_loss", or_zero=True)
-        full = origin.cost()
-    best, best_cost, tried = None, np.inf, 0
-    for candidate in _candidates(origin, most - parts_of(origin.plant).notes.integrals):
-        try:
-            cost = candidate.cost()
-        except NumericalError:
-            continue
-        if max_loss is not None and cost <= (1 + max_loss) * full:
-            return candidate
-        tried += 1
-        if cost < best_cost:
-            best, best_cost = candidate, cost
-    if order is None:
-        return None
-    if best is not None and max_loss is None:
-        return best
-    failure = "stabilizes the plant" + "".join(
-        f" and keeps {own}" for own in origin.aims.constraints
-    )
-    if best is not None:
-        failure = f"is within max_loss={max_loss:g}; the best one loses {best_cost / full - 1:.3g}"
-    raise InfeasibleError(
-        f"of the {counted(tried, 'reduction')} to at most {counted(most, 'state')} per site that "
-        f"could be tested, none {failure}; other controllers of that order may, and lsi.tune "
-        "searches them"
-    )
-
-
-def _candidates(origin: Origin, most: int) -> Iterator[Origin]:
-    """The static law, and then each truncation to at most `most` states."""
-    if most >= 0:
-        direct = truncated(closed(truncated(origin.filter, 0), origin.fed_back), 0)
-        yield Origin(origin.plant, direct, 0, {}, origin.aims)
-    for states in range(not origin.fed_back, most - origin.fed_back + 1):
-        yield attrs.evolve(origin, filter=truncated(origin.filter, states), link_delays={})
+    most = current - 1 if order is None else as_integer(order, "order", minimum=0)
+    if most >= current:
+        raise ValueError(
+            f"order is {most}, but the controller has only {counted(current, 'state')}"
+        )
+    return most

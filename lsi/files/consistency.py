@@ -17,14 +17,15 @@ from lsi.analysis.loop import ClosedLoop, joined
 from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
 from lsi.arguments import Array
-from lsi.controllers.controller import Controller, origin_of
-from lsi.controllers.reduction import Origin
+from lsi.controllers.controller import Controller, law_on, origin_of
+from lsi.controllers.origin import Origin, Purpose
 from lsi.goals.aims import Aims
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.input_output import IOParameterization
 from lsi.parameterizations.nrf import NetworkResponses
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
+from lsi.plants.collections import as_plants
 from lsi.plants.plant import LTSIPlant
 from lsi.synthesis.checks import check_constraints
 from lsi.synthesis.design import Design
@@ -56,6 +57,14 @@ def check_origin(controller: Controller, origin: Origin) -> None:
         _require(len(link) == plant.dimension and any(link), f"{offset} is no link")
         _require(type(delay) is int, f"the link delay at {offset} is {delay!r}")
         _require(_can_wait(origin, link, delay), f"offset {offset} is used before its link delay")
+
+
+def check_purpose(controller: Controller, purpose: Purpose) -> None:
+    """The controller must fit its plants, and keep to its link delay."""
+    for plant in as_plants(purpose.plants):
+        law_on(plant, controller)
+    delay = min(controller.link_delays.values(), default=math.inf)
+    _require(0 <= purpose.link_delay <= delay, "the controller does not keep to its link delay")
 
 
 def _can_wait(origin: Origin, link: tuple[int, ...], delay: int) -> bool:

@@ -17,6 +17,7 @@ from lsi.errors import FileFormatError
 from lsi.files.arrays import Reader, Writer
 from lsi.files.atomic import PathLike, write_whole
 from lsi.files.manifest import Saved, described, restored
+from lsi.progress import waiting
 from lsi.synthesis.design import Design
 from lsi.tuning.tuned import Tuned
 
@@ -55,6 +56,7 @@ def save(design: Saved, path: PathLike) -> None:
     write_whole(path, stream.getvalue())
 
 
+@waiting("load")
 def load(path: PathLike) -> Any:
     """Read the `Design`, `Tuned` result or `Controller` that `save` wrote.
 

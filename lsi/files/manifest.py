@@ -1,14 +1,14 @@
 """What a file says of a design, a tuned result or a controller, and the way back."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from lsi.algebra.local_system import LocalSystem
 from lsi.algebra.spatial_tf import sampled
 from lsi.arguments import as_array, as_positive
-from lsi.controllers.controller import Controller, origin_of, with_origin
-from lsi.controllers.reduction import Origin
+from lsi.controllers.controller import Controller, origin_of, purpose_of, with_origin
+from lsi.controllers.origin import Origin, Purpose
 from lsi.files import consistency
 from lsi.files.arrays import Reader, Writer
 from lsi.files.goals import read_goals, written_goals
@@ -46,6 +46,12 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
             **_notes(plant),
             **({"goals": written_goals(origin.aims.arguments())} if origin.aims else {}),
         }
+    elif purpose := purpose_of(controller):
+        manifest["purpose"] = {
+            "plants": _plants("purpose", purpose.plants, writer),
+            "goals": written_goals(purpose.aims.arguments()),
+            "link_delay": purpose.link_delay,
+        }
     if isinstance(saved, Controller):
         return {"version": 2, "kind": "controller", **manifest}
     if isinstance(saved, Design):
@@ -67,14 +73,22 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         "kind": "tuned",
         "request": written_goals(saved.request),
         "plants": [
-            {"dt": plant.dt, "cost": cost, "blocks": writer.add_all(f"plants/{i}", plant.blocks)}
-            | _notes(plant)
-            for i, (plant, cost) in enumerate(zip(saved.plants, saved.costs, strict=True))
+            entry | {"cost": cost}
+            for entry, cost in zip(
+                _plants("plants", saved.plants, writer), saved.costs, strict=True
+            )
         ],
         "centralized_cost": None if math.isnan(saved.centralized_cost) else saved.centralized_cost,
         "timed_out": saved.timed_out,
         **({"value": saved.value} if "objective" in saved.request else {}),
     }
+
+
+def _plants(path: str, plants: Sequence[LTSIPlant], writer: Writer) -> list[dict[str, Any]]:
+    return [
+        {"dt": plant.dt, "blocks": writer.add_all(f"{path}/{i}", plant.blocks)} | _notes(plant)
+        for i, plant in enumerate(plants)
+    ]
 
 
 def _notes(plant: LTSIPlant) -> dict[str, Any]:
@@ -102,6 +116,11 @@ def _controller(manifest: Manifest, reader: Reader) -> Controller:
     state_feedback = _typed(manifest, "state_feedback", bool)
     dt, names = manifest["dt"], manifest.get("names")
     controller = Controller(**system.blocks, dt=dt, state_feedback=state_feedback, names=names)
+    if own := manifest.get("purpose"):
+        plants = _read_plants("purpose", own["plants"], reader)
+        purpose = Purpose(plants, _aims(own), _typed(own, "link_delay", int))
+        consistency.check_purpose(controller, purpose)
+        return with_origin(controller, purpose)
     if not {"plant", "filter", "memory", "link_delays"} & set(manifest):
         return controller
     plant = _plant("plant", manifest["plant"], manifest, reader)
@@ -111,7 +130,7 @@ def _controller(manifest: Manifest, reader: Reader) -> Controller:
         _typed(manifest, "memory", int),
         # Version 1 files may hold -1, where rounding before t = 0 counted as a use of the link.
         {k: max(delay, 0) for k, delay in _with_tuples(_typed(manifest, "link_delays", list))},
-        Aims.of(*map(read_goals(manifest.get("goals", {})).get, ("objective", "constraints"))),
+        _aims(manifest),
     )
     consistency.check_origin(controller, origin)
     return with_origin(controller, origin)
@@ -146,7 +165,7 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
     )
     costs = tuple(float(_typed(entry, "cost", float, int)) for entry in entries)
     tuned = Tuned(
-        tuple(_plant(f"plants/{i}", e["blocks"], e, reader) for i, e in enumerate(entries)),
+        _read_plants("plants", entries, reader),
         read_goals(_with_tuples(_typed(manifest, "request", dict))),
         _controller(manifest, reader),
         costs,
@@ -158,6 +177,14 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
     )
     consistency.check_tuned(tuned)
     return tuned
+
+
+def _aims(owner: Manifest) -> Aims:
+    return Aims.of(*map(read_goals(owner.get("goals", {})).get, ("objective", "constraints")))
+
+
+def _read_plants(path: str, entries: Sequence[Manifest], reader: Reader) -> tuple[LTSIPlant, ...]:
+    return tuple(_plant(f"{path}/{i}", own["blocks"], own, reader) for i, own in enumerate(entries))
 
 
 def _plant(path: str, blocks: Manifest, owner: Manifest, reader: Reader) -> LTSIPlant:

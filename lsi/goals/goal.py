@@ -11,6 +11,7 @@ from lsi.analysis.report import Verification
 from lsi.arguments import as_positive, require
 from lsi.goals.loop import Loop
 from lsi.goals.measured import measured_loop
+from lsi.progress import waiting
 from lsi.summary import written
 
 
@@ -42,6 +43,7 @@ class Goal(ABC):
     def measure(self, loop: Loop) -> Any:
         """The value on `loop`: made from its responses by sums, factors and cvxpy's functions."""
 
+    @waiting("measure")
     def of(self, report: Verification) -> float:
         """The value on a verified loop; infinite if it is unstable."""
         require(report, Verification, "report")

@@ -20,7 +20,7 @@ from lsi.errors import NumericalError
 from lsi.goals.aims import Aims
 from lsi.goals.goal import Constraint, Goal
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of
-from lsi.progress import progress_bar
+from lsi.progress import progress_bar, waiting
 from lsi.sampling import as_sampling_time
 from lsi.solvers.recursions.elimination import UnsolvableError
 from lsi.solvers.recursions.routes import confirmed_answer
@@ -39,6 +39,7 @@ from lsi.synthesis.model_matching import ModelMatchingProblem
 from lsi.synthesis.plant_factors import PlantFactors
 from lsi.synthesis.request import DEFAULT_MEMORY, DEFAULT_TOLERANCE, Request
 from lsi.synthesis.size import require_traceable
+from lsi.threads import MANY_ROWS, one_thread
 
 Maps = Mapping[str, SpatialTF]
 
@@ -190,6 +191,7 @@ class Parameterization(ABC):
         with progress_bar(None, progress, "synthesize") as advance:
             return self._for_goals(request, advance) if request.aims else self._for_cost(request)
 
+    @waiting("model_matching")
     def model_matching(
         self,
         *,
@@ -208,6 +210,7 @@ class Parameterization(ABC):
             return self._free.problem(request, symmetric=False)[0]
         return self._family(request).model_matching()
 
+    @waiting("family")
     def family(
         self,
         *,
@@ -218,6 +221,7 @@ class Parameterization(ABC):
         """All feasible responses, with arguments as for `synthesize`."""
         return self._family(self._request(extent, parameter_extent, None, None, max_memory))
 
+    @waiting("minimal_extent")
     def minimal_extent(
         self, *, up_to: int | None = None, max_memory: float = DEFAULT_MEMORY
     ) -> int:
@@ -296,7 +300,8 @@ class Parameterization(ABC):
             return (design, solutions), design.cost
 
         try:
-            return confirmed_answer(problem.pencil, best, lambda found: _has_a_controller(found[0]))
+            with one_thread(unless=problem.pencil.P.shape[1] > MANY_ROWS):
+                return confirmed_answer(problem.pencil, best, lambda own: _has_a_controller(own[0]))
         except UnsolvableError:
             raise self._diagnosis.explain(attrs.evolve(request, aims=Aims())) from None
 

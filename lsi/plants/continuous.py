@@ -16,7 +16,7 @@ from lsi.plants.parts import Parts
 _GROWTH = 1e-9  # per step; `verify` counts a slower pole as on the circle
 _SPLIT = 1e-7  # how far rounding splits a double pole, beside the largest
 _STEPS = {1: 64, 2: 16}  # from theta = 0 to pi, by dimension, at which growth is sought; 4 beyond
-_CALLER = 4  # the frame of the user's call
+_CALLER = 5  # the frame of the user's call
 
 
 def discretized(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:

@@ -18,6 +18,7 @@ from lsi.plants.continuous import discretized
 from lsi.plants.parts import SIGNALS, Notes, Parts
 from lsi.plants.reading import as_parts
 from lsi.plants.transfer import realized
+from lsi.progress import waiting
 from lsi.sampling import as_sampling_time
 
 if TYPE_CHECKING:
@@ -221,6 +222,7 @@ class LTSIPlant:
         return LTSIPlant(**blocks_of_ring(system, sites, ninputs, nmeasurements))
 
     @staticmethod
+    @waiting("from_continuous")
     def from_continuous(
         A: Any,
         B1: Any,
@@ -272,6 +274,7 @@ class LTSIPlant:
         return plant_of(discretized(model, dt, method, tolerance))
 
     @staticmethod
+    @waiting("from_transfer")
     def from_transfer(
         P: Any,
         ninputs: int = 1,

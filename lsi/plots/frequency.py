@@ -12,6 +12,7 @@ from lsi.arguments import as_flag, require
 from lsi.errors import UnstableError
 from lsi.plants.plant import names_of, selected
 from lsi.plots.axes import axes_or_new
+from lsi.progress import waiting
 from lsi.solvers.peak_gain import Systems
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ _RANGE = 1e-3  # of the colours, below the largest gain
 _DECADES = 2  # of frequency, at least; and one below the slowest pole
 
 
+@waiting("plot_gain")
 def plot_gain(
     report: Verification,
     outputs: Any = None,
@@ -83,6 +85,7 @@ def plot_gain(
     return ax
 
 
+@waiting("plot_poles")
 def plot_poles(report: Verification, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the closed loop's poles on the infinite lattice, coloured by the size of theta.
 

@@ -1,5 +1,6 @@
 """Space-time heat maps."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -40,8 +41,8 @@ def plot_simulation(
     values = getattr(simulation, signal)[..., entry]
     line = values[:, :, *(size // 2 for size in values.shape[2:])]
     sites = np.arange(line.shape[1])
-    dt = simulation.time[1] if len(simulation.time) > 1 else 1
-    time = "time (steps)" if dt == 1 else f"time (same unit as dt; dt = {dt:g})"
+    dt = simulation.time[1] / simulation.every if len(simulation.time) > 1 else 1
+    time = "time (steps)" if math.isclose(dt, 1) else f"time (same unit as dt; dt = {dt:g})"
     labels = "site", time, simulation.names.of_entry(signal, entry)
     return _heat_map(ax, sites, simulation.time, line, labels)
 

@@ -91,18 +91,6 @@ class Modes:
         """The columns ``A^t b`` for t below `steps`."""
         return trajectory(self.A, self.b[:, None], steps)
 
-    def seen_by(self, C: Array) -> tuple["Modes", Array]:
-        """Stable modes without what the rows C see only below rounding, and the matrix back."""
-        view = gramian_factor(self.A.T, C.T)
-        if view is not None and self.factor is not None:
-            U, s, Vh = np.linalg.svd(view.T @ self.factor, full_matrices=False)
-            kept = s > _LEVELS[-1] * s.max(initial=0.0)
-            left, right = (view @ U[:, kept]).T, self.factor @ Vh[kept].T
-            left = np.linalg.solve(left @ right, left)
-            if (modes := Modes(left @ self.A @ right, left @ self.b)).factor is not None:
-                return modes, right
-        return self, np.eye(len(self))
-
     def compact(self) -> tuple["Modes", Array]:
         """Modes without the directions that stay below rounding, and the matrix back to these."""
         U, s, _ = np.linalg.svd(self.gauge, full_matrices=False)

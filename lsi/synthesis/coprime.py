@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lsi.algebra.division import without_zeros
 from lsi.algebra.operations import offsets_in, restricted
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.controllers.recursion import Recursion
@@ -19,10 +20,16 @@ def coprime_recursion(
     cut to the offsets of `responses`, so it is wrong if the true factors reach further.
     """
     plant = factors.plant
-    bezout = factors.bezout_pair if plant.ninputs == 1 else None
-    if bezout is None:
+    if plant.ninputs > 1:
         return None
-    Y, X = coprime_factors(plant, bezout, state_maps)
+    if bezout := factors.bezout_pair:
+        Y, X = coprime_factors(plant, bezout, state_maps)
+    elif factors.fixed_poles is not None:  # the maps to u are Y and X times det
+        _, _, M, L = state_maps
+        both = without_zeros(SpatialTF.block([[1 + M @ plant.B2, L]]), factors.fixed_poles)
+        Y, X = both[:, :1], both[:, 1:]
+    else:
+        return None
     allowed = np.vstack([offsets_in(G, plant.dimension) for G in responses.values()])
     return Recursion.left_coprime(restricted(Y, allowed), restricted(X, allowed))
 

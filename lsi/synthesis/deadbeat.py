@@ -1,7 +1,10 @@
 """The shortest deadbeat controller of a plant with one input."""
 
+from functools import cache
+
 from lsi.algebra.offsets import ball, ball_size
 from lsi.algebra.spatial_tf import SpatialTF
+from lsi.analysis.hidden_modes import NOT_DEADBEAT, find_hidden_mode
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.modes import NO_MODES
 from lsi.solvers.recursions.elimination import UnsolvableError
@@ -9,6 +12,7 @@ from lsi.solvers.recursions.polynomial import polynomial_solution
 from lsi.synthesis.lifting import Layout, trace
 
 _MOST_UNKNOWNS = 1500  # the search then takes about a second
+_FEW_UNKNOWNS = 100  # beyond them, it is faster to look for a mode that rules out every solution
 
 
 def deadbeat_factors(
@@ -25,9 +29,11 @@ def deadbeat_factors(
     n, reach = plant.nstates, max(det.extent, numerator.extent)
     # Up to this length the solution is unique, so it is also the shortest.
     degree = max(1, int(stencil.lags.max()))
+    is_blocked = cache(lambda: find_hidden_mode(plant, radius=NOT_DEADBEAT) is not None)
     for length in sorted({*range(degree, n + 2), 2 * n}):
         for radius in sorted({n * reach, 2 * n * reach}):
-            if ball_size(radius, dimension) * length * (1 + plant.nmeasurements) > _MOST_UNKNOWNS:
+            unknowns = ball_size(radius, dimension) * length * (1 + plant.nmeasurements)
+            if unknowns > _MOST_UNKNOWNS:
                 break
             supports = dict.fromkeys(shapes, ball(radius, dimension))
             layout = Layout.of(shapes, supports)
@@ -35,6 +41,8 @@ def deadbeat_factors(
             try:
                 solution = polynomial_solution(equations, length, labels[:, 0], layout.entries())
             except UnsolvableError:
+                if unknowns > _FEW_UNKNOWNS and is_blocked():
+                    return None
                 continue
             maps = layout.unpack(solution, NO_MODES)
             return maps["Y"], maps["X"]

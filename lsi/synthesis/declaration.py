@@ -14,6 +14,7 @@ from lsi.synthesis.lifting import Stencil, problem_symmetries, trace
 from lsi.synthesis.maps import Map, Responses
 
 _SPILL = 1e-6  # an entry counts as at least this share of the largest, in natural units
+_FEW_ENTRIES, _MOST_GROWTH = 50, 100  # with more entries, rounding grows, and that share with it
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -83,7 +84,12 @@ class Declaration:
         moduli, units = self._term_sizes
         sizes = np.append(stacked_norms([responses[name] for name in self.maps]), 1.0)
         # An entry that should be zero holds noise from the others, in whatever units they have.
-        sizes += _SPILL * units * (sizes / units).max()
+        sizes += (
+            _SPILL
+            * np.clip(self.entries / _FEW_ENTRIES, 1, _MOST_GROWTH) ** 2
+            * units
+            * (sizes / units).max()
+        )
         return float((stacked_norms(self.equations(responses)) / nonzero(moduli @ sizes)).max())
 
 

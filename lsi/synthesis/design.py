@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from lsi.algebra.offsets import Offset
+from lsi.algebra.operations import coefficient_count
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
@@ -16,6 +17,8 @@ from lsi.errors import NumericalError, TooLargeError
 from lsi.plants.plant import LTSIPlant
 from lsi.summary import Summarized, written
 from lsi.synthesis.maps import Responses
+
+_FEW_STATES, _QUICK_SIZE = 4, 200  # states, and those times coefficients, that are realized at once
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -74,19 +77,25 @@ class Design(Summarized):
         return verify(self.plant, self.controller, sites, boundary=boundary)
 
     def _summary(self) -> dict[str, str]:
-        try:
-            controller = (
-                f"order {self.controller.order}, "
-                f"communication extent {self.controller.communication_extent}"
-            )
-        except (NumericalError, TooLargeError) as error:
-            controller = str(error)
         value = f"{self.value:.6g}, lower bound {self.lower_bound:.6g}"
         return ({} if self._values is None else {"value": value}) | {
             "cost": f"{self.cost:.10g}",
             "extents": ", ".join(f"{name} {G.extent}" for name, G in self.responses.items()),
-            "controller": controller,
+            "controller": self._controller_row(),
         }
+
+    def _controller_row(self) -> str:
+        """Printing starts no long computation."""
+        known = isinstance(self._controller, Controller) or "controller" in vars(self)
+        states = self.plant.nstates
+        size = states * max(coefficient_count(G) for G in self.responses.values())
+        if not known and (states > _FEW_STATES or size > _QUICK_SIZE):
+            return "ask for .controller"
+        try:
+            K = self.controller
+        except (NumericalError, TooLargeError) as error:
+            return str(error)
+        return f"order {K.order}, communication extent {K.communication_extent}"
 
     def _title(self) -> str:
         return f"{self.parameterization} design for {written(self._request)}"

@@ -9,7 +9,7 @@ import attrs
 from lsi.algebra.offsets import distance
 from lsi.analysis.centralized import lower_bound
 from lsi.analysis.drift import DIVERGENCE_REMEDY, Drifts
-from lsi.analysis.hidden_modes import find_hidden_mode
+from lsi.analysis.hidden_modes import NOT_DEADBEAT, find_hidden_mode
 from lsi.errors import InfeasibleError, NumericalError, TooLargeError
 from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.solvers.recursions.elimination import UnsolvableError
@@ -19,8 +19,8 @@ from lsi.synthesis.engine import LiftedProblem
 from lsi.synthesis.request import Request
 
 _SEARCH_MEMORY = 5e8  # bytes; it also keeps the search for advice to seconds
+_EARLY = 3  # times the plant's reach: the radii that are tried before hidden modes are sought
 _ROUGHLY = 1e-4  # the tolerance of a cost of which only finiteness matters
-_NOT_DEADBEAT = 1e-6  # a hidden mode further from z = 0 is no rounded delay
 _NOT_FOUND = "no closed loop of finite extent was found"
 _TUNE = "use lsi.tune, which bounds only how far sites talk and needs no such loop"
 
@@ -38,10 +38,13 @@ class Diagnosis:
     lift: Callable[[Request], LiftedProblem]
 
     @property
+    def _reach(self) -> int:
+        return max(block.extent for block in (self.plant.A, self.plant.B2, self.plant.C2))
+
+    @property
     def _bound(self) -> int:
         """How far searches go: beyond the extent of a deadbeat loop, where there is one."""
-        reach = max(block.extent for block in (self.plant.A, self.plant.B2, self.plant.C2))
-        return (2 * self.plant.nstates + 2) * reach
+        return (2 * self.plant.nstates + 2) * self._reach
 
     def minimal_extent(self, up_to: int | None, max_memory: float) -> int:
         """The smallest feasible radius; raises `InfeasibleError` if the search finds none."""
@@ -54,7 +57,9 @@ class Diagnosis:
                 self._advice_on(drifts),
             )
         last = self._bound if up_to is None else up_to
-        found, searched = self._search(last, max_memory)
+        # Large radii take far longer than the search for a mode that rules out all of them.
+        early = min(last, _EARLY * self._reach)
+        found, searched = self._search(range(early + 1), max_memory)
         if found:
             return searched
         if mode := find_hidden_mode(self._seen, radius=1):
@@ -63,6 +68,10 @@ class Diagnosis:
                 verdict = f"{_NOT_FOUND}; the named maps may be finite, but the state maps, which "
                 verdict += "this parameterization needs too, are not"
             raise mode.error(verdict, _TUNE)
+        if searched == early:
+            found, searched = self._search(range(early + 1, last + 1), max_memory)
+        if found:
+            return searched
         raise InfeasibleError(
             f"{_NOT_FOUND}: no extent up to {searched} is feasible"
             f"{' with finite state maps' * self.latent}; the search is bounded and stopped there, "
@@ -112,7 +121,7 @@ class Diagnosis:
                 minimal_horizon=shortest,
             )
         memory = min(request.max_memory, _SEARCH_MEMORY)
-        found, radius = self._search(self._bound, memory, fir=True)
+        found, radius = self._search(range(self._bound + 1), memory, fir=True)
         if found:
             return InfeasibleError(
                 f"no FIR loop of any horizon has {lasting}; the "
@@ -120,7 +129,7 @@ class Diagnosis:
                 minimal_extent=radius,
             )
         verdict = "the plant has no FIR loop of any horizon, so drop horizon="
-        if hidden := find_hidden_mode(self._seen, radius=_NOT_DEADBEAT):
+        if hidden := find_hidden_mode(self._seen, radius=NOT_DEADBEAT):
             return hidden.error(verdict)
         return InfeasibleError(
             f"{verdict} (the search is bounded: it tried extents up to {radius})"
@@ -133,9 +142,9 @@ class Diagnosis:
         except UnsolvableError:
             return None
 
-    def _search(self, last: int, max_memory: float, *, fir: bool = False) -> tuple[bool, int]:
-        """Whether a radius up to `last` is feasible, and the first such, or the last one tried."""
-        for radius in range(last + 1):
+    def _search(self, radii: range, max_memory: float, *, fir: bool = False) -> tuple[bool, int]:
+        """Whether one of the `radii` is feasible, and the first such, or the last one tried."""
+        for radius in radii:
             request = Request(extent=radius, max_memory=max_memory)
             try:
                 solved = self._attempt(request)
@@ -145,7 +154,7 @@ class Diagnosis:
                 if radius == 0:
                     raise
                 return False, radius - 1
-        return False, last
+        return False, radii.stop - 1
 
     @property
     def _seen(self) -> LTSIPlant:

@@ -21,7 +21,7 @@ from lsi.synthesis.declaration import Declaration
 from lsi.synthesis.lifting import Layout, trace
 from lsi.synthesis.maps import Responses
 from lsi.synthesis.request import Request
-from lsi.synthesis.size import require_fits
+from lsi.synthesis.size import dense_share, most_dense, require_fits
 
 _RESIDUE = 1e-14  # the norm of a tail, beside its terms
 
@@ -48,7 +48,8 @@ def extent_region(declaration: Declaration, request: Request) -> Region:
     dimension, names = declaration.dimension, declaration.names
     orbit = len(declaration.symmetries)
     taps = {name: lattice.support_size(request.support(name), dimension) for name in names}
-    require_fits(request, sum(taps[n] * math.prod(declaration.shapes[n]) for n in names) // orbit)
+    unknowns = sum(taps[name] * math.prod(declaration.shapes[name]) for name in names) // orbit
+    require_fits(request, unknowns, share=dense_share(declaration))
     supports = {name: lattice.support_offsets(request.support(name), dimension) for name in names}
     if len(names) < len(declaration.maps):
         named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
@@ -80,7 +81,9 @@ class LiftedProblem:
             name: int(declared.strictly_causal) for name, declared in declaration.maps.items()
         }
         layout = Layout.of(declaration.shapes, region.supports, group, delays)
-        require_fits(request, layout.size, orbit=len(group))
+        # Only equations that outnumber their unknowns offer the sparse pass.
+        share = dense_share(declaration) if np.greater(*declaration.equation_stencil.shape) else 1.0
+        require_fits(request, layout.size, orbit=len(group), share=share)
         equations, labels = layout.lift(declaration.equation_stencil)
         if region.pin:
             pinned, entries = _pinned(declaration, layout, region.pin)
@@ -92,7 +95,7 @@ class LiftedProblem:
         unknowns = layout.size + int(copies_needed(equations, outputs).sum())
         farthest = max(int(lattice.distance(support).max()) for support in region.supports.values())
         steps = int(request.first_times(np.array([farthest]))[0])
-        require_fits(request, unknowns, orbit=len(group), steps=steps)
+        require_fits(request, unknowns, orbit=len(group), steps=steps, share=share)
         pencil = first_order(
             equations,
             outputs,
@@ -102,7 +105,7 @@ class LiftedProblem:
             lattice.distance(labels[:, 1:]),
             layout.hops(),
         )
-        return cls(declaration, layout, pencil)
+        return cls(declaration, layout, attrs.evolve(pencil, most_dense=most_dense(request)))
 
     def solutions(self) -> SolutionSet:
         """All stable solutions. Raises `UnsolvableError` if there are none."""

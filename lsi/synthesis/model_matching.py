@@ -12,6 +12,7 @@ from lsi.algebra.state_space import StateSpace
 from lsi.algebra.systems import as_state_space, is_state_space
 from lsi.arguments import Array
 from lsi.errors import NumericalError
+from lsi.progress import waiting
 from lsi.sampling import common_sampling_time
 from lsi.solvers.gramian import gramian_factor
 from lsi.solvers.modes import Modes
@@ -106,6 +107,7 @@ class ModelMatchingProblem:
             raise ValueError(f"h has {h.shape[0]} rows, but V has {V.shape[0]}")
         self.__attrs_init__(V, h)
 
+    @waiting("solve")
     def solve(self) -> ModelMatchingSolution:
         """The optimum.
 

@@ -10,6 +10,7 @@ from lsi.algebra.offsets import reaches
 from lsi.algebra.operations import is_monomial, offsets_in, tap_energies
 from lsi.algebra.spatial_tf import SpatialTF
 from lsi.algebra.taps import Taps, taps_of
+from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.recursions.twin import Twin
@@ -72,6 +73,13 @@ class PlantFactors:
         return int(
             np.max([0 * sure, adj - sure, left - sure, right - sure, left + right - 2 * sure])
         )
+
+    @cached_property
+    def fixed_poles(self) -> Array | None:
+        """The poles, if they do not depend on theta."""
+        if self.det.extent:
+            return None
+        return np.linalg.eigvals(taps_of(self.plant.A, self.plant.dimension).matrices.sum(axis=0))
 
     @cached_property
     def bezout_pair(self) -> tuple[SpatialTF, SpatialTF] | None:

@@ -11,19 +11,32 @@ from lsi.synthesis.request import Request
 _BYTES_PER_SQUARE = 300  # all dense work arrays together, per squared unknown
 _BYTES_PER_PROBE = 150  # in tracing the equations, per squared entry and tap of the plant
 _BYTES_PER_CUT_ENTRY = 2000  # several cones per unknown, and their scaled copies
+_LEFT_PER_SIDE = 3  # entries of a large map, per row and column, after the sparse pass
 _BYTES_PER_SAMPLE = 200  # a response and the terms of its check, per unknown and step
 
 
-def require_fits(request: Request, unknowns: int, *, orbit: int = 1, steps: int = 0) -> None:
+def require_fits(
+    request: Request, unknowns: int, *, orbit: int = 1, steps: int = 0, share: float = 1.0
+) -> None:
     """Raise `TooLargeError` if `unknowns` sequences, each standing for `orbit` taps, are too many.
 
-    `steps` is the time that the speed takes to the farthest tap.
+    `steps` is the time that the speed takes to the farthest tap. A `share` of them is dense.
     """
     steps = max(steps, request.horizon or 0)
-    needed = (
-        _BYTES_PER_SQUARE + steps
-    ) * unknowns**2 + _BYTES_PER_SAMPLE * unknowns * orbit * steps
+    needed = (_BYTES_PER_SQUARE + steps * share) * share * unknowns**2
+    needed += _BYTES_PER_SAMPLE * unknowns * orbit * steps
     _require(request, unknowns, needed)
+
+
+def dense_share(declaration: Declaration) -> float:
+    """The share of the unknowns that is left if the sparse pass applies."""
+    shapes = declaration.shapes.values()
+    return sum(min(r * c, _LEFT_PER_SIDE * (r + c)) for r, c in shapes) / declaration.entries
+
+
+def most_dense(request: Request) -> float:
+    """How many unknowns fit without that pass."""
+    return math.sqrt(request.max_memory / _BYTES_PER_SQUARE)
 
 
 def require_program_fits(request: Request, unknowns: int) -> None:
@@ -40,7 +53,8 @@ def require_traceable(request: Request, declaration: Declaration, plant_taps: in
             support_size(request.support(name), dimension) * math.prod(declaration.shapes[name])
             for name in declaration.names
         ]
-        require_fits(request, sum(sizes) // (2**dimension * math.factorial(dimension)))
+        orbit = 2**dimension * math.factorial(dimension)
+        require_fits(request, sum(sizes) // orbit, share=dense_share(declaration))
 
 
 def _require(

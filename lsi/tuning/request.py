@@ -14,6 +14,7 @@ from lsi.algebra.taps import taps_of
 from lsi.analysis.loop import Law, joined
 from lsi.arguments import Array, as_flag, as_integer, as_positive, require
 from lsi.controllers.controller import Controller
+from lsi.controllers.origin import Purpose
 from lsi.errors import TooLargeError
 from lsi.goals.aims import Aims
 from lsi.plants.collections import as_plants
@@ -37,6 +38,7 @@ class Request:
     start: Law | None
     time_limit: float | None
     aims: Aims
+    keeps_zeros: bool = True  # of the start
 
     @classmethod
     def of(
@@ -93,7 +95,7 @@ class Request:
         order, start, seen = self.order, self.start, self.seen[0]
         entries = (seen.ninputs + order) * (seen.nmeasurements + order)
         entries *= lattice.support_size(self.communication_extent, self.dimension)
-        if start is not None:  # its zeros are not searched
+        if start is not None and self.keeps_zeros:
             entries -= int((gain_of(start, self.dimension).matrices == 0).sum())
         if max(entries, (order * self.link_delay * (start is None)) ** 2) > _MOST_ENTRIES:
             raise TooLargeError(
@@ -108,6 +110,10 @@ class Request:
         """Those that a site may read, 0 among them."""
         offsets = lattice.support_offsets(self.communication_extent, self.dimension)
         return lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))[0]
+
+    @property
+    def purpose(self) -> Purpose:
+        return Purpose(self.seen, self.aims, self.link_delay)
 
     @property
     def dimension(self) -> int:

@@ -149,7 +149,8 @@ class Search:
         own = refinery.units.gain(gain_of(start, request.dimension))
         free = request.allowed(request.offsets, request.order)
         taps, (_, rows, columns) = lattice.locate(own.offsets, request.offsets), own.matrices.shape
-        free[taps, :rows, :columns] = own.matrices != 0
+        if request.keeps_zeros:
+            free[taps, :rows, :columns] = own.matrices != 0
         group = shared_with(self._symmetries, list(start.blocks.values()))
         images = [lattice.locate(request.offsets @ g, request.offsets) for g in group]
         group = [g for g, image in zip(group, images, strict=True) if (free[image] == free).all()]

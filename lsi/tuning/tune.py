@@ -12,13 +12,14 @@ from lsi.algebra.blocks import counted
 from lsi.algebra.local_system import LocalSystem
 from lsi.analysis.centralized import lower_bound
 from lsi.analysis.drift import Drifts
-from lsi.controllers.controller import Controller, made_for
+from lsi.controllers.controller import Controller, made_for, with_origin
 from lsi.errors import InfeasibleError, NumericalError
 from lsi.goals.aims import Aims
 from lsi.goals.goal import Constraint, Goal
 from lsi.plants.plant import LTSIPlant
 from lsi.progress import progress_bar
 from lsi.summary import written
+from lsi.threads import one_thread
 from lsi.tuning.goals.climb import Verified
 from lsi.tuning.goals.ladder import best_for
 from lsi.tuning.refinement import Refinery
@@ -90,7 +91,6 @@ def tune(
     >>> round(tuned.cost, 3), round(tuned.gap, 3), tuned.verify().stable
     (2.569, 0.002, True)
     """
-    began = time.monotonic()
     request = Request.of(
         plant,
         communication_extent,
@@ -102,6 +102,13 @@ def tune(
         objective,
         constraints,
     )
+    return tuned_for(request, progress)
+
+
+@one_thread()
+def tuned_for(request: Request, progress: bool | None) -> Tuned:
+    """`tune`, once its arguments are read."""
+    began = time.monotonic()
     request.require_tunable()
     with progress_bar(request.structures, progress, "tune") as advance:
         drifts = [Drifts.of(P) for P in request.seen]
@@ -124,6 +131,7 @@ def tune(
             "wrong; the plant is too ill-conditioned"
         )
     controller = made_for(request.seen[0], system, request.state_feedback, request.dt)
+    with_origin(controller, request.purpose)
     bound = float(np.max(bounds))
     return Tuned(
         request.plants,

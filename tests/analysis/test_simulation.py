@@ -128,3 +128,20 @@ def test_limits_within_an_algebraic_loop():
     assert run.u == pytest.approx(np.clip(-run.y, -1, 1))
     with pytest.raises(ValueError, match="algebraic loop"):
         lsi.simulate(plant, lsi.Controller(D=4), sites=2, steps=1, u_limits=1)
+
+
+def test_only_some_signals_and_steps_are_kept(chain_design):
+    arguments = chain_design.plant, chain_design.controller, 7, 10
+    whole = lsi.simulate(*arguments, seed=3)
+    assert np.array_equal(whole.w, np.random.default_rng(3).standard_normal((10, 7, 2)))
+    part = lsi.simulate(*arguments, seed=3, keep=["zeta", "u"], every=3)
+    assert part.time.tolist() == [0, 3, 6, 9]
+    assert np.array_equal(part.u, whole.u[::3])
+    assert np.array_equal(part.zeta, whole.zeta[::3])
+    assert (part.x, part.y, part.w) == (None, None, None)
+    assert repr(part) == "<Simulation of 7 sites for 4 steps: u, zeta>"
+    with pytest.raises(ValueError, match="x was not kept"):
+        lsi.plot_simulation(part)
+    for wrong in ({"keep": []}, {"keep": "state"}, {"every": 0}, {"every": 1.5}):
+        with pytest.raises((TypeError, ValueError), match=next(iter(wrong))):
+            lsi.simulate(*arguments, **wrong)

@@ -44,9 +44,46 @@ def test_refusals(chain_design, arguments, error, message):
         chain_design.controller.reduce(**arguments)
 
 
-def test_a_hand_made_controller_has_no_factors():
-    with pytest.raises(ValueError, match="only a design's controller"):
-        lsi.Controller(0.5, 1, 1).reduce(0.01)
+def padded_law():
+    """Unstable, with a second state that hardly matters."""
+    A, B = {0: [[1.05, 0], [0, 0.2]], 1: [[0.01, 0], [0, 0.1]]}, {0: [[1], [1]], -1: [[0], [1]]}
+    return lsi.Controller(A, B, [[-0.2, 1e-4]], -0.7)
+
+
+def test_a_hand_made_controller_needs_a_plant():
+    plants, law = [lsi.plants.HeatRod(diffusion) for diffusion in (0.1, 0.2)], padded_law()
+    small = law.reduce(1e-3, order=1, plant=plants)
+    assert set(small.offsets) <= set(law.offsets)
+    assert max(ring.cost(P, small, 25) for P in plants) <= 1.001 * max(
+        ring.cost(P, law, 25) for P in plants
+    )
+    with pytest.raises(ValueError, match="give plant="):
+        law.reduce(0.01)
+    with pytest.raises(ValueError, match="stable"):
+        law.reduce(0.01, plant=lsi.plants.FirstOrderChain())
+    with pytest.raises(ValueError, match="has shape"):
+        law.reduce(0.01, plant=plants[0].grouped(2))
+
+
+def test_polishing_needs_fewer_states(chain_design):
+    K = chain_design.controller
+    small = K.reduce(0.01, polish=True)
+    assert small.order <= 2
+    assert small.communication_extent <= K.communication_extent
+    assert ring.cost(chain_design.plant, small, 41) <= 1.01 * chain_design.cost
+    rough, fine = (K.reduce(order=4, polish=polish) for polish in (False, True))
+    assert ring.cost(chain_design.plant, fine, 41) < ring.cost(chain_design.plant, rough, 41)
+
+
+def test_a_tuned_controller_keeps_its_purpose_through_a_file(tmp_path):
+    rod, bound = lsi.plants.HeatRod().with_integral_action(), lsi.DiskMargin() >= 0.9
+    tuned = lsi.tune(rod, communication_extent=1, order=1, link_delay=1, constraints=bound)
+    lsi.save(tuned.controller, tmp_path / "law")
+    small = lsi.load(tmp_path / "law").reduce(0.5, polish=True)
+    assert (small.order, small.communication_extent) == (1, 0)
+    report = lsi.verify(rod, small)
+    assert report.disk_margin >= 0.9
+    assert report.h2_norm <= 1.5 * tuned.cost
 
 
 def test_the_controller_itself_if_nothing_smaller_will_do():

@@ -5,34 +5,13 @@ Unknowns with the same number in `places` belong together, and an equation is lo
 and stays within one place.
 """
 
-import attrs
 import numpy as np
 
 from lsi.arguments import Array
 from lsi.solvers.recursions.elimination import Echelon, eliminate, significant
 from lsi.solvers.recursions.layouts import Equations
+from lsi.solvers.recursions.terms import Terms
 from lsi.solvers.recursions.twin import Twin
-
-
-@attrs.frozen(eq=False)
-class Terms:
-    """Sparse `Equations`: term i is ``values[i]`` times an unknown, and times z if `advanced`."""
-
-    rows: Array
-    unknowns: Array
-    advanced: Array
-    values: Twin
-
-    def __getitem__(self, keep: Array) -> "Terms":
-        return Terms(self.rows[keep], self.unknowns[keep], self.advanced[keep], self.values[keep])
-
-    def dense(self, unknowns: Array) -> Equations:
-        """The rows that have terms, on the given unknowns in ascending order."""
-        distinct, row = np.unique(self.rows, return_inverse=True)
-        matrix = Twin.zeros(len(distinct), 2 * len(unknowns))
-        column = np.searchsorted(unknowns, self.unknowns) + len(unknowns) * ~self.advanced
-        matrix[row, column] = self.values
-        return Equations(matrix)
 
 
 def definitions(terms: Terms, width: int) -> Terms:
@@ -46,10 +25,10 @@ def definitions(terms: Terms, width: int) -> Terms:
     return found[np.unique(found.rows, return_index=True)[1]]
 
 
-def peel(terms: Terms, places: Array, alive: Array) -> tuple[Equations, Array]:
+def peel(terms: Terms, places: Array, alive: Array) -> tuple[Terms, Array]:
     """Remove the unknowns that are plainly zero.
 
-    Returns the equations with rows of size 1, and which of the unknowns marked `alive` are left.
+    Returns equations with rows of size 1 in the rest, and which of those marked `alive` that is.
     Only local equations are used, so each step is tiny and exact, and may expose the next.
     """
     impulse, count, alive = len(places) - 1, terms.rows.max(initial=0) + 1, alive.copy()
@@ -62,11 +41,11 @@ def peel(terms: Terms, places: Array, alive: Array) -> tuple[Equations, Array]:
         local[terms.rows[terms.advanced]] = False
         settled = terms[local[terms.rows]]
         used = np.union1d(settled.unknowns, impulse)
-        block = settled.dense(used).F
+        block = settled.on(used).dense(len(used)).F
         echelon = eliminate(block, len(used) - 1, block.row_sizes())
         dead = used[echelon.pivots[np.count_nonzero(echelon.solved.value, axis=1) == 1]]
         if not len(dead):
-            return terms.dense(np.flatnonzero(alive)).normalized(), np.flatnonzero(alive)
+            return terms.on(np.flatnonzero(alive)).normalized(), np.flatnonzero(alive)
         alive[dead] = False
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.recursions.twin import Twin
+from lsi.solvers.sparse_block import independent_columns
 
 _NEGLIGIBLE = 1e-13  # beside the terms of its row, an entry this small is never a pivot
 _SURE, _DOUBTFUL = 1e4, 300  # how many times an entry exceeds the gap between the copies
@@ -115,30 +116,11 @@ def _choose_pivots(M: Array) -> tuple[Array, Array]:
         return rows[alone], columns[alone]
 
     used = np.flatnonzero(nonzero.any(axis=0))
-    columns = used[_independent_columns(M[:, used], _WEAKEST)]
+    columns = used[independent_columns(M[:, used], _WEAKEST)]
     if len(columns) == len(M):
         return np.arange(len(M)), columns
     # An orthonormal basis of those columns shows the best rows, whatever the columns' condition.
-    return _independent_columns(np.linalg.qr(M[:, columns])[0].T, 0), columns
-
-
-def _independent_columns(M: Array, weakest: float) -> Array:
-    """The columns that pivoted QR picks, down to `weakest` times its first pivot.
-
-    SciPy's routine would wake a second pool of BLAS threads, whose spinning doubled the time of a
-    whole synthesis. Such a short range of pivots can as well be read off the Gram matrix.
-    """
-    gram = M.T @ M
-    left, factor, chosen = gram.diagonal().copy(), np.empty((min(M.shape), len(gram))), []
-    floor = weakest**2 * left.max()
-    for k in range(len(factor)):
-        best = int(left.argmax())
-        if left[best] <= floor:
-            break
-        factor[k] = (gram[best] - factor[:k, best] @ factor[:k]) / np.sqrt(left[best])
-        left -= factor[k] ** 2
-        chosen.append(best)
-    return np.array(chosen)
+    return independent_columns(np.linalg.qr(M[:, columns])[0].T, 0), columns
 
 
 def _normalized(block: Twin, columns: Array) -> Twin:

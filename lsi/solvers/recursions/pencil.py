@@ -14,7 +14,8 @@ class Pencil:
     v holds the original unknowns, then delayed copies, and last the unit impulse. E and F are
     sparse: they list their values at (`rows`, `columns`). Rows, or columns, with the same group
     number have the same physical unit, and columns with the same number in `places` belong
-    together. `row_hops` and `column_hops` say how far each is from the impulse.
+    together. `row_hops` and `column_hops` say how far each is from the impulse. There is memory
+    for dense equations in `most_dense` unknowns.
     """
 
     rows: Array
@@ -27,6 +28,7 @@ class Pencil:
     places: Array
     row_hops: Array
     column_hops: Array
+    most_dense: float = np.inf
 
 
 def copies_needed(equations: PolynomialMatrix, outputs: PolynomialMatrix) -> Array:

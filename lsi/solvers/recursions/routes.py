@@ -18,6 +18,7 @@ from lsi.errors import NumericalError
 from lsi.solvers.recursions.elimination import UnsolvableError
 from lsi.solvers.recursions.pencil import Pencil
 from lsi.solvers.recursions.scaled_pencil import ScaledPencil
+from lsi.solvers.recursions.shrinking import SMALL
 from lsi.solvers.recursions.solution_set import SolutionSet
 from lsi.solvers.recursions.stabilizable import stabilizable_part
 from lsi.solvers.recursions.twin import DISTURBANCE
@@ -31,6 +32,7 @@ _LOG = logging.getLogger("lsi")
 _TIME_SCALES = (None, 2.0**5, 2.0**10, 1.0, 2.0**7, 2.0**2, 2.0**13, 2.0**-2)
 # With a delay line as well, the scales that work lie in a narrow band.
 _NARROW_SCALES = (4.0, 1.0, 8.0, 2.0, 5.0, 3.0, 16.0, 6.0)
+_NEAR = 2.0  # times the scale that fits best
 _GENTLE = DISTURBANCE / 16  # about ten units in the last place
 _AGREEMENT = 1e-7  # of two scores that confirm each other
 _AUDITED_AGREEMENT = 3e-7  # the same once both have passed their audit
@@ -136,9 +138,12 @@ def confirmed_answer(
     `audit` count. Raises `UnsolvableError` if most routes, and all that end, find no solution.
     """
     attempts, first = _Attempts(pencil, question), ScaledPencil.of(pencil, None, seed=0)
-    routes = [Route(scale) for scale in _TIME_SCALES]
+    scales = list(_TIME_SCALES)
+    if len(pencil.places) > SMALL:  # long chains of states bear only a slight change of scale
+        scales.insert(1, float(_NEAR / first.rate))
+    routes = [Route(scale) for scale in scales]
     if first.has_weak_terms():  # then the order of elimination matters as much as the scaling
-        routes = [Route(s, i % 2 == k) for k in (0, 1) for i, s in enumerate(_TIME_SCALES)]
+        routes = [Route(s, i % 2 == k) for k in (0, 1) for i, s in enumerate(scales)]
     answer = attempts.take(routes[0], first)
     if not first.is_delicate():
         if answer:

@@ -4,10 +4,13 @@ import attrs
 import numpy as np
 
 from lsi.arguments import Array
+from lsi.errors import TooLargeError
 from lsi.solvers.recursions.deflation import deflate, normalize_inputs
-from lsi.solvers.recursions.edges import Terms, definitions, peel, work_inwards
+from lsi.solvers.recursions.edges import definitions, peel, work_inwards
 from lsi.solvers.recursions.pencil import Pencil
+from lsi.solvers.recursions.shrinking import shrunk
 from lsi.solvers.recursions.solution_set import SolutionSet
+from lsi.solvers.recursions.terms import Terms
 from lsi.solvers.recursions.twin import DISTURBANCE, Twin
 from lsi.solvers.scaling import equilibrate_groups
 
@@ -79,20 +82,28 @@ class ScaledPencil:
         width, terms, places = len(self.units), self._terms(), self.pencil.places
         defining = definitions(terms, width)
         waits = np.isin(terms.rows, defining.rows)
-        equations, alive = peel(
-            terms[~waits], places, ~np.isin(np.arange(width), defining.unknowns)
-        )
-        if edges_first:
-            equations, basis = work_inwards(equations, places[alive])
-            motion, on_basis = deflate(equations)
-            on_alive = on_basis.holding(basis @ on_basis.whole)
+        left, alive = peel(terms[~waits], places, ~np.isin(np.arange(width), defining.unknowns))
+        bases, places = [], places[alive]
+        if found := shrunk(left, len(alive)):
+            equations, bases, places = found[0], [found[1]], places[found[2]]
+        elif len(alive) > self.pencil.most_dense:
+            raise TooLargeError(
+                f"{len(alive):,} unknown sequences remain, too many for max_memory; ask for less, "
+                "or raise it"
+            )
         else:
-            motion, on_alive = deflate(equations)
+            equations = left.dense(len(alive))
+        if edges_first:
+            equations, basis = work_inwards(equations, places)
+            bases.append(basis)
+        motion, on_alive = deflate(equations)
+        for basis in reversed(bases):
+            on_alive = on_alive.holding(basis @ on_alive.whole)
         motion, on_alive = normalize_inputs(motion, on_alive)
 
         outputs = Twin.zeros(width, on_alive.whole.shape[1])
         outputs[alive] = on_alive.whole
-        waiting = terms[waits].dense(np.arange(width)).F
+        waiting = terms[waits].on(np.arange(width)).dense(width).F
         outputs[defining.unknowns] = -(waiting @ outputs) / defining.values[:, None]
         return SolutionSet(motion, motion.holding(outputs), self.units, self.center, self.rate)
 

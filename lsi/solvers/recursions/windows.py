@@ -8,7 +8,7 @@ import numpy as np
 from lsi.arguments import Array
 from lsi.solvers.gramian import compressed
 from lsi.solvers.modes import Modes
-from lsi.solvers.recursions.elimination import Echelon, eliminate
+from lsi.solvers.recursions.elimination import Echelon, eliminate, significant
 from lsi.solvers.recursions.layouts import Gain
 from lsi.solvers.recursions.solution_set import SolutionSet
 from lsi.solvers.recursions.stabilizable import lost_directions
@@ -80,11 +80,15 @@ def feasible_stages(solutions: SolutionSet, windows: Windows) -> tuple[list[_Sta
         after = eliminate(rows, n, rows.row_sizes()).solved
         stage, final = constraints(after, last + 1)[0], eliminate(after, n, after.row_sizes())
     stages, settled = [stage], False
+    changes = {*windows.ends.tolist(), *(windows.starts - 1).tolist()}
     for time in range(last, 0, -1):
-        # Back from an end, the sets of states grow. Once they stop, the stages repeat.
-        if not settled or time <= opened or (windows.ends == time).any():
+        # Between two changes of the windows, the stages repeat once the set of states does.
+        if not settled or time in changes:
             stage, states = constraints(after, time)
-            settled, after = len(states.pivots) == len(after), states.solved
+            settled = len(states.pivots) == len(after)
+            if settled and time <= opened:  # the sets are nested only back from an end
+                settled = not significant(states.substitute(after), after.row_sizes()).any()
+            after = states.solved
         stages.append(stage)
     first = step_back(after, 0)
     first.require_consistent()

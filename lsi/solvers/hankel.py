@@ -1,0 +1,64 @@
+"""A balanced realization of a matrix of sequences that share their modes.
+
+slycot would balance one copy of the modes per column, in a time that is cubic in all of them. Here
+the copies stay implicit, and the work grows only with the order that is needed.
+"""
+
+import numpy as np
+
+from lsi.arguments import Array
+from lsi.solvers.gramian import DOUBLINGS, compressed, gramian_factor
+from lsi.solvers.modes import Modes
+
+_UNSEEN = 2e-14  # of the largest singular value: a direction that is dropped on the way
+_KEPT = 1e-12  # the same for a state of the result, which rounding must not make unstable
+_NOISE, _CLIFF = 1e-9, 1e-5  # states below the first may be noise: after such a fall, or unstable
+
+
+def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array] | None:
+    """(A, B, C) with ``(C A^t B)[i, j] = rows[i, j] @ modes.A^t modes.b``; None if not stable."""
+    outputs, inputs, size = rows.shape
+    if outputs < inputs:
+        dual = balanced_realization(rows.swapaxes(0, 1), modes)
+        return dual and (dual[0].T, dual[2].T, dual[1].T)
+    if modes.factor is None:
+        return None
+    U, s, _ = np.linalg.svd(modes.factor, full_matrices=False)
+    Z = (U * s)[:, s > _UNSEEN * s[0]]
+
+    def each(views: Array, M: Array) -> Array:
+        """`views` times one copy of M per input."""
+        return (views.reshape(-1, size) @ M).reshape(len(views), -1)
+
+    views, power = rows.reshape(outputs, -1), modes.A
+    for _ in range(DOUBLINGS):
+        later, hankel = each(views, power), each(views, Z)
+        added = each(later, Z)
+        if not np.isfinite(added).all():
+            return None
+        if np.linalg.norm(added) <= _UNSEEN * np.linalg.norm(hankel):
+            break
+        U, s, _ = np.linalg.svd(compressed(np.vstack([hankel, added]).T).T)
+        views, power = (
+            U[:, : (s > _UNSEEN * s[0]).sum()].T @ np.vstack([views, later]),
+            power @ power,
+        )
+    U, s, Vh = np.linalg.svd(each(views, Z), full_matrices=False)
+    roots = np.sqrt(s[: _order(s)])[:, None]
+    lefts = U[:, : len(roots)].T @ views / roots
+    rights = (Vh[: len(roots)].reshape(-1, Z.shape[1]) @ Z.T).reshape(len(roots), -1) / roots
+    for count in sorted(
+        {len(roots), min(len(roots), int((s > _NOISE * s[0]).sum()))}, reverse=True
+    ):
+        right = rights[:count]
+        left = np.linalg.solve(lefts[:count] @ right.T, lefts[:count])
+        A, B = each(left, modes.A) @ right.T, each(left, modes.b[:, None])
+        if gramian_factor(A, B) is not None:
+            return A, B, rows.reshape(outputs, -1) @ right.T
+    return None
+
+
+def _order(values: Array) -> int:
+    """How many of these falling singular values stand above rounding, or above a cliff."""
+    cliffs = (values[1:] <= _NOISE * values[0]) & (values[1:] <= _CLIFF * values[:-1])
+    return int(min([(values > _KEPT * values[0]).sum(), *(1 + np.flatnonzero(cliffs))]))

@@ -1,0 +1,69 @@
+import io
+import sys
+import threading
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import lsi
+from lsi.progress import progress_bar, waiting
+from lsi.threads import one_thread
+
+
+class Terminal(io.StringIO):
+    def __init__(self):
+        super().__init__()
+        self.drawn = threading.Event()
+
+    def isatty(self):
+        return True
+
+    def write(self, text):
+        self.drawn.set()
+        return super().write(text)
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    def attach():
+        monkeypatch.setattr("lsi.progress._QUIET_SECONDS", 1e-4)
+        monkeypatch.setattr(sys, "stderr", Terminal())
+        return sys.stderr
+
+    return attach
+
+
+def test_only_the_outermost_call_shows_a_clock(terminal):
+    screen = terminal()
+    with waiting("outer"), waiting("inner"):
+        assert screen.drawn.wait(30)
+    assert "outer: 00:0" in screen.getvalue()
+    assert "inner" not in screen.getvalue()
+
+
+def test_progress_false_silences_inner_calls(terminal):
+    screen = terminal()
+    lsi.SLParameterization(lsi.plants.Wave()).synthesize(
+        extent=2, horizon=6, objective=lsi.L1(), progress=False
+    )
+    assert not screen.getvalue()
+
+
+def test_an_interrupt_leaves_no_thread_and_no_limit(terminal):
+    def limits():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    def work():
+        with progress_bar(3, True, "work"), one_thread():
+            with one_thread():
+                pass
+            assert min(limits()) == 1
+            raise KeyboardInterrupt
+
+    terminal()
+    with threadpool_limits(2):
+        before = limits()
+        with pytest.raises(KeyboardInterrupt):
+            work()
+        assert limits() == before
+    assert "work" not in [thread.name for thread in threading.enumerate()]
