@@ -55,3 +55,12 @@ def layered_rod(order):
     top, exchange = np.eye(order)[0], np.eye(order, k=1) + np.eye(order, k=-1)
     A = 0.3 * (np.eye(order) + exchange) + 0.3 * _S * np.diag(top)
     return lsi.LTSIPlant(**lsi.standard_channels(A, top, top))
+
+
+def without_finite_loop():
+    """An unstable mode is uncontrollable at a complex theta."""
+    A = {k: np.zeros((4, 4)) for k in (-1, 1)}
+    A[0] = np.array([[-10, -4, 0, -4], [8, 24, 10, 0], [2, 0, 20, 0], [0, 0, 0, -6]]) / 16
+    A[1][:2, 1:3], A[-1][[0, 2], [0, 1]] = np.array([[5, 0], [4, -1]]) / 16, [6 / 16, 3 / 16]
+    C2 = np.array([[4, -16, 0, 2], [0, -10, 14, 0]]) / 16
+    return lsi.LTSIPlant(**lsi.standard_channels(A, [0, 0, 0, 0.75], C2))

@@ -101,7 +101,9 @@ def test_the_dask_example():
 
 def test_the_benchmarks_compare_like_with_like():
     table = output_of(ROOT / "examples" / "benchmarks", "--quick")
-    assert table.count("31.4191199233 vs 31.4191199233") == 2
+    assert "31.4191199233 vs 31.4191199233" in table
+    circulant, dense = map(float, re.findall(r"FIR.* vs ([\d.]+)", table))
+    assert circulant == pytest.approx(dense, 1e-6)
     assert "31.4108043393 vs 31.4108043393" in table
     assert re.search(r"wave, `L1.* 5\.88\d* \|.* 5\.88\d* \|", table)
     assert re.search(r"flame, 0, 0 .* 1\.0000\d \|.* 1\.0000\d \|", table)

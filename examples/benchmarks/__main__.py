@@ -15,13 +15,14 @@ from comparisons import compare_all
 from goals import compare_goals
 from growth import measure_growth
 from tuning import compare_tuning
+from whole_path import measure_whole_path
 
 parser = argparse.ArgumentParser(description=__doc__)
 size = parser.add_mutually_exclusive_group()
 size.add_argument("--full", action="store_true", help="add the FIR baseline that takes minutes")
 size.add_argument("--quick", action="store_true", help="tiny sizes, only to see that it runs")
 parser.add_argument(
-    "--only", choices=["synthesis", "growth", "tuning", "goals"], help="run one table"
+    "--only", choices=["path", "synthesis", "growth", "tuning", "goals"], help="run one table"
 )
 options = parser.parse_args()
 
@@ -29,6 +30,8 @@ print(
     f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
     f"NumPy {np.__version__}, SciPy {scipy.__version__}\n"
 )
+if options.only in (None, "path"):
+    measure_whole_path(quick=options.quick)
 if options.only in (None, "synthesis"):
     compare_all(quick=options.quick, full=options.full)
 if options.only in (None, "growth"):

@@ -6,21 +6,22 @@ from functools import partial
 
 import numpy as np
 from baselines import fir_by_cvxpy, lqg_by_scipy, model_matching_by_scipy
+from circulant import h2_on_a_ring
 from measure import duration, timed
+from whole_path import CHAIN, whole_path
 
 import lsi
 
-PLANT = lsi.plants.SecondOrderChain()
+PLANT = CHAIN()
 
 
 def compare_all(quick, full):
     budget = 0 if quick else 3
     sl = lsi.SLParameterization(PLANT)
-    sl.synthesize(parameter_extent=1)  # loads SciPy, and factors the plant
-    sl.synthesize(extent=3)
+    whole_path(CHAIN, extent=3)  # so that no import is timed
 
     def cost(**request):
-        return lambda: sl.synthesize(**request).cost
+        return lambda: lsi.SLParameterization(PLANT).synthesize(**request).cost
 
     def compare(work, ours, baseline, theirs):
         (our_time, our_cost), (their_time, their_cost) = timed(ours, budget), timed(theirs, budget)
@@ -28,22 +29,23 @@ def compare_all(quick, full):
         cells = work, duration(our_time), baseline, duration(their_time)
         print(f"| {' | '.join(cells)} | {their_time / our_time:,.2f} | {costs} |", flush=True)
 
-    print("| work | lsi | baseline | its time | times faster | costs |\n" + "|---" * 6 + "|")
+    print("\n| work | lsi | baseline | its time | times faster | costs |\n" + "|---" * 6 + "|")
     for E in [3] if quick else [30, 100]:
         by_scipy = partial(model_matching_by_scipy, sl.model_matching(parameter_extent=E))
         compare(f"parameter_extent={E}", cost(parameter_extent=E), "SciPy's Riccati", by_scipy)
 
-    rings = [(3, 9, 4)] if quick else [(4, 11, 20), (12, 27, 20)][: 1 + full]
-    fir_by_cvxpy(PLANT, 3, 9, 3)  # so that the import is not timed
-    for extent, sites, horizon in rings:
-        by_cvxpy = partial(fir_by_cvxpy, PLANT, extent, sites, horizon)
-        baseline = f"cvxpy, {sites} sites, horizon {horizon}"
-        compare(f"extent={extent}", cost(extent=extent), baseline, by_cvxpy)
-
-    E = 3 if quick else 30
-    compare(
-        f"extent={E + 2}", cost(extent=E + 2), f"parameter_extent={E}", cost(parameter_extent=E)
-    )
+    fir_by_cvxpy(PLANT, 3, 9, 3)
+    for extent, sites, horizon in [(3, 9, 4)] if quick else [(4, 11, 20), (12, 27, 20)]:
+        baselines = {"circulant": h2_on_a_ring} | (
+            {"dense": fir_by_cvxpy} if full or sites < 20 else {}
+        )
+        for kind, baseline in baselines.items():
+            compare(
+                f"extent={extent}, verified",
+                partial(whole_path, CHAIN, extent=extent),
+                f"{kind} FIR, {sites} sites, horizon {horizon}",
+                partial(baseline, PLANT, extent, sites, horizon),
+            )
 
     by_loop = partial(lqg_by_scipy, PLANT, *first_grid())
     compare("centralized_cost", partial(lsi.centralized_cost, PLANT), "SciPy loop", by_loop)

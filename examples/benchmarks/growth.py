@@ -2,53 +2,37 @@
 
 from functools import partial
 
-import numpy as np
 from measure import duration, peak_memory, timed
+from whole_path import CHAIN, whole_path
 
 import lsi
-
-CHAIN = lsi.plants.SecondOrderChain()
-MIMO = lsi.LTSIPlant(
-    **lsi.standard_channels(
-        A={
-            -1: [[-0.2, -0.06, 0.0], [-0.07, 0.32, 0.25], [-0.68, -0.47, -0.04]],
-            0: [[0.17, 0.41, 0.17], [-0.65, 0.45, 0.22], [-0.27, 0.29, 0.18]],
-            1: [[0.07, 0.01, 0.14], [-0.18, -0.04, -0.12], [0.15, 0.01, -0.07]],
-        },
-        B2=[[-0.42, 0.21], [0.22, 2.12], [-1.11, -0.38]],
-        C2=[[2.04, 0.65, 0.66], [-0.51, -1.65, 0.17]],
-    )
-)
+from tests.reference import layered_rod, plant
 
 
-def layered(order):
-    """A heated and measured rod, on top of `order` - 1 passive layers."""
-    top, exchange = np.eye(order)[0], np.eye(order, k=1) + np.eye(order, k=-1)
-    A = 0.3 * (np.eye(order) + exchange) + 0.3 * (lsi.shift(1) + lsi.shift(-1)) * np.diag(top)
-    return lsi.LTSIPlant(**lsi.standard_channels(A, top, top))
+def synthesis(make, **request):
+    return partial(whole_path, make, **request)
 
 
-def synthesis(plant, **request):
-    return lambda: lsi.SLParameterization(plant).synthesize(**request)
+def on_sites(function, sites, **options):
+    controller = lsi.SLParameterization(CHAIN()).synthesize(extent=4).controller
+    return partial(function, CHAIN(), controller, sites, **options)
 
 
-def simulation(sites):
-    controller = synthesis(CHAIN, extent=4)().controller
-    return partial(lsi.simulate, CHAIN, controller, sites, 100, seed=0)
-
-
+simulation = partial(on_sites, lsi.simulate, steps=1000, seed=0)
 STUDIES = [
     ("chain, extent", (12, 40, 120), lambda k: synthesis(CHAIN, extent=k)),
-    ("chain, parameter_extent", (10, 30, 100), lambda k: synthesis(CHAIN, parameter_extent=k)),
+    ("chain, parameter_extent", (10, 100), lambda k: synthesis(CHAIN, parameter_extent=k)),
+    ("chain at extent 12, horizon", (20, 2000), lambda k: synthesis(CHAIN, extent=12, horizon=k)),
     (
-        "chain at extent 12, horizon",
-        (20, 200, 2000),
-        lambda k: synthesis(CHAIN, extent=12, horizon=k),
+        "layered rod at extent 3, order",
+        (5, 10, 20, 40),
+        lambda k: synthesis(partial(layered_rod, k), extent=3),
     ),
-    ("layered rod at extent 3, order", (2, 6, 20), lambda k: synthesis(layered(k), extent=3)),
-    ("2-D wave, extent", (3, 6, 12, 24), lambda k: synthesis(lsi.plants.Wave2D(), extent=k)),
-    ("mimo, extent", (4, 10, 20), lambda k: synthesis(MIMO, extent=k)),
-    ("simulation of 100 steps, sites", (1_000, 10_000, 100_000), simulation),
+    ("2-D wave, extent", (3, 6, 12), lambda k: synthesis(lsi.plants.Wave2D, extent=k)),
+    ("mimo, extent", (4, 20), lambda k: synthesis(partial(plant, "mimo"), extent=k)),
+    ("string with fixed ends, sites", (500, 5000), partial(on_sites, lsi.verify, boundary="fixed")),
+    ("simulation of 1,000 steps, sites", (1000, 10_000), simulation),
+    ("the same, every tenth u, sites", (1000, 10_000), partial(simulation, keep="u", every=10)),
 ]
 
 

@@ -47,21 +47,22 @@ def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
     flat = data.swapaxes(0, 1).reshape(rows, taps * columns, width)
     firsts = [next(j for j in range(rows) if np.array_equal(flat[j], row)) for row in flat]
     distinct, copies = np.unique(firsts, return_inverse=True)
-    lifted = _balanced(flat[distinct], series.modes, norms[distinct]) if compact else None
-    lifted = lifted or realize(flat[distinct], series.modes)
+    small = _balanced(flat[distinct], series.modes, norms[distinct]) if compact else None
+    lifted = small or realize(flat[distinct], series.modes)
     lifted = attrs.evolve(lifted, C=lifted.C[copies], D=lifted.D[copies])
     system = _spread(lifted, orbits, columns)
-    return truncated(system, None, norms) if compact else system
+    return truncated(system, None, norms) if compact and not small else system
 
 
 def _balanced(coefficients: Array, modes: Modes, norms: Array) -> StateSpace | None:
-    """As `realize`, but small from the start, where that would have many copies of the modes."""
+    """As `realize`, but small from the start, where that would have hundreds of states."""
     rows, columns, width = coefficients.shape
-    if min(rows, columns) == 1 or min(rows, columns) * (width - 1) <= _QUICK_ORDER:
+    if min(rows, columns) * (width - 1) <= (_QUICK_ORDER if min(rows, columns) > 1 else SLOW_ORDER):
         return None
     _, left, right = equilibrate(norms[None])
     left, right = left[:, None], np.tile(right, columns // len(right))
-    shared = Modes(*delay_line(width - len(modes) - 1, modes))
+    A, b = delay_line(width - len(modes) - 1, modes)
+    shared = Modes(A, b) if len(modes) else Modes.with_factor(A, b, np.eye(len(b)))
     found = balanced_realization((left * right)[..., None] * coefficients[..., 1:], shared)
     return found and StateSpace(found[0], found[1] / right, found[2] / left, coefficients[..., 0])
 

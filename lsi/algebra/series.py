@@ -1,5 +1,6 @@
 """The storage behind `SpatialTF`: an impulse response, as a finite head and a state-space tail."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -52,7 +53,7 @@ class Series:
 
     @property
     def length(self) -> int:
-        return self.data.shape[3] - len(self.modes)
+        return self.data.shape[3] - self.modes.b.size
 
     @property
     def end(self) -> int:
@@ -109,10 +110,8 @@ class Series:
         return self._trimmed_to(self.bounds > 0)
 
     def _trimmed_to(self, nonzero: Array) -> "Series":
-        if nonzero.all() and nonzero.size:
-            return self
-        used = np.asarray(nonzero.any(axis=(1, 2)))
-        taps, coefficients = np.asarray(used.any(axis=1)), np.asarray(used.any(axis=0))
+        used = np.logical_or.reduce(nonzero, axis=(1, 2))
+        taps, coefficients = np.logical_or.reduce(used, axis=1), np.logical_or.reduce(used)
         ends = coefficients[0] and coefficients[-1 if len(self.modes) else self.length - 1]
         if ends and taps.all():
             return self
@@ -174,9 +173,11 @@ class Series:
     @cached_property
     def bounds(self) -> Array:
         """The moduli of the head, followed by one number for the size of the tail."""
-        bounds = np.empty((*self.data.shape[:3], self.length + 1))
-        np.abs(self.head, out=bounds[..., :-1])
-        bounds[..., -1] = np.abs(self.tail) @ np.ones(len(self.modes))
+        length = self.length
+        bounds = np.zeros((*self.data.shape[:3], length + 1))
+        np.abs(self.data[..., :length], out=bounds[..., :-1])
+        if count := self.modes.b.size:
+            bounds[..., -1:] = contract(np.abs(self.data[..., length:]), np.ones((count, 1)))
         return bounds
 
     def without_residue(self, terms: Array) -> "Series":
@@ -278,7 +279,7 @@ class Series:
 def contract(coefficients: Array, matrix: Array) -> Array:
     """``coefficients @ matrix`` as one matrix product, not one per leading index."""
     leading = coefficients.shape[:-1]
-    product = coefficients.reshape(int(np.prod(leading)), len(matrix)) @ matrix
+    product = coefficients.reshape(math.prod(leading), len(matrix)) @ matrix
     return product.reshape(*leading, matrix.shape[1])
 
 

@@ -21,7 +21,7 @@ from lsi.sampling import common_sampling_time
 from lsi.solvers.gramian import adjoint, gramian_factor, spectral_radius
 from lsi.solvers.lyapunov import solve_lyapunov
 
-_ENTRIES_AT_ONCE = 10**6  # 16 MB for each stack of matrices
+_ENTRIES_AT_ONCE = 250_000  # in a stack of matrices, whose poles then keep Ctrl-C waiting briefly
 _LARGEST_BATCHED = 16  # beyond this order, the arithmetic outweighs the cost of a call per theta
 _HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no square root
 

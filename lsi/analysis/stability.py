@@ -21,6 +21,7 @@ _ZOOMS = 12  # each halves the spacing, so the height of a smooth peak gains sev
 _PEAKS = 3  # that are zoomed in on; four times as many where the loop may be unstable
 _CALM = 10  # times its range over theta, a radius may stay below 1; those of designs hardly vary
 _RESOLVED = 1e-8  # a range of the radius, around a peak, that is not worth another zoom
+_DIGITS = 12  # to which two frequencies that count as one agree
 _LARGE = 48  # states, from which the poles at each theta take milliseconds
 _CLEARLY_UNSTABLE = 1e-4  # an excess that no rounding of a multiple drift explains
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
@@ -167,6 +168,7 @@ def _highest(function: Callable[[Array], Array], grid: Grid, values: Array) -> S
     thetas = grid.summits(values, _PEAKS)[: _PEAKS * (np.ptp(values) > _RESOLVED)]
     spacings, axes = np.full(len(thetas), np.pi / grid.half / 2), np.eye(dimension)
     stencil = np.vstack([np.zeros(dimension), axes, -axes])
+    function = _remembering(function, grid.thetas, values)
     for _ in range(_ZOOMS):
         if not len(thetas):
             break
@@ -182,6 +184,27 @@ def _highest(function: Callable[[Array], Array], grid: Grid, values: Array) -> S
         going = (spreads > _RESOLVED) & (found.max(axis=1) + spreads >= top)
         thetas, spacings = thetas[going], spacings[going]
     return Stability(float(top), theta, thetas[:0])
+
+
+def _remembering(
+    function: Callable[[Array], Array], thetas: Array, values: Array
+) -> Callable[[Array], Array]:
+    """The even, periodic `function`, which has these `values`, and repeats no evaluation."""
+
+    def keys(points: Array) -> list[tuple[float, ...]]:
+        both = (np.round(np.mod(sign * points / np.pi, 2), _DIGITS) % 2 for sign in (1, -1))
+        return list(map(max, *(map(tuple, own.tolist()) for own in both)))
+
+    def remembered(points: Array) -> Array:
+        new = {
+            key: point for key, point in zip(keys(points), points, strict=True) if key not in known
+        }
+        if new:
+            known.update(zip(new, function(np.array(list(new.values()))), strict=True))
+        return np.array([known[key] for key in keys(points)])
+
+    known = dict(zip(keys(thetas), values, strict=True))
+    return remembered
 
 
 def _inverses(matrices: Array) -> Array:

@@ -280,7 +280,8 @@ class Parameterization(ABC):
     def _for_cost(self, request: Request) -> Design:
         if request.extent is None and not request.is_timed:
             try:
-                return self._design(request, *self._free.optimum(request))
+                with one_thread(unless=self._free.is_large(request)):
+                    return self._design(request, *self._free.optimum(request))
             except NumericalError as error:
                 # Deadbeat factors are a bad basis for some plants; the engine needs none.
                 logging.getLogger("lsi").info("the free parameter failed, since %s", error)

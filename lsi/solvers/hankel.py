@@ -5,6 +5,7 @@ the copies stay implicit, and the work grows only with the order that is needed.
 """
 
 import numpy as np
+import scipy
 
 from lsi.arguments import Array
 from lsi.solvers.gramian import DOUBLINGS, compressed, gramian_factor
@@ -21,16 +22,20 @@ def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array
     if outputs < inputs:
         dual = balanced_realization(rows.swapaxes(0, 1), modes)
         return dual and (dual[0].T, dual[2].T, dual[1].T)
-    if modes.factor is None:
+    if (Z := modes.factor) is None:
         return None
-    U, s, _ = np.linalg.svd(modes.factor, full_matrices=False)
-    Z = (U * s)[:, s > _UNSEEN * s[0]]
+    power = modes.A
+    if np.count_nonzero(power) < size:  # a delay line, whose powers stay sparse
+        Z, power = scipy.sparse.csr_array(Z), scipy.sparse.csr_array(power)
+    else:
+        U, s, _ = np.linalg.svd(Z, full_matrices=False)
+        Z = (U * s)[:, s > _UNSEEN * s[0]]
 
     def each(views: Array, M: Array) -> Array:
         """`views` times one copy of M per input."""
         return (views.reshape(-1, size) @ M).reshape(len(views), -1)
 
-    views, power = rows.reshape(outputs, -1), modes.A
+    views = rows.reshape(outputs, -1)
     for _ in range(DOUBLINGS):
         later, hankel = each(views, power), each(views, Z)
         added = each(later, Z)

@@ -18,6 +18,7 @@ from lsi.synthesis.maps import Responses
 from lsi.synthesis.model_matching import ModelMatchingProblem, compact_minimizer
 from lsi.synthesis.request import Request
 from lsi.synthesis.size import require_fits
+from lsi.threads import MANY_ROWS
 
 _SHAPES = {"f": (1, 1)}
 
@@ -71,6 +72,11 @@ class FreeParameter:
         solution = problem.solve()
         taps = layout.unpack(*compact_minimizer(solution))
         return self.responses(taps["f"]), solution.cost
+
+    def is_large(self, request: Request) -> bool:
+        """Whether the Riccati equation gains from threads."""
+        taps = lattice.ball_size(self._extent(request), self.declaration.dimension)
+        return taps * int(self._performance.lags.max(initial=0)) > MANY_ROWS
 
     def region(self, request: Request) -> Region:
         """The same family for the engine, which needs no deadbeat basis.

@@ -35,3 +35,15 @@ def test_an_instability_nearer_to_the_drift_than_any_grid_point():
     A = P.A(0, report.theta[0]) + uneven.D(0, report.theta[0]) @ P.C2(0, report.theta[0])
     assert report.spectral_radius == pytest.approx(np.abs(np.linalg.eigvals(A)).max(), abs=1e-12)
     assert report.spectral_radius > 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("states", [3, 50])
+def test_the_radius_of_a_calm_loop_is_that_of_a_dense_scan(seed, states):
+    rng = np.random.default_rng(seed)
+    taps = {k: 0.003 * rng.standard_normal((3, 3)) for k in range(-3, 4)}
+    taps[0] += 0.5 * np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    A, ones = {k: np.pad(tap, (0, states - 3)) for k, tap in taps.items()}, np.ones(states)
+    report = lsi.verify(lsi.LTSIPlant(A, ones, ones, ones, ones), lsi.Controller(D=0))
+    poles = np.linalg.eigvals(lsi.SpatialTF(taps)(0, np.linspace(0, np.pi, 4001)))
+    assert report.spectral_radius == pytest.approx(np.abs(poles).max(), abs=1e-7)

@@ -14,7 +14,7 @@ from lsi.solvers.hankel import balanced_realization
 from lsi.solvers.modes import Modes
 from lsi.solvers.sparse_block import strong_block
 from tests.oracles import ring
-from tests.reference import field_plant, layered_rod
+from tests.reference import field_plant, layered_rod, without_finite_loop
 from tests.strategies import POINTS, generators, random_tf
 
 
@@ -72,11 +72,7 @@ def test_zeros_are_divided_out(rng):
 
 
 def test_a_hidden_mode_is_found_before_wide_extents(caplog):
-    A = {k: np.zeros((4, 4)) for k in (-1, 1)}
-    A[0] = np.array([[-10, -4, 0, -4], [8, 24, 10, 0], [2, 0, 20, 0], [0, 0, 0, -6]]) / 16
-    A[1][:2, 1:3], A[-1][[0, 2], [0, 1]] = np.array([[5, 0], [4, -1]]) / 16, [6 / 16, 3 / 16]
-    C2 = np.array([[4, -16, 0, 2], [0, -10, 14, 0]]) / 16
-    plant = lsi.LTSIPlant(**lsi.standard_channels(A, [0, 0, 0, 0.75], C2))
+    plant = without_finite_loop()
     with caplog.at_level(logging.INFO, "lsi"), pytest.raises(lsi.InfeasibleError) as caught:
         lsi.SLParameterization(plant).synthesize(extent=1)
     assert caplog.text.count("Route(") <= 5
