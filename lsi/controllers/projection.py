@@ -41,6 +41,8 @@ class Projection:
                     seen = _with(seen, gramian_factor(adjoint(A), adjoint(C)), n)
         U, s, Vh = np.linalg.svd(seen @ driven.T, full_matrices=False)
         kept = s > _IDLE * s.max(initial=0.0)
+        if not kept.any():  # an unstable loop has no Gramians, so the states stay as they come
+            return cls(law, np.eye(law.order), np.eye(law.order))
         roots = np.sqrt(s[kept])
         return cls(law, (seen.T @ U[:, kept] / roots).T, driven.T @ Vh[kept].T / roots)
 

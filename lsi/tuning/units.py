@@ -59,6 +59,7 @@ class Units:
                 for name, (to, source) in SIGNALS.items()
             },
             dt=plant.dt,
+            names=plant.names,
         )
 
     def drifts(self, drifts: Drifts) -> Drifts:

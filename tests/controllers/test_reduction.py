@@ -3,6 +3,7 @@ import pytest
 import lsi
 from tests.designs import design_of
 from tests.oracles import ring
+from tests.reference import DATA
 
 
 @pytest.mark.parametrize(
@@ -75,15 +76,19 @@ def test_polishing_needs_fewer_states(chain_design):
     assert ring.cost(chain_design.plant, fine, 41) < ring.cost(chain_design.plant, rough, 41)
 
 
-def test_a_tuned_controller_keeps_its_purpose_through_a_file(tmp_path):
+@pytest.mark.parametrize("fresh", [True, False])
+def test_a_tuned_controller_keeps_its_purpose_through_a_file(tmp_path, fresh):
     rod, bound = lsi.plants.HeatRod().with_integral_action(), lsi.DiskMargin() >= 0.9
-    tuned = lsi.tune(rod, communication_extent=1, order=1, link_delay=1, constraints=bound)
-    lsi.save(tuned.controller, tmp_path / "law")
-    small = lsi.load(tmp_path / "law").reduce(0.5, polish=True)
+    path = tmp_path / "law" if fresh else DATA / "purpose_v2.lsi"
+    if fresh:
+        tuned = lsi.tune(rod, communication_extent=1, order=1, link_delay=1, constraints=bound)
+        lsi.save(tuned.controller, path)
+    law = lsi.load(path)
+    small = law.reduce(0.5, polish=True)
     assert (small.order, small.communication_extent) == (1, 0)
     report = lsi.verify(rod, small)
     assert report.disk_margin >= 0.9
-    assert report.h2_norm <= 1.5 * tuned.cost
+    assert report.h2_norm <= 1.5 * lsi.verify(rod, law).h2_norm
 
 
 def test_the_controller_itself_if_nothing_smaller_will_do():

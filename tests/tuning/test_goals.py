@@ -70,3 +70,11 @@ def test_the_gradients_match_finite_differences(feedthrough):
     for term in PeakGain(sampled, points, 30), PeakToPeak.at(sampled, (8, 4), 30, x):
         slopes = [(term(x + h).value - term(x - h).value) / 2e-7 for h in 1e-7 * np.eye(len(x))]
         assert term(x).gradient == pytest.approx(slopes, abs=1e-5)
+
+
+@pytest.mark.parametrize("state_feedback", [False, True])
+def test_names_serve_as_indices(state_feedback):
+    rod = lsi.plants.HeatRod(names={"x": "heat", "u": "heater", "y": "heat"})
+    request = {"communication_extent": 0, "order": 0, "state_feedback": state_feedback}
+    named = lsi.tune(rod, **request, objective=H2("heat") + Hinf("heater", "heater noise"))
+    assert named.value == lsi.tune(ROD, **request, objective=H2(0) + Hinf(1, 1)).value
