@@ -15,7 +15,8 @@ import scipy
 from lsi.analysis.drift import Drifts
 from lsi.analysis.finite_loop import FiniteLoop
 from lsi.analysis.loop import ClosedLoop
-from lsi.analysis.stability import STABILITY_MARGIN, Grid, Scan
+from lsi.analysis.stability import STABILITY_MARGIN, Scan
+from lsi.analysis.summits import Grid
 from lsi.arguments import Array
 from lsi.errors import TooLargeError
 from lsi.lattices.sites import Sparse

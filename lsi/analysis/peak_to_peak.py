@@ -12,7 +12,8 @@ import numpy as np
 from lsi.analysis.drift import Drifts
 from lsi.analysis.finite_loop import FiniteLoop
 from lsi.analysis.loop import ClosedLoop
-from lsi.analysis.stability import Grid, Scan
+from lsi.analysis.stability import Scan
+from lsi.analysis.summits import Grid
 from lsi.arguments import Array
 from lsi.errors import NumericalError, TooLargeError
 from lsi.lattices.sites import Sparse

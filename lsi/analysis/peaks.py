@@ -8,7 +8,7 @@ from lsi.analysis.drift import Drifts
 from lsi.analysis.finite_cost import dense_system
 from lsi.analysis.finite_loop import FiniteLoop
 from lsi.analysis.loop import ClosedLoop
-from lsi.analysis.stability import Grid, zoomed
+from lsi.analysis.summits import Grid, zoomed
 from lsi.arguments import Array
 from lsi.plants.plant import LTSIPlant, parts_of, plant_of
 from lsi.solvers.marginal import stable_part

@@ -1,60 +1,27 @@
 """Decide whether a loop is stable at every theta, or stable but for the plant's drifts."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import box
 from lsi.analysis.drift import Drifts
 from lsi.analysis.loop import ClosedLoop
+from lsi.analysis.summits import Grid, highest, zoomed
 from lsi.arguments import Array
 from lsi.solvers.balancing import balancing
 from lsi.solvers.gramian import spectral_radius
-from lsi.solvers.scaling import nonzero
 
 STABILITY_MARGIN = 1e-9
 """A pole nearer to the unit circle counts as on it, unless a drift is near."""
 
-_ZOOMS = 12  # each halves the spacing, so the height of a smooth peak gains seven digits
 _PEAKS = 3  # that are zoomed in on; four times as many where the loop may be unstable
 _CALM = 10  # times its range over theta, a radius may stay below 1; those of designs hardly vary
-_RESOLVED = 1e-8  # a range of the radius, around a peak, that is not worth another zoom
-_DIGITS = 12  # to which two frequencies that count as one agree
 _LARGE = 48  # states, from which the poles at each theta take milliseconds
 _CLEARLY_UNSTABLE = 1e-4  # an excess that no rounding of a multiple drift explains
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
 _LADDER = _NEAR_A_DRIFT * 2 ** -np.arange(0, 22, 2 / 3)  # down to 1e-7, where rounding takes over
 _BACKWARD_ERROR = 8 * np.finfo(float).eps  # of forming A and finding its poles, beside its norm
-
-
-@attrs.frozen(eq=False)
-class Grid:
-    """Equally spaced frequencies, `half` steps from 0 to pi along each axis.
-
-    Real taps make everything even in theta, so the first axis ends at 0 and pi.
-    """
-
-    half: int
-    dimension: int
-
-    @property
-    def steps(self) -> Array:
-        return box([0] + [1 - self.half] * (self.dimension - 1), [self.half] * self.dimension)
-
-    @property
-    def thetas(self) -> Array:
-        return np.pi / self.half * self.steps
-
-    def summits(self, values: Array, count: int) -> Array:
-        """The frequencies of the `count` highest local maxima."""
-        steps, full = self.steps, np.empty((2 * self.half,) * self.dimension)
-        full[tuple(-steps.T)] = full[tuple(steps.T)] = values
-        around = [np.roll(full, by, axis) for axis in range(self.dimension) for by in (1, -1)]
-        tops = np.flatnonzero(values >= np.max(around, axis=0)[tuple(steps.T)])
-        tops = np.union1d(tops, values.argmax())
-        return self.thetas[tops[np.argsort(-values[tops], kind="stable")[:count]]]
 
 
 @attrs.frozen(eq=False)
@@ -93,9 +60,9 @@ class Scan:
             for trial in self._quick_grids:
                 radii = self.loop.radii(trial.thetas)
                 if radii.max() + _CALM * np.ptp(radii) < 1 - STABILITY_MARGIN:
-                    calm = _highest(self.loop.radii, trial, radii)
-                    if calm.radius <= radii.max() + np.ptp(radii):
-                        return calm
+                    theta, top = highest(self.loop.radii, trial, radii, count)
+                    if top <= radii.max() + np.ptp(radii):
+                        return Stability(top, theta, none)
         else:
             radii = self.loop.radii(grid.thetas)
         if (
@@ -162,66 +129,8 @@ class Scan:
         return balancing(sizes)
 
 
-def _highest(function: Callable[[Array], Array], grid: Grid, values: Array) -> Stability:
-    """The top of a smooth spectral radius that has these `values` on the grid, by parabolas."""
-    theta, top, dimension = grid.thetas[values.argmax()], values.max(), grid.dimension
-    thetas = grid.summits(values, _PEAKS)[: _PEAKS * (np.ptp(values) > _RESOLVED)]
-    spacings, axes = np.full(len(thetas), np.pi / grid.half / 2), np.eye(dimension)
-    stencil = np.vstack([np.zeros(dimension), axes, -axes])
-    function = _remembering(function, grid.thetas, values)
-    for _ in range(_ZOOMS):
-        if not len(thetas):
-            break
-        points = thetas[:, None] + spacings[:, None, None] * stencil
-        found = function(points.reshape(-1, dimension)).reshape(len(thetas), -1)
-        if found.max() > top:
-            theta, top = points.reshape(-1, dimension)[found.argmax()], found.max()
-        ahead, behind = np.split(found[:, :1] - found[:, 1:], 2, axis=1)
-        is_top, spreads = found.argmax(axis=1) == 0, np.ptp(found, axis=1)
-        vertices = thetas + spacings[:, None] * (behind - ahead) / nonzero(2 * (ahead + behind))
-        thetas = np.where(is_top[:, None], vertices, points[range(len(points)), found.argmax(1)])
-        spacings = spacings / np.where(is_top, 8 if dimension == 1 else 2, 2)
-        going = (spreads > _RESOLVED) & (found.max(axis=1) + spreads >= top)
-        thetas, spacings = thetas[going], spacings[going]
-    return Stability(float(top), theta, thetas[:0])
-
-
-def _remembering(
-    function: Callable[[Array], Array], thetas: Array, values: Array
-) -> Callable[[Array], Array]:
-    """The even, periodic `function`, which has these `values`, and repeats no evaluation."""
-
-    def keys(points: Array) -> list[tuple[float, ...]]:
-        both = (np.round(np.mod(sign * points / np.pi, 2), _DIGITS) % 2 for sign in (1, -1))
-        return list(map(max, *(map(tuple, own.tolist()) for own in both)))
-
-    def remembered(points: Array) -> Array:
-        new = {
-            key: point for key, point in zip(keys(points), points, strict=True) if key not in known
-        }
-        if new:
-            known.update(zip(new, function(np.array(list(new.values()))), strict=True))
-        return np.array([known[key] for key in keys(points)])
-
-    known = dict(zip(keys(thetas), values, strict=True))
-    return remembered
-
-
 def _inverses(matrices: Array) -> Array:
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:  # a delay line has too few eigenvectors
         return np.linalg.pinv(matrices)
-
-
-def zoomed(
-    function: Callable[[Array], Array], thetas: Array, spacings: Array
-) -> tuple[Array, Array]:
-    """The nearby maxima of `function` and their heights, by stencils that halve."""
-    count, dimension = thetas.shape
-    stencil, each = box([-1] * dimension, [1] * dimension), np.arange(count)
-    for zoom in range(1, _ZOOMS + 1):
-        points = thetas[:, None] + spacings[:, None, None] / 2**zoom * stencil
-        values = function(points.reshape(-1, dimension)).reshape(count, len(stencil))
-        thetas = points[each, values.argmax(axis=1)]
-    return thetas, values.max(axis=1)

@@ -1,12 +1,14 @@
 """What a controller remembers of its making."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import attrs
 import numpy as np
 
 from lsi.algebra.local_system import LocalSystem, delays_by_sparsity
 from lsi.algebra.offsets import Offset
+from lsi.analysis.drift import Drifts
 from lsi.analysis.loop import ClosedLoop, compensated
 from lsi.analysis.verification import verify_loop
 from lsi.controllers.recursion import closed
@@ -15,13 +17,17 @@ from lsi.plants.plant import LTSIPlant
 from lsi.solvers.gramian import SPLIT_POLE
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Purpose:
     """The `plants`, as the law reads them, and what it should achieve on them."""
 
     plants: tuple[LTSIPlant, ...]
     aims: Aims
     link_delay: int = 0
+
+    @cached_property
+    def _drifts(self) -> list[Drifts]:
+        return [Drifts.of(plant) for plant in self.plants]
 
     def value(self, law: LocalSystem) -> float:
         """The verified objective; infinite if a loop is unstable, or `law` misses a constraint."""
@@ -34,7 +40,7 @@ class Purpose:
             and min(delays_by_sparsity(law).values(), default=np.inf) < self.link_delay
         ):
             return np.inf
-        measures = self.aims.verified([verify_loop(loop)[0] for loop in loops])
+        measures = self.aims.verified([own[0] for own in map(verify_loop, loops, self._drifts)])
         return float(measures[0]) if self.aims.are_met_by(measures) else np.inf
 
 

@@ -298,6 +298,9 @@ class Parameterization(ABC):
 
         def best(solutions: SolutionSet) -> tuple[tuple[Design, SolutionSet], float]:
             design = self._design(request, *problem.optimum(solutions, request))
+            # Rounding fills a direction that the cost cannot see, as between two exact sensors.
+            if self._declaration.is_huge(design.responses) and not _has_a_controller(design):
+                raise NumericalError("the maps are huge, and no controller has their cost")
             return (design, solutions), design.cost
 
         try:

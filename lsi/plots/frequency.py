@@ -7,7 +7,7 @@ import numpy as np
 
 from lsi.analysis.peaks import balanced_sensitivity
 from lsi.analysis.report import Verification, norms_of
-from lsi.analysis.stability import Grid
+from lsi.analysis.summits import Grid
 from lsi.arguments import as_flag, require
 from lsi.errors import UnstableError
 from lsi.plants.plant import names_of, selected

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from lsi.arguments import Array
-from lsi.solvers.gramian import DOUBLINGS, compressed, gramian_factor
+from lsi.solvers.gramian import DOUBLINGS, OVERFLOW, compressed, gramian_factor
 from lsi.solvers.modes import Modes
 
 _UNSEEN = 2e-14  # of the largest singular value: a direction that is dropped on the way
@@ -31,36 +31,36 @@ def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array
         U, s, _ = np.linalg.svd(Z, full_matrices=False)
         Z = (U * s)[:, s > _UNSEEN * s[0]]
 
-    def each(views: Array, M: Array) -> Array:
-        """`views` times one copy of M per input."""
-        return (views.reshape(-1, size) @ M).reshape(len(views), -1)
-
-    views = rows.reshape(outputs, -1)
-    for _ in range(DOUBLINGS):
-        later, hankel = each(views, power), each(views, Z)
-        added = each(later, Z)
-        if not np.isfinite(added).all():
-            return None
-        if np.linalg.norm(added) <= _UNSEEN * np.linalg.norm(hankel):
-            break
-        U, s, _ = np.linalg.svd(compressed(np.vstack([hankel, added]).T).T)
-        views, power = (
-            U[:, : (s > _UNSEEN * s[0]).sum()].T @ np.vstack([views, later]),
-            power @ power,
-        )
-    U, s, Vh = np.linalg.svd(each(views, Z), full_matrices=False)
-    roots = np.sqrt(s[: _order(s)])[:, None]
-    lefts = U[:, : len(roots)].T @ views / roots
-    rights = (Vh[: len(roots)].reshape(-1, Z.shape[1]) @ Z.T).reshape(len(roots), -1) / roots
-    for count in sorted(
-        {len(roots), min(len(roots), int((s > _NOISE * s[0]).sum()))}, reverse=True
-    ):
-        right = rights[:count]
-        left = np.linalg.solve(lefts[:count] @ right.T, lefts[:count])
-        A, B = each(left, modes.A) @ right.T, each(left, modes.b[:, None])
+    views = _views(rows.reshape(outputs, -1), power, Z)
+    U, s, Vh = np.linalg.svd(_each(views, Z), full_matrices=False)
+    if not (most := _order(s)):
+        return None
+    for order in sorted({most, min(most, int((s > _NOISE * s[0]).sum()))}, reverse=True):
+        roots = np.sqrt(s[:order, None])
+        left, right = U[:, :order].T @ views / roots, _each(Vh[:order], Z.T) / roots
+        left = np.linalg.solve(left @ right.T, left)
+        A, B = _each(left, modes.A) @ right.T, _each(left, modes.b[:, None])
         if gramian_factor(A, B) is not None:
             return A, B, rows.reshape(outputs, -1) @ right.T
     return None
+
+
+def _each(views: Array, M: Array) -> Array:
+    """`views` times one copy of M per input."""
+    return (views.reshape(-1, M.shape[0]) @ M).reshape(len(views), -1)
+
+
+def _views(views: Array, power: Array, Z: Array) -> Array:
+    """A root of the observability Gramian, by squaring, on the states that Z spans."""
+    for _ in range(DOUBLINGS):
+        later = _each(views, power)
+        seen, added = _each(views, Z), _each(later, Z)
+        if not _UNSEEN * np.linalg.norm(seen) < np.linalg.norm(added) < OVERFLOW:
+            break
+        U, s, _ = np.linalg.svd(compressed(np.vstack([seen, added]).T).T)
+        views = U[:, : (s > _UNSEEN * s[0]).sum()].T @ np.vstack([views, later])
+        power = power @ power
+    return views
 
 
 def _order(values: Array) -> int:

@@ -10,6 +10,7 @@ import scipy
 from lsi.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.gramian import gramian_factor, spectral_radius, trajectory
+from lsi.solvers.scaling import power_of_two
 
 _INHERITED = 1e-2  # a state's unit is at least this share of what flows into it
 _LEVELS = (1e-15, 1e-13)  # of rounding; the second is for when noise brings an unstable pole
@@ -115,7 +116,7 @@ def state_units(A: Array, Z: Array) -> Array:
     # A state that holds only rounding residue must not be blown up.
     for _ in range(2):
         sizes = np.maximum(sizes, _INHERITED * np.abs(A) @ sizes)
-    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
+    return power_of_two(sizes)
 
 
 def _first_sizes(A: Array, b: Array) -> Array:
@@ -123,7 +124,7 @@ def _first_sizes(A: Array, b: Array) -> Array:
     sizes = np.abs(b)
     while (new := (sizes == 0) & ((inflow := np.abs(A) @ sizes) > 0)).any():
         sizes = np.where(new, inflow, sizes)
-    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
+    return power_of_two(sizes)
 
 
 NO_MODES = Modes(np.zeros((0, 0)), np.zeros(0))

@@ -82,3 +82,8 @@ def equilibrate_groups(
 def nonzero(sizes: Array) -> Array:
     """`sizes` with 1 in place of 0, to divide by."""
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def power_of_two(sizes: Array) -> Array:
+    """The nearest one to each size, or 1 for 0. Scaling by it does not round."""
+    return 2.0 ** np.round(np.log2(nonzero(sizes)))

@@ -14,6 +14,7 @@ from lsi.synthesis.lifting import Stencil, problem_symmetries, trace
 from lsi.synthesis.maps import Map, Responses
 
 _SPILL = 1e-6  # an entry counts as at least this share of the largest, in natural units
+_HUGE = 1e7  # in natural units, beside the impulse
 _FEW_ENTRIES, _MOST_GROWTH = 50, 100  # with more entries, rounding grows, and that share with it
 
 
@@ -78,6 +79,12 @@ class Declaration:
         """The moduli of the equations' coefficients, and a natural unit for each unknown entry."""
         moduli = self.equation_stencil.moduli()
         return moduli, equilibrate(moduli[None])[2]
+
+    def is_huge(self, responses: Responses) -> bool:
+        """Whether a map is so large that rounding may have drowned the others."""
+        sizes = stacked_norms([responses[name] for name in self.maps])
+        _, units = self._term_sizes
+        return bool((sizes / units[:-1]).max() * units[-1] > _HUGE)
 
     def residual(self, responses: Responses) -> float:
         """The largest norm of an equation's entry, relative to the norms of its terms."""

@@ -3,7 +3,7 @@ import pytest
 
 import lsi
 from lsi import Controller, shift
-from lsi.analysis.stability import Grid
+from lsi.analysis.summits import Grid
 
 
 def test_the_summits_are_the_local_maxima_highest_first():

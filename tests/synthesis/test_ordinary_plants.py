@@ -10,7 +10,7 @@ from tests.reference import field_plant
 from tests.survey import ordinary_errors
 
 
-@pytest.mark.parametrize("seed", [*range(5), 5, 7, 9, 16, 28, 85])
+@pytest.mark.parametrize("seed", [*range(5), 5, 7, 9, 16, 28, 85, 188])  # the last has huge maps
 def test_each_kind_gets_a_verified_controller(seed):
     assert max(ordinary_errors(seed).values()) <= 1e-6
 

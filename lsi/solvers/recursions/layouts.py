@@ -1,9 +1,9 @@
 """Twins whose columns have a meaning."""
 
 import attrs
-import numpy as np
 
 from lsi.solvers.recursions.twin import Twin
+from lsi.solvers.scaling import power_of_two
 
 
 @attrs.frozen(eq=False)
@@ -32,7 +32,7 @@ class Equations:
     def normalized(self) -> "Equations":
         """The nonzero rows, each scaled to a size near 1."""
         sizes = self.rows.row_sizes()
-        return Equations(self.rows[sizes > 0] / 2.0 ** np.round(np.log2(sizes[sizes > 0]))[:, None])
+        return Equations(self.rows[sizes > 0] / power_of_two(sizes[sizes > 0])[:, None])
 
 
 @attrs.frozen(eq=False)

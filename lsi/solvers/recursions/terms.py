@@ -9,6 +9,7 @@ import scipy
 from lsi.arguments import Array
 from lsi.solvers.recursions.layouts import Equations
 from lsi.solvers.recursions.twin import Twin
+from lsi.solvers.scaling import power_of_two
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +37,7 @@ class Terms:
         """Each row scaled to a size near 1."""
         sizes = np.zeros(self.height)
         np.maximum.at(sizes, self.rows, np.abs(self.values.value))
-        return attrs.evolve(self, values=self.values / 2.0 ** np.round(np.log2(sizes[self.rows])))
+        return attrs.evolve(self, values=self.values / power_of_two(sizes[self.rows]))
 
     def dense(self, width: int) -> Equations:
         matrix = Twin.zeros(self.height, 2 * width)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lsi.algebra.offsets import box
 from lsi.analysis.loop import ClosedLoop
-from lsi.analysis.stability import Grid
+from lsi.analysis.summits import Grid
 from lsi.arguments import Array
 from lsi.solvers.gramian import adjoint
 from lsi.solvers.peak_gain import Systems, largest_singular_values, telling_frequencies
