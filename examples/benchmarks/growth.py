@@ -38,7 +38,7 @@ STUDIES = [
 
 def measure_growth(quick):
     print("\n| work | size | time | ratio | peak memory | ratio |\n" + "|---" * 6 + "|")
-    for name, sizes, prepare in STUDIES:
+    for name, sizes, prepare in STUDIES[::3] if quick else STUDIES:
         first = None
         for size in sizes[:1] if quick else sizes:
             work = prepare(size)

@@ -9,7 +9,7 @@ from lsi.algebra.taps import Taps, taps_of
 from lsi.analysis.drift import Drifts
 from lsi.arguments import Array
 from lsi.plants.parts import SIGNALS
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, names_of
 
 _REWEIGHTINGS = 8  # by then the weights hardly move
 
@@ -59,7 +59,7 @@ class Units:
                 for name, (to, source) in SIGNALS.items()
             },
             dt=plant.dt,
-            names=plant.names,
+            names=names_of(plant),
         )
 
     def drifts(self, drifts: Drifts) -> Drifts:

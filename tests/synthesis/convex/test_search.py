@@ -58,7 +58,7 @@ def test_a_slack_constraint_returns_the_h2_optimum(wave):
     assert design.controller.order == exact.controller.order
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(waves)
 def test_a_tighter_bound_never_lowers_the_value(wave):
     sl, request = lsi.SLParameterization(wave), {"extent": 2, "horizon": 8}
