@@ -77,6 +77,8 @@ class Modes:
 
     @cached_property
     def _schur(self) -> tuple[Array, Array]:
+        if not len(self):  # SciPy 1.13 takes no empty matrix
+            return self.A, self.A
         return scipy.linalg.rsf2csf(*scipy.linalg.schur(self.A))
 
     def resolvent(self, z: Array) -> Array:

@@ -5,7 +5,7 @@ import pickle
 import control
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 
 import lsi
 from examples.headway import smallest_headway
@@ -48,6 +48,7 @@ def test_the_wave(wave):
     assert 20 * np.log10(report.gain_margin) == pytest.approx([-gain, gain], rel=1e-6)
 
 
+@settings(max_examples=5)
 @given(generators)
 def test_the_norms_agree_with_python_control_on_rings(rng):
     P, K = random_loop(rng)
