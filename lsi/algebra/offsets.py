@@ -18,7 +18,6 @@ Offset = int | tuple[int, ...]
 Support = int | tuple[Offset, ...] | range
 """A radius, or offsets."""
 
-_FEW = 200  # offsets on a line, which Python sorts in less time than it takes to call NumPy
 _LONGEST_LISTED = 100_000  # a longer range is refused by its length, without being listed
 
 
@@ -125,10 +124,6 @@ def unique(offsets: Array) -> tuple[Array, Array]:
     """The distinct rows in lexicographic order, and the place of each given row among them."""
     if offsets.size == 0 or len(offsets) == 1:
         return offsets[:1], np.zeros(len(offsets), dtype=np.int64)
-    if offsets.shape[1] == 1 and len(offsets) <= _FEW:
-        values = offsets[:, 0].tolist()
-        distinct = np.array(sorted(set(values)))
-        return distinct[:, None], distinct.searchsorted(offsets[:, 0])
     order = np.lexsort(offsets.T[::-1])
     ordered = offsets[order]
     first = np.ones(len(offsets), dtype=bool)

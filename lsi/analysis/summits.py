@@ -43,13 +43,17 @@ class Grid:
 
 
 def zoomed(
-    function: Callable[[Array], Array], thetas: Array, spacings: Array
+    function: Callable[[Array], Array], thetas: Array, spacings: Array, zooms: int = _ZOOMS
 ) -> tuple[Array, Array]:
-    """The nearby maxima of `function` and their heights, by stencils that halve."""
+    """The nearby maxima of `function` and their heights, by stencils that halve.
+
+    `spacings` holds one for each start, or one for each start and axis.
+    """
     count, dimension = thetas.shape
     stencil, each = box([-1] * dimension, [1] * dimension), np.arange(count)
-    for zoom in range(1, _ZOOMS + 1):
-        points = thetas[:, None] + spacings[:, None, None] / 2**zoom * stencil
+    widths = np.atleast_2d(spacings.T).T[:, None]
+    for zoom in range(1, zooms + 1):
+        points = thetas[:, None] + widths / 2**zoom * stencil
         values = function(points.reshape(-1, dimension)).reshape(count, len(stencil))
         thetas = points[each, values.argmax(axis=1)]
     return thetas, values.max(axis=1)

@@ -29,16 +29,19 @@ class Purpose:
     def _drifts(self) -> list[Drifts]:
         return [Drifts.of(plant) for plant in self.plants]
 
+    def waits_for_links(self, law: LocalSystem) -> bool:
+        """Whether the zeros of `law` keep it from using a neighbour's value before `link_delay`."""
+        return not self.link_delay or all(
+            delay >= self.link_delay for delay in delays_by_sparsity(law).values()
+        )
+
     def value(self, law: LocalSystem) -> float:
         """The verified objective; infinite if a loop is unstable, or `law` misses a constraint."""
         loops = [ClosedLoop(plant, law) for plant in self.plants]
         thetas = np.pi * np.outer([0, 0.5, 1], np.ones(loops[0].dimension))
         if any(loop.radii(thetas).max() > 1 + SPLIT_POLE for loop in loops):
             return np.inf
-        if (
-            self.link_delay
-            and min(delays_by_sparsity(law).values(), default=np.inf) < self.link_delay
-        ):
+        if not self.waits_for_links(law):
             return np.inf
         measures = self.aims.verified([own[0] for own in map(verify_loop, loops, self._drifts)])
         return float(measures[0]) if self.aims.are_met_by(measures) else np.inf

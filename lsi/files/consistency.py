@@ -63,8 +63,8 @@ def check_purpose(controller: Controller, purpose: Purpose) -> None:
     """The controller must fit its plants, and keep to its link delay."""
     for plant in as_plants(purpose.plants):
         law_on(plant, controller)
-    delay = min(controller.link_delays.values(), default=math.inf)
-    _require(0 <= purpose.link_delay <= delay, "the controller does not keep to its link delay")
+    waits = purpose.link_delay >= 0 and purpose.waits_for_links(controller)
+    _require(waits, "the controller does not keep to its link delay")
 
 
 def _can_wait(origin: Origin, link: tuple[int, ...], delay: int) -> bool:

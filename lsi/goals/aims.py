@@ -12,7 +12,7 @@ from lsi.errors import InfeasibleError
 from lsi.goals.goal import Constraint, Goal, as_number, terms_of
 from lsi.goals.loop import Loop
 from lsi.goals.measured import measured_loop
-from lsi.goals.norms import H2, L1, DiskMargin, Hinf, Norm
+from lsi.goals.norms import H2, L1, DiskMargin, Hinf, Norm, places_of
 from lsi.plants.plant import LTSIPlant, names_of
 
 READY_MADE: dict[str, type[Goal]] = {kind.__name__: kind for kind in (H2, Hinf, L1, DiskMargin)}
@@ -76,8 +76,7 @@ class Aims:
         """Raise unless the plant has the entries that the goals name."""
         for term in self.terms:
             if isinstance(term, Norm):
-                names_of(plant).indices("zeta", plant.nregulated, term.outputs, "outputs")
-                names_of(plant).indices("w", plant.ndisturbances, term.inputs, "inputs")
+                places_of(term, names_of(plant), plant.D11.shape)
 
     def measures(self, loop: Loop) -> Array:
         return np.array([as_number(goal.measure(loop), goal) for goal in self.goals])

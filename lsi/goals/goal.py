@@ -87,8 +87,8 @@ class Goal(ABC):
     __rsub__, __gt__ = __neg__, __lt__
 
     def __repr__(self) -> str:
-        own = {key: repr(value) for key, value in getattr(self, "__dict__", {}).items()}
-        return f"{type(self).__name__}({written({k: v for k, v in own.items() if k[0] != '_'})})"
+        own = {k: repr(v) for k, v in getattr(self, "__dict__", {}).items() if k[0] != "_"}
+        return f"{type(self).__name__}({written(own)})"
 
 
 @attrs.frozen(repr=False, order=False)

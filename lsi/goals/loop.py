@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import attrs
-import numpy as np
 
 from lsi.algebra.offsets import Offset
 from lsi.names import Names
@@ -60,7 +59,7 @@ class Response(ABC):
 
 def whole(shape: tuple[int, int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """All rows and all columns."""
-    return tuple(np.arange(shape[0]).tolist()), tuple(np.arange(shape[1]).tolist())
+    return tuple(range(shape[0])), tuple(range(shape[1]))
 
 
 PERFORMANCE, BALANCED_SENSITIVITY = "performance", "balanced_sensitivity"

@@ -7,7 +7,7 @@ import attrs
 from lsi.arguments import as_integer, as_positive
 from lsi.goals.goal import Constraint, Goal
 from lsi.goals.loop import Loop, Response
-from lsi.names import as_entries
+from lsi.names import Names, as_entries
 from lsi.summary import written
 
 Entries = tuple[int | str, ...] | None
@@ -39,6 +39,12 @@ class Norm(Goal):
         chosen = {"outputs": self.outputs, "inputs": self.inputs}
         listed = {key: list(own) for key, own in chosen.items() if own is not None}
         return f"{type(self).__name__}({written(listed)})"
+
+
+def places_of(norm: Norm, names: Names, shape: tuple[int, int]) -> tuple[list[int], list[int]]:
+    """The rows and columns of `norm` in a map of this `shape`. Raises if one is not there."""
+    rows = names.indices("zeta", shape[0], norm.outputs, "outputs")
+    return rows, names.indices("w", shape[1], norm.inputs, "inputs")
 
 
 class H2(Norm):

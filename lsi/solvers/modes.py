@@ -54,6 +54,11 @@ class Modes:
             raise NumericalError("the response of a system overflows; choose other units for it")
         return damped
 
+    def norm(self, coefficients: Array) -> float:
+        """The 2-norm of sequences, each a row of first values and then of factors on the modes."""
+        head, tail = np.split(coefficients, [coefficients.shape[1] - len(self)], axis=1)
+        return float(np.hypot(np.linalg.norm(head), np.linalg.norm(tail @ self.gauge)))
+
     def balanced(self) -> tuple["Modes", Array]:
         """Modes whose sequences all have a size near 1, and the factors back to these.
 

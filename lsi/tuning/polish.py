@@ -16,9 +16,9 @@ def polished(purpose: Purpose, law: LocalSystem) -> LocalSystem | None:
     """A law with the order and offsets of this one, or None if the search finds no sound one."""
     if not purpose.aims.are_ready_made:
         raise TypeError("polish needs the gradient of each goal, so it takes no goal of your own")
-    start = Controller(*law.blocks.values())
-    if min(start.link_delays.values(), default=purpose.link_delay) < purpose.link_delay:
+    if not purpose.waits_for_links(law):
         return None
+    start = Controller(*law.blocks.values())
     request = Request.of(
         purpose.plants,
         None,

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from lsi.arguments import Array
-from lsi.solvers.gramian import gramian_factor, trajectory
+from lsi.solvers.gramian import compressed, gramian_factor, trajectory
 from lsi.solvers.recursions.solution_set import SolutionSet
 from lsi.solvers.recursions.windows import Windows, staged_optimum
 from lsi.solvers.regulator import regulate
@@ -51,7 +51,7 @@ class Generators:
         every, mixing = np.hstack(vectors), np.eye(len(self.heads))
         first_lasting = len(mixing) - self.lasting
         for group in (slice(1, first_lasting), slice(first_lasting, None)):
-            mixing[group, group] = np.linalg.inv(np.linalg.qr(every[group].T, mode="r")).T
+            mixing[group, group] = np.linalg.inv(compressed(every[group].T)).T
         heads = np.tensordot(mixing, self.heads, 1)
         return attrs.evolve(self, heads=heads, finals=mixing @ self.finals)
 

@@ -169,9 +169,8 @@ def windowed_optimum(
     """Minimize the norm of ``P v``. Returns the coefficients of v, its modes, and that norm."""
     plan = staged_optimum(solutions, P, windows)
     (head,), states = plan.run(solutions, windows)
-    modes = Modes(plan.A, states[:, 0])
-    cost = np.hypot(np.linalg.norm(P @ head), np.linalg.norm(P @ plan.C @ modes.gauge))
-    return np.hstack([head, plan.C]), modes, float(cost)
+    coefficients, modes = np.hstack([head, plan.C]), Modes(plan.A, states[:, 0])
+    return coefficients, modes, modes.norm(P @ coefficients)
 
 
 def _optimized(

@@ -10,6 +10,7 @@ from lsi.algebra import offsets as lattice
 from lsi.arguments import Array
 from lsi.limits import require_memory
 from lsi.solvers.recursions.generators import Generators
+from lsi.solvers.scaling import nonzero
 from lsi.synthesis.convex.basis import Basis
 from lsi.synthesis.lifting import Layout, Stencil
 
@@ -54,7 +55,7 @@ class Entries:
         keys = keys.swapaxes(0, 1).reshape(len(labels), -1)
         sizes = np.zeros(rows.max(initial=0) + 1)
         np.maximum.at(sizes, rows, np.abs(keys).max(axis=1))
-        keys = np.round(keys / np.where(sizes > 0, sizes, 1)[rows, None], _DIGITS) + 0.0
+        keys = np.round(keys / nonzero(sizes)[rows, None], _DIGITS) + 0.0
         used = keys.any(axis=1)
         _, firsts, kinds = np.unique(
             np.column_stack([labels[:, 0], keys])[used],
@@ -78,6 +79,7 @@ class AffineMap:
     taps: Entries
     basis: Basis
     shape: tuple[int, int]
+    _cache: dict[int, Array] = attrs.field(init=False, factory=dict)
 
     @cached_property
     def steps(self) -> int:
@@ -99,10 +101,6 @@ class AffineMap:
     @cached_property
     def _filters(self) -> Array:
         return self.basis.filters.samples(self.steps)
-
-    @cached_property
-    def _cache(self) -> dict[int, Array]:
-        return {}
 
     def in_time(self, kind: int) -> Array:
         """One kind of entry, with one row per step."""

@@ -8,7 +8,8 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import box, distance
+from lsi.algebra.offsets import distance
+from lsi.analysis.summits import zoomed
 from lsi.arguments import Array
 from lsi.solvers.peak_gain import largest_singular_values, telling_frequencies
 from lsi.synthesis.convex.affine_map import AffineMap
@@ -64,13 +65,10 @@ class _Surface:
         places = np.argwhere(tops)[np.argsort(-gains[tops], kind="stable")[:most]]
         last = np.array(gains.shape) - 1
         points, low, high = (self.points(np.clip(places + by, 0, last)) for by in (0, -1, 1))
-        widths, stencil = np.maximum(points - low, high - points), box([-1] * count, [1] * count)
-        for zoom in range(1, _ZOOMS + 1):
-            trials = points[:, None] + widths[:, None] / 2**zoom * stencil
-            found = largest_singular_values(self.values(trials.reshape(-1, count), x))
-            found = found.reshape(len(points), -1)
-            points = trials[np.arange(len(points)), found.argmax(axis=1)]
-        return points, found.max(axis=1)
+        widths = np.maximum(points - low, high - points)
+        return zoomed(
+            lambda at: largest_singular_values(self.values(at, x)), points, widths, _ZOOMS
+        )
 
     def values(self, points: Array, x: Array) -> Array:
         omegas, places = np.unique(points[:, 0], return_inverse=True)

@@ -1,7 +1,6 @@
 """A request with goals, stated for the convex search."""
 
 from collections.abc import Callable
-from functools import cached_property
 from operator import itemgetter
 
 import attrs
@@ -13,7 +12,6 @@ from lsi.goals.loop import BALANCED_SENSITIVITY, PERFORMANCE
 from lsi.goals.measured import measured_loop
 from lsi.goals.norms import H2
 from lsi.names import Names
-from lsi.solvers.modes import Modes
 from lsi.solvers.recursions.generators import Generators
 from lsi.solvers.recursions.solution_set import SolutionSet
 from lsi.synthesis.convex.basis import Basis
@@ -30,7 +28,7 @@ from lsi.synthesis.request import Request
 from lsi.synthesis.size import require_program_fits
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False)
 class ConvexProblem:
     """`sensitivity` gives Omega from the maps, and `checked` a design from them and their cost."""
 
@@ -39,6 +37,7 @@ class ConvexProblem:
     names: Names
     sensitivity: Callable[[Responses], SpatialTF]
     checked: Callable[[Request, Responses, float], Design]
+    _traced: dict[str, Traced] = attrs.field(init=False, factory=dict)
 
     @property
     def symmetries(self) -> list[Array]:
@@ -65,7 +64,7 @@ class ConvexProblem:
         def build(basis: Basis, x: Array) -> Design:
             coefficients, modes = basis.sequences(x)
             return self.checked(
-                request, problem.responses(coefficients, modes), _norm(P @ coefficients, modes)
+                request, problem.responses(coefficients, modes), modes.norm(P @ coefficients)
             )
 
         exchange = Exchange(model, aims, request.tolerance, advance)
@@ -74,10 +73,6 @@ class ConvexProblem:
             if aims.are_met_by(aims.measures(loop)):
                 return optimum
         return Search(request, exchange, build).run()
-
-    @cached_property
-    def _traced(self) -> dict[str, Traced]:
-        return {}
 
     def _trace(self, name: str) -> Traced:
         declared, shapes = self.declaration, []
@@ -96,9 +91,3 @@ class ConvexProblem:
         if name not in self._traced:
             self._traced[name] = trace(result, declared.shapes, declared.dimension, name), shapes[0]
         return self._traced[name]
-
-
-def _norm(coefficients: Array, modes: Modes) -> float:
-    """The 2-norm of causal sequences."""
-    head, tail = np.split(coefficients, [coefficients.shape[1] - len(modes)], axis=1)
-    return float(np.linalg.norm(np.hstack([head, tail @ modes.gauge])))

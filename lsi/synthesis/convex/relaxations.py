@@ -3,12 +3,11 @@
 `exact` gives the true norm at x, and tightens the bound so that it is exact there too.
 """
 
-from typing import Any
-
 import attrs
 import numpy as np
 
 from lsi.arguments import Array
+from lsi.solvers.gramian import compressed
 from lsi.synthesis.convex.affine_map import AffineMap
 from lsi.synthesis.convex.cuts import PeakGain
 from lsi.synthesis.convex.part import Part, Relaxed
@@ -27,10 +26,10 @@ class Energy:
     def relaxed(self) -> Relaxed:
         own = self.part.map
         if self._known is None or self._known[0] is not own:
-            root: Any = np.zeros((1, own.basis.size + 1))
+            root = np.zeros((1, own.basis.size + 1))
             for kind, count in enumerate(self.part.counts.sum(axis=0)):
                 if count:
-                    root = np.linalg.qr(np.vstack([root, np.sqrt(count) * own.in_time(kind)]), "r")
+                    root = compressed(np.vstack([root, np.sqrt(count) * own.in_time(kind)]))
             self._known = own, Relaxed(root[None])
         return self._known[1]
 

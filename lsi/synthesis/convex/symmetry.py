@@ -10,7 +10,7 @@ from lsi.algebra.symmetry import generic_frequencies
 from lsi.arguments import Array
 from lsi.goals.aims import Aims
 from lsi.goals.loop import BALANCED_SENSITIVITY, PERFORMANCE
-from lsi.goals.norms import L1, Norm
+from lsi.goals.norms import L1, Norm, places_of
 from lsi.names import Names
 from lsi.synthesis.convex.model import Traced
 from lsi.synthesis.lifting import Stencil
@@ -29,8 +29,7 @@ def goal_symmetries(
         stencil, (p, m) = trace(PERFORMANCE if isinstance(term, Norm) else BALANCED_SENSITIVITY)
         rows, columns = list(range(p)), list(range(m))
         if isinstance(term, Norm):
-            rows = names.indices("zeta", p, term.outputs, "outputs")
-            columns = names.indices("w", m, term.inputs, "inputs")
+            rows, columns = places_of(term, names, (p, m))
         entries = np.add.outer(m * np.array(rows), columns)
         own, *images = (
             _signature(stencil, entries, g, isinstance(term, L1)) for g in [identity, *others]

@@ -18,7 +18,7 @@ from lsi.arguments import Array
 from lsi.errors import NumericalError, TooLargeError
 from lsi.goals.aims import Aims
 from lsi.goals.goal import Goal, terms_of
-from lsi.goals.norms import H2, L1, Norm
+from lsi.goals.norms import H2, L1, Norm, places_of
 from lsi.plants.plant import LTSIPlant, names_of, selected
 from lsi.solvers.minimax import descend
 from lsi.tuning.frequencies import Frequencies
@@ -44,10 +44,7 @@ def plant_for(term: Goal, plant: LTSIPlant) -> LTSIPlant:
     """The plant whose loop from w to zeta is the map that a ready-made `term` measures."""
     if not isinstance(term, Norm):
         return balanced_sensitivity(plant)
-    rows = names_of(plant).indices("zeta", plant.nregulated, term.outputs, "outputs")
-    return selected(
-        plant, rows, names_of(plant).indices("w", plant.ndisturbances, term.inputs, "inputs")
-    )
+    return selected(plant, *places_of(term, names_of(plant), plant.D11.shape))
 
 
 class Verified(NamedTuple):
