@@ -11,7 +11,7 @@ That is the gradient of Levine and Athans (IEEE Transactions on Automatic Contro
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -25,7 +25,8 @@ from lsi.gradients.structure import TapMap
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.linear.matrices import adjoint, spectral_radius
 from lsi.solvers.linear.unit_circle import STABILITY_MARGIN
-from lsi.solvers.systems.lyapunov import both_gramians, stability_barrier
+from lsi.solvers.systems.barrier import Barrier, stability_barrier
+from lsi.solvers.systems.lyapunov import both_gramians
 
 BARRIER = 1e-5
 """The weight of each guard. A guard that binds raises the squared cost by about this share."""
@@ -134,12 +135,12 @@ class Terms(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The Gramians P and X of the loops on `plant`, and their squared norms."""
+    """The Gramians of the loops on `plant`, P and on demand X, and their squared norms."""
 
     plant: Enlarged
     terms: Terms
     P: Array
-    X: Array
+    X: Callable[[], Array]
     squares: Array
 
 
@@ -148,7 +149,8 @@ class Cost:
     """For each plant, the logarithm of the squared cost, plus a barrier at the guards.
 
     `weights` has one row per plant and one column per node. `discount` multiplies the loop's A.
-    `ridge` weighs the square of each free entry, as in Tikhonov's regularization.
+    `ridge` weighs the square of each free entry, as in Tikhonov's regularization. `period` is that
+    of the links.
     """
 
     structure: TapMap
@@ -160,6 +162,7 @@ class Cost:
     barrier: float = BARRIER
     discount: float = 1.0
     ridge: Array | float = 0.0
+    period: int = 1
 
     is_time_invariant: ClassVar[bool] = True
 
@@ -185,19 +188,20 @@ class Cost:
             guards.append(thetas)
             guarded.append(enlarged)
 
-        def phases(thetas: Sequence[Array]) -> Array:
+        def phases(thetas: Sequence[Array], real: bool) -> Array:
             angles = np.vstack(thetas) @ (structure.offsets if links is None else links).T
             return np.cos(angles) if real else np.exp(-1j * angles)
 
+        real_guards = real or not (np.vstack(guards) % np.pi).any()
         owners = np.repeat(np.eye(len(plants)), list(map(len, nodes)), axis=1)
         sampled = [Enlarged.of(P, thetas, states) for P, thetas in zip(plants, nodes, strict=True)]
         return cls(
             structure,
             Enlarged.joined(sampled, real),
-            phases(nodes),
+            phases(nodes, real),
             owners * np.concatenate(weights),
-            Enlarged.joined(guarded, real),
-            phases(guards),
+            Enlarged.joined(guarded, real_guards),
+            phases(guards, real_guards),
         )
 
     @classmethod
@@ -231,8 +235,8 @@ class Cost:
             else max(float(spectral_radius(L.A).max(initial=0)) for L in loops)
         )
 
-    def __call__(self, x: Array) -> "Evaluation | None":
-        """None if the loop is unstable at a node or guard."""
+    def __call__(self, x: Array, ceiling: float = np.inf) -> "Evaluation | None":
+        """None if the loop is unstable at a node or guard, or if a value exceeds `ceiling`."""
         if (loops := self.loops(x)) is None:
             return None
         loop, guarded = loops
@@ -240,28 +244,36 @@ class Cost:
             return None
         if (solved := self._solved(loop)) is None:
             return None
-        plant, (driven, seen, _, _, direct), P, X, squares = solved
-        A, n, squares = self.discount * loop.A, P.shape[1], self.weights @ squares + NO_COST
+        squares, height = self.weights @ solved.squares + NO_COST, float(barrier[0].sum())
         if not (squares > 0).all():
             return None
+        entries = self.structure.values(x)
+        values = np.log(squares) + self.barrier * height + np.sum(self.ridge * entries**2)
+        if values.max() > ceiling:
+            return None
+        try:
+            slopes = self._barrier_slopes(guarded, barrier[1]())
+        except np.linalg.LinAlgError:  # a pole is within rounding of the circle
+            return None
+        plant, (driven, seen, _, _, direct), P, X = *solved[:3], solved.X()
+        A, n = self.discount * loop.A, P.shape[1]
         PC, BX = P @ adjoint(plant.C2), adjoint(plant.B2) @ X
         G = BX @ (self.discount * A @ PC + driven[:, :, n:]) + seen[:, n:] @ PC + direct
         weights = 2 * self.weights / squares[:, None]
         gradients = self._by_entry(loop.pulled_back(G), self.phases, weights)
-
-        G = adjoint(self.guards.B2) @ barrier[1] @ adjoint(self.guards.C2)
-        each = self.discount * barrier[2]
-        slopes = self._by_entry(guarded.pulled_back(G), self.guard_phases, each)
-        gradients += self.barrier * slopes.sum(axis=0) + 2 * self.ridge * self.structure.values(x)
+        gradients += self.barrier * slopes.sum(axis=0) + 2 * self.ridge * entries
         gradients, slopes = (own @ self.structure.jacobian(x) for own in (gradients, slopes))
-        return Evaluation(
-            self, loop, solved, x, squares, float(barrier[0].sum()), gradients, slopes
-        )
+        return Evaluation(self, loop, plant, (P, X), x, values, squares, height, gradients, slopes)
 
-    def _barrier(self, A: Array) -> tuple[Array, Array, Array] | None:
-        """Its value at each guard, its gradient by each A, and which of those each guard has."""
-        barrier = stability_barrier(A)
-        return barrier and (*barrier, np.eye(len(A)))
+    def _barrier(self, A: Array) -> Barrier | None:
+        """Its value at each guard, and its gradient by each A."""
+        return stability_barrier(A)
+
+    def _barrier_slopes(self, guarded: Loops, by_A: Array) -> Array:
+        """For each guard, by free entry. Under links, a guard has an A for each step."""
+        G = adjoint(self.guards.B2) @ by_A @ adjoint(self.guards.C2)
+        each = np.eye(len(G) // self.period).repeat(self.period, axis=1)
+        return self._by_entry(guarded.pulled_back(G), self.guard_phases, self.discount * each)
 
     def _solved(self, loop: Loops) -> Solved | None:
         terms = Terms.of(self.nodes, loop.T)
@@ -317,18 +329,14 @@ class Evaluation:
 
     cost: Cost
     loop: Loops
-    solved: Solved
+    plant: Enlarged
+    gramians: tuple[Array, Array]
     x: Array
+    values: Array
     squares: Array
     barrier: float
     gradients: Array
     barrier_gradients: Array
-
-    @cached_property
-    def values(self) -> Array:
-        cost = self.cost
-        penalty = np.sum(cost.ridge * cost.structure.values(self.x) ** 2)
-        return np.log(self.squares) + cost.barrier * self.barrier + penalty
 
     @property
     def value(self) -> float:
@@ -337,7 +345,7 @@ class Evaluation:
     @cached_property
     def curvatures(self) -> tuple[Array, Array]:
         """What an error in each output of the gain costs, and the covariance of its inputs."""
-        (plant, _, P, X, _), loop, n = self.solved, self.loop, self.loop.A.shape[1]
+        plant, (P, X), loop, n = self.plant, self.gramians, self.loop, self.loop.A.shape[1]
         outputs = adjoint(plant.B2) @ X @ plant.B2 + plant.weight[:, n:, n:]
         inputs = plant.C2 @ P @ adjoint(plant.C2) + plant.noise[:, n:, n:]
         if loop.left is None or loop.right is None:

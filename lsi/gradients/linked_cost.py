@@ -18,8 +18,9 @@ from lsi.base.arguments import Array
 from lsi.gradients.cost import Cost, Enlarged, Loops, Solved, Terms
 from lsi.links.wiring import Slots, Wiring
 from lsi.solvers.linear.matrices import adjoint, spectral_radius
-from lsi.solvers.systems.lyapunov import stability_barrier
-from lsi.solvers.systems.mean_square import MultiplicativeNoise, Powers
+from lsi.solvers.systems.barrier import Barrier, stability_barrier
+from lsi.solvers.systems.lyapunov import Powers
+from lsi.solvers.systems.mean_square import MultiplicativeNoise
 
 _RTOL = 1e-7  # of the errors' covariance; that of the multipliers may be its root
 _RADIUS_ERROR, _LEAST_STEP = 1e-3, 1e-6  # of the radius of L, and of a trial discount
@@ -37,7 +38,6 @@ class Channels(NamedTuple):
 class LinkedCost(Cost):
     """The gain is `fixed`, but for the free entries at the `wired` places."""
 
-    period: int = attrs.field(kw_only=True)
     channels: Channels = attrs.field(kw_only=True)
     variances: Array = attrs.field(kw_only=True)
     wired: tuple[Array, Array, Array] = attrs.field(kw_only=True)
@@ -127,16 +127,20 @@ class LinkedCost(Cost):
             low, high = high, 1.5 * high
         return float(scipy.optimize.brentq(room, low, high, xtol=_LEAST_STEP)) + _LEAST_STEP
 
-    def _barrier(self, A: Array) -> tuple[Array, Array, Array] | None:
+    def _barrier(self, A: Array) -> Barrier | None:
         steps = self._by_step(A)
         before = _products(steps)
         if (barrier := stability_barrier(before[-1])) is None:
             return None
-        pulled, slopes = barrier[1], []
-        for step, product in zip(steps[::-1], before[-2::-1], strict=True):
-            slopes.append(pulled @ adjoint(product))
-            pulled = adjoint(step) @ pulled
-        return barrier[0], _joined(slopes[::-1]), np.eye(len(pulled)).repeat(self.period, axis=1)
+
+        def gradients() -> Array:
+            pulled, slopes = barrier[1](), []
+            for step, product in zip(steps[::-1], before[-2::-1], strict=True):
+                slopes.append(pulled @ adjoint(product))
+                pulled = adjoint(step) @ pulled
+            return _joined(slopes[::-1])
+
+        return barrier[0], gradients
 
     def _solved(self, loop: Loops) -> Solved | None:
         plant, (errors, surprises, direct) = self.nodes, self.channels
@@ -174,7 +178,8 @@ class LinkedCost(Cost):
             P[own] += self._forwards(steps, powers, B @ E @ adjoint(B))
             X[own] += self._backwards(steps, powers, added)
         full = Terms.of(plant := attrs.evolve(plant, noise=noise, weight=weight), loop.T)
-        return Solved(plant, full, P, X, full._replace(Q=terms.Q).squares(plant, loop.T, P))
+        squares = full._replace(Q=terms.Q).squares(plant, loop.T, P)
+        return Solved(plant, full, P, lambda: X, squares)
 
     def _entering(self, loop: Loops) -> Array:
         """From the errors to the closed loop's state."""

@@ -123,7 +123,7 @@ class PenaltyFunction:
     limits: Array
     penalties: Array
 
-    def __call__(self, x: Array) -> "Penalized | None":
+    def __call__(self, x: Array, _ceiling: float = np.inf) -> "Penalized | None":
         if (cost := self.cost(x)) is None:
             return None
         smooth = [own for surrogate in self.surrogates if (own := surrogate(x))]

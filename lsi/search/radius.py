@@ -53,7 +53,7 @@ def by_spectral_radius(cost: Cost, x: Array, interrupted: Callable[[], bool]) ->
 def _round(cost: Cost, x: Array, excess: float, interrupted: Callable[[], bool]) -> Array:
     shape, stable = cost.metric_at(x, _ROOM * excess), []
 
-    def moduli(x: Array) -> Moduli | None:
+    def moduli(x: Array, _ceiling: float = np.inf) -> Moduli | None:
         if (found := _largest_moduli(cost, x)) is None:
             return None
         stable.extend([x] * bool(found[0].max() < 0))

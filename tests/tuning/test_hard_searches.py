@@ -96,7 +96,7 @@ def work(monkeypatch):
 
         return call
 
-    monkeypatch.setattr(Cost, "__call__", counted(lambda _, x: len(x), evaluate))
+    monkeypatch.setattr(Cost, "__call__", counted(lambda _, x, *ceiling: len(x), evaluate))
     monkeypatch.setattr(
         "lsi.analysis.plant.centralized.solve_riccati", counted(lambda *_: 20, solve)
     )

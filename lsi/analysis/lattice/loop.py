@@ -25,7 +25,7 @@ from lsi.solvers.systems.lyapunov import solve_lyapunov
 _ENTRIES_AT_ONCE = 250_000  # in a stack of matrices, whose poles then keep Ctrl-C waiting briefly
 _SMALL = 8  # states; with fewer, what is computed from the matrices outweighs them
 _FAR_TAPS = {1: 128, 2: 20}  # hops of an algebraic loop that is not local, by dimension
-_LARGEST_BATCHED = 16  # beyond this order, the arithmetic outweighs the cost of a call per theta
+_LARGEST_BATCHED = 48  # beyond this order, the arithmetic outweighs the cost of a call per theta
 _LARGE = 400  # from this order on, square roots take several times as long
 _HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no square root
 

@@ -12,7 +12,8 @@ import numpy as np
 from lsi.base.arguments import Array
 from lsi.links.wiring import Slots
 from lsi.solvers.linear.matrices import adjoint
-from lsi.solvers.systems.mean_square import MultiplicativeNoise, Powers
+from lsi.solvers.systems.lyapunov import Powers
+from lsi.solvers.systems.mean_square import MultiplicativeNoise
 
 
 class Lifted(NamedTuple):

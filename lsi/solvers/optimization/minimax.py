@@ -37,9 +37,12 @@ class Iterate(Protocol):
 
 P = TypeVar("P", bound=Iterate)
 
+Function = Callable[[Array, float], P | None]
+"""From x and a ceiling. None outside its domain; above the ceiling it may save work by None too."""
+
 
 def descend(
-    function: Callable[[Array], P | None],
+    function: Function[P],
     point: P,
     steps: int,
     tolerance: float,
@@ -47,7 +50,7 @@ def descend(
     *,
     is_costly: bool = False,
 ) -> P:
-    """A point that is no worse than `point`. `function` returns None outside its domain.
+    """A point that is no worse than `point`.
 
     It ends after `steps`, or once the largest value falls by less than `tolerance` in 15 steps.
     If the function `is_costly`, each line search starts near where the last one ended.
@@ -140,13 +143,14 @@ def _multipliers(values: Array, gram: Array) -> Array:
 
 
 def _line_search(
-    function: Callable[[Array], P | None], point: P, direction: Array, slope: float, shares: Array
+    function: Function[P], point: P, direction: Array, slope: float, shares: Array
 ) -> P | None:
     """A point along `direction` that meets the weak Wolfe conditions, or at least is lower."""
     low, high, length, best = 0.0, np.inf, 1.0, None
     for _ in range(_TRIALS):
-        trial = function(point.x + length * direction)
-        if trial is None or trial.values.max() > point.values.max() + _SUFFICIENT * length * slope:
+        ceiling = point.values.max() + _SUFFICIENT * length * slope
+        trial = function(point.x + length * direction, ceiling)
+        if trial is None or trial.values.max() > ceiling:
             if best is not None:
                 break
             high = length

@@ -4,8 +4,11 @@ See Smith, SIAM J. Appl. Math. 16, 1968. SciPy and slycot solve one per call, wh
 costs twenty times the arithmetic.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 import scipy
 
@@ -37,7 +40,7 @@ def solve_lyapunov(A: Array, W: Array, envelope: Array | None = None) -> Array |
             np.maximum(envelope, moduli.max(axis=0), out=envelope)
         added = A @ P @ adjoint(A)
         P, done = P + added, sizes < _DECAYED
-        if 4 * np.count_nonzero(done) >= len(done):  # dropping fewer would not repay the copying
+        if _repays_copying(done):
             done &= (_variances(added) <= _SETTLED * _variances(P)).all(axis=1)
             solution[rows[done]] = P[done]
             if done.all():
@@ -47,17 +50,61 @@ def solve_lyapunov(A: Array, W: Array, envelope: Array | None = None) -> Array |
     return None
 
 
-def both_gramians(A: Array, W: Array, Q: Array) -> tuple[Array, Array] | None:
-    """The solutions for (A, W) and for (A*, Q). They serve a search; large ones are rough."""
+@attrs.frozen(eq=False)
+class Powers:
+    """``A, A^2, A^4, ...`` of a stack of stable matrices, for several Lyapunov equations.
+
+    Each stage holds the rows of the stack that have not decayed, their powers, and the adjoints.
+    """
+
+    stages: list[tuple[Array | slice, Array, Array]]
+
+    @classmethod
+    def of(cls, A: Array) -> "Powers | None":
+        """None if any is not stable."""
+        stages, every, A = [], np.arange(len(A)), np.ascontiguousarray(A, np.result_type(A, float))
+        rows: Array | slice = np.s_[:]
+        for _ in range(DOUBLINGS):
+            sizes = np.abs(A.view(float)).reshape(len(A), -1).max(axis=1)  # quicker than moduli
+            if not sizes.max() < OVERFLOW:
+                return None
+            stages.append((rows, A, np.ascontiguousarray(adjoint(A))))
+            if (done := sizes < _DECAYED).all():
+                return cls(stages)
+            if _repays_copying(done):
+                A, rows = A[~done], every[rows][~done]
+            A = A @ A
+        return None
+
+    @property
+    def adjoint(self) -> "Powers":
+        return Powers([(rows, back, A) for rows, A, back in self.stages])
+
+    def gramian(self, W: Array) -> Array:
+        """The solution of ``P = A P A* + W``."""
+        (_, A, back), *later = self.stages
+        P = W + A @ W @ back
+        for rows, A, back in later:
+            P[rows] += A @ P[rows] @ back
+        return P
+
+
+def _repays_copying(done: Array) -> bool:
+    return bool(4 * np.count_nonzero(done) >= len(done))
+
+
+def both_gramians(A: Array, W: Array, Q: Array) -> tuple[Array, Callable[[], Array]] | None:
+    """The solution for (A, W), and on demand that for (A*, Q). Large ones are rough."""
     if A.shape[1] < _LARGE:
-        both = solve_lyapunov(np.concatenate([A, adjoint(A)]), np.concatenate([W, Q]))
-        return None if both is None else (both[: len(A)], both[len(A) :])
+        if (powers := Powers.of(A)) is None:
+            return None
+        return powers.gramian(W), partial(powers.adjoint.gramian, Q)
     pairs = []
     for own in zip(A, W, Q, strict=True):
         if (pair := _with_shared_powers(*own)) is None:
             return None
         pairs.append(pair)
-    return np.array([P for P, _ in pairs]), np.array([X for _, X in pairs])
+    return np.array([P for P, _ in pairs]), partial(np.array, [X for _, X in pairs])
 
 
 def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | None:
@@ -91,25 +138,3 @@ def _single(M: Array) -> Array:
 
 def _variances(P: Array) -> Array:
     return np.abs(P.diagonal(axis1=1, axis2=2))
-
-
-def stability_barrier(A: Array) -> tuple[Array, Array] | None:
-    """``-log det(I - A kron conj(A))`` and its gradient for a stack, or None if any A is unstable.
-
-    It grows without bound as a pole nears the unit circle. Unlike the spectral radius it is smooth
-    where poles meet, and unlike a Gramian it needs no units.
-    """
-    if not len(A):
-        return np.zeros(0), A
-    if not np.abs(A).max() < OVERFLOW:
-        return None
-    poles = np.linalg.eigvals(A)
-    if np.abs(poles).max() >= 1:
-        return None
-    values = -np.log(np.abs(1 - poles[:, :, None] * poles.conj()[:, None])).sum(axis=(1, 2))
-    poles = poles[..., None, None]
-    try:
-        resolvents = np.linalg.inv(np.eye(A.shape[1]) - poles * adjoint(A)[:, None])
-    except np.linalg.LinAlgError:  # a pole is within rounding of the circle
-        return None
-    return values, 2 * (poles * resolvents).sum(axis=1)

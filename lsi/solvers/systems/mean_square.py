@@ -16,42 +16,10 @@ import scipy
 from lsi.base.arguments import Array
 from lsi.solvers.linear.matrices import adjoint
 from lsi.solvers.linear.scaling import nonzero
-from lsi.solvers.systems.gramian import DOUBLINGS, OVERFLOW
+from lsi.solvers.systems.lyapunov import Powers
 
-_DECAYED = 1e-3  # of the last power; the terms that are left out have its fourth power
 _KRYLOV, _RESTARTS = 60, 3  # L has few large eigenvalues, so ten products mostly do
 _DEFINITE = 1e-6  # an eigenvalue, beside the diagonal, that the residual cannot explain
-
-
-@attrs.frozen(eq=False)
-class Powers:
-    """``A, A^2, A^4, ...`` of a stack of stable matrices, for many Lyapunov equations."""
-
-    squares: list[Array]
-    adjoints: list[Array]
-
-    @classmethod
-    def of(cls, A: Array) -> "Powers | None":
-        """None if any is not stable."""
-        squares = []
-        for _ in range(DOUBLINGS):
-            if not (size := np.abs(A).max()) < OVERFLOW:
-                return None
-            squares.append(A)
-            if size < _DECAYED:
-                return cls(squares, [np.ascontiguousarray(adjoint(M)) for M in squares])
-            A = A @ A
-        return None
-
-    @property
-    def adjoint(self) -> "Powers":
-        return Powers(self.adjoints, self.squares)
-
-    def gramian(self, W: Array) -> Array:
-        """The solution of ``P = A P A* + W``."""
-        for A, back in zip(self.squares, self.adjoints, strict=True):
-            W = W + A @ W @ back
-        return W
 
 
 @attrs.frozen(eq=False)
