@@ -1,11 +1,12 @@
 """A primal-dual interior-point method for cone programs with few unknowns and many dense rows.
 
 Clarabel factors such rows as sparse ones: at 150 unknowns and 1,000 cones it takes tens of times as
-long. Here each step solves the dense normal equations, in the scaling of Nesterov and Todd (Math.
-Oper. Res. 22, 1997), with Mehrotra's correction. The program must be feasible and bounded.
+long. Here each step solves the dense normal equations, in the scaling of Nesterov and Todd, with
+Mehrotra's correction. The program must be feasible and bounded.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import attrs
@@ -14,6 +15,7 @@ import scipy
 
 from lsi.base.arguments import Array
 from lsi.errors import NumericalError
+from lsi.solvers.optimization.cones import Cones, Inside, Scaling
 
 _GAP, _USABLE_GAP = 1e-7, 1e-4  # of the objective and of the residuals, which are near 1
 _MOST_STEPS = 60
@@ -28,7 +30,7 @@ class Rows(NamedTuple):
     offset: Array
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class ConeProgram:
     """Minimize ``cost @ y`` subject to ``linear(y) >= sums @ |moduli(y)|``, and to the `cones`.
 
@@ -42,85 +44,68 @@ class ConeProgram:
     moduli: Rows
     cones: Sequence[Rows]
 
-    def apply(self, y: Array, bounds: Array) -> list[Array]:
-        """The linear part of all cones, given `bounds` on the moduli. A ray is a cone too."""
-        rays = (self.linear.matrix @ y - self.sums @ bounds)[:, None]
-        pairs = np.column_stack([bounds, self.moduli.matrix @ y])
-        return [rays, pairs, *(np.tensordot(cone.matrix, y, 1) for cone in self.cones)]
+    @property
+    def rays(self) -> int:
+        """Their number: the `linear` rows, and a bound on each modulus, plus and minus its row."""
+        return len(self.linear.offset) + 2 * len(self.moduli.offset)
 
-    def adjoint(self, z: Sequence[Array]) -> tuple[Array, Array]:
-        on_y = z[0][:, 0] @ self.linear.matrix + z[1][:, 1] @ self.moduli.matrix
-        on_y += sum(
-            np.tensordot(own, cone.matrix) for own, cone in zip(z[2:], self.cones, strict=True)
-        )
-        return on_y, z[1][:, 0] - z[0][:, 0] @ self.sums
+    @cached_property
+    def _cone_rows(self) -> Array:
+        rows = [cone.matrix.reshape(-1, len(self.cost)) for cone in self.cones]
+        return np.vstack([self.linear.matrix[:0], *rows])
 
     @property
-    def offsets(self) -> list[Array]:
-        pairs = np.outer(self.moduli.offset, [0, 1])
-        return [self.linear.offset[:, None], pairs, *(cone.offset for cone in self.cones)]
+    def offsets(self) -> Array:
+        rest = (cone.offset.ravel() for cone in self.cones)
+        return np.concatenate([self.linear.offset, self.moduli.offset, -self.moduli.offset, *rest])
 
+    def apply(self, y: Array, bounds: Array) -> Array:
+        """The linear part of all rays and cones, given `bounds` on the moduli."""
+        linear, inner = self.linear.matrix @ y - self.sums @ bounds, self.moduli.matrix @ y
+        return np.concatenate([linear, bounds + inner, bounds - inner, self._cone_rows @ y])
 
-@attrs.frozen(eq=False)
-class _Scaling:
-    """W, with ``W z = W^-1 s``, for a batch of cones."""
+    def split(self, v: Array) -> tuple[Array, Array, Array, Array]:
+        """Into the four parts of `apply`."""
+        first, count = self.sums.shape
+        middle, last = first + count, first + 2 * count
+        return v[:first], v[first:middle], v[middle:last], v[last:]
 
-    size: Array
-    point: Array
-
-    @classmethod
-    def of(cls, s: Array, z: Array) -> "_Scaling":
-        s_size, z_size = np.sqrt(_det(s))[:, None], np.sqrt(_det(z))[:, None]
-        s, z = s / s_size, z / z_size
-        mirrored = np.hstack([z[:, :1], -z[:, 1:]])
-        return cls(np.sqrt(s_size / z_size), (s + mirrored) / np.sqrt(2 + 2 * _dot(s, z))[:, None])
-
-    def times(self, v: Array, power: int = 1) -> Array:
-        """``W^power v`` for a power of 1 or -1; v may have a further axis."""
-        columns = v if v.ndim == 3 else v[..., None]
-        first = np.eye(1, v.shape[1])[0]
-        axis, scale = self.point * np.where(first, 1, power) + first, self.size[..., None] ** power
-        along = (axis / axis[:, :1])[:, None]
-        if v.shape[1] < columns.shape[2] / 4:  # small cones are quicker as matrices
-            return scale * (axis[..., None] * along + np.diag(1 - 2 * first)) @ columns
-        moved = axis[..., None] * (along @ columns) + (1 - 2 * first)[:, None] * columns
-        return (scale * moved).reshape(v.shape)
+    def adjoint(self, z: Array) -> tuple[Array, Array]:
+        linear, plus, minus, rest = self.split(z)
+        on_y = linear @ self.linear.matrix + (plus - minus) @ self.moduli.matrix
+        return on_y + rest @ self._cone_rows, plus + minus - linear @ self.sums
 
 
 def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
     """A minimizer, and a lower bound on the minimum from the dual, unless the steps ran out."""
-    h = program.offsets
-    y, bounds = np.zeros(len(program.cost)), np.abs(program.moduli.offset)
-    degree = sum(map(len, h))
-    s = [np.hstack([np.linalg.norm(own, axis=1, keepdims=True) + 1, own[:, 1:]]) for own in h]
-    z = [np.eye(1, own.shape[1]).repeat(len(own), 0) / max(len(own), 1) for own in h]
+    cones = Cones.of([(program.rays, 1), *(cone.offset.shape for cone in program.cones)])
+    h, y, bounds = program.offsets, np.zeros(len(program.cost)), np.abs(program.moduli.offset)
+    s, z = _start(program, cones)
     best = np.inf, y, -np.inf
     for _ in range(_MOST_STEPS):
-        primal = [Gy + b - own for Gy, b, own in zip(program.apply(y, bounds), h, s, strict=True)]
-        on_y, on_bounds = program.adjoint(z)
-        dual, gap = (program.cost - on_y, -on_bounds), _inner(s, z)
-        doubt = float(np.abs(dual[0]) @ (1 + np.abs(y)) + np.abs(dual[1]) @ np.abs(bounds))
-        error = max(gap, doubt, *(np.abs(own).max(initial=0.0) for own in primal))
-        best = min(best, (error, y, -_inner(h, z) - doubt), key=lambda found: found[0])
-        if error <= _GAP or min(_det(own).min(initial=1.0) for own in [*s, *z]) <= 0:
+        primal, (on_y, on_bounds) = program.apply(y, bounds) + h - s, program.adjoint(z)
+        dual, gap = (program.cost - on_y, -on_bounds), s @ z
+        doubt = np.abs(dual[0]) @ (1 + np.abs(y)) + np.abs(dual[1]) @ np.abs(bounds)
+        if (error := float(np.max([gap, doubt, np.abs(primal).max()]))) < best[0]:
+            best = error, y, float(-h @ z - doubt)
+        if error <= _GAP or not ((at_s := Inside.of(cones, s)) and (at_z := Inside.of(cones, z))):
             break
-        W = list(map(_Scaling.of, s, z))
-        point = [w.times(own) for w, own in zip(W, z, strict=True)]
+        W, inverse = Scaling.pair(at_s, at_z)
+        if not (point := Inside.of(cones, scaled := W(z))):
+            break
         try:
-            step = _stepper(program, W, primal, dual)
+            step = partial(
+                _step, program, inverse, _solver(program, inverse), inverse(primal), dual
+            )
         except np.linalg.LinAlgError:
             break
-        *_, ds, dz = step([-own for own in point])
-        centring = (1 - min(1, _room(point, ds), _room(point, dz))) ** 3 * gap / degree
-        targets = [
-            _quotient(centring * np.eye(1, own.shape[1]) - _product(a, b), own) - own
-            for own, a, b in zip(point, ds, dz, strict=True)
-        ]
-        dy, dbounds, ds, dz = step(targets)
-        length = min(1, _TO_THE_BOUNDARY * min(_room(point, ds), _room(point, dz)))
+        *_, ds, dz = step(-scaled, passes=1)
+        centring = (1 - min(1, point.room(ds), point.room(dz))) ** 3 * gap / len(cones)
+        target = point.dividing(centring * cones.unit - cones.product(ds, dz)) - scaled
+        dy, dbounds, ds, dz = step(target, passes=2)
+        length = min(1, _TO_THE_BOUNDARY * min(point.room(ds), point.room(dz)))
         y, bounds = y + length * dy, bounds + length * dbounds
-        s = [own + length * w.times(d) for own, w, d in zip(s, W, ds, strict=True)]
-        z = [own + length * w.times(d, -1) for own, w, d in zip(z, W, dz, strict=True)]
+        s, z = s + length * W(ds), z + length * inverse(dz)
     else:  # out of steps; the dual's doubt counts only near the solution
         best = *best[:2], -np.inf
     if not best[0] <= _USABLE_GAP:
@@ -128,84 +113,60 @@ def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
     return best[1], best[2]
 
 
-_Direction = tuple[Array, Array, list[Array], list[Array]]
+def _start(program: ConeProgram, cones: Cones) -> tuple[Array, Array]:
+    """s near the offsets, and a z in which each batch of cones weighs one."""
+    s, (first, count) = program.offsets, program.sums.shape
+    s[cones.heads] = np.sqrt(cones.sums(s * s)) + 1
+    s[first : program.rays] += program.offsets[first : program.rays]
+    counts = np.array([first, 2 * count, *(len(cone.offset) for cone in program.cones)])
+    return s, cones.unit / counts.repeat(counts)[cones.owners]
 
 
-def _stepper(
-    program: ConeProgram, W: list[_Scaling], primal: list[Array], dual: tuple[Array, Array]
-) -> Callable[[list[Array]], _Direction]:
-    """Newton's step in y, the bounds, ``W^-1 s`` and ``W z``, given the sum of the last two."""
-    M, sums, size = program.moduli.matrix, program.sums, len(program.cost)
-    # Each bound enters one pair and one sum, so it is eliminated by hand.
-    u, v = (W[1].times(np.tile(unit, (len(M), 1)), -1) for unit in np.eye(2))
-    own, shared = _dot(u, u), _dot(u, v) / _dot(u, u)
+_Solver = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def _solver(program: ConeProgram, inverse: Scaling) -> _Solver:
+    """Of the normal equations for y and the bounds, which are eliminated by hand."""
+    M, sums = program.moduli.matrix, program.sums
+    linear, plus, minus, _ = program.split(inverse.diagonal**2)
+    own = plus + minus
+    shared = (plus - minus) / own
     N = program.linear.matrix + (sums * shared) @ M
-    stiffness = 1 / (W[0].size[:, 0] ** 2 + sums**2 @ (1 / own))
-    factors = [
-        np.sqrt(stiffness)[:, None] * N,
-        M / (W[1].size ** 2 * np.sqrt(own)[:, None]),
-        *(
-            w.times(cone.matrix, -1).reshape(-1, size)
-            for w, cone in zip(W[2:], program.cones, strict=True)
-        ),
-    ]
-    normal = sum(F.T @ F for F in factors) + np.zeros((size, size))
+    stiffness = 1 / (1 / linear + sums**2 @ (1 / own))
+    factors = [np.sqrt(stiffness)[:, None] * N, np.sqrt(4 * plus * minus / own)[:, None] * M]
+    start = program.rays
+    for cone in program.cones:
+        factors.append(inverse.times(cone.matrix, start))
+        start += cone.offset.size
+    normal = sum(F.T @ F for F in factors) + np.zeros((M.shape[1],) * 2)
     root = np.linalg.cholesky(normal + np.diag(_RIDGE * (normal.diagonal() + 1)))
 
     def solve(on_y: Array, on_bounds: Array) -> tuple[Array, Array]:
         spent = sums @ (on_bounds / own)
         right = on_y - (shared * on_bounds) @ M + (stiffness * spent) @ N
-        dy = scipy.linalg.cho_solve((root, True), right, check_finite=False)
+        dy, _ = scipy.linalg.lapack.dpotrs(root.T, right)
         return dy, (on_bounds + (stiffness * (N @ dy - spent)) @ sums) / own - shared * (M @ dy)
 
-    def step(targets: list[Array]) -> _Direction:
-        dy, dbounds = np.zeros(size), np.zeros(len(M))
-        for refinement in range(3):
-            moved = zip(W, program.apply(dy, dbounds), primal, strict=True)
-            ds = [w.times(Gy + r, -1) for w, Gy, r in moved]
-            dz = [target - d for target, d in zip(targets, ds, strict=True)]
-            if refinement < 2:
-                on_y, on_bounds = program.adjoint(
-                    [w.times(d, -1) for w, d in zip(W, dz, strict=True)]
-                )
-                more = solve(on_y - dual[0], on_bounds - dual[1])
-                dy, dbounds = dy + more[0], dbounds + more[1]
-        return dy, dbounds, ds, dz
-
-    return step
+    return solve
 
 
-def _dot(u: Array, v: Array) -> Array:
-    return np.einsum("ij,ij->i", u, v)
+def _step(
+    program: ConeProgram,
+    inverse: Scaling,
+    solve: _Solver,
+    primal: Array,
+    dual: tuple[Array, Array],
+    target: Array,
+    passes: int,
+) -> tuple[Array, Array, Array, Array]:
+    """Newton's step in y, the bounds, ``W^-1 s`` and ``W z``, whose last two sum to `target`.
 
-
-def _inner(first: Sequence[Array], second: Sequence[Array]) -> float:
-    return float(sum(map(np.vdot, first, second)))
-
-
-def _det(v: Array) -> Array:
-    tail = np.linalg.norm(v[:, 1:], axis=1)
-    return (v[:, 0] - tail) * (v[:, 0] + tail)
-
-
-def _product(u: Array, v: Array) -> Array:
-    """Jordan's, of the cone."""
-    return np.column_stack([_dot(u, v), u[:, :1] * v[:, 1:] + v[:, :1] * u[:, 1:]])
-
-
-def _quotient(v: Array, u: Array) -> Array:
-    """The x with ``_product(u, x) = v``."""
-    head = (u[:, 0] * v[:, 0] - _dot(u[:, 1:], v[:, 1:])) / _det(u)
-    return np.column_stack([head, (v[:, 1:] - head[:, None] * u[:, 1:]) / u[:, :1]])
-
-
-def _room(points: Sequence[Array], directions: Sequence[Array]) -> float:
-    """The longest step that keeps every point within its cone."""
-    speed = 0.0
-    for v, d in zip(points, directions, strict=True):
-        size = np.sqrt(_det(v))[:, None]
-        v, d = v / size, d / size
-        head = v[:, 0] * d[:, 0] - _dot(v[:, 1:], d[:, 1:])
-        tail = d[:, 1:] - ((head + d[:, 0]) / (v[:, 0] + 1))[:, None] * v[:, 1:]
-        speed = (np.linalg.norm(tail, axis=1) - head).max(initial=speed)
-    return 1 / speed if speed else np.inf
+    `primal` is the scaled residual. Passes after the first are iterative refinement.
+    """
+    dy, dbounds, ds = np.zeros(len(dual[0])), np.zeros(len(dual[1])), primal
+    for _ in range(passes):
+        on_y, on_bounds = program.adjoint(inverse(target - ds))
+        more = solve(on_y - dual[0], on_bounds - dual[1])
+        dy, dbounds = dy + more[0], dbounds + more[1]
+        ds = inverse(program.apply(dy, dbounds)) + primal
+    return dy, dbounds, ds, target - ds
