@@ -24,3 +24,15 @@ def test_a_peak_is_found(function, top):
     (place,), (height,) = maximized(lambda x, _: function(x), np.zeros((1, len(top))), np.ones(1))
     assert (*place, height) == pytest.approx((*top, 3), abs=1e-4)
     assert height == pytest.approx(3, rel=1e-7)
+
+
+def test_a_search_ends_where_noise_hides_the_peak():
+    rng, calls = np.random.default_rng(0), []
+
+    def blurred(x, _):
+        calls.append(x)
+        return 2 + np.cos(x[:, 0] - 0.3) + 1e-5 * rng.uniform(-0.5, 0.5, len(x))
+
+    _, (height,) = maximized(blurred, np.zeros((1, 1)), np.ones(1), noise=2e-5)
+    assert height == pytest.approx(3, abs=1e-5)
+    assert len(calls) <= 6

@@ -19,6 +19,7 @@ _PEAKS = 3  # that are searched from; four times as many where the loop may be u
 _ROUNDS = 12  # of each search; rounding makes the radius of a multiple pole too rough for more
 _CALM = 10  # times its range over theta, a radius may stay below 1; those of designs hardly vary
 _SHARP = 0.1  # a distance from the unit circle below which a pole counts towards the sharpness
+_NUDGES = 1e-6 * np.arange(1, 6)[:, None]  # of theta; their second differences are only rounding
 _UNRESOLVED = 0.3  # a change of the sharpness between two points of the grid
 _LARGE = 48  # states, from which the poles at each theta take milliseconds
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
@@ -97,7 +98,9 @@ class Scan:
                 radii = np.abs(poles).max(axis=1)
                 is_calm = radii.max() + _CALM * np.ptp(radii) < 1 - STABILITY_MARGIN
                 if is_calm and np.ptp(_sharpness(poles)) <= _UNRESOLVED:
-                    peaks, heights = self._peaks(trial, radii, trial.maxima(radii, count), top=True)
+                    starts = trial.maxima(radii, count)
+                    noise = float(np.abs(np.diff(self.loop.radii(starts[0] + _NUDGES), 2)).max())
+                    peaks, heights = self._peaks(trial, radii, starts, top=True, noise=noise)
                     if heights.max() <= radii.max() + np.ptp(radii):
                         return Stability(float(heights.max()), peaks[heights.argmax()], none)
         radii = np.abs(self._poles).max(axis=1)
@@ -121,14 +124,16 @@ class Scan:
             offenders = peaks[heights >= 1 - STABILITY_MARGIN]
         return Stability(float(heights.max()), peaks[heights.argmax()], offenders)
 
-    def _peaks(self, grid: Grid, radii: Array, starts: Array, *, top: bool) -> tuple[Array, Array]:
+    def _peaks(
+        self, grid: Grid, radii: Array, starts: Array, *, top: bool, noise: float = 0.0
+    ) -> tuple[Array, Array]:
         """The local maxima of the radius near the `starts`: all, or precisely only the `top`."""
         landscape, widths = (
             grid.landscape(self.loop.radii, radii),
             np.full(len(starts), grid.spacing),
         )
         problems = np.zeros(len(starts), dtype=int) if top else None
-        return maximized(landscape, starts, widths, problems, _ROUNDS)
+        return maximized(landscape, starts, widths, problems, _ROUNDS, noise)
 
     def radii_at_drifts(self) -> Array:
         """At each drift's frequency, the spectral radius of the other poles."""

@@ -38,12 +38,14 @@ def maximized(
     widths: Array,
     problems: Array | None = None,
     rounds: int = _ROUNDS,
+    noise: float = 0.0,
 ) -> tuple[Array, Array]:
     """The local maxima near the `starts` (count, dimension), and their heights.
 
     `widths`, one for each start or for each start and axis, are the distances within which they
     lie. `problems` numbers the starts in ascending order; by default each is its own. A start is
-    dropped once it cannot reach the best one of its problem.
+    dropped once it cannot reach the best one of its problem, or once its values differ by no more
+    than their `noise`.
     """
     count, dimension = starts.shape
     problems = np.arange(count) if problems is None else problems
@@ -75,7 +77,7 @@ def maximized(
         spread, size = np.ptp(values, axis=1), np.abs(values).max(axis=1)
         is_beaten = (best == 0) & (spread <= _SMOOTH * size)
         is_beaten &= heights[going] + spread < tops[problems[going]]
-        is_done = is_finite & ((spread <= _RESOLVED * size) | is_beaten)
+        is_done = is_finite & ((spread <= _RESOLVED * size + noise) | is_beaten)
         is_done |= (widths[going] < narrowest[going]).all(axis=1) | (highest == np.inf)
         going = going[~is_done]
     return places, heights
