@@ -229,9 +229,8 @@ def _design(manifest: Manifest, reader: Reader) -> Design:
         _controller(manifest, reader),
     )
     if {"objective", "constraints"} & set(design.request):
-        design = with_value(
-            design, *(float(_typed(manifest, key, float, int)) for key in ("value", "lower_bound"))
-        )
+        value, bound = (_typed(manifest, key, float, int) for key in ("value", "lower_bound"))
+        design = with_value(design, value, bound)
     consistency.check_design(design)
     return design
 

@@ -38,10 +38,13 @@ from lsi.synthesis.plant_factors import PlantFactors
 from lsi.synthesis.recursions.elimination import UnsolvableError
 from lsi.synthesis.recursions.routes import confirmed_answer
 from lsi.synthesis.recursions.solution_set import SolutionSet
+from lsi.synthesis.recursions.windows import Plan
 from lsi.synthesis.request import DEFAULT_MEMORY, DEFAULT_TOLERANCE, SynthesisRequest
 from lsi.synthesis.size import require_traceable
 
 Maps = Mapping[str, SpatialTF]
+
+_Optimum = tuple[Design, SolutionSet, Plan | None]
 
 
 class Parameterization(ABC):
@@ -308,17 +311,16 @@ class Parameterization(ABC):
         with one_thread():
             return convex.solve(problem, *optimum, advance)
 
-    def _optimum(
-        self, problem: LiftedProblem, request: SynthesisRequest
-    ) -> tuple[Design, SolutionSet]:
+    def _optimum(self, problem: LiftedProblem, request: SynthesisRequest) -> _Optimum:
         """The design of least cost, and all others."""
 
-        def best(solutions: SolutionSet) -> tuple[tuple[Design, SolutionSet], float]:
-            design = self._design(request, *problem.optimum(solutions, request))
+        def best(solutions: SolutionSet) -> tuple[_Optimum, float]:
+            plan = problem.plan(solutions, request)
+            design = self._design(request, *problem.optimum(solutions, plan))
             # Rounding fills a direction that the cost cannot see, as between two exact sensors.
             if self._declaration.is_huge(design.responses) and not _has_a_controller(design):
                 raise NumericalError("the maps are huge, and no controller has their cost")
-            return (design, solutions), design.cost
+            return (design, solutions, plan), design.cost
 
         try:
             with one_thread(unless=problem.pencil.P.shape[1] > MANY_ROWS):

@@ -6,12 +6,15 @@ from typing import Any
 
 import attrs
 
+from lsi.algebra.offsets import Offset
 from lsi.algebra.transfer.operations import coefficient_count
 from lsi.algebra.transfer.spatial_tf import SpatialTF
+from lsi.analysis.report import Verification
 from lsi.base.summary import written
 from lsi.controllers.controller import Controller
 from lsi.controllers.result import Result
 from lsi.errors import NumericalError, TooLargeError
+from lsi.links.links import Links
 from lsi.plants.plant import LTSIPlant
 from lsi.synthesis.maps import Responses
 
@@ -43,6 +46,7 @@ class Design(Result):
     performance: SpatialTF
     _controller: Controller | Callable[[], Controller]
     _values: tuple[float, float] | None = None
+    _report: Verification | None = attrs.field(default=None, init=False)
 
     @property
     def value(self) -> float:
@@ -63,6 +67,14 @@ class Design(Result):
         """The controller that each site runs. It is realized and checked on first use."""
         source = self._controller
         return source if isinstance(source, Controller) else source()
+
+    def verify(
+        self, sites: Offset | None = None, *, boundary: Any = None, links: Links | None = None
+    ) -> Verification:
+        """Close the loop of `plant` and `controller`; a search for goals has done so already."""
+        if self._report and sites is None and boundary is None and links is None:
+            return self._report
+        return super().verify(sites, boundary=boundary, links=links)
 
     def _summary(self) -> dict[str, str]:
         value = f"{self.value:.6g}, lower bound {self.lower_bound:.6g}"
@@ -88,8 +100,11 @@ class Design(Result):
         return f"{self.parameterization} design for {written(self._request)}"
 
 
-def with_value(design: Design, value: float, lower_bound: float) -> Design:
-    """The design of a request with goals."""
-    return attrs.evolve(
-        design, controller=design.controller, values=(float(value), float(lower_bound))
-    )
+def with_value(
+    design: Design, value: float, lower_bound: float, report: Verification | None = None
+) -> Design:
+    """The design of a request with goals. `report`, if given, is that of its `verify`."""
+    values = float(value), float(lower_bound)
+    design = attrs.evolve(design, controller=design.controller, values=values)
+    object.__setattr__(design, "_report", report)  # no argument, so that a changed copy lacks it
+    return design

@@ -19,7 +19,7 @@ from lsi.synthesis.recursions.pencil import Pencil, copies_needed, first_order
 from lsi.synthesis.recursions.polynomial_matrix import PolynomialMatrix
 from lsi.synthesis.recursions.routes import confirmed_answer
 from lsi.synthesis.recursions.solution_set import SolutionSet
-from lsi.synthesis.recursions.windows import NEVER, Windows, windowed_optimum
+from lsi.synthesis.recursions.windows import NEVER, Plan, Windows, staged_optimum
 from lsi.synthesis.request import SynthesisRequest
 from lsi.synthesis.size import dense_share, most_dense, require_fits
 
@@ -72,7 +72,7 @@ class LiftedProblem:
     def of(
         cls, declaration: Declaration, request: SynthesisRequest, region: Region, group: list[Array]
     ) -> "LiftedProblem":
-        """Stack the taps within `region`. Horizon and speed are left to `optimum`.
+        """Stack the taps within `region`. Horizon and speed are left to `plan`.
 
         Only responses with the symmetries of `group` remain, as far as the region has them.
         """
@@ -129,12 +129,18 @@ class LiftedProblem:
                 starts = np.minimum(starts, request.horizon + 1)
         return Windows(starts, ends)
 
-    def optimum(self, solutions: SolutionSet, request: SynthesisRequest) -> tuple[Responses, float]:
-        """The best of them and its cost. Raises `UnsolvableError` if none keeps to the windows."""
+    def plan(self, solutions: SolutionSet, request: SynthesisRequest) -> Plan | None:
+        """If the request has windows. Raises `UnsolvableError` if no solution keeps to them."""
+        if not request.is_timed:
+            return None
+        return staged_optimum(solutions, self.pencil.P, self.windows(request))
+
+    def optimum(self, solutions: SolutionSet, plan: Plan | None) -> tuple[Responses, float]:
+        """The best of the solutions, and its cost."""
         P = self.pencil.P
-        if request.is_timed:
-            coefficients, modes, cost = windowed_optimum(solutions, P, self.windows(request))
-            return self.responses(coefficients, modes), cost
+        if plan:
+            coefficients, modes = plan.optimum(solutions)
+            return self.responses(coefficients, modes), modes.norm(P @ coefficients)
         A, _, C, D = solutions.system()
         loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
         outputs = C + D @ loop.F

@@ -60,12 +60,9 @@ class Entries:
         np.maximum.at(sizes, rows, np.abs(keys).max(axis=1))
         keys = np.round(keys / nonzero(sizes)[rows, None], _DIGITS) + 0.0
         used = keys.any(axis=1)
-        _, firsts, kinds = np.unique(
-            np.column_stack([labels[:, 0], keys])[used],
-            axis=0,
-            return_index=True,
-            return_inverse=True,
-        )
+        keys = np.ascontiguousarray(np.column_stack([labels[:, 0], keys])[used])
+        whole = keys.view(np.dtype((np.void, keys.shape[1] * keys.itemsize)))  # quicker to sort
+        _, firsts, kinds = np.unique(whole, return_index=True, return_inverse=True)
         distinct = np.flatnonzero(used)[firsts]
         sequences = attrs.evolve(own, heads=heads[:, distinct], C=C[distinct])
         if not C.any():  # it ends with the heads

@@ -52,7 +52,7 @@ class BasisGrowth:
             measures = specification.measures(Loop(Verified(report, exact)))
             errors = (measures - best.measures) / exchange.units
             if specification.are_met_by(measures) and abs(errors[0]) <= _PROMISE:
-                return with_value(design, measures[0], min(bound, measures[0]))
+                return with_value(design, measures[0], min(bound, measures[0]), report)
             exchange.room = 2 * max(exchange.room, errors.max())
         raise NumericalError(
             f"the design for these goals has the measures {measures} in its verified loop, but "

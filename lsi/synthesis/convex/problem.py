@@ -25,6 +25,7 @@ from lsi.synthesis.lifting import trace
 from lsi.synthesis.maps import Responses
 from lsi.synthesis.recursions.generators import Generators
 from lsi.synthesis.recursions.solution_set import SolutionSet
+from lsi.synthesis.recursions.windows import Plan
 from lsi.synthesis.request import SynthesisRequest
 from lsi.synthesis.size import require_program_fits
 
@@ -52,14 +53,13 @@ class ConvexProblem:
         problem: LiftedProblem,
         optimum: Design,
         solutions: SolutionSet,
+        plan: Plan | None,
         advance: Callable[[str], None],
     ) -> Design:
         """The best design among the `solutions`, of which `optimum` has the least cost."""
         request, specification, P = self.request, self.request.specification, problem.pencil.P
         require_program_fits(request, solutions.inputs * (request.horizon or FIRST_FILTERS))
-        generators = Generators.of(
-            solutions, P, problem.windows(request) if request.is_timed else None
-        )
+        generators = Generators.of(solutions, P, plan)
         model = AffineLoop(
             Basis(generators, FIRST_FILTERS), problem.layout, self._trace, names_of(self.plant)
         )

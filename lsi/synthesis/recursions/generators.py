@@ -8,7 +8,7 @@ from lsi.solvers.linear.matrices import compressed, trajectory
 from lsi.solvers.riccati.regulator import regulate
 from lsi.solvers.systems.gramian import gramian_factor
 from lsi.synthesis.recursions.solution_set import SolutionSet
-from lsi.synthesis.recursions.windows import Windows, staged_optimum
+from lsi.synthesis.recursions.windows import Plan
 
 _UNSEEN = 1e-3  # how much a solution counts by its own size, so that one that costs nothing has one
 
@@ -28,9 +28,9 @@ class Generators:
     lasting: int
 
     @classmethod
-    def of(cls, solutions: SolutionSet, P: Array, windows: Windows | None) -> "Generators":
-        """For the cost ``|P v|``."""
-        found = _unlimited(solutions, P) if windows is None else _windowed(solutions, P, windows)
+    def of(cls, solutions: SolutionSet, P: Array, plan: Plan | None) -> "Generators":
+        """For the cost ``|P v|``, and if there are windows, the `plan` for them."""
+        found = _unlimited(solutions, P) if plan is None else _windowed(solutions, plan)
         return found._orthonormal(P, np.diag(1 / solutions.units))
 
     def samples(self, steps: int) -> Array:
@@ -65,12 +65,9 @@ def _unlimited(solutions: SolutionSet, P: Array) -> Generators:
     return Generators(heads.T[..., None], finals[:-1].T, loop.A[:-1, :-1], C[:, :-1], B.shape[1])
 
 
-def _windowed(solutions: SolutionSet, P: Array, windows: Windows) -> Generators:
-    plan = staged_optimum(solutions, P, windows)
+def _windowed(solutions: SolutionSet, plan: Plan) -> Generators:
     counts = [1, *(freedom.shape[1] for freedom in plan.freedoms)]
-    heads, states = plan.run(
-        solutions, windows, np.split(np.eye(sum(counts)), np.cumsum(counts))[1:-1]
-    )
+    heads, states = plan.run(solutions, np.split(np.eye(sum(counts)), np.cumsum(counts))[1:-1])
     # One more step makes room for the first value of the lasting generators.
     lasting = plan.B.shape[1]
     heads = np.pad(heads, ((0, lasting), (0, 0), (0, 1)))

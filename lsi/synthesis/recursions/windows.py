@@ -111,6 +111,7 @@ class Plan:
     optimum has none.
     """
 
+    windows: Windows
     gains: list[Array]
     freedoms: list[Array]
     kept: Array
@@ -120,7 +121,7 @@ class Plan:
     D: Array
 
     def run(
-        self, solutions: SolutionSet, windows: Windows, choices: Sequence[Array] | None = None
+        self, solutions: SolutionSet, choices: Sequence[Array] | None = None
     ) -> tuple[Array, Array]:
         """v (run, entry, time) and the final states (state, run). Only the first has the impulse.
 
@@ -135,9 +136,14 @@ class Plan:
                 0 if choices is None else freedom @ choices[time]
             )
             point = np.vstack([u, x, impulse * (time == 0)])
-            heads[..., time] = (outputs @ point).T * (solutions.units * ~windows.silent(time))
+            heads[..., time] = (outputs @ point).T * (solutions.units * ~self.windows.silent(time))
             x = dynamics @ point
         return heads, x[self.kept]
+
+    def optimum(self, solutions: SolutionSet) -> tuple[Array, Modes]:
+        """The coefficients of v, and its modes."""
+        (head,), states = self.run(solutions)
+        return np.hstack([head, self.C]), Modes(self.A, states[:, 0])
 
 
 def staged_optimum(solutions: SolutionSet, P: Array, windows: Windows) -> Plan:
@@ -160,17 +166,7 @@ def staged_optimum(solutions: SolutionSet, P: Array, windows: Windows) -> Plan:
             stages = _optimized(stages, dynamics, compressed(objective), S, m)
     later = (solutions.units * (windows.ends == NEVER))[:, None] * outputs
     gains = [stage.gain for stage in stages]
-    return Plan(gains, freedoms, kept, tail.A, B, later @ lasting, later @ on_inputs)
-
-
-def windowed_optimum(
-    solutions: SolutionSet, P: Array, windows: Windows
-) -> tuple[Array, Modes, float]:
-    """Minimize the norm of ``P v``. Returns the coefficients of v, its modes, and that norm."""
-    plan = staged_optimum(solutions, P, windows)
-    (head,), states = plan.run(solutions, windows)
-    coefficients, modes = np.hstack([head, plan.C]), Modes(plan.A, states[:, 0])
-    return coefficients, modes, modes.norm(P @ coefficients)
+    return Plan(windows, gains, freedoms, kept, tail.A, B, later @ lasting, later @ on_inputs)
 
 
 def _optimized(

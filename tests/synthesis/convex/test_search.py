@@ -46,6 +46,14 @@ def test_the_basis_grows_without_a_horizon():
     assert "value:      3.449" in repr(pickle.loads(pickle.dumps(design)))
 
 
+def test_the_report_of_the_search_answers_only_its_own_question():
+    design = SL.synthesize(extent=2, horizon=8, objective=L1())
+    assert design.verify() is design.verify()
+    assert design.verify().l1_norm == pytest.approx(gains.l1(WAVE, design.controller), 1e-5)
+    assert design.verify(5).h2_norm == pytest.approx(ring.cost(WAVE, design.controller, 5))
+    assert design.verify(links=lsi.Links(loss=1e-3)).h2_norm > design.verify().h2_norm
+
+
 @settings(max_examples=3)
 @given(waves)
 def test_a_slack_constraint_returns_the_h2_optimum(wave):
