@@ -90,9 +90,9 @@ def test_within_its_limits_it_is_the_linear_law():
 
 
 def test_a_rate_is_per_unit_of_time():
-    run = lsi.simulate(
-        plant := ROD.replace(dt=0.1), lsi.with_limits(plant, PI, rate_limits=2), 3, 4, reference=50
-    )
+    law = lsi.with_limits(plant := ROD.replace(dt=0.1), PI, rate_limits=2)
+    run = lsi.simulate(plant, law, 3, 4, reference=50)
+    assert law.step_limits.tolist() == [[-0.2], [0.2]]
     assert run.u[:, 0, 0] == pytest.approx([0.2, 0.4, 0.6, 0.8])
 
 

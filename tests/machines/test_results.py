@@ -127,3 +127,13 @@ def test_noise_is_averaged_and_a_missing_tap_is_reported():
     assert fitted.matrices()[1].item() == pytest.approx(np.diag(matrix, -1).mean())
     with pytest.raises(ValueError, match="each of the 7 sites"):
         lsi.SpatialTF.from_matrix(matrix, sites=7, extent=1)
+
+
+def test_a_report_says_what_differs():
+    rod, laws = lsi.plants.HeatRod(), [lsi.Controller(D=gain) for gain in (-0.3, -0.5, -0.3)]
+    alike = lsi.Machine(rod, sites=3)
+    mixed = lsi.Machine([rod, lsi.plants.HeatRod(loss=0.05), rod])
+    assert "3 sites, whose laws differ" in repr(
+        lsi.verify(alike, lsi.MachineController(alike, laws))
+    )
+    assert "3 sites that differ" in repr(lsi.verify(mixed, laws[0]))

@@ -62,7 +62,9 @@ class FiniteNorms:
     @property
     def on_lattice(self) -> ClosedLoop:
         if not self.loop.is_uniform:
-            raise ValueError("sites that differ have no spatial frequency; verify one of them")
+            raise ValueError(
+                "sites or laws that differ have no spatial frequency; verify one of them"
+            )
         return self.loop.on_lattice
 
     @property
@@ -71,7 +73,9 @@ class FiniteNorms:
 
     @property
     def place(self) -> str:
-        return f"{self.loop.sites}{' that differ' * (not self.loop.is_uniform)}"
+        if not self.loop.plant.plants.is_uniform:
+            return f"{self.loop.sites} that differ"
+        return f"{self.loop.sites}{', whose laws differ' * (not self.loop.is_uniform)}"
 
     @property
     def is_quick(self) -> bool:
