@@ -138,7 +138,11 @@ def _multipliers(values: Array, gram: Array) -> Array:
     # A function that lies further below the largest than a step can move it has no share.
     gaps = np.maximum((values - values.max()) / size, -2)
     matrix = np.vstack([roots[:, None] * vectors.T, np.full(count, _STIFFNESS)])
-    shares, _ = scipy.optimize.nnls(matrix, np.append(vectors.T @ gaps / roots, _STIFFNESS))
+    target = np.append(vectors.T @ gaps / roots, _STIFFNESS)
+    try:
+        shares, _ = scipy.optimize.nnls(matrix, target)
+    except (RuntimeError, np.linalg.LinAlgError):  # before SciPy 1.15 it squares the condition
+        shares = scipy.optimize.lsq_linear(matrix, target, (0, np.inf), method="bvls").x
     return shares / shares.sum()
 
 
