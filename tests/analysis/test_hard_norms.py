@@ -84,6 +84,14 @@ def test_a_slow_pole(A, B, C, right):
     assert report_on(A, B, C).l1_norm == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.parametrize("sites", [{}, {"sites": 3}, {"sites": 20, "boundary": "fixed"}])
+def test_a_realization_whose_powers_swell(sites):
+    """One less five lags in companion form, whose coefficients are exact."""
+    A = scipy.linalg.companion(np.poly([15 / 16] * 5))
+    B = lsi.SpatialTF(np.eye(5, 1) / 16**5) * (0.5 + 0.5 * shift(1))
+    assert report_on(A, B, -np.eye(1, 5, 4), 1, **sites).l1_norm == pytest.approx(2, rel=1e-6)
+
+
 def test_a_long_string_has_the_rows_of_a_short_one(chain_design):
     loop = strings.closed_loop([chain_design.plant] * 40, chain_design.controller, "fixed")
     report = chain_design.verify(20_000, boundary="fixed")

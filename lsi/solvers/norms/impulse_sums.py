@@ -67,8 +67,9 @@ class RingResponse:
         """At the next span."""
         power, gramian = self.power, self.gramian
         if self._loses_digits():  # only triangular powers then keep them
-            T, B, C, *_ = attrs.astuple(Systems.of(self.A, self.B, self.C, self.C[..., :0]), False)
-            return self.of(T + np.eye(T.shape[1]), B, C, self.shape, 2 * self.time, self.sparse)
+            own = Systems.of(self.A, self.B, self.C, self.C[..., :0])
+            A = own.T + np.eye(own.T.shape[1])
+            return self.of(A, own.B, own.C, self.shape, 2 * self.time, self.sparse)
         gramian = gramian + power @ gramian @ adjoint(power)
         return attrs.evolve(self, time=2 * self.time, power=power @ power, gramian=gramian)
 
