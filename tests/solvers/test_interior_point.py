@@ -23,3 +23,13 @@ def test_it_agrees_with_clarabel(rng):
     )
     assert [cost @ y.value, lower_bound] == pytest.approx([least, least], abs=1e-5)
     assert max(np.max(bound.violation()) for bound in bounds) < 1e-5
+
+
+def test_rounding_that_outlasts_the_gap_leaves_a_bound(monkeypatch):
+    """The constant that is nearest to some numbers, in the sum of the moduli, is their median."""
+    monkeypatch.setattr("lsi.solvers.optimization.interior_point._GAP", 0.0)
+    monkeypatch.setattr("lsi.solvers.optimization.interior_point._MOST_STEPS", 20)
+    numbers = np.arange(7.0) ** 2 / 36
+    linear, moduli = Rows(np.eye(1, 2, 1), np.zeros(1)), Rows(np.tile([1.0, 0], (7, 1)), -numbers)
+    y, bound = solve_cone_program(ConeProgram(np.eye(2)[1], linear, np.ones((1, 7)), moduli, []))
+    assert [y[0], bound] == pytest.approx([0.25, np.abs(numbers - 0.25).sum()])

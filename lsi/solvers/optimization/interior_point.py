@@ -18,7 +18,8 @@ from lsi.errors import NumericalError
 from lsi.solvers.optimization.cones import Cones, Inside, Scaling
 
 _GAP, _USABLE_GAP = 1e-7, 1e-4  # of the objective and of the residuals, which are near 1
-_MOST_STEPS = 60
+_SPENT = 1e-3 * _GAP  # a gap at which only rounding keeps the residuals up
+_MOST_STEPS = 200  # ten thousand moduli can take over 60
 _TO_THE_BOUNDARY = 0.99  # of the longest step that stays within the cones
 _RIDGE = 1e-13  # of the normal matrix's diagonal, for directions that no row sees
 
@@ -79,8 +80,8 @@ class ConeProgram:
 def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
     """A minimizer, and a lower bound on the minimum from the dual, unless the steps ran out."""
     cones = Cones.of([(program.rays, 1), *(cone.offset.shape for cone in program.cones)])
-    h, y, bounds = program.offsets, np.zeros(len(program.cost)), np.abs(program.moduli.offset)
-    s, z = _start(program, cones)
+    h, y = program.offsets, np.zeros(len(program.cost))
+    bounds, s, z = _start(program, cones)
     best = np.inf, y, -np.inf
     for _ in range(_MOST_STEPS):
         primal, (on_y, on_bounds) = program.apply(y, bounds) + h - s, program.adjoint(z)
@@ -88,7 +89,9 @@ def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
         doubt = np.abs(dual[0]) @ (1 + np.abs(y)) + np.abs(dual[1]) @ np.abs(bounds)
         if (error := float(np.max([gap, doubt, np.abs(primal).max()]))) < best[0]:
             best = error, y, float(-h @ z - doubt)
-        if error <= _GAP or not ((at_s := Inside.of(cones, s)) and (at_z := Inside.of(cones, z))):
+        if error <= _GAP or gap <= _SPENT:
+            break
+        if not ((at_s := Inside.of(cones, s)) and (at_z := Inside.of(cones, z))):
             break
         W, inverse = Scaling.pair(at_s, at_z)
         if not (point := Inside.of(cones, scaled := W(z))):
@@ -113,13 +116,20 @@ def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
     return best[1], best[2]
 
 
-def _start(program: ConeProgram, cones: Cones) -> tuple[Array, Array]:
-    """s near the offsets, and a z in which each batch of cones weighs one."""
+def _start(program: ConeProgram, cones: Cones) -> tuple[Array, Array, Array]:
+    """The bounds, s near the offsets, and a z in which each batch of cones weighs about one.
+
+    The rays of each modulus start feasible, and on the central path for the z of their sum.
+    """
     s, (first, count) = program.offsets, program.sums.shape
     s[cones.heads] = np.sqrt(cones.sums(s * s)) + 1
-    s[first : program.rays] += program.offsets[first : program.rays]
     counts = np.array([first, 2 * count, *(len(cone.offset) for cone in program.cones)])
-    return s, cones.unit / counts.repeat(counts)[cones.owners]
+    z, inner = cones.unit / counts.repeat(counts)[cones.owners], program.moduli.offset
+    spare, pairs = 1 / (count * z[:first] @ program.sums), slice(first, program.rays)
+    bounds = spare + np.hypot(spare, inner)
+    s[pairs] = np.concatenate([bounds + inner, bounds - inner])
+    z[pairs] = 1 / (count * s[pairs])
+    return bounds, s, z
 
 
 _Solver = Callable[[Array, Array], tuple[Array, Array]]

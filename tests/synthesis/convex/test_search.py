@@ -46,6 +46,13 @@ def test_the_basis_grows_without_a_horizon():
     assert "value:      3.449" in repr(pickle.loads(pickle.dumps(design)))
 
 
+def test_a_program_that_takes_many_steps():
+    P = random_plant(np.random.default_rng(7), states=2, coupled=False)
+    design = lsi.SLParameterization(P).synthesize(extent=3, objective=L1())
+    assert design.lower_bound == pytest.approx(design.value, 1e-5)
+    assert gains.l1(P, design.controller, steps=100) == pytest.approx(design.value, 1e-5)
+
+
 def test_the_report_of_the_search_answers_only_its_own_question():
     design = SL.synthesize(extent=2, horizon=8, objective=L1())
     assert design.verify() is design.verify()
