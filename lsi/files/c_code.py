@@ -63,7 +63,7 @@ def export_c(
         A C identifier, which is the prefix of every name.
     precision : {"single", "double"}
     sites, boundary
-        As for `Controller.runner`. A machine's controller knows them.
+        As for `Controller.runner`. A machine's controller knows them, as does a machine in `plant`.
     plant : LTSIPlant or Machine, optional
         On which to check the rounding to single precision. By default it is the machine in `sites`,
         or what the controller was made for. Without any, only its own poles are checked.
@@ -94,6 +94,8 @@ def export_c(
     linear, limits = unwrapped(result.controller if result else controller)
     if not isinstance(linear, MachineController):
         require(linear, Controller, "controller")
+    if sites is None and isinstance(linear, Controller) and isinstance(plant, Machine):
+        sites = plant
     lattice = sites_for(linear, sites, boundary)
     require_memory(_PER_SITE * lattice.count, f"the code for {lattice}", "ask for fewer sites")
     laws = laws_on(linear, lattice)

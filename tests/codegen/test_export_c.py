@@ -282,3 +282,9 @@ def test_what_single_precision_loses_is_said(tmp_path):
         )
         pi = lsi.tune(ROD.replace(dt=0.1).with_integral_action(), communication_extent=0, order=0)
         lsi.export_c(pi, tmp_path, sites=3)
+
+
+def test_a_machine_as_the_plant_gives_the_sites(tmp_path):
+    machine = lsi.Machine(ROD, 5000, dead_inputs=[4])
+    one, other = (lsi.export_c(PI, tmp_path / key, **{key: machine}) for key in ("plant", "sites"))
+    assert [path.read_bytes() for path in one] == [path.read_bytes() for path in other]
