@@ -53,3 +53,11 @@ def test_what_cannot_serve_it_says_so():
         with pytest.raises(lsi.InfeasibleError, match="no controller meets Spectral") as caught:
             lsi.tune(plant, communication_extent=1, constraints=SpectralRadius() <= 0.9)
         assert caught.value.mode == pytest.approx(mode)
+
+
+def test_a_loop_of_many_states():
+    """The rod beside 32 states that decay faster, and that nothing connects."""
+    A, first = lsi.SpatialTF.block([[ROD.A, 0], [0, 0.1 * np.eye(32)]]), np.eye(33, 1)
+    plant = lsi.LTSIPlant(**lsi.standard_channels(A, first, first.T))
+    tuned = lsi.tune(plant, communication_extent=0, order=0, objective=SpectralRadius())
+    assert tuned.value == pytest.approx(0.5, 1e-3)

@@ -82,3 +82,11 @@ def test_a_response_that_crosses_zero_is_sent_to_the_leak(response):
 def test_a_bad_leak(leak):
     with pytest.raises(ValueError, match="leak"):
         ROD.with_integral_action(leak=leak)
+
+
+def test_each_integrator_has_its_own_leak():
+    model = lsi.standard_channels([[0.8 + 0.1 * LAPLACIAN, 0.1], [0, 0.7]], np.eye(2), np.eye(2))
+    plant = lsi.LTSIPlant(**model).with_integral_action(leak=[0.01, 0.1])
+    tuned = lsi.tune(plant, **STATIC)
+    assert tuned.controller.A.is_close(np.diag([0.99, 0.9]))
+    assert lsi.verify(plant, tuned.controller).h2_norm == pytest.approx(tuned.cost)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import control
 import numpy as np
 import pytest
 from hypothesis import given
@@ -174,3 +175,9 @@ def test_the_forms_of_a_reference(reference, wanted):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_law_that_reads_the_integrals_takes_them_in():
+    law = lsi.with_limits(INTEGRATING, lsi.Controller(D=[[-0.5, -0.05]]), 1, rate_limits=0.2)
+    assert control.evalfr(law.linear.to_control(1), 2) == pytest.approx(-0.5 - 0.05 / (2 - 1))
+    assert repr(law).endswith("with limits on u and its rate>")

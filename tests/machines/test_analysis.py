@@ -240,3 +240,15 @@ OTHERS = lsi.MachineController(lsi.Machine(ROD, mask=[1, 1, 0, 1]), LAW)
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_ring_with_a_hidden_drift():
+    """Only differences are moved, seen and weighed. A faint leak removes the drift."""
+    gap = shift(1) - 1
+    plant = lsi.LTSIPlant(
+        1 + 0.2 * LAPLACIAN, [[gap, 0]], gap, [[gap], [0]], gap, D12=[0, 1], D21=[[0, 1]]
+    )
+    marginal, leaky = (
+        lsi.Machine(own, 6, boundary="periodic") for own in (plant, plant.replace(A=plant.A - 1e-7))
+    )
+    assert lsi.centralized_cost(marginal) == pytest.approx(machines.lqg_cost(leaky), 1e-5)

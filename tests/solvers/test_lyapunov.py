@@ -44,3 +44,10 @@ def test_the_barrier_and_its_gradient_are_those_of_the_determinant(kind):
     assert values == pytest.approx(defined(A), abs=1e-12)
     assert changes == pytest.approx((defined(A + step) - defined(A - step)) / 2, abs=1e-12)
     assert stability_barrier(1.001 * stack(kind)) is None
+
+
+def test_the_gramians_of_a_huge_loop_keep_five_digits():
+    A, unit = np.random.default_rng(0).standard_normal((600, 600)) / 26, np.eye(600)
+    P, X = both_gramians(A[None], unit[None], unit[None])
+    for (own,), M in [(P, A), (X(), A.T)]:
+        assert np.abs(M @ own @ M.T + unit - own).max() <= 1e-5 * np.abs(own).max()

@@ -46,6 +46,14 @@ def test_the_basis_grows_without_a_horizon():
     assert "value:      3.449" in repr(pickle.loads(pickle.dumps(design)))
 
 
+def test_a_slow_plant_gets_filters_with_slow_poles():
+    A = 0.98 + 0.02 * (lsi.shift(1) - 2 + lsi.shift(-1))
+    P = lsi.LTSIPlant(**lsi.standard_channels(A, 0.1, 1))
+    design = lsi.SLParameterization(P).synthesize(extent=2, objective=Hinf())
+    assert design.lower_bound == pytest.approx(design.value, 1e-3)
+    assert gains.hinf(P, design.controller) == pytest.approx(design.value, 1e-4)
+
+
 def test_a_program_that_takes_many_steps():
     P = random_plant(np.random.default_rng(7), states=2, coupled=False)
     design = lsi.SLParameterization(P).synthesize(extent=3, objective=L1())
