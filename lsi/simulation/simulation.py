@@ -25,6 +25,7 @@ from lsi.simulation.run import Run
 from lsi.simulation.stability import require_stable
 
 _BATCH = 10_000  # numbers of w; a batch of states then stays in the cache
+_FEW_ENTRIES = 4  # of a site, up to which copying each on its own is faster
 
 
 def simulate(
@@ -121,12 +122,21 @@ def simulate(
             skipped, row = -span.start % every, -(-span.start // every)
             for signal, record in records.items():
                 values = lattice.scattered(batch[signal][skipped::every])
-                record[row : row + len(values)] = values
+                _copy(values, record[row : row + len(values)])
             for _ in span:
                 bar("")
     kept: dict[str, Any] = dict.fromkeys(SIGNALS) | records
     kept["arrivals"] = lattice.scattered(np.array(pattern)) if pattern else None
     return Simulation((dt or 1.0) * np.array(times), **kept, names=names_of(first), every=every)
+
+
+def _copy(values: Array, target: Array) -> None:
+    """NumPy's inner loop is the target's last axis, which is slow for a stencil's few entries."""
+    if values.strides[-1] == values.itemsize or values.shape[-1] > _FEW_ENTRIES:
+        target[...] = values
+    else:
+        for entry in range(values.shape[-1]):
+            target[..., entry] = values[..., entry]
 
 
 def _steps(steps: Any, w: Array | None) -> int:
