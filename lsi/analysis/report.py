@@ -51,9 +51,12 @@ class Verification(Summarized):
     Attributes
     ----------
     stable : bool
-        Whether the loop is internally stable. Theta is scanned and searched, not proved.
+        Whether the loop is internally stable.
+    proved : bool
+        Whether that verdict is proved. On the infinite lattice, theta is only scanned near a drift,
+        under loss, and where the proof would take too many cells.
     spectral_radius : float
-        The largest spectral radius that this search found.
+        The largest spectral radius that a search over theta found.
     theta : tuple of float
         Where that radius is reached; empty on a finite lattice that has no modes.
     marginal : bool
@@ -72,6 +75,7 @@ class Verification(Summarized):
     theta: tuple[float, ...]
     _h2_norm: float | None
     marginal: bool = False
+    proved: bool = attrs.field(default=False, kw_only=True)
     _norms: Norms | None = attrs.field(default=None, kw_only=True)
     links: Links = attrs.field(factory=Links, kw_only=True)
     ignores_limits: bool = attrs.field(default=False, kw_only=True)
@@ -105,7 +109,7 @@ class Verification(Summarized):
     def hinf_norm(self) -> float:
         """The largest gain from w to zeta, to 1e-6; 1e-4 at a drift.
 
-        Over frequency, a level-set test certifies it. Theta is scanned and searched, not proved.
+        The value is attained. ``hinf_peak.bound`` is a proved bound from above, over all theta.
         """
         return self.hinf_peak.value
 
@@ -196,7 +200,8 @@ class Verification(Summarized):
     def _summary(self) -> dict[str, str]:
         verdict = "stable" if self.stable else "marginal" if self.marginal else "unstable"
         where = " in the mean square, the mean with" if self.links.loss else ","
-        rows = {"loop": f"{verdict}{where} spectral radius {self.spectral_radius:.6g}"}
+        basis = "proved" if self.proved else "only scanned"
+        rows = {"loop": f"{verdict}{where} spectral radius {self.spectral_radius:.6g}; {basis}"}
         if self._is_sound:
             rows["H2"] = self._row("h2_norm", "h2_norm", lambda: f"{self.h2_norm:.6g}")
         if self._is_sound and not self.links.loss:
@@ -225,7 +230,8 @@ class Verification(Summarized):
     def _hinf_row(self) -> str:
         peak = self.hinf_peak
         where = f" and theta {', '.join(f'{t:z.3g}' for t in peak.theta)}" * bool(peak.theta)
-        return f"{peak.value:.4g} at frequency {peak.frequency:.3g}{where}"
+        basis = "; only scanned" if math.isinf(peak.bound) and math.isfinite(peak.value) else ""
+        return f"{peak.value:.4g} at frequency {peak.frequency:.3g}{where}{basis}"
 
     def _margin_row(self) -> str:
         low, high = self.gain_margin

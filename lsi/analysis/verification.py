@@ -18,7 +18,7 @@ from lsi.analysis.linked.lattice import LinkedLoop, wiring_of
 from lsi.analysis.linked.measures import LinkedLatticeNorms, LinkedMachineNorms
 from lsi.analysis.norms.measures import FiniteNorms, LatticeNorms
 from lsi.analysis.plant.drift import Drifts
-from lsi.analysis.report import Norms, Verification
+from lsi.analysis.report import Verification
 from lsi.base.arguments import Array, unboxed
 from lsi.base.progress import waiting
 from lsi.base.threads import one_thread
@@ -98,17 +98,43 @@ def verify_under(
             return verify_loop(loop, drifts)
         return verify_finite(loop), np.zeros((0, 1))
     if isinstance(linked, LinkedMachine):
-        radius, has_drift, _ = linked.outcome
-        theta, offenders = np.zeros(0), np.zeros((0, 1))
-        norms: Norms = LinkedMachineNorms.of(linked)
-        cost = norms.h2()
-    else:
-        with one_thread():
-            radius, theta, offenders = attrs.astuple(linked.mean_stability, recurse=False)
-            cost, has_drift = (norms := LinkedLatticeNorms(linked)).h2(), bool(linked.drifts)
-    verdict = linked.is_sound and not has_drift, radius ** (1 / links.every), tuple(theta.tolist())
-    report = Verification(*verdict, cost, linked.is_sound and has_drift, norms=norms, links=links)
-    return report, offenders
+        return _verify_linked_machine(linked), np.zeros((0, 1))
+    return _verify_linked_lattice(linked)
+
+
+def _verify_linked_machine(linked: LinkedMachine) -> Verification:
+    outcome = linked.outcome
+    norms = LinkedMachineNorms.of(linked)
+    links = linked.wiring.links
+    return Verification(
+        stable=linked.is_sound and not outcome.has_drift,
+        spectral_radius=outcome.radius ** (1 / links.every),
+        theta=(),
+        h2_norm=norms.h2(),
+        marginal=linked.is_sound and outcome.has_drift,
+        proved=outcome.is_proved,
+        norms=norms,
+        links=links,
+    )
+
+
+@one_thread()
+def _verify_linked_lattice(linked: LinkedLoop) -> tuple[Verification, Array]:
+    mean = linked.mean_stability
+    norms = LinkedLatticeNorms(linked)
+    links = linked.wiring.links
+    rests_on_the_mean = not links.loss or len(mean.offenders) > 0
+    report = Verification(
+        stable=linked.is_sound and not linked.drifts,
+        spectral_radius=mean.radius ** (1 / links.every),
+        theta=tuple(mean.theta.tolist()),
+        h2_norm=norms.h2(),
+        marginal=linked.is_sound and bool(linked.drifts),
+        proved=mean.is_proved and rests_on_the_mean,
+        norms=norms,
+        links=links,
+    )
+    return report, mean.offenders
 
 
 def _linked(
@@ -152,7 +178,7 @@ def verify_finite(loop: FiniteLoop) -> Verification:
     cost = None if found.stable or found.drifts else np.inf
     norms = FiniteNorms(loop, found.drifts)
     return Verification(
-        found.stable, found.radius, found.theta, cost, bool(found.drifts), norms=norms
+        found.stable, found.radius, found.theta, cost, bool(found.drifts), proved=True, norms=norms
     )
 
 
@@ -160,7 +186,7 @@ def verify_finite(loop: FiniteLoop) -> Verification:
 def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verification, Array]:
     """The report, and the frequencies at which the loop fails. Pass `drifts` if they are known."""
     scan = Scan(loop, Drifts.of(loop.plant, loop.dimension) if drifts is None else drifts)
-    found, squared = scan.stability(), np.inf
+    found, squared = scan.stability, np.inf
     if not len(found.offenders):
         suspects = [scan.grid.thetas[:0]]
 
@@ -175,9 +201,9 @@ def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verific
         except NumericalError as error:
             failure = error
         if len(unsettled := np.vstack(suspects)):  # the quadrature may see what the scan missed
-            found = scan.stability(unsettled)
+            found = scan.stability_with(unsettled)
             if not scan.drifts and not len(found.offenders):
-                found = attrs.evolve(found, offenders=unsettled)
+                found = attrs.evolve(found, offenders=unsettled, is_proved=False)
         if failure and not len(found.offenders):
             raise failure
     sound = not len(found.offenders)
@@ -187,6 +213,7 @@ def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verific
         theta=tuple(found.theta.tolist()),
         h2_norm=float(np.sqrt(squared)) if sound else np.inf,
         marginal=sound and bool(scan.drifts),
+        proved=found.is_proved,
         norms=LatticeNorms(scan),
     )
     return report, found.offenders

@@ -63,7 +63,7 @@ def cut_of(loop: FiniteLoop, lengths: int) -> Cut | None:
 def stable_cut_of(loop: FiniteLoop, lengths: int) -> Cut | None:
     """The same, if the infinite lattice is stable."""
     cut = cut_of(loop, lengths)
-    return cut if cut and not len(loop.scan.stability().offenders) else None
+    return cut if cut and not len(loop.scan.stability.offenders) else None
 
 
 def fading_length(loop: ClosedLoop) -> int | None:

@@ -18,6 +18,7 @@ from lsi.base.names import Names
 from lsi.base.sampling import common_sampling_time
 from lsi.plants.integral_action import law_for
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
+from lsi.solvers.linear.balancing import balancing
 from lsi.solvers.linear.matrices import adjoint, spectral_radius
 from lsi.solvers.systems.gramian import gramian_factor
 from lsi.solvers.systems.lyapunov import solve_lyapunov
@@ -161,6 +162,25 @@ class ClosedLoop:
         through = _algebraic_taps(law.D, plant.D22, self.dimension)
         A, B, C, D = lft(plant.blocks, law.blocks, through, SpatialTF.block)
         return taps_of(SpatialTF.block([[A - 1, B], [C, D]]), self.dimension)
+
+    @cached_property
+    def is_local(self) -> bool:
+        """Whether `taps` are exact. An algebraic loop that spans the lattice is cut off."""
+        D, D22 = self.controller.D, self.plant.D22
+        return not D22.offsets or local_inverse(np.eye(D.shape[0]) - D @ D22) is not None
+
+    @cached_property
+    def balanced_taps(self) -> Taps:
+        """The taps of ``[[A, B], [C, D]]``, in units of the states that give them one size."""
+        offsets, taps = self.taps
+        n = self.order
+        sizes = np.abs(taps).sum(axis=0)
+        units = balancing(sizes[:n, :n], sizes[:n, n:], sizes[n:, :n])
+        taps = np.concatenate([taps, np.zeros((1, *sizes.shape))])
+        taps[:, :n] /= units[:, None]
+        taps[:, :, :n] *= units
+        taps[-1, :n, :n] = np.eye(n)
+        return Taps(np.vstack([offsets, np.zeros((1, self.dimension), dtype=np.int64)]), taps)
 
     def pieces(self, items: Array) -> list[Array]:
         """Frequencies, or their numbers, in pieces whose matrices are of moderate size."""

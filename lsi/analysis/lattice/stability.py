@@ -1,26 +1,33 @@
-"""Decide whether a loop is stable at every theta, or stable but for the plant's drifts."""
+"""Decide whether a loop is stable at every theta, or stable but for the plant's drifts.
+
+A theta with a pole outside the unit circle proves the loop unstable. Stability is proved by
+`fixed_poles` for an exact design, and by a `cover` for any other loop. Two things are left to a
+search: the surroundings of a drift, and the cells that are open when the cover's budget ends.
+"""
 
 from functools import cached_property
 
 import attrs
 import numpy as np
 
+from lsi.algebra.transfer.taps import Taps
+from lsi.analysis.lattice.cover import Enclosure, cover
+from lsi.analysis.lattice.fixed_poles import determinant_change
 from lsi.analysis.lattice.grid import Grid
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.lattice.slow_modes import SlowModes
 from lsi.analysis.plant.drift import Drifts
 from lsi.base.arguments import Array
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.integration.quadrature import Panels
 from lsi.solvers.linear.matrices import spectral_radius
 from lsi.solvers.linear.unit_circle import SPLIT_POLE, STABILITY_MARGIN
 from lsi.solvers.optimization.maxima import maximized
+from lsi.solvers.systems.contraction import lyapunov_coordinates
 
-_PEAKS = 3  # that are searched from; four times as many where the loop may be unstable
+_PEAKS = 3  # that are searched from; four times as many where there is no proof
 _ROUNDS = 12  # of each search; rounding makes the radius of a multiple pole too rough for more
-_CALM = 10  # times its range over theta, a radius may stay below 1; those of designs hardly vary
-_SHARP = 0.1  # a distance from the unit circle below which a pole counts towards the sharpness
 _NUDGES = 1e-6 * np.arange(1, 6)[:, None]  # of theta; their second differences are only rounding
-_UNRESOLVED = 0.3  # a change of the sharpness between two points of the grid
 _LARGE = 48  # states, from which the poles at each theta take milliseconds
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
 _LADDER = _NEAR_A_DRIFT * 2 ** -np.arange(0, 22, 2 / 3)  # down to 1e-7, where rounding takes over
@@ -29,11 +36,17 @@ _LEAST_POWER = 4.0  # of the distance to a drift, by which the margin shrinks
 
 @attrs.frozen(eq=False)
 class Stability:
-    """The largest spectral radius, where it is, and the `offenders`: frequencies that fail."""
+    """The largest spectral radius that was found, where it is, and the frequencies that fail.
+
+    `is_proved` says whether that verdict holds for every theta. `sharp_thetas` are the centres of
+    the cover's smallest cells, where a pole comes near the unit circle within a narrow band.
+    """
 
     radius: float
     theta: Array
     offenders: Array
+    is_proved: bool
+    sharp_thetas: Array
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -45,12 +58,12 @@ class Scan:
     earlier: "Scan | None" = None
 
     def seen_as(self, plant: LTSIPlant) -> "Scan":
-        """For a `plant` that differs only in w and zeta."""
+        """Return the scan for a `plant` that differs only in w and zeta."""
         return Scan(attrs.evolve(self.loop, plant=plant), self.drifts, self.earlier or self)
 
     @cached_property
     def grid(self) -> Grid:
-        """One that resolves every tap."""
+        """A grid that resolves every tap."""
         loop = self.loop
         return Grid(max(2 * loop.reach + 2, 32 if loop.dimension == 1 else 8), loop.dimension)
 
@@ -63,76 +76,90 @@ class Scan:
         return bool(self.radii_at_drifts().max(initial=0.0) < 1 - STABILITY_MARGIN)
 
     @cached_property
-    def sharp_thetas(self) -> Array:
-        """Where a pole comes nearest to the unit circle, if the grid does not resolve that."""
+    def determinant_change(self) -> float:
+        """A bound on how much the characteristic polynomial depends on theta, relative to it."""
         if self.earlier:
-            return self.earlier.sharp_thetas
-        grid, values = self.grid, _sharpness(self._poles)
-        if np.ptp(values) <= _UNRESOLVED:
-            return grid.thetas[:0]
-        landscape = grid.landscape(lambda at: _sharpness(self.loop.poles(at)), values)
-        starts, axes = grid.maxima(values, 4 * _PEAKS), grid.spacing * np.eye(grid.dimension)
-        around = np.vstack([starts + step for step in (0, *axes, *-axes)])
-        changes = np.ptp(landscape(around, around[:, 0]).reshape(-1, len(starts)), axis=0)
-        starts = starts[(changes > _UNRESOLVED) & (self.drifts.distance(starts) > grid.spacing)]
-        thetas, _ = maximized(landscape, starts, np.full(len(starts), grid.spacing), None, _ROUNDS)
-        return thetas[self.drifts.distance(thetas) > grid.spacing]
+            return self.earlier.determinant_change
+        return determinant_change(lambda: self._state_taps, *self._poles_on_a_grid, self.loop.poles)
 
     @cached_property
-    def _poles(self) -> Array:
-        return self.loop.poles(self.grid.thetas)
+    def _poles_on_a_grid(self) -> tuple[Grid, Array]:
+        grid = self.grid
+        if self.loop.order > _LARGE:
+            grid = Grid(2 * self.loop.reach + 2, grid.dimension)
+        return grid, self.loop.poles(grid.thetas)
 
-    @property
-    def _quick_grids(self) -> list[Grid]:
-        """For a large loop, a coarser one goes first. The cost still proves `grid` stable."""
-        coarse = Grid(2 * self.loop.reach + 2, self.loop.dimension)
-        is_worth_it = self.loop.order > _LARGE and 2 * coarse.half <= self.grid.half
-        return [coarse, self.grid] if is_worth_it else [self.grid]
+    @cached_property
+    def stability(self) -> Stability:
+        """The verdict."""
+        return self.earlier.stability if self.earlier else self.stability_with(self.grid.thetas[:0])
 
-    def stability(self, suspects: Array | None = None) -> Stability:
-        """Scan the grid, and search from its maxima, towards each drift, and at `suspects`."""
-        grid, count, none = self.grid, _PEAKS, self.grid.thetas[:0]
-        if suspects is None and not self.drifts:
-            for trial in self._quick_grids:
-                poles = self._poles if trial is grid else self.loop.poles(trial.thetas)
-                radii = np.abs(poles).max(axis=1)
-                is_calm = radii.max() + _CALM * np.ptp(radii) < 1 - STABILITY_MARGIN
-                if is_calm and np.ptp(_sharpness(poles)) <= _UNRESOLVED:
-                    starts = trial.maxima(radii, count)
-                    noise = float(np.abs(np.diff(self.loop.radii(starts[0] + _NUDGES), 2)).max())
-                    peaks, heights = self._peaks(trial, radii, starts, top=True, noise=noise)
-                    if heights.max() <= radii.max() + np.ptp(radii):
-                        return Stability(float(heights.max()), peaks[heights.argmax()], none)
-        radii = np.abs(self._poles).max(axis=1)
-        # A finer grid costs a large loop seconds, so there only a steep radius calls for one.
-        swing = np.ptp(radii) if self.loop.order <= _LARGE else np.abs(np.diff(radii)).max()
-        if 1 - STABILITY_MARGIN - swing <= radii.max() < 1 + SPLIT_POLE:
-            finer = 4 if grid.dimension == 1 else 2
-            grid, count = Grid(grid.half * finer, grid.dimension), 4 * count
-            radii = self.loop.radii(grid.thetas)
-        spacing, suspects = grid.spacing, none if suspects is None else suspects
-        if radii.max() < 1 + SPLIT_POLE:
-            suspects = np.vstack([suspects, self.sharp_thetas])
+    def stability_with(self, suspects: Array) -> Stability:
+        """Prove what can be proved, and then search from the largest radii and the `suspects`."""
+        grid, poles = self._poles_on_a_grid
+        radii = np.abs(poles).max(axis=1)
+        is_proved, thetas, found = self._proof(grid, poles)
+        count = _PEAKS if is_proved else 4 * _PEAKS
+        sharp = thetas[::-1][: 4 * _PEAKS]
+        if len(thetas):
+            worst = np.argsort(-self.excess(thetas, found))[: 1 if is_proved else _PEAKS]
+            suspects = np.vstack([suspects, thetas[worst]])
         if self.drifts:
             starts = np.vstack([grid.maxima(self.excess(grid.thetas, radii), count), suspects])
-            suspects = offenders = self._offenders_with_drift(starts, spacing)
+            suspects = offenders = self._offenders_with_drift(starts, grid.spacing)
             if not len(offenders):
-                return Stability(1.0, self.drifts.thetas[0], none)
+                sharp = sharp[self.drifts.distance(sharp) > _NEAR_A_DRIFT]
+                return Stability(1.0, self.drifts.thetas[0], offenders, False, sharp)
         starts = np.vstack([grid.maxima(radii, count), suspects])
-        peaks, heights = self._peaks(grid, radii, starts, top=radii.max() < 1 - STABILITY_MARGIN)
+        peaks, heights = self._peaks(grid, radii, starts, only_highest=is_proved)
         if not self.drifts:
             offenders = peaks[heights >= 1 - STABILITY_MARGIN]
-        return Stability(float(heights.max()), peaks[heights.argmax()], offenders)
+        is_proved = is_proved or bool(len(offenders))
+        return Stability(float(heights.max()), peaks[heights.argmax()], offenders, is_proved, sharp)
+
+    def _proof(self, grid: Grid, poles: Array) -> tuple[bool, Array, Array]:
+        """Try to prove the loop stable, given its `poles` on the `grid`.
+
+        Also return the frequencies between the grid's points that were tried, and their radii.
+        """
+        loop = self.loop
+        radii = [np.abs(poles).max(axis=1)]
+        nothing = grid.thetas[:0], np.zeros(0)
+        if (self.excess(grid.thetas, radii[0]) >= 0).any():
+            return False, *nothing
+        if not loop.reach or self.determinant_change < 1:
+            return loop.is_local, *nothing
+        enclosure = Enclosure(self._state_taps, loop.order)
+
+        def prove(cells: Panels) -> Array | None:
+            if cells.half_widths.max() < grid.spacing / 2:
+                radii.append(loop.radii(cells.centers))
+                if (self.excess(cells.centers, radii[-1]) >= 0).any():
+                    return None
+            is_proved = np.zeros(len(cells), dtype=bool)
+            for piece in enclosure.pieces(len(cells)):
+                piece = piece[radii[-1][piece] < 1 - STABILITY_MARGIN]
+                if len(piece):
+                    is_proved[piece] = _are_stable(enclosure, cells[piece], radii[-1][piece])
+            return is_proved
+
+        tried, left_open = cover(grid, self.drifts, enclosure.most_cells, prove)
+        between = np.concatenate(radii)[len(poles) :]
+        return loop.is_local and not len(left_open), tried[len(poles) :], between
+
+    @cached_property
+    def _state_taps(self) -> Taps:
+        offsets, taps = self.loop.balanced_taps
+        return Taps(offsets, taps[:, : self.loop.order, : self.loop.order])
 
     def _peaks(
-        self, grid: Grid, radii: Array, starts: Array, *, top: bool, noise: float = 0.0
+        self, grid: Grid, radii: Array, starts: Array, *, only_highest: bool
     ) -> tuple[Array, Array]:
-        """The local maxima of the radius near the `starts`: all, or precisely only the `top`."""
-        landscape, widths = (
-            grid.landscape(self.loop.radii, radii),
-            np.full(len(starts), grid.spacing),
-        )
-        problems = np.zeros(len(starts), dtype=int) if top else None
+        """Return the local maxima of the radius near the `starts`, and their heights."""
+        landscape = grid.landscape(self.loop.radii, radii)
+        widths = np.full(len(starts), grid.spacing)
+        problems = np.zeros(len(starts), dtype=int) if only_highest else None
+        noise = float(np.abs(np.diff(self.loop.radii(starts[0] + _NUDGES), 2)).max())
         return maximized(landscape, starts, widths, problems, _ROUNDS, noise)
 
     def radii_at_drifts(self) -> Array:
@@ -171,7 +198,9 @@ class Scan:
         return np.where(distance > nearest, -shortfall / scale, -np.inf)
 
 
-def _sharpness(poles: Array) -> Array:
-    """It peaks wherever any one pole comes near the unit circle, even behind a slower one."""
-    margins = np.clip(1 - np.abs(poles), STABILITY_MARGIN, _SHARP)
-    return np.log(_SHARP / margins).sum(axis=1)
+def _are_stable(enclosure: Enclosure, cells: Panels, radii: Array) -> Array:
+    """Return for which `cells` a Lyapunov matrix of the centre, with these `radii`, is a proof."""
+    A = enclosure.taps.at(cells.centers)
+    halfway = (1 + radii[:, None, None]) / 2
+    T, inverse = lyapunov_coordinates(A / halfway)
+    return enclosure.contracts(cells, T, inverse, np.array(1 / (1 - STABILITY_MARGIN)))

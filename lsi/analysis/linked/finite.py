@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
     radius: float
     has_drift: bool
     costs: Array | None
+    is_proved: bool = True
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -163,7 +164,7 @@ class LinkedMachine:
                 # Unless the whole is beyond reach, it has the last word.
                 return Outcome(radius, False, None) if self.nstates > MOST_LINKED else None
             if abs((total := costs[cut.like].sum()) - before) <= _SETTLED * total:
-                return Outcome(radius, has_drift, costs[cut.like])
+                return Outcome(radius, has_drift, costs[cut.like], is_proved=False)
             length, before = length + length // 2, total
         return None
 

@@ -107,7 +107,7 @@ class LinkedLoop:
 
     @cached_property
     def mean_stability(self) -> Stability:
-        return self.mean.stability()
+        return self.mean.stability
 
     @cached_property
     def errors(self) -> Array | None:

@@ -10,7 +10,7 @@ from lsi.analysis.linked.finite import LinkedMachine
 from lsi.analysis.linked.lattice import LinkedLoop
 from lsi.analysis.norms.measures import FiniteNorms
 from lsi.analysis.norms.peak_to_peak import dense_l1, lattice_l1
-from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, dense_peak, lattice_peak
+from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, dense_peak, lattice_peak, with_certified_bound
 from lsi.base.arguments import Array
 from lsi.errors import TooLargeError
 from lsi.links.links import Links
@@ -101,7 +101,7 @@ class LinkedMachineNorms(FiniteNorms):
                 f"{self.linked.nstates} states at once, above the limit of {MOST_FOR_A_PEAK}"
             )
         dt = self.plant.dt * self.linked.wiring.links.every
-        return Peak.at(*dense_peak(self._system, ()), np.zeros(0), dt)
+        return with_certified_bound(Peak.at(*dense_peak(self._system, ()), np.zeros(0), dt))
 
     def l1(self) -> float:
         return dense_l1(self._system, ())

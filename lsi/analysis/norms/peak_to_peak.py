@@ -111,7 +111,7 @@ def lattice_l1(scan: Scan) -> float:
     loop, drifts = scan.loop, scan.drifts
     if drifts and scan.slow.gain_order <= 0:
         return np.inf
-    watched = scan.sharp_thetas
+    watched = scan.stability.sharp_thetas
 
     def on_ring(size: int, time: int) -> tuple[RingResponse, Array]:
         shape = (size,) * loop.dimension

@@ -1,11 +1,18 @@
-"""The largest gain of a loop: certified over frequency, and scanned over theta."""
+"""The largest gain of a loop.
+
+Over frequency, a level-set test certifies it. Over theta it is first searched, and then a `cover`
+proves a bound just above it, or leads the search to a higher peak.
+"""
 
 import attrs
 import numpy as np
+import scipy
 
 from lsi.algebra.transfer.spatial_tf import SpatialTF
 from lsi.analysis.finite.cost import dense_system
 from lsi.analysis.finite.loop import FiniteLoop
+from lsi.analysis.lattice.cover import BESIDE_A_DRIFT, Enclosure, cover
+from lsi.analysis.lattice.fixed_poles import determinant_degrees, excess_between_points
 from lsi.analysis.lattice.grid import Grid
 from lsi.analysis.lattice.slow_modes import DISTANCES, SlowModes
 from lsi.analysis.lattice.stability import Scan
@@ -13,11 +20,13 @@ from lsi.base.arguments import Array
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.solvers.integration.extrapolation import extrapolated, shrinks
-from lsi.solvers.integration.quadrature import wrapped
+from lsi.solvers.integration.quadrature import Panels, wrapped
+from lsi.solvers.linear.matrices import spectral_radius
 from lsi.solvers.linear.resolvent import resolvent
 from lsi.solvers.linear.unit_circle import Clusters
 from lsi.solvers.norms.hinf_norm import TOLERANCE, Peaks, certified, rival_peaks, searched
 from lsi.solvers.optimization.maxima import maximized
+from lsi.solvers.systems.contraction import bounded_real_coordinates
 from lsi.solvers.systems.frequency_response import Systems, largest_singular_values
 from lsi.solvers.systems.marginal import stable_part
 
@@ -28,6 +37,12 @@ _STEPS = {1: 48, 2: 10}  # from theta = 0 to pi, at least, by dimension; 4 beyon
 _STARTS = 12  # local maxima of the gain on that grid
 _RIDGES = 6  # that are followed from the highest point, and how often
 _NEAR_A_DRIFT = 0.25  # from here on, gains are followed along rays
+_PROVED_WITHIN = 1e-3  # the share by which the proved bound exceeds the peak
+_ROOM = 8.0 ** -np.arange(1, 6)  # shares of the damping by which a system is enlarged, in turn
+_STATE_WEIGHT = 0.01  # of that enlargement, as noise and cost on each state
+_WORTH_CLIMBING = 0.5  # of the peak, for a gain that the Riccati equations could not bound
+_FLAT = 1e-9  # the relative range of gains within a simplex that ends its search
+_LOOSEST = 2  # the ratio of bound to peak that an exact design may have without a cover
 _SETTLED = 1e-5  # a rise from one distance to the next that rounding may explain
 
 
@@ -42,11 +57,15 @@ class Peak:
         In radians per unit of time, that of the plant's dt. NaN if the loop is unstable.
     theta : tuple of float
         The spatial frequency, in radians per site; empty on a finite lattice without modes.
+    bound : float
+        No gain exceeds it, at any frequency or theta. It is proved, and mostly 0.1% above `value`;
+        for an exact design, up to twice that value. It is infinite if the peak was only searched.
     """
 
     value: float
     frequency: float
     theta: tuple[float, ...]
+    bound: float = attrs.field(default=np.inf, kw_only=True, eq=False, repr=False)
 
     @classmethod
     def at(cls, value: float, omega: float, theta: Array, dt: float) -> "Peak":
@@ -68,7 +87,7 @@ def lattice_peak(scan: Scan) -> Peak:
     """For a stable or marginal loop."""
     loop, drifts, slow = scan.loop, scan.drifts, scan.slow
     if not loop.reach and not drifts:
-        return _certified(slow, np.zeros((1, loop.dimension)))
+        return with_certified_bound(_certified(slow, np.zeros((1, loop.dimension))))
     if drifts and slow.gain_order < 0:
         return Peak.at(np.inf, np.angle(drifts.modes[0].z), drifts.thetas[0], loop.plant.dt)
     grid = Grid(max(_STEPS.get(loop.dimension, 4), 3 * loop.reach), loop.dimension)
@@ -83,7 +102,7 @@ def lattice_peak(scan: Scan) -> Peak:
         return _certified(slow, np.vstack([thetas[heights.argmax()], others]))
 
     starts = grid.maxima(scanned.gains, _STARTS)
-    starts = np.vstack([starts, scan.sharp_thetas, beside_drifts])
+    starts = np.vstack([starts, scan.stability.sharp_thetas, beside_drifts])
     peak = from_starts(starts[drifts.distance(starts) > 0], starts[:0])
     rivals = grid.thetas[scanned.ceilings > (1 + TOLERANCE) * peak.value]
     if (rival := _certified(slow, rivals, peak.value)).value > (1 + TOLERANCE) * peak.value:
@@ -91,8 +110,112 @@ def lattice_peak(scan: Scan) -> Peak:
     for _ in range(_RIDGES):
         if (theta := _higher_ridge(slow, peak, grid.spacing)) is None:
             break
-        peak = max(peak, _certified(slow, theta[None]), key=lambda own: own.value)
-    return max(peak, limit, key=lambda own: own.value)
+        peak = max(peak, _certified(slow, theta[None]), key=_height)
+    peak = max(peak, limit, key=_height)
+    return _bounded(scan, grid, peak)
+
+
+def with_certified_bound(peak: Peak) -> Peak:
+    """Return the `peak` with the bound that holds if the level-set test has covered every mode."""
+    return attrs.evolve(peak, bound=(1 + TOLERANCE) * peak.value)
+
+
+def _height(peak: Peak) -> float:
+    return peak.value
+
+
+def _bounded(scan: Scan, grid: Grid, peak: Peak) -> Peak:
+    """Prove that no gain is much above the `peak`, or else above a higher one that turns up."""
+    loop, slow = scan.loop, scan.slow
+    if not peak.value:
+        return peak
+    if loop.is_local and scan.determinant_change < _PROVED_WITHIN:
+        # With fixed poles, the response is a trigonometric polynomial, which has no narrow peak.
+        excess = excess_between_points(grid, determinant_degrees(loop.balanced_taps))
+        if excess < _LOOSEST:
+            return attrs.evolve(peak, bound=(1 + 3 * _PROVED_WITHIN) * excess * peak.value)
+    enclosure = Enclosure(loop.balanced_taps, loop.order)
+
+    def climb(thetas: Array, width: float) -> None:
+        """Search from the highest of the `thetas`, unless that is far below the peak."""
+        nonlocal peak
+        gains, omegas, _ = _searched(slow, thetas, BESIDE_A_DRIFT / 2)
+        if gains.max(initial=0.0) > _WORTH_CLIMBING * peak.value:
+            highest = gains.argmax()
+            theta = _summit(slow, np.append(omegas[highest], thetas[highest]), width)
+            peak = max(peak, _certified(slow, theta[None], peak.value), key=_height)
+
+    def prove(cells: Panels) -> Array:
+        level = (1 + _PROVED_WITHIN) * peak.value
+        found = [_are_below(enclosure, cells[i], level) for i in enclosure.pieces(len(cells))]
+        is_proved, is_solved = np.hstack(found)
+        climb(cells.centers[~is_solved], 2 * cells.half_widths.max())
+        return is_proved
+
+    tried, left_open = cover(grid, scan.drifts, enclosure.most_cells, prove)
+    # The smallest cells lie where the gain is nearest to the bound.
+    climb(np.vstack([tried[len(grid.thetas) :][-_STARTS:], peak.theta]), grid.spacing / _STARTS)
+    left_open = left_open[scan.drifts.distance(left_open) > BESIDE_A_DRIFT]
+    if len(left_open):
+        # A resonance that hides behind a higher gain still shows in the H2 norm at its theta.
+        start = left_open[[slow.squared_norms(left_open).argmax()]]
+        theta, _ = maximized(lambda at, _: slow.squared_norms(at), start, np.array([grid.spacing]))
+        climb(theta, grid.spacing / _STARTS)
+    if len(left_open) or scan.drifts or not loop.is_local:
+        return peak
+    return attrs.evolve(peak, bound=(1 + _PROVED_WITHIN) * peak.value)
+
+
+def _are_below(enclosure: Enclosure, cells: Panels, level: float) -> Array:
+    """Try to prove by the bounded-real lemma that no gain in the `cells` reaches the `level`.
+
+    The first row marks those with a proof. The second marks those whose centre has a solution of
+    the Riccati equations, and so is below the level.
+    """
+    n = enclosure.order
+    factors = np.ones(enclosure.taps.matrices.shape[1:])
+    factors[n:] /= np.sqrt(level)
+    factors[:, n:] /= np.sqrt(level)
+    M = enclosure.taps.at(cells.centers) * factors
+    dampings = 1 - spectral_radius(M[:, :n, :n])
+    is_proved, is_solved = found = np.zeros((2, len(cells)), dtype=bool)
+    for share in _ROOM:
+        rest = np.flatnonzero(~is_solved & (dampings > 0))
+        if not len(rest):
+            break
+        # The equations are solved for a slightly larger system, which leaves room for theta.
+        room = share * dampings[rest]
+        larger = M[rest] * (1 + room[:, None, None])
+        blocks = larger[:, :n, :n], larger[:, :n, n:], larger[:, n:, :n], larger[:, n:, n:]
+        T, inverse, solved = bounded_real_coordinates(*blocks, _STATE_WEIGHT * room)
+        if len(done := rest[solved]):
+            is_solved[done] = True
+            is_proved[done] = enclosure.contracts(cells[done], T[solved], inverse[solved], factors)
+    return found
+
+
+def _summit(slow: SlowModes, start: Array, width: float) -> Array:
+    """Return the theta of the local maximum near `start`, which is a frequency and a theta.
+
+    The simplex of Nelder and Mead follows a narrow ridge, on which a fixed stencil stalls.
+    """
+
+    def depth(point: Array) -> float:
+        return -float(_gains_at(slow, point[None], BESIDE_A_DRIFT / 2)[0])
+
+    simplex = start + np.vstack([0 * start, width / 2 * np.eye(len(start))])
+    options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": _FLAT * -depth(start)}
+    return scipy.optimize.minimize(depth, start, method="Nelder-Mead", options=options).x[1:]
+
+
+def _gains_at(slow: SlowModes, points: Array, nearest: float) -> Array:
+    """Return the gain at each row of a frequency and a theta; zero within `nearest` of a drift."""
+    gains = np.zeros(len(points))
+    for piece in slow.loop.pieces(np.flatnonzero(slow.drifts.distance(points[:, 1:]) > nearest)):
+        A, B, C, D = slow.loop.matrices(points[piece, 1:])
+        responses = C @ resolvent(np.exp(1j * points[piece, 0]), A, B) + D
+        gains[piece] = largest_singular_values(responses)
+    return gains
 
 
 def _higher_ridge(slow: SlowModes, peak: Peak, spacing: float) -> Array | None:
@@ -109,11 +232,7 @@ def _higher_ridge(slow: SlowModes, peak: Peak, spacing: float) -> Array | None:
         return None
 
     def gains(points: Array, _: Array) -> Array:
-        found = []
-        for piece in loop.pieces(points):
-            A, B, C, D = loop.matrices(piece[:, 1:])
-            found.append(largest_singular_values(C @ resolvent(np.exp(1j * piece[:, 0]), A, B) + D))
-        return np.concatenate(found) * (slow.drifts.distance(points[:, 1:]) > spacing / 2)
+        return _gains_at(slow, points, spacing / 2)
 
     starts = np.column_stack([omegas, theta.repeat(len(omegas), axis=0)])
     widths = np.tile([1 / loop.order, *[spacing] * loop.dimension], (len(starts), 1))
@@ -172,14 +291,14 @@ def finite_peak(loop: FiniteLoop, drifts: Clusters) -> Peak:
     dt = loop.plant.typical.dt
     if not loop.has_modes(whole=True):
         system = dense_system(loop, MOST_FOR_A_PEAK, "the H-infinity norm")
-        return Peak.at(*dense_peak(system, drifts), np.zeros(0), dt)
+        return with_certified_bound(Peak.at(*dense_peak(system, drifts), np.zeros(0), dt))
     thetas, slow = loop.sites.modes(), loop.scan.slow
     drifting = slow.drifts.is_at(thetas)
     peaks = [_certified(slow, thetas[~drifting])]
     for theta in thetas[drifting, None]:
         system = tuple(M[0] for M in slow.loop.matrices(theta))
         peaks.append(Peak.at(*dense_peak(system, slow.drifts.at(theta)), theta[0], dt))
-    return max(peaks, key=lambda own: own.value)
+    return with_certified_bound(max(peaks, key=_height))
 
 
 def dense_peak(system: tuple[Array, ...], drifts: Clusters) -> tuple[float, float]:

@@ -145,23 +145,36 @@ def _gains_of(systems: Systems) -> Callable[[Array, Array], Array]:
 
 
 def _ceilings(systems: Systems, points: Array, values: Array) -> tuple[Array, Array]:
-    """How high a system's peak can be if it is between two `points`; and their gap to the poles.
+    """Return how high a peak can be between each two `points`, and their gaps to the poles.
 
-    Let phi be the phase of the all-pass with the system's poles. By Bernstein's inequality for
-    rational functions (Borwein and Erdelyi, Mathematika 43, 1996), the gain falls from its peak
-    no faster than ``cos(phi / 2)``. That spares most systems their eigenvalue problem.
+    That spares most systems their eigenvalue problem.
     """
     offsets = np.expm1(1j * points)
-    phases, clearance = np.zeros(points.shape), np.full(points.shape, np.inf)
+    clearance = np.full(points.shape, np.inf)
     for delta in systems.deltas.T:
-        towards = offsets - delta[:, None]
-        phases += points + 2 * np.angle(towards * np.exp(-1j * points))
-        clearance = np.minimum(clearance, np.abs(towards))
-    if not systems.real:  # around the circle; for a real system, the points end at 0 and pi
-        phases = np.hstack([phases, phases[:, :1] + 2 * np.pi * systems.T.shape[1]])
+        clearance = np.minimum(clearance, np.abs(offsets - delta[:, None]))
+    if not systems.real:
         values = np.hstack([values, values[:, :1]])
-    least_share = np.cos(np.minimum(np.abs(np.diff(phases, axis=1)) / 4, np.pi / 2))
-    return np.maximum(values[:, :-1], values[:, 1:]) / least_share, clearance
+    shares = least_shares(systems.deltas, points, real=systems.real)
+    return np.maximum(values[:, :-1], values[:, 1:]) / shares, clearance
+
+
+def least_shares(deltas: Array, points: Array, *, real: bool) -> Array:
+    """Return the least share of a peak between two `points` that the nearer of them shows.
+
+    Let phi be the phase of the all-pass with the poles ``1 + deltas``. By Bernstein's inequality
+    for rational functions (Borwein and Erdelyi, Mathematika 43, 1996), a gain with these poles
+    falls from its peak no faster than ``cos(phi / 2)``. The points of a `real` system end at 0 and
+    pi; those of any other go around the circle.
+    """
+    offsets = np.expm1(1j * points)
+    back = np.exp(-1j * points)
+    phases = np.zeros(points.shape)
+    for delta in deltas.T:
+        phases += points + 2 * np.angle((offsets - delta[:, None]) * back)
+    if not real:
+        phases = np.hstack([phases, phases[:, :1] + 2 * np.pi * deltas.shape[1]])
+    return np.cos(np.minimum(np.abs(np.diff(phases, axis=1)) / 4, np.pi / 2))
 
 
 def _around_crossings(systems: Systems, level: float, quiet: Array) -> Array:
