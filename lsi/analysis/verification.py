@@ -8,11 +8,12 @@ import attrs
 import numpy as np
 
 from lsi.algebra.offsets import Offset
-from lsi.analysis.finite.loop import FiniteLaw, FiniteLoop, own_sites, pattern_of
+from lsi.algebra.sites.per_site import PerSite
+from lsi.analysis.finite.loop import FiniteLaw, FiniteLoop, own_sites
 from lsi.analysis.finite.stability import verdict_on
 from lsi.analysis.lattice.loop import ClosedLoop, Law, joined
 from lsi.analysis.lattice.mean_cost import squared_cost
-from lsi.analysis.lattice.stability import Scan
+from lsi.analysis.lattice.stability import Scan, Stability
 from lsi.analysis.linked.finite import LinkedMachine
 from lsi.analysis.linked.lattice import LinkedLoop, wiring_of
 from lsi.analysis.linked.measures import LinkedLatticeNorms, LinkedMachineNorms
@@ -22,11 +23,12 @@ from lsi.analysis.report import Verification
 from lsi.base.arguments import Array, unboxed
 from lsi.base.progress import waiting
 from lsi.base.threads import one_thread
-from lsi.errors import NumericalError
+from lsi.errors import NumericalError, TooLargeError
 from lsi.limits.law import LimitedLaw, unwrapped
 from lsi.links.links import Links, as_links
 from lsi.plants.machine import Machine, as_machine
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.linear.conditioning import is_harmless
 
 _MOST_SUSPECTS = 8  # from each round of the quadrature; neighbours share their peak
 
@@ -104,13 +106,19 @@ def verify_under(
 
 def _verify_linked_machine(linked: LinkedMachine) -> Verification:
     outcome = linked.outcome
+    if not linked.is_sound and not outcome.is_proved:
+        raise TooLargeError(
+            f"under links, {linked.loop.sites} is too long to be checked whole, and no shorter "
+            "line can stand in for it, since that line or the infinite lattice is unstable; verify "
+            "fewer sites"
+        )
     norms = LinkedMachineNorms.of(linked)
     links = linked.wiring.links
     return Verification(
         stable=linked.is_sound and not outcome.has_drift,
         spectral_radius=outcome.radius ** (1 / links.every),
         theta=(),
-        h2_norm=norms.h2(),
+        h2_norm=norms.h2() if is_harmless(norms.rounding) else None,
         marginal=linked.is_sound and outcome.has_drift,
         proved=outcome.is_proved,
         norms=norms,
@@ -120,7 +128,7 @@ def _verify_linked_machine(linked: LinkedMachine) -> Verification:
 
 @one_thread()
 def _verify_linked_lattice(linked: LinkedLoop) -> tuple[Verification, Array]:
-    mean = linked.mean_stability
+    mean = linked.monodromy.stability
     norms = LinkedLatticeNorms(linked)
     links = linked.wiring.links
     rests_on_the_mean = not links.loss or len(mean.offenders) > 0
@@ -128,7 +136,7 @@ def _verify_linked_lattice(linked: LinkedLoop) -> tuple[Verification, Array]:
         stable=linked.is_sound and not linked.drifts,
         spectral_radius=mean.radius ** (1 / links.every),
         theta=tuple(mean.theta.tolist()),
-        h2_norm=norms.h2(),
+        h2_norm=norms.h2() if is_harmless(norms.rounding) else None,
         marginal=linked.is_sound and bool(linked.drifts),
         proved=mean.is_proved and rests_on_the_mean,
         norms=norms,
@@ -144,11 +152,10 @@ def _linked(
     drifts: Drifts | None,
 ) -> LinkedLoop | LinkedMachine:
     if isinstance(loop, FiniteLoop):
-        law = pattern_of(loop.laws, dimension := loop.sites.dimension)
-        return LinkedMachine(
-            loop, wiring_of(loop.plant.typical, law, dimension, links, link_delays)
-        )
-    wiring = wiring_of(loop.plant, loop.controller, loop.dimension, links, link_delays)
+        wiring = wiring_of(loop.plant.typical, loop.laws, loop.sites.dimension, links, link_delays)
+        return LinkedMachine(loop, wiring)
+    laws = PerSite.alike(loop.controller, 1)
+    wiring = wiring_of(loop.plant, laws, loop.dimension, links, link_delays)
     return LinkedLoop(
         loop, wiring, Drifts.of(loop.plant, loop.dimension) if drifts is None else drifts
     )
@@ -176,7 +183,7 @@ def verify_finite(loop: FiniteLoop) -> Verification:
     """The report. Even its cost waits for its first use, since that takes longer than stability."""
     found = verdict_on(loop)
     cost = None if found.stable or found.drifts else np.inf
-    norms = FiniteNorms(loop, found.drifts)
+    norms = FiniteNorms(loop, found.drifts, found.rounding)
     return Verification(
         found.stable, found.radius, found.theta, cost, bool(found.drifts), proved=True, norms=norms
     )
@@ -186,34 +193,46 @@ def verify_finite(loop: FiniteLoop) -> Verification:
 def verify_loop(loop: ClosedLoop, drifts: Drifts | None = None) -> tuple[Verification, Array]:
     """The report, and the frequencies at which the loop fails. Pass `drifts` if they are known."""
     scan = Scan(loop, Drifts.of(loop.plant, loop.dimension) if drifts is None else drifts)
-    found, squared = scan.stability, np.inf
-    if not len(found.offenders):
-        suspects = [scan.grid.thetas[:0]]
-
-        def integrand(thetas: Array) -> Array:
-            values = scan.slow.squared_norms(thetas)
-            suspects.append(thetas[np.isinf(values)][:_MOST_SUSPECTS])
-            return values
-
-        failure = None
-        try:
-            squared = squared_cost(scan, integrand)
-        except NumericalError as error:
-            failure = error
-        if len(unsettled := np.vstack(suspects)):  # the quadrature may see what the scan missed
-            found = scan.stability_with(unsettled)
-            if not scan.drifts and not len(found.offenders):
-                found = attrs.evolve(found, offenders=unsettled, is_proved=False)
-        if failure and not len(found.offenders):
-            raise failure
+    found = scan.stability
+    cost: float | None = None
+    if is_harmless(scan.rounding) and not len(found.offenders):
+        found, cost = _with_cost(scan)
     sound = not len(found.offenders)
     report = Verification(
         stable=sound and not scan.drifts,
         spectral_radius=found.radius,
         theta=tuple(found.theta.tolist()),
-        h2_norm=float(np.sqrt(squared)) if sound else np.inf,
+        h2_norm=cost if sound else np.inf,
         marginal=sound and bool(scan.drifts),
         proved=found.is_proved,
         norms=LatticeNorms(scan),
     )
     return report, found.offenders
+
+
+def _with_cost(scan: Scan) -> tuple[Stability, float]:
+    """Return the verdict and the cost, whose quadrature may meet a theta that a search missed."""
+    suspects = [scan.grid.thetas[:0]]
+
+    def integrand(thetas: Array) -> Array:
+        values = scan.slow.squared_norms(thetas)
+        suspects.append(thetas[np.isinf(values)][:_MOST_SUSPECTS])
+        return values
+
+    failure = None
+    squared = np.inf
+    try:
+        squared = squared_cost(scan, integrand)
+    except NumericalError as error:
+        failure = error
+    found = scan.stability
+    if len(unsettled := np.vstack(suspects)):
+        found = scan.stability_with(unsettled)
+        if not scan.drifts:
+            failure = NumericalError(
+                f"the loop's spectral radius is {found.radius:.9g}, but its cost cannot be summed: "
+                "a pole is too near the unit circle, or the realization is too ill-conditioned"
+            )
+    if failure and not len(found.offenders):
+        raise failure
+    return found, float(np.sqrt(squared))

@@ -47,7 +47,7 @@ class Source:
     def _sizes(self) -> dict[str, Any]:
         tables, (m, p, order) = self.tables, self.tables.sizes
         count, cells, links = tables.sites.count, tables.strides[0], len(tables.wiring.offsets)
-        waits, ahead = bool(order and tables.wiring.delays.any()), bool(tables.ahead.any())
+        waits, ahead = bool(order and tables.wiring.free.any()), bool(tables.wiring.ahead.any())
         terms, size = len(tables.terms), np.dtype(self.kind).itemsize
         arrays = {
             "planes": (p + order) * cells + tables.lanes,

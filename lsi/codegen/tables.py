@@ -9,15 +9,13 @@ import numpy as np
 
 from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.sites.sites import Sites
-from lsi.analysis.finite.loop import stacked_gains
 from lsi.analysis.lattice.loop import Law
 from lsi.base.arguments import Array
 from lsi.limits.bounds import on_sites
 from lsi.limits.law import Limits
-from lsi.links.wiring import Wiring
+from lsi.links.wiring import Wiring, stacked_gains
 
 _LANES, _OVERHEAD = (4, *range(8, 65, 8)), 8  # a block takes as long as so many further sites
-_RESIDUE = 1e-9  # beside the largest effect of a value, one that comes this early is rounding
 
 
 class Kind(NamedTuple):
@@ -31,10 +29,7 @@ class Kind(NamedTuple):
 
 @attrs.frozen(eq=False, slots=False)
 class Tables:
-    """A *term* is an entry of the site's own ``[y; xi]``, or one of its slots.
-
-    The delays of the `wiring` are the controller's `link_delays`.
-    """
+    """A *term* is an entry of the site's own ``[y; xi]``, or one of its slots."""
 
     sites: Sites
     laws: PerSite[Law]
@@ -53,9 +48,7 @@ class Tables:
     @cached_property
     def gains(self) -> Array:
         """(law, row, term)."""
-        offsets, taps = stacked_gains(self.laws, self.sites.dimension)
-        own = taps[:, ~offsets.any(axis=1)].sum(axis=1)
-        return np.concatenate([own, self.wiring.gains_on_slots(offsets, taps)], axis=2)
+        return self.wiring.gains_on_terms(*stacked_gains(self.laws, self.sites.dimension))
 
     @cached_property
     def kinds(self) -> PerSite[Kind]:
@@ -123,31 +116,10 @@ class Tables:
         entries = np.append(own, entry)
         return np.column_stack([entries, entries * self.strides[0] - shifts]).tolist()
 
-    @cached_property
-    def ahead(self) -> Array:
-        """Which links need xi a step sooner than their delay, and so get the next one.
-
-        A design counts the delay of a state from the step that computes it.
-        """
-        (m, p, order), (link, entry) = self.sizes, self.wiring.slots
-        own, needed = self.gains[:, m:, p : p + order], np.isin(range(order), entry - p)
-        effect, seen = self.gains[:, m:, p + order :], [np.abs(self.gains[:, :m, p + order :])]
-        for _ in range(int(self.wiring.delays.max(initial=0)) + order):
-            seen.append(
-                np.abs(np.hstack([self.gains[:, :m, p : p + order] @ effect, effect[:, needed]]))
-            )
-            effect = own @ effect
-        sizes = np.array([own.max(axis=(0, 1)) for own in seen])
-        is_early = np.arange(len(sizes))[:, None] < self.wiring.delays[link]
-        largest = np.zeros(len(self.wiring.offsets))
-        np.maximum.at(largest, link, sizes.max(axis=0))
-        is_needed = (is_early & (sizes > _RESIDUE * largest[link])).any(axis=0) & (entry >= p)
-        return np.isin(range(len(self.wiring.offsets)), link[is_needed])
-
     @property
     def links(self) -> list[list[Any]]:
-        """The offset, the first term, the delay and `ahead`; and a last row for the end."""
+        """The offset, the first term and the free delay; and a last row for the end."""
         firsts = sum(self.sizes[1:]) + np.append(0, self.wiring.reads.sum(axis=1).cumsum())
         offsets = np.vstack([self.wiring.offsets, np.zeros((1, self.sites.dimension), dtype=int)])
-        columns = offsets, firsts, np.append(self.wiring.delays, 0), np.append(self.ahead, 0)
+        columns = offsets, firsts, np.append(self.wiring.free, 0)
         return list(map(list, zip(*(own.astype(int).tolist() for own in columns), strict=True)))

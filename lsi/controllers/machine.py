@@ -11,12 +11,13 @@ from lsi.algebra.realization.local_system import delays_by_sparsity
 from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.sites.sites import Sites
 from lsi.algebra.transfer.blocks import counted
-from lsi.analysis.finite.loop import FiniteLaw, laws_on, pattern_of, stacked_gains
+from lsi.analysis.finite.loop import FiniteLaw, laws_on, pattern_of
 from lsi.base.arguments import Array, as_list, require
 from lsi.base.sampling import common_sampling_time
 from lsi.controllers.controller import Controller, system_of_sites
 from lsi.controllers.runner import Runner
 from lsi.links.links import Links
+from lsi.links.wiring import stacked_gains
 from lsi.plants.machine import Machine, sites_of
 
 if TYPE_CHECKING:

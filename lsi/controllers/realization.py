@@ -12,6 +12,8 @@ from lsi.algebra.symmetry.group import generic_frequencies
 from lsi.algebra.transfer.operations import squared_norms_at
 from lsi.algebra.transfer.spatial_tf import SpatialTF
 from lsi.analysis.lattice.loop import ClosedLoop
+from lsi.analysis.lattice.stability import Scan
+from lsi.analysis.plant.drift import Drifts
 from lsi.analysis.verification import verify_loop
 from lsi.base.progress import waiting
 from lsi.base.threads import one_thread
@@ -40,7 +42,8 @@ def realize(
 ) -> Controller:
     """The first realization whose loop with `plant` is stable and has the norm of `performance`.
 
-    The poles of an exact realization's loop do not depend on theta, so a few frequencies decide.
+    The loop of an exact realization has the same poles at every theta. So a few frequencies show
+    whether it is exact, and its stability is quickly proved.
     """
     corners = np.outer([0, np.pi], np.ones(plant.dimension))
     thetas = np.vstack([corners, generic_frequencies(plant.dimension)])
@@ -68,7 +71,7 @@ def realize(
             break
     for tolerance in _TOLERANCES:
         for error, system, factors in tried:
-            if error <= tolerance:
+            if error <= tolerance and not _is_unstable(ClosedLoop(plant, system)):
                 return controller(system, factors)
     for error, system, factors in tried:  # errors at single frequencies may cancel in the mean
         if error > _PLAUSIBLE:
@@ -81,6 +84,11 @@ def realize(
     closest = min((error for error, _, _ in tried), default=np.inf)
     outcome = "is unstable" if np.isinf(closest) else f"misses the cost by {closest:.1e} of itself"
     raise NumericalError(f"the design has no accurate realization: the best loop {outcome}")
+
+
+def _is_unstable(loop: ClosedLoop) -> bool:
+    """A plant that has a design has no drift."""
+    return Scan(loop, Drifts.none(loop.dimension)).finds_instability()
 
 
 def _candidates(

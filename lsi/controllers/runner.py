@@ -57,7 +57,9 @@ class Runner:
         require_memory(sites.count * width, f"sites={public(sites.shape)}", "ask for fewer")
         self._wiring = None
         if links is not None:
-            self._wiring = Wiring.of(as_links(links), law, sites.dimension, controller.link_delays)
+            self._wiring = Wiring.of(
+                as_links(links), self._laws, sites.dimension, controller.link_delays
+            )
         self.reset()
 
     @property

@@ -7,11 +7,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import attrs
 import numpy as np
 
-from lsi.algebra.offsets import Offset, public
-from lsi.analysis.finite.loop import FiniteLaw, FiniteLoop, laws_on, pattern_of
+from lsi.algebra.offsets import Offset
+from lsi.analysis.finite.loop import FiniteLaw, FiniteLoop, laws_on
 from lsi.base.arguments import as_choice, require, unboxed
 from lsi.base.memory import require_memory
 from lsi.base.progress import waiting
@@ -99,9 +98,8 @@ def export_c(
     lattice = sites_for(linear, sites, boundary)
     require_memory(_PER_SITE * lattice.count, f"the code for {lattice}", "ask for fewer sites")
     laws = laws_on(linear, lattice)
-    wiring = Wiring.of(Links(), pattern_of(laws, lattice.dimension), lattice.dimension, {})
-    delays = np.array([linear.link_delays.get(public(k), 0) for k in wiring.offsets], dtype=int)
-    tables = Tables(lattice, laws, attrs.evolve(wiring, delays=delays), limits or _none(linear))
+    wiring = Wiring.of(Links(), laws, lattice.dimension, linear.link_delays)
+    tables = Tables(lattice, laws, wiring, limits or _none(linear))
     if len(tables.terms) * tables.strides[0] >= 2**31:
         raise TooLargeError(f"{lattice} has too many sites for the int of C; ask for fewer")
     texts = Source(tables, name, kind, linear.dt).files()

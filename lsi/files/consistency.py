@@ -14,13 +14,14 @@ from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.storage.state_space import StateSpace
 from lsi.algebra.symmetry.group import generic_frequencies
 from lsi.algebra.transfer.taps import taps_of
-from lsi.analysis.finite.loop import FiniteLoop, stacked_gains
+from lsi.analysis.finite.loop import FiniteLoop
 from lsi.analysis.lattice.loop import ClosedLoop, joined
 from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
 from lsi.base.arguments import Array
 from lsi.controllers.controller import Controller, law_on
 from lsi.goals.specification import Specification
+from lsi.links.wiring import stacked_gains
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.input_output import IOParameterization
 from lsi.parameterizations.nrf import NetworkResponses

@@ -10,7 +10,7 @@ from lsi.algebra.offsets import unique
 from lsi.algebra.realization.local_system import LocalSystem, system_of
 from lsi.algebra.transfer.spatial_tf import sampled
 from lsi.algebra.transfer.taps import Taps
-from lsi.analysis.finite.loop import laws_on, own_sites, stacked_gains
+from lsi.analysis.finite.loop import laws_on, own_sites
 from lsi.base.arguments import as_array, as_real
 from lsi.base.sampling import as_sampling_time
 from lsi.controllers.controller import Controller
@@ -32,6 +32,7 @@ from lsi.files.plants import (
 from lsi.goals.specification import Specification
 from lsi.limits.law import Limits, unwrapped
 from lsi.links.links import Links
+from lsi.links.wiring import stacked_gains
 from lsi.parameterizations.nrf import NetworkResponses
 from lsi.plants.machine import Machine, sites_of
 from lsi.plants.plant import LTSIPlant, measuring_state

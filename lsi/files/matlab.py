@@ -7,12 +7,13 @@ import numpy as np
 
 from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.sites.sites import Sites
-from lsi.analysis.finite.loop import laws_on, own_sites, stacked_gains
+from lsi.analysis.finite.loop import laws_on, own_sites
 from lsi.analysis.lattice.loop import Law
 from lsi.base.arguments import require
 from lsi.controllers.controller import Controller
 from lsi.controllers.machine import MachineController
 from lsi.files.atomic import PathLike, write_whole
+from lsi.links.wiring import stacked_gains
 from lsi.plants.machine import Machine, finite_plant, sites_of
 
 

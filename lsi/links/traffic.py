@@ -35,8 +35,10 @@ class Traffic:
     def __init__(self, wiring: Wiring, sites: Sites, seed: Any) -> None:
         (self._link, entry), (sources, self._signs, self._own) = wiring.slots, wiring.sources(sites)
         self._places = sources * wiring.reads.shape[1] + entry
+        self._nmeasurements = wiring.nmeasurements
         self._links, self._rng = wiring.links, loss_generator(seed)
-        self._delays = wiring.delays[self._link]
+        self._ahead = wiring.ahead & ~self._own
+        self._delays = wiring.delays[self._link] + wiring.ahead
         self._flying: deque[tuple[int, Array, Array]] = deque()
         self._time, self._values = 0, np.zeros(sources.shape)
         self.held = np.zeros(sources.shape)
@@ -58,8 +60,12 @@ class Traffic:
         np.copyto(self.held, self._values, where=self._arrives & (self._delays == 0) | self._own)
         return self.held
 
-    def end(self) -> None:
+    def end(self, state: Array) -> None:
+        """Send this step's messages on their way. Slots that are ahead take the next `state`."""
         if self._time % self._links.every == 0:
+            if self._ahead.any():
+                coming = np.pad(state, ((0, 0), (self._nmeasurements, 0))).take(self._places)
+                self._values = np.where(self._ahead, coming * self._signs, self._values)
             self._flying.append((self._time, self._values, self._arrives))
         self._time += 1
         while self._flying and self._time - self._flying[0][0] > self._delays.max(initial=0):

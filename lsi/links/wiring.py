@@ -1,6 +1,6 @@
 """Which values a site holds of its neighbours' messages, and how they get there."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,13 +9,16 @@ import numpy as np
 
 from lsi.algebra import offsets as lattice
 from lsi.algebra.offsets import Offset
-from lsi.algebra.realization.local_system import LocalSystem, gain_of
+from lsi.algebra.realization.local_system import LocalSystem
+from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.sites.sites import Sites
 from lsi.algebra.transfer.spatial_tf import SpatialTF
 from lsi.algebra.transfer.taps import Taps, entry_sizes
 from lsi.base.arguments import Array
 from lsi.errors import TooLargeError
+from lsi.lattices.folding import stacked_taps
 from lsi.links.links import Links
+from lsi.links.timing import timing
 
 _MOST_HELD, _LONGEST_PERIOD = 1500, 500  # beyond which an exact cost takes hours
 
@@ -25,14 +28,15 @@ class Wiring:
     """A site has one link for each of `offsets`, and a *slot* for each value that it `reads` there.
 
     `reads` is a mask (link, entry of the message ``[y; xi]``), of which y has `nmeasurements`.
-    `delays` are what is left of the links' delay, after what the controller was made to wait.
-    `feeds` (state, slot) is what the plant's integrals take from the slots.
+    `free` are the links' delays for which the controller was made to wait, and the slots that are
+    `ahead` carry the next xi. `feeds` (state, slot) is what the plant's integrals take from slots.
     """
 
     links: Links
     offsets: Array
     reads: Array
-    delays: Array
+    free: Array
+    ahead: Array
     nmeasurements: int
     feeds: Array
 
@@ -40,21 +44,30 @@ class Wiring:
     def of(
         cls,
         links: Links,
-        law: LocalSystem,
+        laws: PerSite[LocalSystem],
         dimension: int,
         link_delays: Mapping[Offset, int],
         averaging: Taps | None = None,
     ) -> "Wiring":
         """`averaging` are the taps of the plant, from y to x+, that a controller really runs."""
-        gain, (_, p) = gain_of(law, dimension), law.shape
+        gain = Taps(*stacked_gains(laws, dimension))
+        law = laws.kinds[0]
+        p = law.shape[1]
         averaging = averaging or Taps(gain.offsets[:0], np.zeros((0, 0, p)))
         offsets = lattice.unique(np.vstack([gain.offsets, averaging.offsets]))[0]
         offsets = offsets[offsets.any(axis=1)]
         feeds = np.pad(_at(offsets, averaging), ((0, 0), (0, 0), (0, law.order)))
-        reads = np.abs(np.hstack([_at(offsets, gain), feeds])).sum(axis=1) > 0
+        reads = np.abs(_at(offsets, gain)).sum(axis=(0, 2)) + np.abs(feeds).sum(axis=1) > 0
         free = np.array([link_delays.get(lattice.public(k), 0) for k in offsets], dtype=np.int64)
-        delays = np.maximum(links.delay - free, 0)
-        return cls(links, offsets, reads, delays, p, feeds.swapaxes(0, 1)[:, reads])
+        ahead = np.zeros(reads.sum(), dtype=bool)
+        wiring = cls(links, offsets, reads, free, ahead, p, feeds.swapaxes(0, 1)[:, reads])
+        free, ahead = timing(wiring.gains_on_terms(*gain), law.shape, wiring.slots, free)
+        return attrs.evolve(wiring, free=free, ahead=ahead)
+
+    @property
+    def delays(self) -> Array:
+        """What is left of the links' delay, after what is free."""
+        return np.maximum(self.links.delay - self.free, 0)
 
     @property
     def is_perfect(self) -> bool:
@@ -77,9 +90,20 @@ class Wiring:
         """(..., row, slot), from the `taps` (..., offset, row, entry)."""
         return np.moveaxis(_at(self.offsets, Taps(offsets, taps)), -2, -3)[..., self.reads]
 
-    def require_no_algebraic_loop(self, D22: SpatialTF) -> None:
+    def gains_on_terms(self, offsets: Array, taps: Array) -> Array:
+        """The same on all that a site knows: its own message, and then its slots."""
+        on_site = taps[..., ~offsets.any(axis=1), :, :].sum(axis=-3)
+        return np.concatenate([on_site, self.gains_on_slots(offsets, taps)], axis=-1)
+
+    def require_no_algebraic_loop(self, D22: SpatialTF, sites: Sites | None = None) -> None:
         """Its gain would be random, and span the lattice."""
         touched = np.flatnonzero(entry_sizes(D22).any(axis=1))
+        carries_it = np.isin(self.slots[1], touched)
+        if sites and carries_it.any() and self.sources(sites)[2][:, carries_it].any():
+            raise ValueError(
+                f"on {sites}, a link leads back to the site itself, and carries a measurement that "
+                "D22 makes depend on u; under links, delay that measurement by a step"
+            )
         if self.reads[self.delays == 0][:, touched].any():
             raise ValueError(
                 "under links, a measurement that D22 makes depend on u cannot be used by a "
@@ -89,18 +113,28 @@ class Wiring:
 
     def on_lattice(self) -> "Slots":
         link, entry = self.slots
-        taps = np.zeros((len(self.offsets), len(link), self.reads.shape[1]))
+        entry = entry + self._order * self.ahead
+        taps = np.zeros((len(self.offsets), len(link), self.message_size))
         taps[link, np.arange(len(link)), entry] = 1
-        own = np.zeros(len(link), dtype=bool)
         return Slots(
-            self.links,
-            Taps(self.offsets, taps).block(),
-            self.reads.sum(axis=0) > 0,
-            link,
-            self.delays[link],
-            own,
-            self.feeds,
+            links=self.links,
+            shifts=Taps(self.offsets, taps).block(),
+            sent=taps.sum(axis=(0, 1)) > 0,
+            link=link,
+            delays=self.delays[link],
+            own=np.zeros(len(link), dtype=bool),
+            ahead=self.ahead,
+            feeds=self.feeds,
         )
+
+    @property
+    def message_size(self) -> int:
+        """That of ``[y; xi]``, and of the next xi if a slot is ahead."""
+        return self.reads.shape[1] + (self._order if self.ahead.any() else 0)
+
+    @property
+    def _order(self) -> int:
+        return self.reads.shape[1] - self.nmeasurements
 
     def sources(self, sites: Sites) -> tuple[Array, Array, Array]:
         """For each (site, slot): the site that it hears, the factor, and whether that is itself."""
@@ -108,16 +142,30 @@ class Wiring:
         return sources, signs, (sources == np.arange(sites.count)[:, None]) & (signs != 0)
 
     def on(self, sites: Sites) -> "Slots":
-        """Those of all sites, for the message of all y and then all xi."""
-        (link, entry), (sources, signs, own) = self.slots, self.sources(sites)
-        size, count = self.reads.shape[1], sites.count
-        places = stacked(sources, entry, (self.nmeasurements, size - self.nmeasurements), count)
-        shifts = np.zeros((places.size, count * size))
+        """Those of all sites, for the message of all y, then all xi, and then any next xi."""
+        link, entry = self.slots
+        sources, signs, is_own = self.sources(sites)
+        count = sites.count
+        ahead = self.ahead & ~is_own
+        places = stacked(sources, entry, (self.nmeasurements, self._order), count)
+        places += count * self._order * ahead
+        shifts = np.zeros((places.size, count * self.message_size))
         shifts[np.arange(places.size), places.ravel()] = signs.ravel()
-        numbers = (len(self.offsets) * np.arange(count)[:, None] + link).ravel()
-        delays = np.where(own, 0, self.delays[link]).ravel()
-        sent, feeds = np.abs(shifts).sum(axis=0) > 0, np.kron(np.eye(count), self.feeds)
-        return Slots(self.links, shifts, sent, numbers, delays, own.ravel(), feeds)
+        return Slots(
+            links=self.links,
+            shifts=shifts,
+            sent=np.abs(shifts).sum(axis=0) > 0,
+            link=(len(self.offsets) * np.arange(count)[:, None] + link).ravel(),
+            delays=np.where(is_own, 0, self.delays[link]).ravel(),
+            own=is_own.ravel(),
+            ahead=ahead.ravel(),
+            feeds=np.kron(np.eye(count), self.feeds),
+        )
+
+
+def stacked_gains(laws: PerSite[LocalSystem], dimension: int) -> tuple[Array, Array]:
+    """All offsets that occur, and the taps (kind, offset, row, column) of ``[D C; B A]``."""
+    return stacked_taps(laws.map(lambda K: SpatialTF.block([[K.D, K.C], [K.B, K.A]])), dimension)
 
 
 def _at(offsets: Array, taps: Taps) -> Array:
@@ -152,7 +200,8 @@ class Slots(NamedTuple):
     """`shifts` leads from the messages to the slots: as a `SpatialTF`, a matrix or a stack of them.
 
     `sent` marks the entries that any slot reads. Each slot is on a `link`, and has a delay. Beyond
-    a mirrored end it may hold the site's `own` value, which is always at hand.
+    a mirrored end it may hold the site's `own` value, which is always at hand. A slot that is
+    `ahead` reads the next xi, so the controller uses what it held before this step.
     """
 
     links: Links
@@ -161,6 +210,7 @@ class Slots(NamedTuple):
     link: Array
     delays: Array
     own: Array
+    ahead: Array
     feeds: Array
 
     @property
@@ -178,15 +228,18 @@ class Slots(NamedTuple):
         loss = self.links.loss
         return loss * (1 - loss) * (self.link == self.link[:, None])
 
-    def phases(self) -> Iterator[Phase]:
-        """The steps of one period."""
+    def phases(self) -> PerSite[Phase]:
+        """The steps of one period. In most of them nothing is sent or due, and these are alike."""
         if self.nstates > _MOST_HELD or self.links.every > _LONGEST_PERIOD:
             raise TooLargeError(
                 f"under {self.links}, {self.nstates:,} values are held or in flight; the limit is "
                 f"{_MOST_HELD:,}, and that of every is {_LONGEST_PERIOD}. Give a shorter delay or "
                 "period, or sample the plant more slowly"
             )
-        return map(self._phase, range(self.links.every))
+        steps = np.arange(self.links.every)
+        is_eventful = np.isin(steps, [0, *self.delays % self.links.every])
+        _, firsts, which = np.unique(np.where(is_eventful, steps, -1), True, True)
+        return PerSite(tuple(map(self._phase, firsts)), which)
 
     def _phase(self, step: int) -> Phase:
         every, count, sent = self.links.every, len(self.link), np.flatnonzero(self.sent)

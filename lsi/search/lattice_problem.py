@@ -26,6 +26,7 @@ from lsi.links.links import Links
 from lsi.plants.plant import LTSIPlant
 from lsi.search.clock import Clock
 from lsi.search.problem import Candidate, Grids, Problem
+from lsi.solvers.integration.quadrature import Integrand
 
 _GRID_ERROR = 1e-3  # of the squared cost; it moves the optimum's cost by about its square
 _BESIDE_A_DRIFT = 0.01  # nearer than any node or guard
@@ -100,11 +101,12 @@ class LatticeProblem(Problem):
         if not point or np.abs(squares - point.squares).max() <= _GRID_ERROR * squares.max():
             return None
         loops = self._loops(cost.structure, x)
+        integrands: list[Integrand] = [loop.squared_norms for loop in loops]
         if wiring := self.wiring(cost.structure):
             linked = zip(loops, self.drifts, strict=True)
-            loops = [LinkedLoop(loop, wiring, drifts).mean.loop for loop, drifts in linked]
-        pairs = zip(grids, loops, strict=True)
-        return [grid.refined(loop.squared_norms, _GRID_ERROR / 3) for grid, loop in pairs]
+            integrands = [LinkedLoop(loop, wiring, drifts).squared_norms for loop, drifts in linked]
+        pairs = zip(grids, integrands, strict=True)
+        return [grid.refined(integrand, _GRID_ERROR / 3) for grid, integrand in pairs]
 
     def tied(
         self, structure: Structure, costs: Sequence[float], offenders: Sequence[Array]

@@ -122,7 +122,7 @@ class Problem(ABC):
             return None
         pattern = structure.with_waits(np.ones(len(structure.places[0])))
         law, dimension = system_of(pattern, structure.states), structure.offsets.shape[1]
-        wiring = wiring_of(self.plant, law, dimension, self.links)
+        wiring = wiring_of(self.plant, PerSite.alike(law, 1), dimension, self.links)
         return None if wiring.is_perfect else wiring
 
     def refined(self, cost: Cost, grids: Grids, x: Array, costs: Sequence[float]) -> Grids | None:

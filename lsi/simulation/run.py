@@ -9,7 +9,7 @@ import numpy as np
 
 from lsi.algebra.transfer.spatial_tf import SpatialTF
 from lsi.algebra.transfer.taps import is_diagonal, taps_of
-from lsi.analysis.finite.loop import FiniteLoop, pattern_of
+from lsi.analysis.finite.loop import FiniteLoop
 from lsi.base.arguments import Array
 from lsi.errors import NumericalError
 from lsi.lattices.folding import Convolution, is_stencil_faster, side_by_side
@@ -61,12 +61,11 @@ class Run:
             laws = (integrals := Integrals.of(parts_of(plant), loop, linear)).laws
         wiring, reads, names = None, laws[0].shape[1], names_of(plant)
         if has_links:
-            law = pattern_of(laws, sites.dimension)
-            wiring = Wiring.of(links, law, sites.dimension, linear.link_delays)
+            wiring = Wiring.of(links, laws, sites.dimension, linear.link_delays)
             wiring = None if wiring.is_perfect and arrivals is None else wiring
         if wiring:
             for D22 in loop.plant.block("D22").kinds:
-                wiring.require_no_algebraic_loop(D22[:reads])
+                wiring.require_no_algebraic_loop(D22[:reads], sites)
             loop = loop.on_site
             if arrivals is not None:
                 arrivals = as_arrivals(arrivals, sites, len(wiring.offsets), (steps,))

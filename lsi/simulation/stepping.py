@@ -8,13 +8,12 @@ from lsi.algebra.realization.local_system import LocalSystem
 from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.sites.sites import Sites
 from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.analysis.finite.loop import stacked_gains
 from lsi.base.arguments import Array
 from lsi.lattices.folding import Convolution, side_by_side
 from lsi.limits.bounds import on_sites
 from lsi.limits.law import Limits
 from lsi.links.traffic import Traffic
-from lsi.links.wiring import Wiring
+from lsi.links.wiring import Wiring, stacked_gains
 
 
 def or_zero(signal: Array) -> Array:
@@ -36,9 +35,7 @@ class Stepper:
         self._inputs, self.state = laws[0].shape[0], np.zeros((sites.count, laws[0].order))
         self.traffic = Traffic(wiring, sites, seed) if wiring else None
         if wiring:
-            offsets, taps = stacked_gains(laws, sites.dimension)
-            own = taps[:, ~offsets.any(axis=1)].sum(axis=1)
-            on_site = np.concatenate([own, wiring.gains_on_slots(offsets, taps)], axis=2)
+            on_site = wiring.gains_on_terms(*stacked_gains(laws, sites.dimension))
             gains = PerSite(tuple(map(SpatialTF, on_site)), laws.which)
         else:
             gains = laws.map(lambda K: SpatialTF.block([[K.D, K.C], [K.B, K.A]]))
@@ -87,4 +84,4 @@ class Stepper:
             self.state = self.state + self._anti_windup(applied - commanded)
         self._last = applied
         if self.traffic:
-            self.traffic.end()
+            self.traffic.end(self.state)

@@ -1,6 +1,6 @@
 """One thing for each site, where many sites share one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, TypeVar
 
 import attrs
@@ -45,6 +45,9 @@ class PerSite(Generic[T]):
 
     def __getitem__(self, site: int) -> T:
         return self.kinds[self.which[site]]
+
+    def __iter__(self) -> Iterator[T]:
+        return (self.kinds[kind] for kind in self.which)
 
     def map(self, change: Callable[[T], U]) -> "PerSite[U]":
         return PerSite(tuple(map(change, self.kinds)), self.which)

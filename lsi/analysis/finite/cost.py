@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from lsi.analysis.finite.loop import FiniteLoop
-from lsi.analysis.finite.stand_in import stable_cut_of
+from lsi.analysis.finite.stand_in import stable_stand_ins
 from lsi.analysis.lattice.loop import output_variances
-from lsi.analysis.lattice.mean_cost import squared_cost
 from lsi.analysis.lattice.stability import Scan
 from lsi.base.arguments import Array
 from lsi.errors import NumericalError, TooLargeError
@@ -34,9 +33,7 @@ def site_costs(loop: FiniteLoop, drifts: Clusters) -> Array:
     """The squared norm of each site's zeta."""
     if loop.is_uniform and loop.sites.periodic:
         return np.full(loop.sites.count, finite_cost(loop, drifts) ** 2)
-    if loop.nstates > _QUICK and (cut := stable_cut_of(loop, lengths=2)):
-        return _by_gramian(loop.only(cut.kept), drifts)[cut.like]
-    return _by_gramian(loop, drifts)
+    return _by_sites(loop, drifts)
 
 
 def _total(loop: FiniteLoop, drifts: Clusters) -> float:
@@ -51,10 +48,18 @@ def _total(loop: FiniteLoop, drifts: Clusters) -> float:
             if drifts and np.isinf(_by_gramian(loop.only(np.arange(edge)), drifts).sum()):
                 return np.inf
             return _summed(_by_sweep(loop, edge, reverse=offsets.min(initial=0) < 0))
-    if loop.nstates > _QUICK and (cut := stable_cut_of(loop, lengths=2)):
-        short = _by_gramian(loop.only(cut.kept), drifts).sum()
-        return float(short + cut.left_out * squared_cost(loop.scan))
-    return float(_by_gramian(loop, drifts).sum())
+    return float(_by_sites(loop, drifts).sum())
+
+
+def _by_sites(loop: FiniteLoop, drifts: Clusters) -> Array:
+    """Return each site's squared norm, from a shorter line if that is proved to be near enough."""
+    if loop.nstates > _QUICK and not drifts:
+        rows = loop.plant.typical.nregulated
+        for (cut, short, _), error in stable_stand_ins(loop, MOST_GRAMIAN):
+            costs = _by_gramian(short, drifts)[cut.like]
+            if rows * error**2 <= _RTOL * costs.mean():
+                return costs
+    return _by_gramian(loop, drifts)
 
 
 def dense_system(loop: FiniteLoop, most: int, purpose: str) -> tuple[Array, ...]:

@@ -19,7 +19,8 @@ from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.plant.drift import Drifts
 from lsi.base.arguments import Array
 from lsi.base.sampling import common_sampling_time
-from lsi.lattices.folding import Sparse, folded, stacked_taps
+from lsi.lattices.folding import Sparse, folded
+from lsi.links.wiring import stacked_gains
 from lsi.plants.finite import FinitePlant, are_even, have_modes, offsets_in
 from lsi.plants.machine import Machine, finite_plant, plants_of, sites_of
 from lsi.plants.plant import BLOCKS, LTSIPlant
@@ -75,11 +76,6 @@ def laws_on(controller: Any, sites: Sites, name: str = "controller") -> PerSite[
     return controller._laws
 
 
-def stacked_gains(laws: PerSite[LocalSystem], dimension: int) -> tuple[Array, Array]:
-    """All offsets that occur, and the taps (kind, offset, row, column) of ``[D C; B A]``."""
-    return stacked_taps(laws.map(lambda K: SpatialTF.block([[K.D, K.C], [K.B, K.A]])), dimension)
-
-
 def pattern_of(laws: PerSite[LocalSystem], dimension: int) -> LocalSystem:
     """A law that has an entry wherever one of these has."""
     offsets, taps = stacked_gains(laws, dimension)
@@ -124,6 +120,12 @@ class FiniteLoop:
         return self.sites.count * self.order
 
     @cached_property
+    def reach(self) -> int:
+        """The most hops of a plant and of a law together."""
+        plants = max(plant.extent for plant in self.plant.plants.kinds)
+        return plants + max(law.communication_extent for law in self.laws.kinds)
+
+    @cached_property
     def on_lattice(self) -> ClosedLoop:
         """The infinite lattice of the plant, and of the law, that most sites have."""
         law = self.laws.kinds[self.laws.commonest]
@@ -135,6 +137,11 @@ class FiniteLoop:
         if self.earlier:
             return self.earlier.scan.seen_as(self.plant.typical)
         return Scan(self.on_lattice, Drifts.of(self.plant.typical, self.sites.dimension))
+
+    @property
+    def has_stable_bulk(self) -> bool:
+        """Whether `on_lattice` is stable, without which no effect of an end or a fault fades."""
+        return not self.scan.drifts and not len(self.scan.stability.offenders)
 
     @property
     def is_typical(self) -> Array:
@@ -165,8 +172,13 @@ class FiniteLoop:
         return are_even(self._blocks(whole), axis, self.sites.dimension)
 
     def has_modes(self, *, whole: bool) -> bool:
-        """Whether these blocks act on each of `Sites.modes` as they do on the infinite lattice."""
-        return self.is_uniform and have_modes(self._blocks(whole), self.sites)
+        """Whether these blocks act on each of `Sites.modes` as they do on the infinite lattice.
+
+        A single site is simply taken whole. A mode that it hides is then a drift of the machine,
+        whereas its lattice would hide that mode at every theta.
+        """
+        is_lattice = self.is_uniform and self.sites.count > 1
+        return is_lattice and have_modes(self._blocks(whole), self.sites)
 
     def _blocks(self, whole: bool) -> list[SpatialTF]:
         own = [getattr(self.plant.typical, name) for name in (BLOCKS if whole else _FEEDBACK)]

@@ -2,7 +2,7 @@
 
 - If it is periodic, or even with mirrored ends, its poles are the lattice's at `Sites.modes`.
 - If it is one-sided, they are those of the blocks on the diagonal.
-- If it is a long line, a short one shows the poles that its ends and faults add.
+- If it is a long line, a short one proves it stable, or leads to a pole that proves it unstable.
 - Any other needs the eigenvalues of the whole matrix, and only that is not linear in the sites.
 """
 
@@ -10,18 +10,16 @@ import logging
 
 import attrs
 import numpy as np
-import scipy
 
 from lsi.algebra.sites.ends import Axis
 from lsi.analysis.finite.loop import FiniteLoop
-from lsi.analysis.finite.stand_in import FADED, cut_of, stable_cut_of
-from lsi.analysis.lattice.grid import Grid
+from lsi.analysis.finite.stand_in import stand_ins
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.plant.drift import Drifts
 from lsi.base.arguments import Array
+from lsi.base.memory import require_memory
 from lsi.errors import TooLargeError
-from lsi.lattices.folding import Sparse
-from lsi.solvers.linear.sparse_poles import eigenvalues, irreducible_blocks
+from lsi.solvers.linear.sparse_poles import irreducible_blocks, nearest_pole, spectrum
 from lsi.solvers.linear.unit_circle import (
     STABILITY_MARGIN,
     Clusters,
@@ -33,17 +31,25 @@ MOST_DENSE = 4000
 """The states of one irreducible block, whose eigenvalues then take about a minute."""
 
 _LONG = 600  # states; up to here the whole string is as quick as finding a shorter one
-_MOST_TILT = 3.0  # the logarithm of the factor from one site's unit to the next
+_SAME_RADIUS = 1e-4  # of a short line's pole and of the long line's pole that it leads to
 
 
 @attrs.frozen
 class Verdict:
-    """`drifts` are those of a marginal loop. `theta` is that of the largest pole, if it has one."""
+    """`drifts` are those of a marginal loop. `pole` is the outermost, and `theta` is its mode's.
+
+    `rounding` is the largest of the `rounding_effects`.
+    """
 
     stable: bool
     drifts: Clusters
-    radius: float
+    pole: complex
+    rounding: float
     theta: tuple[float, ...] = ()
+
+    @property
+    def radius(self) -> float:
+        return 1.0 if self.drifts else abs(self.pole)
 
 
 def verdict_on(loop: FiniteLoop) -> Verdict:
@@ -55,19 +61,42 @@ def verdict_on(loop: FiniteLoop) -> Verdict:
 
 
 def _by_stand_in(loop: FiniteLoop) -> Verdict | None:
-    """The poles of a lopsided stretch lie within the lattice's, so its radius is only a bound."""
-    if loop.is_even(0, whole=False):
-        cut = cut_of(loop, lengths=2)
-    elif np.bincount(irreducible_blocks(loop.matrices[0])).max() > MOST_DENSE:
-        cut = stable_cut_of(loop, lengths=2)
-    else:
+    """Return a verdict that is proved for the whole line, or None.
+
+    The radius of a stable line is the larger of the short line's and that of the longest stretch's
+    modes. The poles of a lopsided stretch lie within those modes, so it is cut only if it must be.
+    """
+    is_even = loop.is_even(0, whole=False)
+    if not is_even and np.bincount(irreducible_blocks(loop.matrices[0])).max() <= MOST_DENSE:
         return None
-    if cut is None or (short := _by_blocks(loop.only(cut.kept))).drifts:
+    if not is_even and not loop.has_stable_bulk:
         return None
-    logging.getLogger("lsi").info("%s is checked on %d sites", loop.sites, len(cut.kept))
-    axis = loop.sites.axes[0] if loop.is_uniform and loop.sites.holes is None else None
-    bulk = _by_modes(loop.scan, (axis or Axis(cut.longest, "open", "open")).modes()[:, None])
-    return Verdict(bulk.stable and short.stable, (), max(bulk.radius, short.radius))
+    bulk = None
+    for stand_in in stand_ins(loop, MOST_DENSE / loop.order):
+        if bulk is None:
+            is_plain = loop.is_uniform and loop.sites.holes is None
+            axis = loop.sites.axes[0] if is_plain else Axis(stand_in.cut.longest, "open", "open")
+            bulk = _by_modes(loop.scan, axis.modes()[:, None])
+        short = _by_blocks(stand_in.short)
+        pole = max(short.pole, bulk.pole, key=abs)
+        logging.getLogger("lsi").info("%s is tried on %s", loop.sites, stand_in.short.sites)
+        if abs(pole) > 1 + STABILITY_MARGIN and not short.drifts:
+            if unstable_pole := _unstable_pole_near(loop, pole):
+                return Verdict(False, (), unstable_pole, short.rounding)
+        elif not (short.stable and bulk.stable and loop.has_stable_bulk):
+            return None
+        elif np.isfinite(stand_in.error()):
+            return Verdict(True, (), pole, short.rounding)
+    return None
+
+
+def _unstable_pole_near(loop: FiniteLoop, guess: complex) -> complex | None:
+    """Return a pole of the whole line that is surely unstable, if one has the `guess`'s radius."""
+    band = loop.order * (2 * loop.reach + 1)
+    require_memory(6 * loop.nstates * band, f"the check of {loop.sites}", "ask for fewer sites")
+    pole, error = nearest_pole(loop.matrices[0], guess)
+    is_outermost = abs(pole) > abs(guess) - _SAME_RADIUS
+    return pole if is_outermost and error < _SAME_RADIUS * (abs(pole) - 1) else None
 
 
 def _by_modes(scan: Scan, thetas: Array) -> Verdict:
@@ -78,52 +107,35 @@ def _by_modes(scan: Scan, thetas: Array) -> Verdict:
         sound = sound and bool(scan.radii_at_drifts()[present].max() < 1 - STABILITY_MARGIN)
         radii = np.where(drifting, 1.0, np.minimum(radii, 1)) if sound else radii
     drifts, theta = scan.drifts.at(thetas[drifting]) if sound else (), thetas[radii.argmax()]
-    return Verdict(sound and not drifts, drifts, float(radii.max()), tuple(theta.tolist()))
+    rounding = scan.rounding_at(scan.probes(thetas, theta))
+    (poles,) = scan.loop.poles(theta[None])
+    pole = radii.max() * np.exp(1j * np.angle(poles[np.abs(poles).argmax()]))
+    return Verdict(sound and not drifts, drifts, complex(pole), rounding, tuple(theta.tolist()))
 
 
 def _by_blocks(loop: FiniteLoop) -> Verdict:
     A = loop.matrices[0]
-    labels = irreducible_blocks(A)
-    if (largest := np.bincount(labels).max()) > MOST_DENSE:
+    if (largest := np.bincount(irreducible_blocks(A)).max()) > MOST_DENSE:
         raise TooLargeError(
             f"the stability check of {loop.sites} needs the eigenvalues of {largest} states at "
             f"once, above its limit of {MOST_DENSE}; check fewer sites, and simulate the rest "
             "with check_stability=False"
         )
-    (axis, *others), is_regular = loop.sites.axes, loop.is_typical.mean() > 1 / 2
-    is_string = is_regular and not (others or axis.periodic)
-    if is_string and largest > loop.order and not loop.is_even(0, whole=False):
-        A = _tilted(A, loop)
-    poles = eigenvalues(A, labels)
+    poles, rounding = spectrum(A, np.arange(loop.nstates) // loop.order)
+    pole = complex(poles[np.abs(poles).argmax()])
     clusters = poles_on_the_circle(poles)
     if clusters and _are_drifts(loop, poles, clusters):
-        return Verdict(False, clusters, 1.0)
-    return Verdict(clusters == [], (), float(np.abs(poles).max()))
+        return Verdict(False, clusters, pole, rounding)
+    return Verdict(clusters == [], (), pole, rounding)
 
 
 def _are_drifts(loop: FiniteLoop, poles: Array, clusters: Clusters) -> bool:
     """Whether no controller can move these `poles`: the whole plant hides them from u or from y.
 
-    A mode that every site hides by itself, such as a random-walk load, is no drift.
+    A mode that each of several sites hides by itself, such as a random-walk load, is no drift.
     """
-    if max(count for _, count in clusters) >= loop.sites.count:
+    if max(count for _, count in clusters) >= loop.sites.count > 1:
         plants, dimension = loop.plant.plants.kinds, loop.sites.dimension
         if all(Drifts.of(plant, dimension).obstacle for plant in plants):
             return False
     return hidden_subspaces(loop.matrices[0], *loop.control_channels, poles, clusters) is not None
-
-
-def _tilted(A: Sparse, loop: FiniteLoop) -> Sparse:
-    """A in units that grow along the string, so that it couples equally in both directions.
-
-    Otherwise rounding moves the eigenvalues of a long string out to those of the ring.
-    """
-    thetas = Grid(8, 1).thetas
-
-    def radius(tilt: float) -> float:
-        return float(loop.on_lattice.radii(thetas + 1j * tilt).max()) * (1 + FADED * tilt**2)
-
-    tilt = scipy.optimize.minimize_scalar(radius, bounds=(-_MOST_TILT, _MOST_TILT)).x
-    A = A.tocoo()
-    A.data = A.data * np.exp(tilt * (A.row // loop.order - A.col // loop.order))
-    return A

@@ -1,26 +1,32 @@
-"""A short line that stands in for a long one.
+"""A short line that stands in for a long one, and the proof that it may.
 
-The effect of an end or a fault fades along the line. So a stretch of equal sites can be cut to a
-length across which nothing is felt. Each site that is left out behaves as on the infinite lattice.
+The effect of an end or a fault fades along the line, so each long stretch of equal sites is cut.
+Every site of the long line is then *like* a site of the short one: within a window, the two have
+the same surroundings.
+
+Copy each row of the short line's resolvent, within its window, to the sites that are like it. On
+the long line, this gives a matrix X with ``X(z) (zI - A) = I + R(z)``, where the residual R comes
+only from the edges of the windows. If the peak-to-peak gain of R is below 1, the long line is
+stable, and its resolvent is ``(I + R)^-1 X``. This is the robustness theorem of system level
+synthesis: see Matni, Wang and Anderson, CDC 2017.
 """
 
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from lsi.algebra.sites.sites import Sites
 from lsi.analysis.finite.loop import FiniteLoop
-from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.base.arguments import Array
 from lsi.solvers.linear.balancing import balancing
-from lsi.solvers.linear.unit_circle import SPLIT_POLE
+from lsi.solvers.systems.absolute_sum import absolute_sum
 
-FADED = 1e-6
-"""What is left of an end's effect; it enters the poles and the cost squared."""
-
-_RINGS = (32, 128, 512, 2048)  # sites, on which that fading is sought
-_ANGLES = np.linspace(0, np.pi, 17)  # of z for the same, besides those of the slowest poles
-_CLEAR = 1.02  # the circle around unstable poles on which it is sought, beside their radius
+_FIRST_WINDOW = 6  # sites to each side; it grows by half until it is wide enough
+_MARGIN = 3  # times the loop's reach: sites beyond the window that must be alike too
+_LARGEST_RESIDUAL = 0.5
 
 
 class Cut(NamedTuple):
@@ -49,38 +55,78 @@ class Cut(NamedTuple):
         return len(self.like) - len(self.kept)
 
 
-def cut_of(loop: FiniteLoop, lengths: int) -> Cut | None:
-    """The cut to so many `fading_length`s."""
-    equal = loop.is_typical
-    if not Cut.of(loop.sites, equal, 2 * lengths * (loop.on_lattice.reach + 1)):
-        return None
-    length = fading_length(loop.on_lattice)
-    if length is None:
-        return None
-    return Cut.of(loop.sites, equal, lengths * length + 2 * loop.on_lattice.reach + 1)
+class StandIn(NamedTuple):
+    """The `short` loop of a `cut`. Its rows are those of the long loop, so many sites around."""
+
+    cut: Cut
+    short: FiniteLoop
+    window: int
+
+    def error(self) -> float:
+        """Bound how much any row of the long line's response differs from the row that it is like.
+
+        The bound is on the sum of the moduli. Its square bounds the change of a row's energy, since
+        the change lies where the row itself has faded. It is finite only if both lines are stable.
+        """
+        A, B, C, _ = (M.toarray() for M in self.short.matrices)
+        sites = np.arange(self.short.sites.count)
+        owners = [sites.repeat(size // len(sites)) for size in (len(A), B.shape[1], len(C))]
+        kinds = np.arange(len(A)) % self.short.order
+        return self.error_of((A, B, C), owners, kinds)
+
+    def error_of(self, system: Sequence[Array], owners: Sequence[Array], kinds: Array) -> float:
+        """Do the same for (A, B, C), given the sites of its states, inputs and outputs.
+
+        States of one of the `kinds` get the same unit at every site.
+        """
+        A, B, C = _in_common_units(system, kinds)
+        if (powers := absolute_sum(A)) is None:
+            return np.inf
+        states, inputs, outputs = owners
+        resolvent = self._profile(powers, states, states)
+        residual = np.convolve(resolvent, self._profile(np.eye(len(A)) + np.abs(A), states, states))
+        if residual[self.window :].sum() > _LARGEST_RESIDUAL:
+            return np.inf
+        seen = self._profile(C, outputs, states)
+        driven = self._profile(B, states, inputs)
+        detour = reduce(np.convolve, [seen, residual, resolvent, driven])
+        return 4 * float(detour[self.window :].sum())
+
+    def _profile(self, M: Array, rows: Array, columns: Array) -> Array:
+        """Return, for each distance, the most that a row of ``|M|`` holds at that distance."""
+        sites = self.short.sites
+        (size,) = sites.shape
+        positions = sites.positions[:, 0]
+        distances = np.abs(positions[rows, None] - positions[columns])
+        if sites.axes[0].periodic:
+            distances = np.minimum(distances, size - distances)
+        places = size * np.arange(len(M))[:, None] + distances
+        sums = np.bincount(places.ravel(), np.abs(M).ravel(), minlength=size * len(M))
+        return sums.reshape(-1, size).max(axis=0, initial=0.0)
 
 
-def stable_cut_of(loop: FiniteLoop, lengths: int) -> Cut | None:
-    """The same, if the infinite lattice is stable."""
-    cut = cut_of(loop, lengths)
-    return cut if cut and not len(loop.scan.stability.offenders) else None
+def stand_ins(loop: FiniteLoop, most_sites: float) -> Iterator[StandIn]:
+    """Yield ever longer ones, while they have at most so many sites, and half of the `loop`'s."""
+    window = _FIRST_WINDOW
+    while cut := Cut.of(loop.sites, loop.is_typical, 2 * (window + _MARGIN * loop.reach) + 1):
+        if len(cut.kept) > min(most_sites, loop.sites.count / 2):
+            return
+        yield StandIn(cut, loop.only(cut.kept), window)
+        window += window // 2
 
 
-def fading_length(loop: ClosedLoop) -> int | None:
-    """The sites within which any sustained response on a line fades; None if it does not."""
-    for count in _RINGS:
-        A = loop.state_matrices(2 * np.pi / count * np.arange(count // 2 + 1)[:, None])
-        units = balancing(np.abs(A).max(axis=0))
-        A, poles = A * units / units[:, None], np.linalg.eigvals(A).ravel()
-        if abs((radius := np.abs(poles).max()) - 1) <= SPLIT_POLE:
-            return None
-        slowest = np.abs(np.angle(poles[np.argsort(-np.abs(poles))[: len(_ANGLES)]]))
-        sizes: Array = np.zeros(count)
-        for z in (1 if radius < 1 else _CLEAR * radius) * np.exp(1j * np.union1d(_ANGLES, slowest)):
-            half = [np.linalg.inv(z * np.eye(len(units)) - M) for M in (A, A[-2:0:-1].conj())]
-            taps = np.abs(np.fft.ifft(np.concatenate(half), axis=0)).max(axis=(1, 2))
-            sizes = np.maximum(sizes, taps / taps.max())
-        felt = np.abs(np.fft.fftfreq(count, 1 / count))[sizes > FADED].max()
-        if felt < 3 * count / 8:
-            return int(felt) + loop.reach + 1
-    return None
+def stable_stand_ins(loop: FiniteLoop, most_states: int) -> Iterator[tuple[StandIn, float]]:
+    """Yield those that prove the `loop` stable, each with its `error`."""
+    for stand_in in stand_ins(loop, most_states / loop.order):
+        if not loop.has_stable_bulk:
+            return
+        if np.isfinite(error := stand_in.error()):
+            yield stand_in, error
+
+
+def _in_common_units(system: Sequence[Array], kinds: Array) -> tuple[Array, Array, Array]:
+    A, B, C = system
+    members = scipy.sparse.eye_array(kinds.max() + 1, format="csr")[kinds]
+    totals = members.T @ np.abs(A) @ members, members.T @ np.abs(B), np.abs(C) @ members
+    units = balancing(*totals)[kinds]
+    return A * units / units[:, None], B / units[:, None], C * units

@@ -52,7 +52,7 @@ class Enclosure:
 
     def pieces(self, count: int) -> list[Array]:
         """Split the numbers of so many cells into pieces that take little memory."""
-        entries = count * len(self._weights) * np.prod(self.taps.matrices.shape[1:])
+        entries = count * len(self._weights) * self.taps.matrices[0].size
         return np.array_split(np.arange(count), min(count, 1 + entries // _ENTRIES_AT_ONCE))
 
     def contracts(self, cells: Panels, T: Array, inverse: Array, factors: Array) -> Array:

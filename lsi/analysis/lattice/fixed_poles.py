@@ -14,6 +14,7 @@ import numpy as np
 from lsi.algebra.transfer.taps import Taps
 from lsi.analysis.lattice.grid import Grid
 from lsi.base.arguments import Array
+from lsi.solvers.linear.matrices import compressed
 from lsi.solvers.linear.unit_circle import STABILITY_MARGIN
 from lsi.solvers.norms.hinf_norm import least_shares
 from lsi.solvers.systems.frequency_response import resolving_frequencies
@@ -76,7 +77,7 @@ def determinant_degrees(A: Taps) -> Array:
             sums.append(0)
             for reach in range(hops.max(initial=0), 0, -1):
                 chosen = (hops == reach) & (sizes.ravel() > 0)
-                far = np.linalg.qr(np.vstack([far, *(taps[chosen] / sizes[chosen])]), mode="r")
+                far = compressed(np.vstack([far, *(taps[chosen] / sizes[chosen])]))
                 sums[-1] += int(np.linalg.matrix_rank(far)) if far.size else 0
         degrees.append(min(sums))
     return np.array(degrees)

@@ -20,6 +20,13 @@ from lsi.analysis.plant.drift import Drifts
 from lsi.base.arguments import Array
 from lsi.plants.plant import LTSIPlant
 from lsi.solvers.integration.quadrature import Panels
+from lsi.solvers.linear.conditioning import (
+    deciding_effect,
+    is_harmless,
+    require_accurate_response,
+    require_decidable,
+    rounding_effects,
+)
 from lsi.solvers.linear.matrices import spectral_radius
 from lsi.solvers.linear.unit_circle import SPLIT_POLE, STABILITY_MARGIN
 from lsi.solvers.optimization.maxima import maximized
@@ -28,6 +35,7 @@ from lsi.solvers.systems.contraction import lyapunov_coordinates
 _PEAKS = 3  # that are searched from; four times as many where there is no proof
 _ROUNDS = 12  # of each search; rounding makes the radius of a multiple pole too rough for more
 _NUDGES = 1e-6 * np.arange(1, 6)[:, None]  # of theta; their second differences are only rounding
+_PROBES = 4  # frequencies; a realization is ill-conditioned at most of them, or at the worst
 _LARGE = 48  # states, from which the poles at each theta take milliseconds
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
 _LADDER = _NEAR_A_DRIFT * 2 ** -np.arange(0, 22, 2 / 3)  # down to 1e-7, where rounding takes over
@@ -116,6 +124,41 @@ class Scan:
             offenders = peaks[heights >= 1 - STABILITY_MARGIN]
         is_proved = is_proved or bool(len(offenders))
         return Stability(float(heights.max()), peaks[heights.argmax()], offenders, is_proved, sharp)
+
+    def probes(self, thetas: Array, worst: Array) -> Array:
+        """Choose a few of the `thetas`, and the `worst`, at which to judge the rounding."""
+        chosen = np.vstack([thetas[:: 1 + len(thetas) // _PROBES], worst])
+        return chosen[self.drifts.distance(chosen) > _NEAR_A_DRIFT]
+
+    def rounding_at(self, thetas: Array) -> float:
+        """Return the largest effect of rounding. Raise `NumericalError` if it hides the verdict."""
+        if not len(thetas):
+            return 0.0
+        A = self.loop.state_matrices(thetas)
+        poles = np.linalg.eigvals(A)
+        effects = rounding_effects(A, poles)
+        require_decidable(deciding_effect(effects, np.abs(poles).max(axis=1)))
+        return float(effects.max())
+
+    @cached_property
+    def rounding(self) -> float:
+        """The same for the whole lattice."""
+        if self.earlier:
+            return self.earlier.rounding
+        return self.rounding_at(self.probes(self.grid.thetas, self.stability.theta))
+
+    def require_accurate_norms(self) -> None:
+        """Raise `NumericalError` if rounding changes the response noticeably."""
+        if not is_harmless(self.rounding):
+            probes = self.probes(self.grid.thetas, self.stability.theta)
+            require_accurate_response(*self.loop.matrices(probes))
+
+    def finds_instability(self) -> bool:
+        """Return whether the proof meets an unstable theta, without a search for the radius."""
+        grid, poles = self._poles_on_a_grid
+        _, thetas, radii = self._proof(grid, poles)
+        thetas = np.vstack([grid.thetas, thetas])
+        return bool((self.excess(thetas, np.append(np.abs(poles).max(axis=1), radii)) >= 0).any())
 
     def _proof(self, grid: Grid, poles: Array) -> tuple[bool, Array, Array]:
         """Try to prove the loop stable, given its `poles` on the `grid`.

@@ -1,45 +1,54 @@
 """A loop under links on a machine.
 
 A ring of equal sites has the lattice's equations at its own frequencies. On any other machine each
-link has its own unknowns, and a long line is replaced by ever longer ones until the cost settles.
+link has its own unknowns. A long line is replaced by short ones that prove its mean loop stable,
+and that grow until the cost settles.
 """
 
+import itertools
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import attrs
 import numpy as np
+import scipy
 
+from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.transfer.taps import symbol
 from lsi.analysis.finite.hidden_modes import Hidden, deflated
-from lsi.analysis.finite.loop import FiniteLoop, stacked_gains
-from lsi.analysis.finite.stand_in import Cut
+from lsi.analysis.finite.loop import FiniteLoop
+from lsi.analysis.finite.stand_in import StandIn, stand_ins
 from lsi.analysis.lattice.loop import output_variances
 from lsi.analysis.linked.lattice import LinkedLoop, steady_errors
-from lsi.analysis.linked.lifting import Lifted, lifted
+from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
 from lsi.base.arguments import Array
 from lsi.base.memory import require_memory
 from lsi.errors import TooLargeError
 from lsi.lattices.folding import folded
-from lsi.links.wiring import Wiring, stacked
+from lsi.links.wiring import Wiring, stacked, stacked_gains
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.linear.matrices import spectral_radius
-from lsi.solvers.linear.sparse_poles import poles_of
+from lsi.solvers.linear.conditioning import deciding_effect, require_decidable, rounding_effects
+from lsi.solvers.linear.sparse_poles import spectrum
 from lsi.solvers.linear.unit_circle import STABILITY_MARGIN
 
 MOST_LINKED = 1500
 """The states of a machine and its links, whose loop then takes minutes."""
 
 _QUICK = 300  # states, which take a second or two
-_FIRST_LENGTH, _SETTLED = 12, 1e-6  # of each stretch of a stand-in; and of its squared cost
+_SETTLED = 1e-6  # the change of the squared cost from one short line to the next
 _STACKS = 40  # of matrices that a ring holds
+_COPIES = 8  # of the outputs of a period
 
 
 class Outcome(NamedTuple):
-    """`radius` is the mean loop's over a period. `costs` are the sites' squared ones, if stable."""
+    """`radius` is the mean loop's over a period. `costs` are the sites' squared ones, if stable.
+
+    `rounding` is the largest of the mean loop's `rounding_effects`.
+    """
 
     radius: float
+    rounding: float
     has_drift: bool
     costs: Array | None
     is_proved: bool = True
@@ -73,8 +82,16 @@ class LinkedMachine:
         return self.outcome.costs is not None
 
     @cached_property
-    def whole(self) -> tuple[Lifted, bool]:
-        """The lifted matrices, and whether they lack drifts that take no part in the response."""
+    def lifted(self) -> Lifted:
+        """The system from the w of a whole period to its zeta."""
+        steps, _ = self._steps
+        entries = self.wiring.links.every**2 * steps[0].D_zeta_w.size
+        require_short_period(entries, self.wiring.links, f"a gain of {self.loop.sites}")
+        return lifted(list(steps), np.block)
+
+    @cached_property
+    def _steps(self) -> tuple[PerSite[Lifted], bool]:
+        """Each step's matrices, and whether they lack drifts that take no part in the response."""
         if self.nstates > MOST_LINKED:
             raise TooLargeError(
                 f"under links, {self.loop.sites} needs {self.nstates} states at once, above the "
@@ -82,12 +99,13 @@ class LinkedMachine:
             )
         loop, sites = self.loop, self.loop.sites
         for D22 in loop.plant.block("D22").kinds:
-            self.wiring.require_no_algebraic_loop(D22)
+            self.wiring.require_no_algebraic_loop(D22, sites)
         plant = {name: M.toarray() for name, M in loop.plant.matrices.items()}
         quiet, has_drift = _without_drifts(plant)
         own, on_slots = self._gains()
         through = folded(loop.on_site.feedthrough, sites).toarray()
-        return lifted(quiet, own, on_slots, through, self.wiring.on(sites), np.block), has_drift
+        slots = self.wiring.on(sites)
+        return steps_of(quiet, own, on_slots, through, slots, np.block), has_drift
 
     def _gains(self) -> tuple[Array, Array]:
         """On all messages, and on all slots."""
@@ -109,13 +127,43 @@ class LinkedMachine:
         return found[0], found[1]
 
     def _at_once(self) -> Outcome:
-        (system, has_drift), sites = self.whole, self.loop.sites
-        radius = float(np.abs(poles_of(system.A)).max())
-        stack, slots = Lifted(*(M[None] for M in system)), self.wiring.on(sites)
-        rows = self._variances(stack, np.ones(1), slots.variances, radius)
+        steps, has_drift = self._steps
+        sites = self.loop.sites
+        self._require_memory(len(steps[0].A) * len(steps[0].C_zeta))
+        system = condensed(steps.map(lambda step: Lifted(*(M[None] for M in step))))
+        poles, rounding = spectrum(scipy.sparse.csr_array(system.A[0]), self._states[0])
+        radius = float(np.abs(poles).max())
+        rows = self._variances(system, np.ones(1), self.wiring.on(sites).variances, radius)
         if rows is not None:
             rows = rows.reshape(self.wiring.links.every, sites.count, -1).sum(axis=2).mean(axis=0)
-        return Outcome(radius, has_drift, rows)
+        return Outcome(radius, rounding, has_drift, rows)
+
+    @cached_property
+    def _states(self) -> tuple[Array, Array]:
+        """The site of each state of the mean loop, and a number for its role at that site."""
+        loop, wiring = self.loop, self.wiring
+        slots = wiring.on(loop.sites)
+        roles = itertools.count()
+
+        def numbered(size: int) -> Array:
+            """Return the sites and the roles of a signal that is stacked site by site."""
+            at_a_site = list(itertools.islice(roles, size))
+            return np.array(list(itertools.product(range(loop.sites.count), at_a_site)), dtype=int)
+
+        order = loop.laws[0].order
+        message = wiring.nmeasurements, order, wiring.message_size - wiring.nmeasurements - order
+        parts = [numbered(loop.order - order), numbered(order)]
+        for _ in range(slots.depth):
+            parts.append(np.vstack([numbered(size).reshape(-1, 2) for size in message])[slots.sent])
+        parts.append(numbered(len(wiring.ahead)))
+        sites, kinds = np.vstack([part.reshape(-1, 2) for part in parts]).T
+        return sites, kinds
+
+    def _require_memory(self, outputs: float) -> None:
+        """Check the room for a period's `outputs`, which have so many entries in each step."""
+        work = f"with every={self.wiring.links.every}, {self.loop.sites}"
+        entries = _COPIES * self.wiring.links.every * outputs
+        require_memory(entries, work, "ask for fewer sites, or send more often")
 
     def _by_modes(self) -> Outcome:
         linked, count = self.on_lattice, self.loop.sites.count
@@ -123,20 +171,29 @@ class LinkedMachine:
         require_memory(
             _STACKS * self.nstates**2 / count, str(self.loop.sites), "ask for fewer sites"
         )
-        stack = linked.at(thetas)
+        self._require_memory(2 * self.nstates * linked.loop.plant.nregulated)
+        steps = linked.steps_at(thetas)
         for i in np.flatnonzero(linked.drifts.is_at(thetas)):
             plant = linked.loop.plant
             blocks = {name: symbol(G, thetas[[i]])[0] for name, G in plant.blocks.items()}
             quiet, has_drift = _without_drifts(blocks)
             slots = linked.slots._replace(shifts=symbol(linked.slots.shifts, thetas[[i]])[0])
-            own, on_slots, through = linked.gains
-            parts = lifted(quiet, own, on_slots, symbol(through, thetas[[i]])[0], slots, np.block)
-            for M, part in zip(stack, parts, strict=True):
-                M[i] = part
-        radius = float(spectral_radius(stack.A).max())
-        rows = self._variances(stack, np.full(count, 1 / count), linked.slots.variances, radius)
+            on_message, on_slots, through = linked.gains
+            through = symbol(through, thetas[[i]])[0]
+            at_drift = steps_of(quiet, on_message, on_slots, through, slots, np.block)
+            for stacks, matrices in zip(steps.kinds, at_drift.kinds, strict=True):
+                for stack, M in zip(stacks, matrices, strict=True):
+                    stack[i] = M
+        system = condensed(steps)
+        poles = np.linalg.eigvals(system.A)
+        radii = np.abs(poles).max(axis=1)
+        probes = [0, count // 2, radii.argmax()]
+        effects = rounding_effects(system.A[probes], poles[probes])
+        require_decidable(deciding_effect(effects, radii[probes]))
+        radius = float(radii.max())
+        rows = self._variances(system, np.full(count, 1 / count), linked.slots.variances, radius)
         costs = None if rows is None else np.full(count, rows.sum() / self.wiring.links.every)
-        return Outcome(radius, has_drift, costs)
+        return Outcome(radius, float(effects.max()), has_drift, costs)
 
     def _variances(
         self, stack: Lifted, weights: Array, variances: Array, radius: float
@@ -150,23 +207,33 @@ class LinkedMachine:
         return np.maximum(weights @ output_variances(*stack.driven(E, np.block)), 0)
 
     def _by_stand_in(self) -> Outcome | None:
-        length, before = _FIRST_LENGTH, np.inf
-        while cut := Cut.of(self.loop.sites, self.loop.is_typical, length):
-            short = LinkedMachine(self.loop.only(cut.kept), self.wiring)
-            is_worth_it = short.nstates <= MOST_LINKED and 1.5 * short.nstates < self.nstates
-            if not is_worth_it or self.on_lattice.drifts:
+        """Return None to leave the answer to the whole line."""
+        links = self.wiring.links
+        before = np.inf
+        most_sites = MOST_LINKED * self.loop.sites.count / self.nstates
+        for stand_in in stand_ins(self.loop, most_sites):
+            if self.on_lattice.drifts:
                 break
-            if self.on_lattice.errors is None and not self.loop.is_even(0, whole=False):
-                break
-            radius, has_drift, costs = short._at_once()
-            radius = max(radius, self.on_lattice.mean_stability.radius)
-            if costs is None or self.on_lattice.errors is None:
-                # Unless the whole is beyond reach, it has the last word.
-                return Outcome(radius, False, None) if self.nstates > MOST_LINKED else None
-            if abs((total := costs[cut.like].sum()) - before) <= _SETTLED * total:
-                return Outcome(radius, has_drift, costs[cut.like], is_proved=False)
-            length, before = length + length // 2, total
+            short = LinkedMachine(stand_in.short, self.wiring)
+            found = short._at_once()
+            if found.costs is None or not self.on_lattice.is_sound:
+                unproved = found._replace(costs=None, is_proved=False)
+                return unproved if self.nstates > MOST_LINKED else None
+            costs = found.costs[stand_in.cut.like]
+            if abs(costs.sum() - before) <= _SETTLED * costs.sum() and short._fades_in(stand_in):
+                radius = max(found.radius, self.on_lattice.monodromy.stability.radius)
+                # Errors of lossy links, and paths that leave a window within a period, escape it.
+                is_proved = not links.loss and links.every == 1
+                return found._replace(radius=radius, costs=costs, is_proved=is_proved)
+            before = costs.sum()
         return None
+
+    def _fades_in(self, stand_in: StandIn) -> bool:
+        """Return whether this short line's mean loop proves that of the long one stable."""
+        A = reduce(lambda product, step: step @ product, (step.A for step in self._steps[0]))
+        sites, kinds = self._states
+        identity = np.eye(len(A))
+        return bool(np.isfinite(stand_in.error_of((A, identity, identity), [sites] * 3, kinds)))
 
 
 def _without_drifts(blocks: dict[str, Array]) -> tuple[dict[str, Array], bool]:

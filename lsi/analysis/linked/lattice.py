@@ -5,7 +5,8 @@ the unknowns are those of one site, and each is a mean over theta.
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial, reduce
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,13 +15,15 @@ import scipy
 from lsi.algebra.offsets import Offset
 from lsi.algebra.realization.interconnection import static
 from lsi.algebra.realization.local_system import LocalSystem, delays_by_sparsity, gain_of
+from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.transfer.spatial_tf import SpatialTF
 from lsi.algebra.transfer.taps import Taps, taps_of
+from lsi.analysis.finite.loop import pattern_of
 from lsi.analysis.lattice.grid import Grid
-from lsi.analysis.lattice.loop import ClosedLoop, algebraic_loop
-from lsi.analysis.lattice.mean_cost import squared_cost
-from lsi.analysis.lattice.stability import Scan, Stability
-from lsi.analysis.linked.lifting import Lifted, lifted
+from lsi.analysis.lattice.loop import ClosedLoop, algebraic_loop, squared_norms
+from lsi.analysis.lattice.mean_cost import smooth_mean, squared_cost
+from lsi.analysis.lattice.stability import Scan
+from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
 from lsi.analysis.plant.drift import Drifts
 from lsi.base.arguments import Array
 from lsi.errors import NumericalError
@@ -40,11 +43,13 @@ _MEAN_ERROR = 1e-6  # of the surprises' variances, by a rule with half the nodes
 _ORDERS = {1: (6, 10), 2: (4, 6)}  # of the Gauss rules, by dimension; (3, 4) beyond
 _FIRST_HALF, _GRIDS = {1: 16, 2: 4}, 4  # steps of the first trapezoid rule, and how many are tried
 _ROUNDS, _MOST_ENTRIES = 24, 3e7  # of halving panels; and in one stack of matrices
+_ENTRIES_AT_ONCE = 250_000  # of the outputs of a period, at several frequencies
+_COPIES = 10  # of the monodromy's taps, while they are multiplied and scanned
 
 
 def wiring_of(
     plant: LTSIPlant,
-    law: LocalSystem,
+    laws: PerSite[LocalSystem],
     dimension: int,
     links: Links,
     link_delays: Mapping[Offset, int] | None = None,
@@ -52,8 +57,8 @@ def wiring_of(
     """By default, the `link_delays` are those that the zeros of the whole controller allow."""
     parts = parts_of(plant)
     if link_delays is None:
-        link_delays = delays_by_sparsity(controller_for(parts, law))
-    return Wiring.of(links, law, dimension, link_delays, averaging(parts, dimension))
+        link_delays = delays_by_sparsity(controller_for(parts, pattern_of(laws, dimension)))
+    return Wiring.of(links, laws, dimension, link_delays, averaging(parts, dimension))
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -82,54 +87,110 @@ class LinkedLoop:
         return own, self.wiring.gains_on_slots(offsets, taps), through
 
     @cached_property
-    def lifted(self) -> Lifted:
-        return lifted(self.loop.plant.blocks, *self.gains, self.slots, SpatialTF.block)
+    def steps(self) -> PerSite[Lifted]:
+        """Each step of the period."""
+        return steps_of(self.loop.plant.blocks, *self.gains, self.slots, SpatialTF.block)
 
-    def at(self, thetas: Array) -> Lifted:
-        return Lifted(*(taps.at(thetas) for taps in self._taps))
+    def steps_at(self, thetas: Array) -> PerSite[Lifted]:
+        return self._taps.map(lambda step: Lifted(*(taps.at(thetas) for taps in step)))
 
     @cached_property
-    def _taps(self) -> list[Taps]:
-        return [taps_of(G, self.loop.dimension) for G in self.lifted]
+    def _taps(self) -> PerSite[list[Taps]]:
+        return self.steps.map(lambda step: [taps_of(G, self.loop.dimension) for G in step])
+
+    @property
+    def _taps_in_a_period(self) -> float:
+        """About how many taps the response of one period has."""
+        offsets = np.vstack([step[0].offsets for step in self._taps.kinds])
+        # Only in the steps in which messages move can a value cross a link.
+        quiet = np.ptp(self._taps.kinds[self._taps.commonest][0].offsets, axis=0)
+        return float(np.prod(1.0 + 2 * np.ptp(offsets, axis=0) + self.wiring.links.every * quiet))
+
+    @cached_property
+    def monodromy(self) -> Scan:
+        """That of the mean loop's state over a period, which decides the mean's stability."""
+        if self._is_lifted_whole:
+            return self.mean
+        first, *later = (step.A for step in self.steps)
+        entries = _COPIES * self._taps_in_a_period * first.shape[0] ** 2
+        require_short_period(entries, self.wiring.links, "the stability check of this lattice")
+        A = reduce(lambda product, step: step @ product, later, first)
+        nothing = np.zeros((A.shape[0], 1))
+        return Scan(self._as_loop(A, nothing, nothing.T, 0), self.drifts)
+
+    @property
+    def _is_lifted_whole(self) -> bool:
+        """The expansions around a drift need all taps of the lifted system."""
+        return bool(self.drifts) or self.wiring.links.every == 1
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        plant, links = self.loop.plant, self.wiring.links
+        entries = self._taps_in_a_period * links.every**2 * plant.nregulated * plant.ndisturbances
+        purpose = "a loop with a drift" if self.drifts else "a gain of this lattice"
+        require_short_period(entries, links, purpose)
+        return lifted(list(self.steps), SpatialTF.block)
 
     @cached_property
     def mean(self) -> Scan:
         """That of the lifted mean loop, as a plant without a controller."""
-        loop, every = self._as_loop(np.zeros(0)), self.wiring.links.every
+        loop = self._as_loop(*self.lifted.driven(np.zeros(0), SpatialTF.block))
+        if not self._is_lifted_whole:
+            return Scan(loop, self.drifts, self.monodromy)
+        every = self.wiring.links.every
         clusters = tuple(
-            tuple((z**every, count) for z, count in own) for own in self.drifts.clusters
+            tuple((z**every, count) for z, count in poles) for poles in self.drifts.clusters
         )
-        pairs = zip(self.at(self.drifts.thetas).A, clusters, strict=True)
+        at_drifts = taps_of(self.lifted.A, loop.dimension).at(self.drifts.thetas)
+        pairs = zip(at_drifts, clusters, strict=True)
         corrections = np.reshape(
             [_deflation(*pair) for pair in pairs], (-1, loop.order, loop.order)
         )
         return Scan(loop, attrs.evolve(self.drifts, corrections=corrections, clusters=clusters))
 
     @cached_property
-    def mean_stability(self) -> Stability:
-        return self.mean.stability
-
-    @cached_property
     def errors(self) -> Array | None:
         """Their covariance; None unless the loop is stable, or marginal, in the mean square."""
-        if len(self.mean_stability.offenders):
+        if len(self.monodromy.stability.offenders):
             return None
         if not self.wiring.links.loss:
             return np.zeros(0)
         thetas, weights = self._rule()
-        return steady_errors(self.at(thetas), weights, self.slots.variances)
+        system = condensed(self.steps_at(thetas), with_zeta=False)
+        return steady_errors(system, weights, self.slots.variances)
 
     @property
     def is_sound(self) -> bool:
         return self.errors is not None
 
     def squared_cost(self) -> float:
+        """Return the mean over the period, for a sound loop."""
         assert self.errors is not None
-        scan = self.mean.seen_as(self._as_loop(self.errors).plant)
-        return squared_cost(scan) / self.wiring.links.every
+        if self._is_lifted_whole:
+            noisy = self._as_loop(*self.lifted.driven(self.errors, SpatialTF.block))
+            total = squared_cost(self.mean.seen_as(noisy.plant))
+        else:
+            total = smooth_mean(
+                partial(self.squared_norms, errors=self.errors), self.monodromy.grid
+            )
+        if np.isinf(total) and not self.drifts:
+            raise NumericalError("under these links, a pole is too near the unit circle")
+        return total / self.wiring.links.every
 
-    def _as_loop(self, errors: Array) -> ClosedLoop:
-        A, B, C, D = self.lifted.driven(errors, SpatialTF.block)
+    def squared_norms(self, thetas: Array, errors: Array | None = None) -> Array:
+        """Return the sum over a period at each theta, under `errors` with this covariance."""
+        errors = np.zeros(0) if errors is None else errors
+        rows = self.wiring.links.every * self.loop.plant.nregulated
+        entries = len(thetas) * self._order * (rows + self._order)
+        pieces = np.array_split(thetas, min(len(thetas), 1 + entries // _ENTRIES_AT_ONCE))
+        systems = (condensed(self.steps_at(piece)).driven(errors, np.block) for piece in pieces)
+        return np.concatenate([squared_norms(*system) for system in systems])
+
+    @property
+    def _order(self) -> int:
+        return self.loop.order + self.slots.nstates
+
+    def _as_loop(self, A: Any, B: Any, C: Any, D: Any) -> ClosedLoop:
         dt, none = self.loop.plant.dt * self.wiring.links.every, np.zeros((A.shape[0], 1))
         plant = LTSIPlant(A, B, none, C, none.T, D11=D, dt=dt)
         return ClosedLoop(plant, static(SpatialTF(0.0)), self.loop.dimension)
@@ -137,8 +198,8 @@ class LinkedLoop:
     def _variances(self, thetas: Array) -> tuple[Array, Array]:
         """Of each surprise at each theta: from w, and from errors of unit variance."""
         found = []
-        for piece in self.mean.loop.pieces(thetas):
-            system = self.at(piece)
+        for piece in self.monodromy.loop.pieces(thetas):
+            system = condensed(self.steps_at(piece), with_zeta=False)
             if (noise := system.noise(np.zeros(0), self.slots.variances)) is None:
                 raise NumericalError("under these links, a pole is too near the unit circle")
             B, D = system.B_e, system.D_s_e
@@ -149,7 +210,7 @@ class LinkedLoop:
 
     def _rule(self) -> tuple[Array, Array]:
         """Nodes and weights that give the mean of the surprises' variances."""
-        dimension, order = self.loop.dimension, self.mean.loop.order
+        dimension, order = self.loop.dimension, self._order
         half = max(_FIRST_HALF.get(dimension, 2), self.loop.reach + self.loop.reach % 2)
         for doubling in range(_GRIDS * (not self.drifts)):
             grid = Grid(half << doubling, dimension)
@@ -177,7 +238,7 @@ class LinkedLoop:
             done.append(panels[~rough])
             panels = panels[rough].halved()
             count = (sum(map(len, done)) + len(panels)) * orders[1] ** self.loop.dimension
-            if count * self.mean.loop.order**2 > _MOST_ENTRIES:
+            if count * self._order**2 > _MOST_ENTRIES:
                 break
             if not len(panels):
                 thetas, weights = sum(done[1:], done[0]).rule(orders[1])

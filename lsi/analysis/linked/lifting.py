@@ -1,23 +1,29 @@
-"""The mean loop under links, lifted over their period to a time-invariant system.
+"""The mean loop under links: one step of it, and its lifting over the links' period.
 
-See Bittanti and Colaneri, Periodic Systems, Springer 2009, for lifting. The same algebra serves
-`SpatialTF`s on the lattice, and matrices on a machine.
+See Bittanti and Colaneri, Periodic Systems, Springer 2009. The same algebra serves `SpatialTF`s on
+the lattice, and matrices on a machine. The whole lifted system grows with the square of the period,
+so only the gains use it. Stability and variances come from the periodic recursion.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsi.algebra.sites.per_site import PerSite
 from lsi.base.arguments import Array
-from lsi.links.wiring import Slots
-from lsi.solvers.linear.matrices import adjoint
+from lsi.errors import TooLargeError
+from lsi.links.links import Links
+from lsi.links.wiring import Phase, Slots
+from lsi.solvers.linear.matrices import adjoint, compressed
 from lsi.solvers.systems.lyapunov import Powers
 from lsi.solvers.systems.mean_square import MultiplicativeNoise
 
+_MOST_ENTRIES = 3e7  # of what is held over a whole period
+
 
 class Lifted(NamedTuple):
-    """From the w of a whole period and the links' errors e, to its zeta and their surprises s."""
+    """From w and the links' errors e, to zeta and their surprises s: in a step, or in a period."""
 
     A: Any
     B_w: Any
@@ -51,37 +57,134 @@ class Lifted(NamedTuple):
         return self.A, B, self.C_zeta, D
 
 
-def lifted(
+def steps_of(
     plant: Mapping[str, Any],
-    own: Any,
+    on_message: Any,
     on_slots: Array,
     through: Any,
     slots: Slots,
     block: Callable[[Any], Any],
-) -> Lifted:
-    """The gain ``[D C; B A]`` is `own` on a site's message, and `on_slots` on what it holds.
+) -> PerSite[Lifted]:
+    """Return each step of the period. The state is ``[x; xi; in flight; held]``.
 
-    `through` is ``(I - D D22)^-1`` for its own D. Each signal is kept as its map from the state at
-    the start of the period, the errors, and each step's w.
+    The gain ``[D C; B A]`` is `on_message` on a site's own y and xi, and `on_slots` on what it
+    holds. `through` is ``(I - D D22)^-1`` for its own D.
     """
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.values()
+    n, m = B2.shape
+    count = len(slots.link)
+    sizes = [n, on_message.shape[0] - m, slots.nstates - count, count, count, B1.shape[1]]
     phases = slots.phases()
-    (n, m), steps, count = B2.shape, slots.links.every, len(slots.link)
-    sizes = [n, own.shape[0] - m, slots.nstates - count, count, count, *[B1.shape[1]] * steps]
-    x, xi, flying, held, error, *loads = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-    outputs, surprises = [], 0 * held
-    for phase, w in zip(phases, loads, strict=True):
-        y = C2 @ x + D21 @ w
-        known = block([[flying], [held], [y], [xi], [error]])
-        held, surprises = phase.held @ known, surprises + phase.surprise @ known
-        u = through @ (own[:m] @ block([[y], [xi]]) + on_slots[:m] @ held)
-        message = block([[y + D22 @ u], [xi]])
-        flying = phase.in_flight @ block([[flying], [held], [message], [error]])
-        outputs.append([C1 @ x + D11 @ w + D12 @ u])
-        x, xi = A @ x + B1 @ w + B2 @ u, own[m:] @ message + on_slots[m:] @ held
-        x = x + phase.lag @ known if slots.feeds.any() else x
-    rows = block([[x], [xi], [flying], [held]]), block(outputs), surprises
-    states = sum(sizes[:4])
-    columns = slice(states), slice(states + count, None), slice(states, states + count)
-    (A, B_w, B_e), (C_zeta, *D_zeta), (C_s, *D_s) = ([M[:, at] for at in columns] for M in rows)
-    return Lifted(A, B_w, B_e, C_zeta, C_s, *D_zeta, *D_s)
+    # Each signal is kept as its map from the state, the errors and w.
+    x, xi, flying, held, error, w = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    y = C2 @ x + D21 @ w
+    sends_next_state = len(slots.sent) > on_message.shape[1]
+
+    def known(y: Any, next_xi: Any) -> Any:
+        message = [[y], [xi], [next_xi]] if sends_next_state else [[y], [xi]]
+        return block([[flying], [held], *message, [error]])
+
+    def step(phase: Phase) -> Lifted:
+        at_first = known(y, 0 * xi)
+        used = phase.held @ at_first
+        if slots.ahead.any():
+            used = np.diag(1.0 * ~slots.ahead) @ used + slots.ahead[:, None] * held
+        u = through @ (on_message[:m] @ block([[y], [xi]]) + on_slots[:m] @ used)
+        next_xi = on_message[m:] @ block([[y + D22 @ u], [xi]]) + on_slots[m:] @ used
+        at_last = known(y + D22 @ u, next_xi)
+        next_x = A @ x + B1 @ w + B2 @ u
+        if slots.feeds.any():
+            next_x = next_x + phase.lag @ at_first
+        state = block([[next_x], [next_xi], [phase.in_flight @ at_last], [phase.held @ at_last]])
+        return _split(state, C1 @ x + D11 @ w + D12 @ u, phase.surprise @ at_last)
+
+    return phases.map(step)
+
+
+def require_short_period(entries: float, links: Links, purpose: str) -> None:
+    """Raise `TooLargeError` if `purpose` holds more `entries` over a period than the limit."""
+    if links.every > 1 and entries > _MOST_ENTRIES:
+        raise TooLargeError(
+            f"with every={links.every}, {purpose} needs {entries:.2g} numbers at once, above the "
+            f"limit of {_MOST_ENTRIES:.0g}; send more often, or sample the plant more slowly"
+        )
+
+
+def lifted(steps: Sequence[Lifted], block: Callable[[Any], Any]) -> Lifted:
+    """Return the system from the w of all `steps` to their zeta."""
+    if len(steps) == 1:
+        return steps[0]
+    sizes = [*steps[0].B_e.shape, *[steps[0].B_w.shape[1]] * len(steps)]
+    state, error, *loads = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    outputs = []
+    surprises = 0 * error
+    for step, w in zip(steps, loads, strict=True):
+        outputs.append([step.C_zeta @ state + step.D_zeta_w @ w + step.D_zeta_e @ error])
+        surprises = surprises + step.C_s @ state + step.D_s_w @ w + step.D_s_e @ error
+        state = step.A @ state + step.B_w @ w + step.B_e @ error
+    return _split(state, block(outputs), surprises)
+
+
+def condensed(steps: Iterable[Lifted], *, with_zeta: bool = True) -> Lifted:
+    """Return a system with the lifted one's covariances, from stacks of each step's matrices.
+
+    In place of the period's w, it has as few unit noises as give the state and the surprises their
+    covariance, and one that gives each entry of zeta its variance.
+    """
+    first, *later = steps
+    if not later:
+        return first
+    n = first.A.shape[1]
+    # These map [state; errors] at the start, and the noises so far, to [state; surprises].
+    reach = np.block([[first.A, first.B_e], [first.C_s, first.D_s_e]])
+    noise = np.block([[first.B_w], [first.D_s_w]])
+    outputs = [np.block([first.C_zeta, first.D_zeta_e])]
+    deviations = [np.linalg.norm(first.D_zeta_w, axis=2, keepdims=True)]
+    for step in later:
+        if with_zeta:
+            seen = step.C_zeta @ reach[:, :n]
+            outputs.append(np.block([seen[..., :n], seen[..., n:] + step.D_zeta_e]))
+            direct = np.block([step.C_zeta @ noise[:, :n], step.D_zeta_w])
+            deviations.append(np.linalg.norm(direct, axis=2, keepdims=True))
+        reach = _advanced(step, reach)
+        reach[..., n:] += np.block([[step.B_e], [step.D_s_e]])
+        noise = np.block([_advanced(step, noise), np.block([[step.B_w], [step.D_s_w]])])
+        if noise.shape[2] > 2 * noise.shape[1]:
+            noise = adjoint(compressed(adjoint(noise)))
+    output = np.concatenate(outputs, axis=1)
+    return Lifted(
+        A=reach[:, :n, :n],
+        B_w=noise[:, :n],
+        B_e=reach[:, :n, n:],
+        C_zeta=output[..., :n],
+        C_s=reach[:, n:, :n],
+        D_zeta_w=np.concatenate(deviations, axis=1),
+        D_zeta_e=output[..., n:],
+        D_s_w=noise[:, n:],
+        D_s_e=reach[:, n:, n:],
+    )
+
+
+def _advanced(step: Lifted, maps: Array) -> Array:
+    """Carry `maps` to [state; sum of the surprises] through a `step`."""
+    state, surprises = np.split(maps, [step.A.shape[1]], axis=1)
+    return np.concatenate([step.A @ state, surprises + step.C_s @ state], axis=1)
+
+
+def _split(state: Any, zeta: Any, surprises: Any) -> Lifted:
+    """Cut up these maps from [state; errors; w]."""
+    n = state.shape[0]
+    x = slice(n)
+    e = slice(n, n + surprises.shape[0])
+    w = slice(e.stop, None)
+    return Lifted(
+        A=state[:, x],
+        B_w=state[:, w],
+        B_e=state[:, e],
+        C_zeta=zeta[:, x],
+        C_s=surprises[:, x],
+        D_zeta_w=zeta[:, w],
+        D_zeta_e=zeta[:, e],
+        D_s_w=surprises[:, w],
+        D_s_e=surprises[:, e],
+    )

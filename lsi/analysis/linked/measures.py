@@ -10,11 +10,18 @@ from lsi.analysis.linked.finite import LinkedMachine
 from lsi.analysis.linked.lattice import LinkedLoop
 from lsi.analysis.norms.measures import FiniteNorms
 from lsi.analysis.norms.peak_to_peak import dense_l1, lattice_l1
-from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, dense_peak, lattice_peak, with_certified_bound
+from lsi.analysis.norms.peaks import (
+    MOST_FOR_A_PEAK,
+    Peak,
+    dense_peak,
+    lattice_peak,
+    with_certified_bound,
+)
 from lsi.base.arguments import Array
 from lsi.errors import TooLargeError
 from lsi.links.links import Links
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.linear.conditioning import is_harmless, require_accurate_response
 
 
 def require_no_loss(links: Links, measure: str) -> None:
@@ -47,16 +54,29 @@ class LinkedLatticeNorms:
     def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "LinkedLatticeNorms":
         return LinkedLatticeNorms(self.linked.seen_through(change))
 
+    @property
+    def rounding(self) -> float:
+        return self.linked.monodromy.rounding
+
     def h2(self) -> float:
-        return np.inf if self.linked.errors is None else float(np.sqrt(self.linked.squared_cost()))
+        if self.linked.errors is None:
+            return np.inf
+        self._require_accuracy()
+        return float(np.sqrt(self.linked.squared_cost()))
+
+    def _require_accuracy(self) -> None:
+        if not is_harmless(self.rounding):
+            self.linked.mean.require_accurate_norms()
 
     def site_costs(self) -> Array:
         raise ValueError("all sites of the infinite lattice cost the same; verify a machine")
 
     def peak(self) -> Peak:
+        self._require_accuracy()
         return lattice_peak(self.linked.mean)
 
     def l1(self) -> float:
+        self._require_accuracy()
         return lattice_l1(self.linked.mean)
 
 
@@ -66,7 +86,7 @@ class LinkedMachineNorms(FiniteNorms):
 
     @classmethod
     def of(cls, linked: LinkedMachine) -> "LinkedMachineNorms":
-        return cls(linked.loop, (), linked)
+        return cls(linked.loop, (), linked.outcome.rounding, linked)
 
     @property
     def on_lattice(self) -> ClosedLoop:
@@ -87,7 +107,10 @@ class LinkedMachineNorms(FiniteNorms):
 
     def h2(self) -> float:
         costs = self.linked.outcome.costs
-        return np.inf if costs is None else float(np.sqrt(costs.mean()))
+        if costs is None:
+            return np.inf
+        self._require_accuracy()
+        return float(np.sqrt(costs.mean()))
 
     def site_costs(self) -> Array:
         costs = self.linked.outcome.costs
@@ -108,4 +131,10 @@ class LinkedMachineNorms(FiniteNorms):
 
     @property
     def _system(self) -> tuple[Array, ...]:
-        return self.linked.whole[0].driven(np.zeros(0), np.block)
+        self._require_accuracy()
+        return self.linked.lifted.driven(np.zeros(0), np.block)
+
+    def _require_accuracy(self) -> None:
+        if not is_harmless(self.rounding):
+            system = self.linked.lifted.driven(np.zeros(0), np.block)
+            require_accurate_response(*(M[None] for M in system))

@@ -5,15 +5,16 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from lsi.analysis.finite.cost import finite_cost, site_costs
+from lsi.analysis.finite.cost import dense_system, finite_cost, site_costs
 from lsi.analysis.finite.loop import FiniteLoop
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.lattice.mean_cost import squared_cost
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.norms.peak_to_peak import finite_l1, lattice_l1
-from lsi.analysis.norms.peaks import Peak, finite_peak, lattice_peak
+from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, finite_peak, lattice_peak
 from lsi.base.arguments import Array
 from lsi.plants.plant import LTSIPlant
+from lsi.solvers.linear.conditioning import is_harmless, require_accurate_response
 from lsi.solvers.linear.unit_circle import Clusters
 
 # Up to so many states, per site, in all, or where sites differ, every norm takes under a second.
@@ -42,22 +43,28 @@ class LatticeNorms:
         return LatticeNorms(self.scan.seen_as(change(self.plant)))
 
     def h2(self) -> float:
+        self.scan.require_accurate_norms()
         return float(np.sqrt(squared_cost(self.scan)))
 
     def site_costs(self) -> Array:
         raise ValueError("all sites of the infinite lattice cost the same; verify a machine")
 
     def peak(self) -> Peak:
+        self.scan.require_accurate_norms()
         return lattice_peak(self.scan)
 
     def l1(self) -> float:
+        self.scan.require_accurate_norms()
         return lattice_l1(self.scan)
 
 
 @attrs.frozen(eq=False)
 class FiniteNorms:
+    """`drifts` and `rounding` are those of the loop's `Verdict`."""
+
     loop: FiniteLoop
     drifts: Clusters
+    rounding: float
 
     @property
     def on_lattice(self) -> ClosedLoop:
@@ -82,16 +89,33 @@ class FiniteNorms:
         return self.loop.nstates <= (_QUICK_STATES if self.loop.is_uniform else _QUICK_MIXED)
 
     def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "FiniteNorms":
-        return FiniteNorms(self.loop.seen_through(change), self.drifts)
+        return FiniteNorms(self.loop.seen_through(change), self.drifts, self.rounding)
 
     def h2(self) -> float:
+        self._require_accuracy()
         return finite_cost(self.loop, self.drifts)
 
     def site_costs(self) -> Array:
+        self._require_accuracy()
         return self.loop.sites.scattered(site_costs(self.loop, self.drifts)[:, None])[..., 0]
 
     def peak(self) -> Peak:
+        self._require_accuracy()
         return finite_peak(self.loop, self.drifts)
 
     def l1(self) -> float:
+        self._require_accuracy()
         return finite_l1(self.loop, self.drifts)
+
+    def _require_accuracy(self) -> None:
+        """Raise `NumericalError` if rounding changes the response noticeably."""
+        if is_harmless(self.rounding):
+            return
+        loop = self.loop
+        if loop.has_modes(whole=True):
+            modes = loop.sites.modes()
+            stacks = loop.on_lattice.matrices(loop.scan.probes(modes, modes[-1]))
+        else:
+            purpose = "with an ill-conditioned realization, a norm"
+            stacks = [M[None] for M in dense_system(loop, MOST_FOR_A_PEAK, purpose)]
+        require_accurate_response(*stacks)

@@ -15,7 +15,7 @@ import scipy
 from lsi.analysis.finite.cost import dense_system
 from lsi.analysis.finite.loop import FiniteLoop
 from lsi.analysis.finite.stability import MOST_DENSE
-from lsi.analysis.finite.stand_in import stable_cut_of
+from lsi.analysis.finite.stand_in import stable_stand_ins
 from lsi.analysis.lattice.grid import Grid
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.lattice.stability import Scan
@@ -28,6 +28,7 @@ from lsi.solvers.systems.marginal import stable_part
 
 _RTOL, _RTOL_WITH_DRIFT = 2e-7, 5e-4  # on the sum over time
 _PER_SPAN = 0.1  # of that, for the strides of each span
+_RTOL_OF_A_CUT = 5e-7  # for a short line that stands in for a long one
 _FOLDED = 2  # times that, what halving the ring may change; the whole ring errs by far less
 _MISSED = 2  # how much more energy than the ring's modes a mode between them may have
 _FIRST_SPAN = 64  # steps, at least
@@ -181,9 +182,14 @@ def finite_l1(loop: FiniteLoop, drifts: Clusters) -> float:
     """For a stable or marginal loop with these `drifts`."""
     if loop.is_uniform and loop.sites.periodic:
         return _ring_l1(loop.scan, loop.sites.shape)
-    if loop.nstates > _SPARSE and (cut := stable_cut_of(loop, lengths=3)):
-        # No site feels both ends, so a longer string only repeats the rows in the middle.
-        loop = loop.only(cut.kept)
+    if loop.nstates > _SPARSE and not drifts:
+        gain = np.inf
+        for stand_in, error in stable_stand_ins(loop, MOST_DENSE):
+            # An earlier gain tells when the error is still too large to be worth another sum.
+            if error <= _RTOL_OF_A_CUT * gain:
+                gain = dense_l1(tuple(M.toarray() for M in stand_in.short.matrices), drifts)
+                if error <= _RTOL_OF_A_CUT * gain:
+                    return gain
     return dense_l1(dense_system(loop, MOST_DENSE, "the peak-to-peak gain"), drifts)
 
 

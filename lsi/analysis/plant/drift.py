@@ -72,6 +72,11 @@ class Drifts:
             next(iter(obstacles), None),
         )
 
+    @classmethod
+    def none(cls, dimension: int) -> "Drifts":
+        """Return those of a plant that is known to hide no mode on or outside the unit circle."""
+        return cls((), np.zeros((0, dimension)), np.zeros((0, 0, 0)), (), None)
+
     def __bool__(self) -> bool:
         return bool(self.modes)
 

@@ -108,7 +108,12 @@ class MachineProblem(Problem):
             for own in blocks
         ]
         cost = Cost.of_machines(machines, structure)
-        return LinkedCost.on_machines(cost, self._wiring.on(self._sites)) if self._wiring else cost
+        if not self._wiring:
+            return cost
+        for machine in self.machines:
+            for D22 in machine.block("D22").kinds:
+                self._wiring.require_no_algebraic_loop(D22, self._sites)
+        return LinkedCost.on_machines(cost, self._wiring.on(self._sites))
 
     def laws_of(self, structure: TapMap, found: Candidate) -> PerSite[LocalSystem]:
         return self._systems(structure.linear(found.x))

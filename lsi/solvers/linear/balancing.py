@@ -14,6 +14,10 @@ from lsi.solvers.linear.scaling import power_of_two
 
 _SWEEPS = 16  # each halves the imbalance in the logarithm
 _IDLE = 1e-12  # of the largest Hankel singular value: a state that does nothing
+_NEWTON_STEPS = 40
+_LONGEST_STEP = 4.0  # in the logarithm of an entry
+_BALANCED = 1e-4  # a typical step in that logarithm which ends the search
+_RIDGE = 1e-11  # on the Hessian, which is singular since a common factor on all units is free
 
 
 def balancing(A: Any, B: Any = None, C: Any = None) -> Array:
@@ -44,3 +48,43 @@ def balanced_states(driven: Array, seen: Array) -> tuple[Array, Array]:
     kept = s > _IDLE * s.max(initial=0.0)
     roots = np.sqrt(s[kept])
     return (seen.T @ U[:, kept] / roots).T, driven.T @ Vh[kept].T / roots
+
+
+def fully_balanced(A: Any) -> Any:
+    """Return the sparse A, of irreducible blocks, in the units that minimize its Frobenius norm.
+
+    Osborne's sweeps compare each state only with its neighbours, so they leave a long lopsided
+    string as it is. Newton's method on the logarithms of the units does not: see Cohen, Madry,
+    Tsipras and Vladu, FOCS 2017.
+    """
+    A = scipy.sparse.coo_array(A)
+    coupling = np.flatnonzero((A.row != A.col) & (A.data != 0))
+    if not len(coupling):
+        return A
+    states = scipy.sparse.eye_array(A.shape[0], format="csr")
+    incidence = states[A.col[coupling]] - states[A.row[coupling]]
+    sizes = np.log(np.abs(A.data[coupling]))
+    units = np.zeros(A.shape[0])
+    for _ in range(_NEWTON_STEPS):
+        logarithms = sizes + incidence @ units
+        squares = np.exp(2 * (logarithms - logarithms.max()))
+        laplacian = incidence.T @ scipy.sparse.diags_array(squares) @ incidence
+        hessian = 2 * laplacian + scipy.sparse.diags_array(_RIDGE * (laplacian.diagonal() + _RIDGE))
+        step = scipy.sparse.linalg.spsolve(hessian.tocsc(), -incidence.T @ squares)
+        changes = incidence @ step
+        largest = np.abs(changes).max()
+        share = _LONGEST_STEP / max(largest, _LONGEST_STEP)
+        while squares @ np.expm1(2 * share * changes) > 0 and share * largest > _BALANCED:
+            share /= 2
+        units += share * step
+        if squares @ (share * changes) ** 2 <= _BALANCED**2 * squares.sum():
+            break
+    return in_units(A, units)
+
+
+def in_units(A: Any, logarithms: Array) -> Any:
+    """Return the sparse A in units with these natural `logarithms`, rounded to powers of two."""
+    exponents = np.round(logarithms / np.log(2)).astype(np.int64)
+    A = scipy.sparse.coo_array(A, copy=True)
+    A.data = np.ldexp(A.data, exponents[A.col] - exponents[A.row])
+    return A

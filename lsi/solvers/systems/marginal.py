@@ -9,11 +9,12 @@ from lsi.base.arguments import Array
 from lsi.errors import NumericalError
 from lsi.solvers.linear.balancing import balancing
 from lsi.solvers.linear.matrices import adjoint, trajectory
+from lsi.solvers.linear.sparse_poles import nearest_subspaces
 from lsi.solvers.linear.unit_circle import ON_THE_CIRCLE, Clusters
 
 _HIDDEN = 1e-11  # of their response, beside its terms
 _ROUNDING = 1e-14  # over the gap to the other poles, the error of an invariant subspace
-_SHIFT, _ITERATIONS = 0.05, 16  # as a share of that gap; each iteration gains as much
+_SHIFT = 0.05  # as a share of that gap; each step of inverse iteration gains as much
 
 
 def hidden_subspaces(
@@ -34,7 +35,8 @@ def hidden_subspaces(
             raise NumericalError(
                 "a stable pole is too near the drift to be told from it; use fewer sites"
             )
-        V, W = _by_inverse_iteration(A, z * (1 + _SHIFT * gap), count)
+        V, W = nearest_subspaces(A, z * (1 + _SHIFT * gap), count)
+        W = np.linalg.solve(adjoint(W) @ V, adjoint(W))
         lasting = np.abs((C @ V) @ trajectory(W @ (A @ V), W @ B, count))
         terms = np.outer(rows, np.tile(columns, count)) * np.abs(V).max() * np.abs(W).max()
         if (lasting > max(_HIDDEN, _ROUNDING / gap) * terms).any():
@@ -55,14 +57,3 @@ def stable_part(
     V, W = subspaces
     projector = V @ W if any(map(np.iscomplexobj, (A, B, C))) else (V @ W).real
     return A - A @ projector, B - projector @ B, C
-
-
-def _by_inverse_iteration(A: Any, shift: complex, count: int) -> tuple[Array, Array]:
-    """Bases of the right and the left invariant subspace of the `count` poles nearest `shift`."""
-    factors = scipy.sparse.linalg.splu(
-        A - complex(shift) * scipy.sparse.eye_array(A.shape[0]).tocsc()
-    )
-    V = W = np.random.default_rng(0).standard_normal((A.shape[0], count)) + 0j
-    for _ in range(_ITERATIONS):
-        V, W = np.linalg.qr(factors.solve(V))[0], np.linalg.qr(factors.solve(W, "H"))[0]
-    return V, np.linalg.solve(adjoint(W) @ V, adjoint(W))
