@@ -28,7 +28,7 @@ def centralized_cost(
         Whether the controller sees x itself. C2 and D21 are then ignored.
     rtol : float
         The relative tolerance, from 1e-12 up. The part nearest to a drift is extrapolated; where
-        rounding cuts that short, the result holds to 1e-6, and the logger ``lsi`` says so.
+        rounding cuts that short, the result holds to 1e-5, and the logger ``lsi`` says so.
 
     Raises
     ------

@@ -95,15 +95,9 @@ class Wiring:
         on_site = taps[..., ~offsets.any(axis=1), :, :].sum(axis=-3)
         return np.concatenate([on_site, self.gains_on_slots(offsets, taps)], axis=-1)
 
-    def require_no_algebraic_loop(self, D22: SpatialTF, sites: Sites | None = None) -> None:
+    def require_no_algebraic_loop(self, D22: SpatialTF) -> None:
         """Its gain would be random, and span the lattice."""
         touched = np.flatnonzero(entry_sizes(D22).any(axis=1))
-        carries_it = np.isin(self.slots[1], touched)
-        if sites and carries_it.any() and self.sources(sites)[2][:, carries_it].any():
-            raise ValueError(
-                f"on {sites}, a link leads back to the site itself, and carries a measurement that "
-                "D22 makes depend on u; under links, delay that measurement by a step"
-            )
         if self.reads[self.delays == 0][:, touched].any():
             raise ValueError(
                 "under links, a measurement that D22 makes depend on u cannot be used by a "

@@ -65,7 +65,7 @@ class Run:
             wiring = None if wiring.is_perfect and arrivals is None else wiring
         if wiring:
             for D22 in loop.plant.block("D22").kinds:
-                wiring.require_no_algebraic_loop(D22[:reads], sites)
+                wiring.require_no_algebraic_loop(D22[:reads])
             loop = loop.on_site
             if arrivals is not None:
                 arrivals = as_arrivals(arrivals, sites, len(wiring.offsets), (steps,))

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import lsi
 from lsi import shift
 from lsi.analysis.finite import stability as finite_stability
+from lsi.solvers.linear.sparse_poles import irreducible_blocks
 from tests.designs import design_of, every_kind
 from tests.oracles import strings
 from tests.reference import field_plant
@@ -93,11 +94,13 @@ def test_each_axis_of_a_grid_has_its_own_rule():
 @pytest.fixture
 def largest_block(monkeypatch):
     """The sizes of the largest dense eigenproblems."""
-    sizes, solve = [0], finite_stability.eigenvalues
+    sizes, solve = [0], finite_stability.spectrum
     monkeypatch.setattr(
         finite_stability,
-        "eigenvalues",
-        lambda A, labels: sizes.append(np.bincount(labels).max()) or solve(A, labels),
+        "spectrum",
+        lambda A, owners: (
+            sizes.append(np.bincount(irreducible_blocks(A)).max()) or solve(A, owners)
+        ),
     )
     return sizes
 

@@ -9,17 +9,18 @@ import attrs
 import numpy as np
 import scipy
 
+from lsi.algebra.realization.interconnection import static
 from lsi.algebra.realization.local_system import LocalSystem, system_of
 from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.sites.sites import Sites
 from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import Taps
+from lsi.algebra.transfer.taps import Taps, entry_sizes
 from lsi.analysis.lattice.loop import ClosedLoop, Law, algebraic_loop, joined, lft
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.plant.drift import Drifts
 from lsi.base.arguments import Array
 from lsi.base.sampling import common_sampling_time
-from lsi.lattices.folding import Sparse, folded
+from lsi.lattices.folding import Sparse, folded, stacked_taps
 from lsi.links.wiring import stacked_gains
 from lsi.plants.finite import FinitePlant, are_even, have_modes, offsets_in
 from lsi.plants.machine import Machine, finite_plant, plants_of, sites_of
@@ -154,9 +155,17 @@ class FiniteLoop:
 
     @property
     def on_site(self) -> "FiniteLoop":
-        """With only the taps of the laws that need no link."""
-        own = (0,) * self.sites.dimension
-        laws = self.laws.map(lambda K: LocalSystem(*(G.tap(own) for G in K.blocks.values())))
+        """With only the direct terms that need no link, which decide the algebraic loop.
+
+        Behind a mirrored end, or round a short ring, a tap may lead back to the site itself.
+        """
+        offsets, taps = stacked_taps(self.laws.map(attrgetter("D")), self.sites.dimension)
+        touched = sum(entry_sizes(D22).sum(axis=1) for D22 in self.plant.block("D22").kinds) > 0
+        sources, signs = self.sites.sources(offsets)
+        factors = signs * (sources == np.arange(self.sites.count))
+        direct = np.einsum("kj,jkmp->jmp", factors, taps[self.laws.which]) * touched
+        kinds, which = np.unique(direct, axis=0, return_inverse=True)
+        laws = PerSite(tuple(static(SpatialTF(D)) for D in kinds), which.ravel())
         return FiniteLoop(self.plant, laws)
 
     def only(self, kept: Array) -> "FiniteLoop":

@@ -99,7 +99,7 @@ class LinkedMachine:
             )
         loop, sites = self.loop, self.loop.sites
         for D22 in loop.plant.block("D22").kinds:
-            self.wiring.require_no_algebraic_loop(D22, sites)
+            self.wiring.require_no_algebraic_loop(D22)
         plant = {name: M.toarray() for name, M in loop.plant.matrices.items()}
         quiet, has_drift = _without_drifts(plant)
         own, on_slots = self._gains()

@@ -85,16 +85,19 @@ def steps_of(
         return block([[flying], [held], *message, [error]])
 
     def step(phase: Phase) -> Lifted:
-        at_first = known(y, 0 * xi)
-        used = phase.held @ at_first
-        if slots.ahead.any():
-            used = np.diag(1.0 * ~slots.ahead) @ used + slots.ahead[:, None] * held
-        u = through @ (on_message[:m] @ block([[y], [xi]]) + on_slots[:m] @ used)
-        next_xi = on_message[m:] @ block([[y + D22 @ u], [xi]]) + on_slots[m:] @ used
-        at_last = known(y + D22 @ u, next_xi)
+        def in_use(y: Any) -> Any:
+            values = phase.held @ known(y, 0 * xi)
+            if not slots.ahead.any():
+                return values
+            return np.diag(1.0 * ~slots.ahead) @ values + slots.ahead[:, None] * held
+
+        u = through @ (on_message[:m] @ block([[y], [xi]]) + on_slots[:m] @ in_use(y))
+        measured = y + D22 @ u
+        next_xi = on_message[m:] @ block([[measured], [xi]]) + on_slots[m:] @ in_use(measured)
+        at_last = known(measured, next_xi)
         next_x = A @ x + B1 @ w + B2 @ u
         if slots.feeds.any():
-            next_x = next_x + phase.lag @ at_first
+            next_x = next_x + phase.lag @ at_last
         state = block([[next_x], [next_xi], [phase.in_flight @ at_last], [phase.held @ at_last]])
         return _split(state, C1 @ x + D11 @ w + D12 @ u, phase.surprise @ at_last)
 

@@ -1,22 +1,27 @@
 """The optimal cost when every site may use every measurement."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from lsi.algebra.transfer.taps import real_if_possible, symbol
 from lsi.analysis.plant.drift import Drifts
+from lsi.analysis.plant.faint_terms import amplified
 from lsi.analysis.plant.symmetry import cost_symmetries
 from lsi.base.arguments import Array
 from lsi.base.progress import Check, go_on
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant, parts_of
-from lsi.solvers.integration.quadrature import periodic_mean
+from lsi.solvers.integration.quadrature import periodic_mean, settling_on_rays
 from lsi.solvers.linear.matrices import adjoint
 from lsi.solvers.riccati.doubling import solve_riccati
 from lsi.solvers.riccati.regulator import cost_root, least_squares, regulate
 
-_DOUBLINGS = 30  # enough for the slow poles near a drift
+_DOUBLINGS = 30  # a slower loop may be a sign that there is no optimum
+_MOST_DOUBLINGS = 56  # beyond which rounding hides a pole's distance from the unit circle
+_BESIDE_A_DRIFT = 0.03  # in theta
+_LAST_RESORT = 1e-5  # the tolerance where rounding hides the slow pole beside a drift
 _ENTRIES_AT_ONCE = 100_000  # of each stack of matrices, so that the work stays in the cache
 _SMALL = 5  # states; a site with fewer takes hardly less time
 
@@ -30,12 +35,32 @@ def lower_bound(
     def integrand(thetas: Array) -> Array:
         return squared_costs(plant, thetas, state_feedback, check)
 
-    squared = periodic_mean(
-        integrand, plant.dimension, rtol, drifts.thetas, symmetries=cost_symmetries(plant)
-    )
+    def patient(thetas: Array) -> Array:
+        """Beside a drift the optimum is known to exist, however slow its loop is."""
+        if drifts.distance(thetas).max() > _BESIDE_A_DRIFT:
+            return integrand(thetas)
+        return squared_costs(plant, thetas, state_feedback, check, doublings=_MOST_DOUBLINGS)
+
+    squared = np.inf
+    settled_within = settling_on_rays(integrand, drifts.thetas)
+    if settled_within is not None and not _diverges_faintly(plant, drifts, state_feedback, check):
+        symmetries = cost_symmetries(plant)
+        squared = periodic_mean(
+            patient, plant.dimension, rtol, drifts.thetas, settled_within, symmetries, _LAST_RESORT
+        )
     if np.isinf(squared):
         raise drifts.divergence("the cost of every controller")
     return float(np.sqrt(max(squared, 0.0)))
+
+
+def _diverges_faintly(plant: LTSIPlant, drifts: Drifts, state_feedback: bool, check: Check) -> bool:
+    """Return whether the cost diverges once its faint terms are amplified."""
+    if not drifts:
+        return False
+    costs = partial(
+        squared_costs, amplified(plant, drifts), state_feedback=state_feedback, check=check
+    )
+    return settling_on_rays(costs, drifts.thetas) is None
 
 
 def relative_gap(cost: float, bound: float) -> float:
@@ -43,13 +68,17 @@ def relative_gap(cost: float, bound: float) -> float:
     return cost / bound - 1 if bound else np.nan
 
 
-def squared_costs(plant: LTSIPlant, thetas: Array, state_feedback: bool, check: Check) -> Array:
-    """The squared LQG cost at each of the frequencies `thetas` (count, dimension)."""
+def squared_costs(
+    plant: LTSIPlant, thetas: Array, state_feedback: bool, check: Check, doublings: int = _DOUBLINGS
+) -> Array:
+    """The squared LQG cost at each of the frequencies `thetas` (count, dimension).
+
+    The Riccati equations get so many `doublings` of their horizon.
+    """
     pieces = 1 + len(thetas) * max(plant.nstates, _SMALL) ** 2 // _ENTRIES_AT_ONCE
+    integrals = parts_of(plant).notes.integrals
     costs = [
-        lqg_costs(
-            _blocks(plant, piece), state_feedback, check, piece, parts_of(plant).notes.integrals
-        )
+        lqg_costs(_blocks(plant, piece), state_feedback, check, piece, integrals, doublings)
         for piece in np.array_split(thetas, pieces)
         if len(piece)
     ]
@@ -62,15 +91,16 @@ def lqg_costs(
     check: Check,
     thetas: Array | None = None,
     integrals: int = 0,
+    doublings: int = _DOUBLINGS,
 ) -> Array:
     """The same, from stacks of the blocks. The `thetas` are for messages."""
     A, B1, B2, C1, C2, D11, D12, D21 = blocks[:8]
-    X, F, F0 = _full_information(A, B1, B2, C1, D11, D12, thetas, check)
+    X, F, F0 = _full_information(A, B1, B2, C1, D11, D12, thetas, check, doublings)
     if state_feedback:
         return _trace(adjoint(D11) @ D11 + adjoint(B1) @ X @ B1)
     # With x and w known, u = F x + F0 w. Output feedback adds the error in estimating that u.
     direct, entering = D11 + D12 @ F0, B1 + B2 @ F0
-    Y, _, D = _estimator(A, B1, C2, D21, F, F0, thetas, check, integrals)
+    Y, _, D = _estimator(A, B1, C2, D21, F, F0, thetas, check, integrals, doublings)
     on_state, on_noise = F - D @ C2, F0 - D @ D21
     error = on_state @ Y @ adjoint(on_state) + on_noise @ adjoint(on_noise)
     curvature = adjoint(D12) @ D12 + adjoint(B2) @ X @ B2
@@ -110,6 +140,7 @@ def _estimator(
     thetas: Array | None,
     check: Check,
     integrals: int = 0,
+    doublings: int = _DOUBLINGS,
 ) -> tuple[Array, Array, Array]:
     """The error covariance, and the gains from the innovation to the next x and to F x + F0 w.
 
@@ -119,14 +150,14 @@ def _estimator(
     if integrals:
         n, p = A.shape[1] - integrals, C2.shape[1] - integrals
         own = A[:, :n, :n], B1[:, :n], C2[:, :p, :n], D21[:, :p], F[:, :, :n]
-        Y, L, D = _estimator(*own, F0, thetas, check)
+        Y, L, D = _estimator(*own, F0, thetas, check, 0, doublings)
         sums = np.block([A[:, n:, :n], B1[:, n:]]) @ np.linalg.pinv(np.block([own[2], own[3]]))
         reading = np.linalg.inv(C2[:, p:, n:])
         L = np.block([np.block([[L], [sums]]), A[:, :, n:] @ reading])
         Y = np.pad(Y, ((0, 0), (0, integrals), (0, integrals)))
         return Y, L, np.block([D, F[:, :, n:] @ reading])
     A, F, C2, B1, F0, D21 = map(adjoint, (A, F, C2, B1, F0, D21))
-    Y, L, D = _full_information(A, F, C2, B1, F0, D21, thetas, check)
+    Y, L, D = _full_information(A, F, C2, B1, F0, D21, thetas, check, doublings)
     return Y, -adjoint(L), -adjoint(D)
 
 
@@ -139,14 +170,12 @@ def _full_information(
     D12: Array,
     thetas: Array | None,
     check: Check,
+    doublings: int = _DOUBLINGS,
 ) -> tuple[Array, Array, Array]:
     """The cost matrix X, and the gains on x and on w, at each frequency."""
-    riccati = solve_riccati(A, B2, C1, D12, doublings=_DOUBLINGS, check=check)
+    riccati = solve_riccati(A, B2, C1, D12, doublings=doublings, check=check)
     X, F, trusted = riccati.X, riccati.F, riccati.trusted
     F0 = np.zeros((len(A), B2.shape[2], B1.shape[2]), dtype=A.dtype)
-    BX, DH = (adjoint(B2) @ X)[trusted], adjoint(D12[trusted])
-    curvature = DH @ D12[trusted] + BX @ B2[trusted]
-    F0[trusted] = -np.linalg.solve(curvature, DH @ D11[trusted] + BX @ B1[trusted])
     for i in np.flatnonzero(~trusted):
         check()
         try:
@@ -159,6 +188,9 @@ def _full_information(
         terms = np.vstack([np.abs(D12[i]), np.abs(S) @ np.abs(B2[i])])
         M, target = np.vstack([D12[i], S @ B2[i]]), np.vstack([D11[i], S @ B1[i]])
         F0[i], _ = least_squares(M, -target, terms)
+    BX, DH = (adjoint(B2) @ X)[trusted], adjoint(D12[trusted])
+    curvature = DH @ D12[trusted] + BX @ B2[trusted]
+    F0[trusted] = -np.linalg.solve(curvature, DH @ D11[trusted] + BX @ B1[trusted])
     return X, F, F0
 
 

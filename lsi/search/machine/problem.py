@@ -108,12 +108,7 @@ class MachineProblem(Problem):
             for own in blocks
         ]
         cost = Cost.of_machines(machines, structure)
-        if not self._wiring:
-            return cost
-        for machine in self.machines:
-            for D22 in machine.block("D22").kinds:
-                self._wiring.require_no_algebraic_loop(D22, self._sites)
-        return LinkedCost.on_machines(cost, self._wiring.on(self._sites))
+        return LinkedCost.on_machines(cost, self._wiring.on(self._sites)) if self._wiring else cost
 
     def laws_of(self, structure: TapMap, found: Candidate) -> PerSite[LocalSystem]:
         return self._systems(structure.linear(found.x))

@@ -18,7 +18,6 @@ Numbers = Sequence[float] | Array
 _FEWEST, _MOST = 8, 28  # shells: they end about 3e-3 and 3e-9 from the point
 _WINDOWS = (3, 5, 7, 9)  # partial sums, which determine one to four geometric sequences
 _WHOLE_POWERS = (1, 2, 3, 4)  # how many of them Richardson's method removes
-_LAST_RESORT = 1e-6  # the tolerance, at least, where rounding allows no further shells
 _DIVERGENT = 0.98  # a logarithm has the ratio 1; the mildest integrable power in practice, 0.9
 _RATIO_NOISE = 1e-6  # a change of the ratio below this is rounding
 _ROUGHLY_SETTLED = 0.05  # the change of the ratio that still allows a verdict of divergence
@@ -28,10 +27,14 @@ _STEADY_POWER, _STEADY_STEPS = 0.1, 2  # a power that changes less, so often in 
 
 @attrs.frozen
 class Shells:
-    """The positive `parts` so far, from the outside in, which add to `bulk`."""
+    """The positive `parts` so far, from the outside in, which add to `bulk`.
+
+    Where rounding allows no further shells, the tolerance `last_resort` will do.
+    """
 
     bulk: float
     rtol: float
+    last_resort: float
     parts: list[float] = attrs.field(factory=list)
 
     @property
@@ -59,7 +62,7 @@ class Shells:
         error, limit = next((own for own in found if own[0] <= self.rtol), min(found))
         if error > self.rtol:
             logging.getLogger("lsi").info("rounding limits the mean at a drift to %.1g", error)
-        return limit if error <= max(_LAST_RESORT, self.rtol) else None
+        return limit if error <= max(self.last_resort, self.rtol) else None
 
     def _ratios(self) -> list[float]:
         pairs = zip(self.parts, self.parts[1:], strict=False)

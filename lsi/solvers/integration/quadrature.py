@@ -28,6 +28,7 @@ _SAME_POINT = 1e-9  # angles closer than this differ only by rounding
 _SAME_BOX = 1e-13  # far below the narrowest panel
 _RAY = 3.0 ** -np.arange(1, 16)  # distances from a singular point, down to 1e-7
 _SHELL_SHARE = 0.1  # of the tolerance, for each shell; extrapolation magnifies their errors
+_NOISY_SHELL = 3e-8  # the tolerance of further shells, where the precise ones give no limit
 
 
 @cache
@@ -148,6 +149,7 @@ def periodic_mean(
     singular: Array | None = None,
     settled_within: float | None = None,
     symmetries: Sequence[Array] = (),
+    last_resort: float = 1e-6,
 ) -> float:
     """The mean of an even `function` over [-pi, pi]^d; infinite if it diverges.
 
@@ -155,36 +157,33 @@ def periodic_mean(
     `singular`: shells that halve towards them are summed, and the rest is extrapolated. They go
     on at least to the distance `settled_within`, from where on the function is a single power.
     By default, that and its power are read off a ray to each point. If signed permutations of the
-    axes keep the function, pass these `symmetries`: one panel then serves its whole orbit.
+    axes keep the function, pass these `symmetries`: one panel then serves its whole orbit. If
+    rounding ends the shells early, the result holds only to `last_resort`.
     """
     singular = np.zeros((0, dimension)) if singular is None else singular
-    if settled_within is None:
-        found = [settling_distance(*_on_a_ray(function, point), dimension) for point in singular]
-        if None in found:
-            return np.inf
-        settled_within = min(filter(None, found), default=np.inf)
+    if settled_within is None and (settled_within := settling_on_rays(function, singular)) is None:
+        return np.inf
     panels = Panels.covering(singular)
     inner = panels.touches(singular)
     bulk = _integral(function, panels[~inner], _ORDERS, rtol / (1 + inner.any()), 0.0, symmetries)
     if not inner.any() or np.isinf(bulk):
         return bulk
-    shells, core = Shells(bulk, rtol / 2), panels[inner]
+    shells, core = Shells(bulk, rtol / 2, last_resort), panels[inner]
+    tolerance = _SHELL_SHARE * rtol
     while shells.wants_more(must=4 * core.half_widths.max() > settled_within):
         halves = core.halved()
         inner = halves.touches(singular)
         try:
-            part = _integral(
-                function,
-                halves[~inner],
-                _SHELL_ORDERS,
-                _SHELL_SHARE * rtol,
-                shells.total,
-                symmetries,
-            )
+            shell = halves[~inner]
+            part = _integral(function, shell, _SHELL_ORDERS, tolerance, shells.total, symmetries)
         except NumericalError:
+            # So close to the singularity, rounding drowns the integrand's last digits.
+            if tolerance < _NOISY_SHELL and shells.limit() is None:
+                tolerance = _NOISY_SHELL
+                continue
             if not shells.parts:
                 raise
-            break  # so close to the singularity, rounding drowns the integrand
+            break
         if np.isinf(part):
             break
         shells.parts.append(part)
@@ -196,6 +195,12 @@ def periodic_mean(
             "cost has settled; give that mode a leak, or speed up the slowest poles of the model"
         )
     return limit
+
+
+def settling_on_rays(function: Integrand, singular: Array) -> float | None:
+    """Return the least `settling_distance` on a ray to each point; None if the mean diverges."""
+    found = [settling_distance(*_on_a_ray(function, point), len(point)) for point in singular]
+    return None if None in found else min(filter(None, found), default=np.inf)
 
 
 def _on_a_ray(function: Integrand, point: Array) -> tuple[Array, Array]:

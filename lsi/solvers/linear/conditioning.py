@@ -60,8 +60,8 @@ def is_harmless(effect: float) -> bool:
 def require_accurate_response(A: Array, B: Array, C: Array, D: Array) -> None:
     """Raise `NumericalError` if rounding of A changes the responses of these stacks noticeably.
 
-    The change is at most ``eps |C R| |A| |R B|`` for the resolvent R. Unlike `rounding_effects`,
-    this leaves out the modes that the response does not have.
+    For the resolvent R, an error E in A changes a response by ``C R E R B``. The errors of the
+    entries count as independent. Unlike `rounding_effects`, this leaves out hidden modes.
     """
     poles = np.linalg.eigvals(A)
     outermost = np.take_along_axis(poles, np.argsort(-np.abs(poles))[:, :_MOST_POINTS], axis=1)
@@ -72,7 +72,8 @@ def require_accurate_response(A: Array, B: Array, C: Array, D: Array) -> None:
         R = np.linalg.inv(z[:, None, None] * np.eye(A.shape[1]) - A)
         driven = R @ B
         gain = np.abs(C @ driven + D).max(initial=gain)
-        change = (_EPSILON * np.abs(C @ R) @ np.abs(A) @ np.abs(driven)).max(initial=change)
+        variances = np.abs(C @ R) ** 2 @ np.abs(A) ** 2 @ np.abs(driven) ** 2
+        change = (_EPSILON / 4 * np.sqrt(variances)).max(initial=change)
     if change > _INACCURATE * gain:
         raise NumericalError(
             f"rounding can change the norms of this loop by {change / gain:.1g} of themselves: "
