@@ -5,7 +5,7 @@ from lsi.analysis.plant.centralized import lower_bound
 from lsi.analysis.plant.drift import Drifts
 from lsi.base.arguments import as_positive, require
 from lsi.base.progress import go_on, waiting
-from lsi.plants.machine import Machine, finite_plant
+from lsi.plants.machine import Machine, faults_of, finite_plant
 from lsi.plants.plant import LTSIPlant, measuring_state
 
 _FINEST = 1e-12  # a tolerance that the Riccati solutions still support
@@ -49,6 +49,7 @@ def centralized_cost(
     if not _FINEST <= rtol < 1:
         raise ValueError(f"rtol must be between {_FINEST:g} and 1, not {rtol:g}")
     if isinstance(plant, Machine):
-        return finite_bound(finite_plant(plant, state_feedback), state_feedback, rtol, go_on)
+        whole = finite_plant(plant, state_feedback, faults_of([plant], state_feedback).unfed)
+        return finite_bound(whole, state_feedback, rtol, go_on)
     drifts = Drifts.of(measuring_state(plant) if state_feedback else plant)
     return lower_bound(plant, drifts, state_feedback, rtol)

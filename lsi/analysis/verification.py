@@ -24,7 +24,7 @@ from lsi.base.arguments import Array, unboxed
 from lsi.base.progress import waiting
 from lsi.base.threads import one_thread
 from lsi.errors import NumericalError, TooLargeError
-from lsi.limits.law import LimitedLaw, unwrapped
+from lsi.limits.law import HasController, LimitedLaw, unwrapped
 from lsi.links.links import Links, as_links
 from lsi.plants.machine import Machine, as_machine
 from lsi.plants.plant import LTSIPlant
@@ -36,7 +36,7 @@ _MOST_SUSPECTS = 8  # from each round of the quadrature; neighbours share their 
 @waiting("verify")
 def verify(
     plant: LTSIPlant | Machine | Sequence[Any],
-    controller: Law | FiniteLaw | LimitedLaw,
+    controller: Law | FiniteLaw | LimitedLaw | HasController,
     sites: Offset | None = None,
     *,
     boundary: Any = None,
@@ -48,13 +48,13 @@ def verify(
     ----------
     plant : LTSIPlant or Machine
         A plant alone is verified on the infinite lattice.
-    controller : Controller, MachineController or LimitedController
+    controller : Controller, MachineController, LimitedController, Design or Tuned
         Limits are left out: the report is on the linear loop, and says so.
     sites, boundary : optional
         These, or a list with one plant per site, make a `Machine`; it is periodic by default. A
         machine's controller knows them.
     links : Links, optional
-        By default, every message arrives at once.
+        By default, every message arrives at once, whatever the controller was made for.
 
     Examples
     --------
@@ -67,18 +67,18 @@ def verify(
     >>> lsi.verify(design.plant, design.controller, sites=12, boundary="fixed").stable
     True
     """
-    controller, limits = unwrapped(controller)
-    made_for, links = own_sites(controller), as_links(links)
+    linear, limits = unwrapped(controller)
+    made_for, links = own_sites(linear), as_links(links)
     loop: FiniteLoop | ClosedLoop
     if made_for or sites is not None or isinstance(plant, Machine | list | tuple | np.ndarray):
-        loop = FiniteLoop.of(as_machine(plant, sites, boundary, made_for), controller)
+        loop = FiniteLoop.of(as_machine(plant, sites, boundary, made_for), linear)
     elif isinstance(boundary := unboxed(boundary), str | None) and boundary in (None, "periodic"):
-        loop = ClosedLoop(*joined(plant, controller))  # type: ignore[arg-type]
+        loop = ClosedLoop(*joined(plant, linear))  # type: ignore[arg-type]
     else:
         raise ValueError(
             f"boundary={boundary!r} needs sites, since the infinite lattice has no ends"
         )
-    delays = getattr(controller, "link_delays", None) if links.delay else {}
+    delays = getattr(linear, "link_delays", None)
     report, _ = verify_under(loop, links, delays)
     is_stable_at = partial(_is_stable_at, loop, links, delays)
     return attrs.evolve(report, is_stable_at=is_stable_at, ignores_limits=bool(limits))

@@ -31,6 +31,10 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
     value = unboxed(value)
     if hasattr(value, "toarray"):
         value = value.toarray()
+    if np.ma.is_masked(value):
+        if finite:
+            raise ValueError(f"{name} has masked entries, which have no value; fill them first")
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -1,5 +1,6 @@
 """The text of the header and of the source, from the templates beside this file."""
 
+import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -15,8 +16,12 @@ from lsi.algebra.transfer.blocks import counted
 from lsi.codegen import vectors
 from lsi.codegen.tables import Tables
 from lsi.errors import NumericalError
+from lsi.links.links import Links
+from lsi.simulation.takeover import RAMP
 
 _MOST_ON_THE_STACK = 4096  # bytes, for the self-test of the whole machine
+_CALLS = 640  # bytes of stack, for the scalars and the registers of nested calls
+_SPILL = 48  # bytes of stack for each term, which a compiler that vectorizes may keep there
 _WIDTH, _AFTER_A_NAME = 100, 20  # of a line, and of what a declaration leaves of it
 _LATE = """
  *
@@ -27,16 +32,17 @@ _LATE = """
 
 @attrs.frozen(eq=False)
 class Source:
-    """`kind` is the NumPy type of the numbers."""
+    """`kind` is the NumPy type of the numbers. `links` are those that the law was made for."""
 
     tables: Tables
     name: str
     kind: type[np.floating[Any]]
     dt: float | None
+    links: Links
 
     def files(self) -> dict[str, str]:
         """The header and the source, by their suffix."""
-        fields = self._sizes() | self._constants() | self._remarks()
+        fields = self._sizes() | self._memory() | self._constants() | self._remarks()
         fields |= {"name": self.name, "NAME": self.name.upper()}
         folder = resources.files("lsi.codegen") / "templates"
         return {
@@ -45,47 +51,85 @@ class Source:
         }
 
     def _sizes(self) -> dict[str, Any]:
-        tables, (m, p, order) = self.tables, self.tables.sizes
-        count, cells, links = tables.sites.count, tables.strides[0], len(tables.wiring.offsets)
-        waits, ahead = bool(order and tables.wiring.free.any()), bool(tables.wiring.ahead.any())
-        terms, size = len(tables.terms), np.dtype(self.kind).itemsize
-        arrays = {
+        tables = self.tables
+        m, p, order = tables.sizes
+        cells = tables.strides[0]
+        links = len(tables.wiring.offsets)
+        terms = len(tables.terms)
+        is_ahead = tables.wiring.ahead.any()
+        return {
+            "sites": tables.sites.count,
+            "ny": p,
+            "nu": m,
+            "order": order,
+            "link_count": links,
+            "link_room": max(links, 1),
+            "terms": terms,
+            "values": 2 * terms if is_ahead else terms,
+            "message": tables.wiring.message_size + 1,
+            "axes": tables.sites.dimension,
+            "width": tables.sites.shape[-1],
+            "cells": cells,
+            "lanes": tables.lanes,
             "planes": (p + order) * cells + tables.lanes,
             "next": order * cells or 1,
-            "last": count * m if tables.is_limited else 1,
+            "limited": int(tables.is_limited),
+            "blind": int(tables.blind.any()),
+            "waits": int(tables.waits),
+            "ahead": int(is_ahead),
+            "ramp": RAMP,
         }
-        products = (m + order) * terms + order * m * tables.is_limited
-        site_bytes = size * (terms + p + m) + 8 + max(links, 1)
-        return arrays | {
-            **{"sites": count, "ny": p, "nu": m, "order": order, "link_count": links},
-            **{"terms": terms, "cells": cells, "link_room": max(links, 1), "lanes": tables.lanes},
-            **{"axes": tables.sites.dimension, "width": tables.sites.shape[-1]},
-            **{"limited": int(tables.is_limited), "waits": int(waits), "ahead": int(ahead)},
-            "message": p + order + ahead * order + waits,
-            "site_bytes": -(-site_bytes // size) * size,
-            "machine_bytes": size * (sum(arrays.values()) + count * p),
+
+    def _memory(self) -> dict[str, Any]:
+        """Count the bytes and the work, for a processor whose int has four bytes."""
+        sizes = self._sizes()
+        m, p, order = self.tables.sizes
+        count = self.tables.sites.count
+        real = np.dtype(self.kind).itemsize
+
+        def structure(reals: int, integers: int, actuators: int) -> int:
+            return real * (reals + 4 * actuators + math.ceil(4 * integers / real))
+
+        site = structure(sizes["values"] + p, 4 * sizes["link_room"] + p + 2, m)
+        machine = structure(sizes["planes"] + sizes["next"] + count * p, count * p + 1, count * m)
+        site_stack = _CALLS + real * (m + 3 * order) + site * sizes["ahead"]
+        block = real * (m + order + 1) * (sizes["lanes"] + 1)
+        machine_stack = _CALLS + block + _SPILL * sizes["terms"]
+        test_stack = _CALLS + site_stack + site + real * (p + m + 2 * sizes["message"])
+        if machine <= _MOST_ON_THE_STACK:
+            test_stack += machine_stack + machine + real * count * (p + m)
+        products = (m + order) * sizes["terms"] + order * m
+        return {
+            "real_bytes": real,
+            "site_bytes": site,
+            "machine_bytes": machine,
+            "site_stack": site_stack,
+            "machine_stack": machine_stack,
+            "test_stack": test_stack,
             "site_products": products,
-            "machine_products": f"{count * products}, or more where a row does not fill its lanes",
+            "machine_products": f"about {count * products}",
         }
 
     def _constants(self) -> dict[str, Any]:
         tables, eps = self.tables, float(np.finfo(self.kind).eps)
-        is_small = self._sizes()["machine_bytes"] <= _MOST_ON_THE_STACK
+        is_small = self._memory()["machine_bytes"] <= _MOST_ON_THE_STACK
         sums = vectors.machine_sums(tables, eps) if is_small else np.zeros((1, 2))
+        idle = np.zeros((1, tables.sizes[0]))
         kinds = [
             [
-                law,
-                tracking if len(tracking) else np.zeros((1, tables.sizes[0])),
-                *bounds[: 4 * tables.is_limited],
+                kind.law,
+                kind.blind.astype(int).tolist(),
+                *(gain if len(gain) else idle for gain in (kind.tracking, kind.absorbing)),
+                *(kind.bounds if tables.is_limited else ()),
             ]
-            for _, law, tracking, bounds in tables.kinds.kinds
+            for kind in tables.kinds.kinds
         ]
         rows = {
             "axis_table": tables.axes,
             "run_table": tables.runs,
             "layer_table": tables.layers or [[0, 0, 0, tables.strides[0], 0.0]],
             "link_table": tables.links,
-            "entry_table": [entry for entry, _ in tables.terms],
+            "entry_table": tables.entries.tolist(),
             "gain_table": tables.gains,
             "kind_table": kinds,
             "vector_table": vectors.site_vectors(tables, eps),
@@ -96,7 +140,7 @@ class Source:
         } | {
             "real": "float" if self.kind is np.float32 else "double",
             "stencil": _stencil([place for _, place in tables.terms]),
-            "largest": self._literal(np.finfo(self.kind).max),
+            "largest": self._digits(np.finfo(self.kind).max),
             **{
                 "trials": vectors.TRIALS,
                 "first_size": vectors.FIRST_SIZE,
@@ -114,7 +158,7 @@ class Source:
             (order, "xi"),
             (order * sizes["ahead"], "the next xi"),
         ]
-        parts.append((sizes["waits"], "the number of the step, modulo 65536"))
+        parts.append((1, "the number of the step, modulo 65536"))
         firsts = np.cumsum([0, *(count for count, _ in parts)])
         layout = [
             f"from {i}: {text}" for i, (count, text) in zip(firsts, parts, strict=False) if count
@@ -122,7 +166,7 @@ class Source:
         links = [
             f"link {i}: offset {public(offset)}"
             + f", may be {counted(delay, 'step')} late" * bool(delay)
-            for i, (offset, _, delay, _) in enumerate(tables.links[:-1])
+            for i, (offset, _, delay) in enumerate(tables.links[:-1])
         ]
         return {
             "machine": str(tables.sites),
@@ -130,6 +174,8 @@ class Source:
             "inputs": _listed([law.names.of_entry(reads, i) for i in range(p)]),
             "outputs": _listed([law.names.of_entry("u", i) for i in range(m)]),
             "limits": "on u or its rate, with anti-windup" if tables.is_limited else "none",
+            "assumed": _assumed(self.links),
+            "dead": _dead(tables, reads),
             "layout": "\n".join(f" *     {line}" for line in layout),
             "links": "\n".join(f" *     {line}" for line in links or ["there is no link"]),
             "late": _LATE * sizes["waits"],
@@ -139,14 +185,18 @@ class Source:
         """A number in the fewest digits that read back exactly."""
         if isinstance(value, str | int):
             return str(value)
-        if np.isinf(value):
-            return "-" * bool(value < 0) + "LARGEST"
-        if abs(value) > float(np.finfo(self.kind).max):
+        largest = float(np.finfo(self.kind).max)
+        if np.isinf(value) or math.isclose(abs(value), largest, rel_tol=1e-7):
+            return "-LARGEST" if value < 0 else "LARGEST"
+        if abs(value) > largest:
             raise NumericalError(
                 f'{value:.3g} does not fit single precision; use precision="double"'
             )
         if abs(value) < float(np.finfo(self.kind).tiny):
             return "0"
+        return self._digits(value)
+
+    def _digits(self, value: Any) -> str:
         return str(self.kind(value)) + "f" * (self.kind is np.float32)
 
     def _initializer(self, value: Any, indent: str) -> str:
@@ -170,6 +220,23 @@ class Source:
             break_long_words=False,
         )
         return "{\n" + wrapped.replace("~", " ") + f"\n{indent}}}"
+
+
+def _assumed(links: Links) -> str:
+    if links == Links():
+        return "links on which each message arrives within its step"
+    return (
+        f"links with a message every {counted(links.every, 'step')}, a delay of "
+        f"{counted(links.delay, 'step')}, and {100 * links.loss:g}% loss.\n"
+        " *                 The caller keeps to that timing, site by site."
+    )
+
+
+def _dead(tables: Tables, signal: str) -> str:
+    if not tables.blind.any():
+        return ""
+    sites = tables.sites.named(np.flatnonzero(tables.blind.any(axis=1)))
+    return f"\n * Dead entries of {signal} count as zero, whatever the reference is: at {sites}."
 
 
 def _stencil(places: Sequence[int]) -> str:

@@ -14,27 +14,37 @@ from lsi.base.arguments import Array
 from lsi.limits.bounds import on_sites
 from lsi.limits.law import Limits
 from lsi.links.wiring import Wiring, stacked_gains
+from lsi.simulation.takeover import absorbing_gain
 
 _LANES, _OVERHEAD = (4, *range(8, 65, 8)), 8  # a block takes as long as so many further sites
 
 
 class Kind(NamedTuple):
-    """The first `site` that has it, its law, its anti-windup gain, and (low, high, down, up)."""
+    """What sites have in common that run the same code. `site` is the first of them.
+
+    `tracking` is the anti-windup gain, and `bounds` are the rows low, high, down and up.
+    """
 
     site: int
     law: int
+    blind: Array
     tracking: Array
+    absorbing: Array
     bounds: Array
 
 
 @attrs.frozen(eq=False, slots=False)
 class Tables:
-    """A *term* is an entry of the site's own ``[y; xi]``, or one of its slots."""
+    """A *term* is an entry of the site's own ``[y; xi]``, or one of its slots.
+
+    `blind` marks the dead measurements, as (site, entry).
+    """
 
     sites: Sites
     laws: PerSite[Law]
     wiring: Wiring
     limits: Limits
+    blind: Array
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -57,10 +67,18 @@ class Tables:
         rows = [row for name, own in named.items() for row in on_sites(own, self.sites, name)]
         bounds = np.stack([np.broadcast_to(row, (count, size)) for row in rows], axis=1)
         gain = np.zeros(count) if tracking.is_uniform else tracking.which
-        keys = np.column_stack([self.laws.which, gain, bounds.reshape(count, -1)])
+        keys = np.column_stack([self.laws.which, gain, self.blind, bounds.reshape(count, -1)])
         _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        absorbing = self.laws.map(absorbing_gain)
         kinds = (
-            Kind(j, int(self.laws.which[j]), tracking.kinds[int(gain[j])], bounds[j])
+            Kind(
+                site=j,
+                law=int(self.laws.which[j]),
+                blind=self.blind[j],
+                tracking=tracking.kinds[int(gain[j])],
+                absorbing=absorbing[j],
+                bounds=bounds[j],
+            )
             for j in firsts.tolist()
         )
         return PerSite(tuple(kinds), which.ravel())
@@ -115,6 +133,17 @@ class Tables:
         shifts = np.append(0 * own, self.wiring.offsets[link] @ self.strides[1:])
         entries = np.append(own, entry)
         return np.column_stack([entries, entries * self.strides[0] - shifts]).tolist()
+
+    @property
+    def entries(self) -> Array:
+        """Each term's entry of the message that is sent, which may be the next xi."""
+        _, p, order = self.sizes
+        return np.append(np.arange(p + order), self.wiring.slots[1] + order * self.wiring.ahead)
+
+    @property
+    def waits(self) -> bool:
+        """Whether a message may be late at no cost."""
+        return bool(self.sizes[2] and self.wiring.free.any())
 
     @property
     def links(self) -> list[list[Any]]:

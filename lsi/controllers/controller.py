@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import Offset, as_sites
+from lsi.algebra.offsets import Offset
 from lsi.algebra.realization.local_system import LocalSystem, delays_by_sparsity
-from lsi.algebra.sites.sites import Sites
 from lsi.algebra.transfer.blocks import as_block, as_state_matrix, counted, size_of
-from lsi.analysis.finite.loop import FiniteLaw, laws_on, own_sites
+from lsi.analysis.finite.loop import FiniteLaw, laws_on
 from lsi.analysis.lattice.loop import Law, joined
-from lsi.base.arguments import as_flag
+from lsi.base.arguments import Array, as_flag
 from lsi.base.names import Names
 from lsi.base.sampling import as_sampling_time
+from lsi.controllers.origin import Origin, Placement
 from lsi.controllers.runner import Runner
 from lsi.goals.specification import Specification
 from lsi.lattices import export
 from lsi.links.links import Links
 from lsi.plants.collections import as_plants
 from lsi.plants.integral_action import controller_for
-from lsi.plants.machine import Machine, sites_of
+from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant, names_of, parts_of
 from lsi.reduction.provenance import Provenance
 from lsi.reduction.reduction import Reduction
@@ -101,6 +101,11 @@ class Controller(Law):
         known = factors.link_delays if factors else delays_by_sparsity(self)
         return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
 
+    @property
+    def _origin(self) -> Origin:
+        made = self.provenance
+        return Origin(made.plants, made.links) if made else Origin()
+
     def to_control(
         self,
         sites: Offset | Machine | None = None,
@@ -123,7 +128,7 @@ class Controller(Law):
             In place of `sites`: one spatial frequency, at which the controller must be real.
         """
         if isinstance(sites, Machine) and theta is None:
-            lattice = sites_for(self, sites, boundary)
+            lattice = Placement.of(self, sites, boundary).sites
             return system_of_sites(FiniteLaw(laws_on(self, lattice), lattice))
         return export.to_control(
             self.A,
@@ -149,7 +154,7 @@ class Controller(Law):
         `sites` and `boundary` are as for `to_control`. Under `links`, a `seed` loses the same
         messages as in `simulate`. The runner does not check stability; `verify` does.
         """
-        return Runner(self, sites_for(self, sites, boundary), links=links, seed=seed)
+        return Runner(self, sites, boundary, links=links, seed=seed)
 
     def reduce(
         self,
@@ -204,20 +209,6 @@ class Controller(Law):
         )
 
 
-def sites_for(controller: Any, sites: Offset | Machine | None, boundary: Any) -> Sites:
-    """Where a user puts a controller. A machine's knows its own."""
-    is_default = isinstance(boundary, str) and boundary == "periodic"
-    if not isinstance(sites, Machine):
-        if (own := own_sites(controller)) and (sites is None or as_sites(sites, 0) == own.shape):
-            return own if is_default else Sites.of(None, boundary, 0, own.mask)
-        if sites is None:
-            raise TypeError("sites is missing; give the size of the lattice, or a machine")
-        return Sites.of(sites, boundary, 0 if own else controller.dimension)
-    if not is_default:
-        raise ValueError("a machine has its own boundary; leave that argument out")
-    return sites_of(sites)
-
-
 def system_of_sites(law: FiniteLaw) -> "control.StateSpace":
     """What `MachineController.to_control` returns."""
     laws, K = law._laws, law._laws.kinds[0]
@@ -239,9 +230,10 @@ def for_plant(
     state_feedback: bool,
     dt: Any,
     provenance: Provenance | None = None,
+    unfed: Array | None = None,
 ) -> Controller:
-    """The same, with the names and the integrators of this `plant`."""
-    system, names = controller_for(parts_of(plant), law), names_of(plant)
+    """The same, with the names and the integrators of this `plant`. Some may be `unfed`."""
+    system, names = controller_for(parts_of(plant), law, unfed), names_of(plant)
     read = names.get("y", ())[: system.shape[1]]
     names = Names({"u": names.get("u"), "x" if state_feedback else "y": read})
     return Controller(

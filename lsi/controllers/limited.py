@@ -12,9 +12,10 @@ from lsi.base.arguments import Array, read_only
 from lsi.base.names import Names
 from lsi.base.progress import waiting
 from lsi.base.sampling import common_sampling_time
-from lsi.controllers.controller import Controller, for_plant, sites_for
-from lsi.controllers.result import Result
-from lsi.controllers.runner import Runner, gains_of
+from lsi.base.warning import warn
+from lsi.controllers.controller import Controller, for_plant
+from lsi.controllers.origin import Origin, origin_of
+from lsi.controllers.runner import Runner, anti_windup_of
 from lsi.limits.bounds import as_bounds
 from lsi.limits.law import LimitedLaw, Limits, unwrapped
 from lsi.links.links import Links
@@ -30,8 +31,15 @@ class LimitedController(LimitedLaw):
     ----------
     linear : Controller or MachineController
         What it is within its limits. Its `shape`, `order`, `offsets`, `communication_extent`,
-        `link_delays`, `dt`, `state_feedback` and `names` are this controller's too.
+        `link_delays`, `state_feedback` and `names` are this controller's too.
     """
+
+    _origin: Origin = attrs.field(factory=Origin)
+
+    @property
+    def dt(self) -> float | None:
+        """The sampling time of `linear`, or else that of the plant on which it got its limits."""
+        return self.linear.dt or self._limits.dt
 
     def __getattr__(self, name: str) -> Any:
         if name not in _SHARED:
@@ -67,8 +75,8 @@ class LimitedController(LimitedLaw):
         links: Links | None = None,
         seed: Any = None,
     ) -> Runner:
-        """The controller at rest, as from `Controller.runner`. A machine's needs no `sites`."""
-        return Runner(self, sites_for(self.linear, sites, boundary), links=links, seed=seed)
+        """The controller at rest, as from `Controller.runner`. By default, on its own machine."""
+        return Runner(self, sites, boundary, links=links, seed=seed)
 
     def __repr__(self) -> str:
         kinds = {"u": self._limits.u, "its rate": self._limits.change}
@@ -78,7 +86,7 @@ class LimitedController(LimitedLaw):
 
 _SHARED = (
     *("shape", "order", "offsets", "communication_extent", "link_delays"),
-    *("dt", "state_feedback", "names"),
+    *("state_feedback", "names"),
 )
 
 
@@ -93,12 +101,14 @@ def with_limits(
 
     Within its limits it is the linear law exactly. Each site feeds what it clipped back into its
     own state, which needs no further message. Nothing here proves the clipped loop stable, and with
-    an unstable plant it never is so globally; `verify` judges the linear loop.
+    an unstable plant it never is so globally; `verify` judges the linear loop. The law remembers
+    the `plant`, and the links that the `controller` was made for.
 
     Parameters
     ----------
     plant : LTSIPlant or Machine
-    controller : Controller, MachineController, Design or Tuned
+    controller : Controller, MachineController, LimitedController, Design or Tuned
+        Limits that it already has stay, unless they are given anew.
     u_limits : float, pair or mapping, optional
         Plus or minus this, or (low, high), where None leaves a side open. A mapping gives either
         for some inputs, by name or index. In place of a number, an array gives one for each input,
@@ -120,10 +130,12 @@ def with_limits(
     >>> float(run.u.max()), round(float(run.y.max()), 1)
     (0.8, 20.7)
     """
-    K = unwrapped(controller.controller if isinstance(controller, Result) else controller)[0]
+    K, earlier = unwrapped(controller)
+    origin = origin_of(controller)
     if u_limits is None and rate_limits is None:
         raise ValueError("give u_limits, rate_limits or both")
     shape: tuple[int, ...] | int
+    dt: float | None
     if own_sites(K) or not isinstance(plant, LTSIPlant):
         machine = as_machine(plant, None, None, own_sites(K))
         FiniteLoop.of(machine, K)
@@ -145,8 +157,24 @@ def with_limits(
     )
     if (rates[0] > 0).any() or (rates[1] < 0).any():
         raise ValueError("rate_limits must allow u to stay as it is; give low <= 0 <= high")
-    dt = common_sampling_time(("the plant", dt), ("controller", K.dt)) or 1.0
-    return LimitedController(K, Limits(u, dt * rates, gains_of(K)))
+    dt = common_sampling_time(("the plant", dt), ("controller", K.dt))
+    change = (dt or 1.0) * rates
+    if earlier and u_limits is None:
+        u = earlier.u
+    if earlier and rate_limits is None:
+        change = earlier.sampled_at(dt).change
+        dt = dt or earlier.dt
+    anti_windup = anti_windup_of(K)
+    if not anti_windup.is_bounded:
+        warn(
+            "no on-site anti-windup gain was found that keeps the controller's state bounded "
+            "while all inputs are at their limits; a long saturation may wind it up"
+        )
+    if not isinstance(plant, LTSIPlant):
+        origin = Origin((machine,), origin.links)
+    elif not origin.machines:
+        origin = Origin((plant,), origin.links)
+    return LimitedController(K, Limits(u, change, anti_windup.gains, dt), origin)
 
 
 def _reads_integrals(controller: Controller, plant: LTSIPlant) -> bool:

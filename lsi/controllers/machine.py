@@ -1,7 +1,7 @@
 """The controller of a machine: a law for each site."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import attrs
 
@@ -15,7 +15,9 @@ from lsi.analysis.finite.loop import FiniteLaw, laws_on, pattern_of
 from lsi.base.arguments import Array, as_list, require
 from lsi.base.sampling import common_sampling_time
 from lsi.controllers.controller import Controller, system_of_sites
+from lsi.controllers.origin import Origin, origin_of
 from lsi.controllers.runner import Runner
+from lsi.limits.law import controller_in
 from lsi.links.links import Links
 from lsi.links.wiring import stacked_gains
 from lsi.plants.machine import Machine, sites_of
@@ -29,7 +31,8 @@ class MachineController(FiniteLaw):
     """A law for each site of a machine. Get one from `tune`, or make one by hand.
 
     Each site runs its own taps as a `Controller` does. It fits every machine with the same sites
-    and ends, whatever its plants and faults.
+    and ends, whatever its plants and faults. It remembers the one that it was made for, whose dead
+    measurements its runner and its C code see as zero.
 
     Parameters
     ----------
@@ -46,26 +49,35 @@ class MachineController(FiniteLaw):
     <MachineController 1x1 on the open string of 5 sites: 2 laws, 0 states per site, ... 0>
     """
 
+    _origin: Origin
+
     def __init__(
-        self, machine: Machine | Sites, controllers: Controller | Sequence[Controller] | Any
+        self,
+        machine: Machine | Sites | Origin,
+        controllers: Controller | Sequence[Controller] | Any,
     ) -> None:
-        if not isinstance(machine, Sites):
+        controllers = controller_in(controllers)
+        if isinstance(machine, Sites):
+            sites, origin = machine, Origin()
+        elif isinstance(machine, Origin):
+            sites, origin = sites_of(machine.machines[0]), machine
+        else:
             require(machine, Machine, "machine")
-        sites = machine if isinstance(machine, Sites) else sites_of(machine)
+            sites, origin = sites_of(machine), Origin((machine,), origin_of(controllers).links)
         if isinstance(controllers, Controller):
             controllers = PerSite.alike(controllers, sites.count)
         elif not isinstance(controllers, PerSite):
             listed = as_list(controllers, "controllers", "[K, K, K]")
             if len(listed) != sites.count:
                 raise ValueError(f"controllers has {len(listed)} entries, but is for {sites}")
-            controllers = PerSite.of(listed)
+            controllers = PerSite.of([controller_in(entry) for entry in listed])
         for own in controllers.kinds:
             require(own, Controller, "an entry of controllers")
             laws_on(own, sites, "a controller")
         if len({(K.shape, K.order, K.state_feedback) for K in controllers.kinds}) > 1:
             raise ValueError("controllers must have one shape and order, and read the same signal")
         common_sampling_time(*(("a controller", K.dt) for K in controllers.kinds))
-        self.__attrs_init__(controllers, sites)
+        self.__attrs_init__(controllers, sites, origin)
 
     def at(self, site: Offset) -> Controller:
         """That site's taps. Sites that share a law return the same object."""
@@ -112,9 +124,21 @@ class MachineController(FiniteLaw):
         """The python-control system from y to u, which goes with `Machine.to_control`."""
         return system_of_sites(self)
 
-    def runner(self, *, links: Links | None = None, seed: Any = None) -> Runner:
-        """The controller at rest, as from `Controller.runner`."""
-        return Runner(self, links=links, seed=seed)
+    def runner(
+        self, machine: Machine | None = None, *, links: Links | None = None, seed: Any = None
+    ) -> Runner:
+        """The controller at rest, as from `Controller.runner`.
+
+        By default it runs on the machine that it was made for. Another one may have other faults.
+        """
+        return Runner(self, machine, links=links, seed=seed)
+
+    def reduce(self, *_: Any, **__: Any) -> NoReturn:
+        """Raise `TypeError`: truncation needs sites that are alike."""
+        raise TypeError(
+            "a machine's controller cannot be truncated; tune the machine with a smaller order, or "
+            "reduce a lattice's controller and give that to tune as start"
+        )
 
     def __repr__(self) -> str:
         return (

@@ -8,11 +8,12 @@ from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
 from lsi.base.summary import Summarized
 from lsi.controllers.controller import Controller
+from lsi.limits.law import HasController
 from lsi.links.links import Links
 from lsi.plants.plant import LTSIPlant
 
 
-class Result(Summarized):
+class Result(Summarized, HasController):
     """A controller for a plant, and the request that it answers."""
 
     __slots__ = ()

@@ -6,26 +6,30 @@ import numpy as np
 
 from lsi.algebra.offsets import public
 from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.sites.sites import Sites
 from lsi.analysis.finite.loop import laws_on, own_sites, pattern_of
 from lsi.base.arguments import Array, as_array, unboxed
 from lsi.base.memory import require_memory
+from lsi.base.warning import warn
+from lsi.controllers.origin import Placement
 from lsi.lattices.folding import WORK_COPIES
 from lsi.limits.law import unwrapped
 from lsi.links.links import Links, as_links
 from lsi.links.traffic import as_arrivals
 from lsi.links.wiring import Wiring
-from lsi.search.anti_windup import anti_windup_gains
+from lsi.search.anti_windup import AntiWindup, anti_windup_gains
 from lsi.simulation.reference import as_reference, less
-from lsi.simulation.stepping import Stepper, or_zero
+from lsi.simulation.stepping import Stepper
+
+CANNOT_FOLLOW = (
+    "no on-site gain was found that keeps the controller's state bounded under manual control"
+)
 
 
-def gains_of(controller: Any) -> PerSite[Array]:
-    """The anti-windup gains of a lattice's or a machine's controller."""
+def anti_windup_of(controller: Any) -> AntiWindup:
+    """Return that of a lattice's or a machine's linear controller."""
     sites = own_sites(controller)
-    return anti_windup_gains(
-        laws_on(controller, sites) if sites else PerSite.alike(controller, 1), sites
-    )
+    laws = laws_on(controller, sites) if sites else PerSite.alike(controller, 1)
+    return anti_windup_gains(laws, sites)
 
 
 class Runner:
@@ -47,18 +51,25 @@ class Runner:
         links: Links | None = None,
         seed: Any = None,
     ) -> None:
-        controller, self._limits = unwrapped(controller)
-        self._linear, self._tracking = controller, self._limits and self._limits.anti_windup
-        if not isinstance(sites, Sites):
-            sites = own_sites(controller) or Sites.of(sites, boundary, controller.dimension)
-        self._sites, self._laws, self._seed = sites, laws_on(controller, sites), seed
+        placement = Placement.of(controller, sites, boundary)
+        linear, limits = unwrapped(controller)
+        if limits and placement.machines:
+            limits = limits.sampled_at(placement.machines[0].dt)
+        sites = placement.sites
+        self._linear = linear
+        self._limits = limits
+        self._tracking = limits and limits.anti_windup
+        self._sites = sites
+        self._laws = laws_on(linear, sites)
+        self._blind = placement.blind(linear)
+        self._seed = seed
         law = pattern_of(self._laws, sites.dimension)
         width = WORK_COPIES * (1 + len(law.offsets)) * (law.order + law.shape[1])
         require_memory(sites.count * width, f"sites={public(sites.shape)}", "ask for fewer")
         self._wiring = None
         if links is not None:
             self._wiring = Wiring.of(
-                as_links(links), self._laws, sites.dimension, controller.link_delays
+                as_links(links), self._laws, sites.dimension, linear.link_delays
             )
         self.reset()
 
@@ -70,15 +81,16 @@ class Runner:
     def reset(self) -> None:
         """Put the controller at rest, and its links too."""
         self._stepper = Stepper(self._laws, self._sites, self._wiring, self._seed, self._limits)
-        self._seen, self._is_tracking = np.zeros((self._sites.count, self._laws[0].shape[1])), False
+        self._seen = np.zeros((self._sites.count, self._laws[0].shape[1]))
 
     def step(
         self, y: Any, *, reference: Any = None, manual: Any = None, arrivals: Any = None
     ) -> Array:
         """The input u for this step's measurement `y`; the state then moves on.
 
-        An entry of ``y - reference`` that is NaN or infinite is replaced by its last finite value,
-        at first zero. A site whose u or state overflows all the same starts again from rest.
+        An entry of ``y - reference`` that is NaN, infinite or masked is replaced by its last finite
+        value, at first zero. At a dead measurement it is zero. A site whose u or state overflows
+        all the same starts again from rest.
 
         Parameters
         ----------
@@ -86,10 +98,11 @@ class Runner:
             With the shape ``(*sites, measurements)``, or flat and stacked over the present sites.
             u comes in the same form.
         reference : float, array_like or mapping, optional
-            This step's set-points, as for `simulate`.
+            This step's set-points, as for `simulate`, or in the form of `y`.
         manual : float or array_like, optional
             The u that is applied in place of the controller's, and is returned. The controller
-            follows it, so that it can take over without a bump.
+            follows it, and later takes over from it without a bump. An entry that is NaN is left
+            to the controller.
         arrivals : array_like of bool, optional
             In place of random losses: one step of the pattern that `simulate` takes.
         """
@@ -98,7 +111,9 @@ class Runner:
             sites.signal(y, "y", law.shape[1], finite=False),
             "x" if law.state_feedback else "y",
         )
-        error = less(signal, as_reference(reference, sites, law.names, reads, law.shape[1]))
+        set_points = as_reference(reference, sites, law.names, reads, law.shape[1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = less(signal, set_points, blind=self._blind)
         if manual is not None:
             manual = self._followed(manual)
         if arrivals is not None:
@@ -106,25 +121,22 @@ class Runner:
                 raise ValueError("arrivals needs a runner with links, such as links=lsi.Links()")
             arrivals = as_arrivals(arrivals, self._sites, len(self._wiring.offsets))
         self._seen = np.where(np.isfinite(error), error, self._seen)
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._stepper.begin(arrivals)
-            u = self._stepper.limited(self._stepper.command(self._seen, is_guarded=True))
-            self._stepper.end(u := u.copy() if manual is None else manual)
-        self._stepper.state = or_zero(self._stepper.state)
+        u = self._stepper.guarded_step(self._seen, manual, arrivals)
         return self._shaped(u.copy(), np.shape(unboxed(y)))
 
     def _followed(self, manual: Any) -> Array:
         sites, size = self._sites, self._laws[0].shape[0]
-        given = as_array(manual, "manual")
+        given = as_array(manual, "manual", finite=False)
         u = (
             np.full((sites.count, size), given.item())
             if given.size == 1
-            else sites.signal(given, "manual", size)
+            else sites.signal(given, "manual", size, finite=False)
         )
-        if not (self._limits or self._is_tracking):
-            self._tracking = self._tracking or gains_of(self._linear)
-            self._stepper.track_with(self._tracking)
-            self._is_tracking = True
+        if not self._tracking:
+            self._tracking, is_bounded = anti_windup_of(self._linear)
+            if not is_bounded:
+                warn(f"{CANNOT_FOLLOW}; it may wind up, so reset the runner before it takes over")
+        self._stepper.prepare_to_follow(self._tracking)
         return u
 
     def _shaped(self, u: Array, like: tuple[int, ...]) -> Array:

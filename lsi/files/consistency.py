@@ -5,6 +5,7 @@ another processor wrote still opens.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.storage.state_space import StateSpace
 from lsi.algebra.symmetry.group import generic_frequencies
 from lsi.algebra.transfer.taps import taps_of
-from lsi.analysis.finite.loop import FiniteLoop
+from lsi.analysis.finite.loop import FiniteLoop, laws_on
 from lsi.analysis.lattice.loop import ClosedLoop, joined
 from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
 from lsi.base.arguments import Array
 from lsi.controllers.controller import Controller, law_on
+from lsi.controllers.origin import Origin
 from lsi.goals.specification import Specification
 from lsi.links.wiring import stacked_gains
 from lsi.parameterizations.base import Parameterization
@@ -28,6 +30,7 @@ from lsi.parameterizations.nrf import NetworkResponses
 from lsi.parameterizations.state_feedback import StateFeedbackParameterization
 from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.collections import as_plants
+from lsi.plants.machine import sites_of
 from lsi.plants.plant import LTSIPlant
 from lsi.reduction.provenance import Factors
 from lsi.search.machine_request import MachineRequest, request_of
@@ -58,6 +61,12 @@ def check_provenance(controller: Controller) -> None:
         law_on(plant, controller)
     waits = provenance.link_delay >= 0 and provenance.waits_for_links(controller)
     _require(waits, "the controller does not keep to its link delay")
+
+
+def check_origin(linear: Any, origin: Origin) -> None:
+    """The controller must be on the sites of its machines."""
+    if origin.machines:
+        laws_on(linear, sites_of(origin.machines[0]))
 
 
 def _check_factors(plant: LTSIPlant, law: LocalSystem, factors: Factors) -> None:
@@ -128,7 +137,10 @@ def check_tuned(tuned: Tuned) -> None:
     )
     if isinstance(request, MachineRequest):
         laws = FiniteLoop.of(tuned.plant, controller).laws
-        _require(len(set(laws.which[~request.own])) <= 1, "sites that should share a law do not")
+        dead = np.hstack([request.faults.measurements, request.faults.unfed]).sum(axis=1) > 0
+        sources, _ = request.sites.sources(request.offsets)
+        is_shared = ~request.own & ~dead[sources].any(axis=0)
+        _require(len(set(laws.which[is_shared])) <= 1, "sites that should share a law do not")
     else:
         laws = PerSite.alike(joined(tuned.plant, controller)[1], 1)
     used, support = stacked_gains(laws, request.dimension)[0], request.communication_extent

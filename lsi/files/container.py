@@ -18,7 +18,7 @@ from lsi.files.arrays import Reader, Writer
 from lsi.files.atomic import PathLike, write_whole
 from lsi.files.manifest import Saved, described, restored
 
-FORMAT, VERSION = "lsi-design", 3
+FORMAT, VERSION = "lsi-design", 4
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,

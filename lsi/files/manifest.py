@@ -8,6 +8,8 @@ import numpy as np
 
 from lsi.algebra.offsets import unique
 from lsi.algebra.realization.local_system import LocalSystem, system_of
+from lsi.algebra.sites.per_site import PerSite
+from lsi.algebra.sites.sites import Sites
 from lsi.algebra.transfer.spatial_tf import sampled
 from lsi.algebra.transfer.taps import Taps
 from lsi.analysis.finite.loop import laws_on, own_sites
@@ -16,21 +18,24 @@ from lsi.base.sampling import as_sampling_time
 from lsi.controllers.controller import Controller
 from lsi.controllers.limited import LimitedController
 from lsi.controllers.machine import MachineController
+from lsi.controllers.origin import Origin, origin_of
 from lsi.files import consistency
 from lsi.files.arrays import Manifest, Reader, Writer
 from lsi.files.goals import read_goals, written_goals
 from lsi.files.plants import (
     read_machine,
+    read_origin,
     read_plant,
     read_plants,
     read_sites,
     written_machine,
     written_notes,
+    written_origin,
     written_plants,
     written_sites,
 )
 from lsi.goals.specification import Specification
-from lsi.limits.law import Limits, unwrapped
+from lsi.limits.law import Limits, controller_in, unwrapped
 from lsi.links.links import Links
 from lsi.links.wiring import stacked_gains
 from lsi.parameterizations.nrf import NetworkResponses
@@ -56,8 +61,14 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         arrays = {"u": limits.u, "change": limits.change, "anti_windup": np.array(gains.kinds)}
         arrays["which"] = np.array(gains.which[: 1 if gains.is_uniform else None])
         writer.arrays |= {f"limits/{name}": array for name, array in arrays.items()}
-        return described(linear, writer) | {"version": 3, "kind": "limited"}
-    controller = saved.controller if isinstance(saved, Design | Tuned) else saved
+        entry = {
+            "dt": limits.dt,
+            "origin": written_origin("limits/origin", origin_of(saved), writer),
+        }
+        return described(linear, writer) | {"version": 4, "kind": "limited", "limits": entry}
+    controller = controller_in(saved)
+    if isinstance(saved, MachineController) and (shared := _shared_law(saved)):
+        return described(shared, writer) | _of_machine(saved, writer)
     manifest: dict[str, Any] = {"dt": controller.dt, "state_feedback": controller.state_feedback}
     manifest |= {"names": dict(controller.names)} if controller.names else {}
     version, provenance = 2, None
@@ -92,7 +103,9 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         if provenance.links != Links():
             manifest["purpose"] |= written_goals({"links": provenance.links})
             version = 3
-    if isinstance(saved, Controller | MachineController):
+    if isinstance(saved, MachineController):
+        return {"kind": "controller", **manifest, **_of_machine(saved, writer)}
+    if isinstance(saved, Controller):
         return {"version": version, "kind": "controller", **manifest}
     if isinstance(saved, Design):
         beyond_version_1 = "notes" in manifest or "goals" in manifest
@@ -125,13 +138,28 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
     }
 
 
+def _shared_law(controller: MachineController) -> Controller | None:
+    """Return the law that all sites run, if it remembers more than its taps."""
+    first, *others = laws_on(controller, controller._sites).kinds
+    return first if isinstance(first, Controller) and first.provenance and not others else None
+
+
+def _of_machine(controller: MachineController, writer: Writer) -> dict[str, Any]:
+    origin = written_origin("origin", origin_of(controller), writer)
+    return {"version": 4, "origin": origin} | written_sites(controller._sites, writer)
+
+
 def restored(manifest: Manifest, reader: Reader) -> Saved:
     """The inverse of `described`. Raises `KeyError` or `ValueError` for what does not fit."""
     kinds: dict[tuple[int, str | None], Callable[[Manifest, Reader], Saved]]
     kinds = {(1, None): _design, (2, "design"): _design}
     kinds |= {(2, "tuned"): _tuned, (2, "controller"): _controller}
     kinds |= {(3, "tuned"): _tuned, (3, "controller"): _any_controller, (3, "machine"): _machine}
-    kinds[3, "limited"] = _limited
+    kinds |= {
+        (3, "limited"): _limited,
+        (4, "limited"): _limited,
+        (4, "controller"): _any_controller,
+    }
     if (kind := (_typed(manifest, "version", int), manifest.get("kind"))) not in kinds:
         raise ValueError(f"version {kind[0]} has no kind {kind[1]}")
     saved = kinds[kind](manifest, reader)
@@ -158,13 +186,33 @@ def _limited(manifest: Manifest, reader: Reader) -> LimitedController:
     if not (u[0] <= u[1]).all():
         raise ValueError("the limits cross")
     each = reader.per_site("limits/which", list(as_array(gains, "anti_windup")), count)
-    return LimitedController(linear, Limits(u, change, each))
+    if manifest["version"] < 4:
+        return LimitedController(linear, Limits(u, change, each, linear.dt), origin_of(linear))
+    entry = manifest["limits"]
+    origin = read_origin("limits/origin", entry["origin"], reader)
+    consistency.check_origin(linear, origin)
+    return LimitedController(linear, Limits(u, change, each, as_sampling_time(entry["dt"])), origin)
 
 
 def _any_controller(manifest: Manifest, reader: Reader) -> Controller | MachineController:
-    if manifest["version"] < 3 or "controller" in manifest:
+    if manifest["version"] < 3 or ("controller" in manifest and "origin" not in manifest):
         return _controller(manifest, reader)
-    sites, order = read_sites(manifest, reader), _typed(manifest, "order", int)
+    sites = read_sites(manifest, reader)
+    laws = (
+        _controller(manifest, reader)
+        if "controller" in manifest
+        else _laws(manifest, sites, reader)
+    )
+    controller = MachineController(sites, laws)
+    if manifest["version"] < 4:
+        return controller
+    origin = read_origin("origin", manifest["origin"], reader)
+    consistency.check_origin(controller, origin)
+    return MachineController(origin, laws) if origin.machines else controller
+
+
+def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controller]:
+    order = _typed(manifest, "order", int)
     offsets, taps = reader.array("laws/offsets", np.int64), reader.array("laws/taps", float)
     fits = taps.ndim == 4 and offsets.shape == (taps.shape[1], sites.dimension)
     if not (
@@ -180,7 +228,7 @@ def _any_controller(manifest: Manifest, reader: Reader) -> Controller | MachineC
         )
         for own in as_array(taps, "laws/taps")
     ]
-    return MachineController(sites, reader.per_site("laws/which", laws, sites.count))
+    return reader.per_site("laws/which", laws, sites.count)
 
 
 def _controller(manifest: Manifest, reader: Reader) -> Controller:
@@ -242,14 +290,17 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
         _typed(manifest, "centralized_cost", float, int, type(None)),
     )
     costs = tuple(float(_typed(entry, "cost", float, int)) for entry in entries)
+    request = read_goals(_with_tuples(_typed(manifest, "request", dict)))
     plants: Sequence[LTSIPlant | Machine]
     if sites := own_sites(controller := _any_controller(manifest, reader)):
         plants = [read_machine(f"plants/{i}", own, sites, reader) for i, own in enumerate(entries)]
+        origin = Origin(tuple(plants), request.get("links", Links()))
+        controller = MachineController(origin, laws_on(controller, sites))
     else:
         plants = read_plants("plants", entries, reader)
     tuned = Tuned(
         tuple(plants),
-        read_goals(_with_tuples(_typed(manifest, "request", dict))),
+        request,
         controller,
         costs,
         math.nan if bound is None else float(bound),

@@ -11,18 +11,18 @@ from lsi.analysis.finite.loop import laws_on, own_sites
 from lsi.analysis.lattice.loop import Law
 from lsi.base.arguments import require
 from lsi.controllers.controller import Controller
-from lsi.controllers.machine import MachineController
 from lsi.files.atomic import PathLike, write_whole
+from lsi.limits.law import controller_in
 from lsi.links.wiring import stacked_gains
 from lsi.plants.machine import Machine, finite_plant, sites_of
 
 
-def export_mat(controller: Controller | MachineController | Machine, path: PathLike) -> None:
+def export_mat(controller: Any, path: PathLike) -> None:
     """Write the taps of a controller, or the matrices of a machine, to a MATLAB ``.mat`` file.
 
-    Row k of the variable ``offsets`` is the offset of the taps ``A(:,:,k)``, ``B(:,:,k)``,
-    ``C(:,:,k)`` and ``D(:,:,k)``. ``dt`` is the sampling time, or -1 if there is none, and
-    ``state_feedback`` is 1 if the controller reads x.
+    A `Design` or a `Tuned` result stands for its controller. Row k of the variable ``offsets`` is
+    the offset of the taps ``A(:,:,k)``, ``B(:,:,k)``, ``C(:,:,k)`` and ``D(:,:,k)``. ``dt`` is the
+    sampling time, or -1 if there is none, and ``state_feedback`` is 1 if the controller reads x.
 
     A machine's controller has the taps ``A(:,:,k,law(i,j))`` and so on at site (i, j), where
     ``law`` is 0 at an absent site. A machine gives its nine blocks as sparse matrices, with the
@@ -30,6 +30,7 @@ def export_mat(controller: Controller | MachineController | Machine, path: PathL
     """
     import scipy.io
 
+    controller = controller_in(controller)
     if isinstance(controller, Machine):
         variables = finite_plant(controller).matrices | _of_sites(sites_of(controller))
         variables["dt"] = -1.0 if controller.dt is True else controller.dt

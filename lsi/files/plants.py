@@ -7,8 +7,10 @@ import numpy as np
 
 from lsi.algebra.sites.sites import Sites
 from lsi.base.arguments import as_array, as_positive
+from lsi.controllers.origin import Origin
 from lsi.files.arrays import Manifest, Reader, Writer
-from lsi.plants.machine import Machine, plants_of
+from lsi.files.goals import read_goals, written_goals
+from lsi.plants.machine import Machine, plants_of, sites_of
 from lsi.plants.parts import Notes
 from lsi.plants.plant import BLOCKS, LTSIPlant, parts_of
 from lsi.plants.reading import as_parts
@@ -76,3 +78,24 @@ def read_machine(path: str, entry: Manifest, sites: Sites, reader: Reader) -> Ma
         boundary=sites.boundary,
         **{name: entry[name] for name in _FAULTS},
     )
+
+
+def written_origin(path: str, origin: Origin, writer: Writer) -> dict[str, Any]:
+    """Return the entry for what a controller was made for."""
+    entry = written_goals({"links": origin.links})
+    if not (machines := origin.machines):
+        plants = [plant for plant in origin.plants if isinstance(plant, LTSIPlant)]
+        return entry | {"plants": written_plants(path, plants, writer)}
+    entry["machines"] = [
+        written_machine(f"{path}/{i}", machine, writer) for i, machine in enumerate(machines)
+    ]
+    return entry | written_sites(sites_of(machines[0]), writer)
+
+
+def read_origin(path: str, entry: Manifest, reader: Reader) -> Origin:
+    links = read_goals({"links": entry["links"]})["links"]
+    if "machines" not in entry:
+        return Origin(read_plants(path, entry["plants"], reader), links)
+    sites = read_sites(entry, reader)
+    numbered = enumerate(entry["machines"])
+    return Origin(tuple(read_machine(f"{path}/{i}", m, sites, reader) for i, m in numbered), links)

@@ -1,6 +1,7 @@
 """Read limits on u: for all inputs or some, and for all sites or each."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from lsi.algebra.sites.sites import Sites
 from lsi.base.arguments import Array, as_array, require_ordered, unboxed
 from lsi.base.names import Names
+from lsi.base.warning import warn
 
 
 def as_bounds(
@@ -25,6 +27,7 @@ def as_bounds(
         places = (
             range(size) if entry is None else [names.index("u", size, entry, f"a key of {name}")]
         )
+        _warn_if_ambiguous(own, name, len(places), shape)
         for side, end in zip(ends, _as_range(own, name), strict=True):
             end = _spread(end, name, len(places), shape)
             for i, place in enumerate(places):
@@ -46,6 +49,21 @@ def on_sites(bounds: Array, sites: Sites, name: str) -> Array:
         own = "x".join(map(str, bounds.shape[1:-1]))
         raise ValueError(f"{name} was given for each of {own} sites, and so does not fit {sites}")
     return sites.gathered(bounds)
+
+
+def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] | int) -> None:
+    """Two positive numbers in a list or an array could also be one limit for each of two."""
+    if not isinstance(value := unboxed(value), list | np.ndarray) or not (
+        size == 2 or shape == (2,)
+    ):
+        return
+    pair = np.array(value, dtype=object).ravel()
+    if len(pair) == 2 and all(isinstance(end, Real) for end in pair) and 0 < pair[0] <= pair[1]:
+        warn(
+            f"{name} is read as the pair (low, high) = ({pair[0]:g}, {pair[1]:g}); write a tuple "
+            f"to mean that, or (-limits, limits) for one limit on each "
+            f"{'input' if size == 2 else 'site'}"
+        )
 
 
 def _as_range(value: Any, name: str) -> list[Array]:

@@ -21,53 +21,55 @@ class Timing(NamedTuple):
     ahead: Array
 
 
-def timing(gains: Array, shape: tuple[int, int], slots: tuple[Array, Array], free: Array) -> Timing:
+def timing(gain: Array, shape: tuple[int, int], slots: tuple[Array, Array], free: Array) -> Timing:
     """Return a timing that keeps these `free` delays, or else the longest that need no slot ahead.
 
-    `gains` are (law, row, term), from a site's ``[y; xi; slots]`` to its ``[u; xi+]``. `shape`
-    holds the sizes of u and y, and `slots` each slot's link and entry.
+    The `gain` leads from a site's ``[y; xi; slots]`` to its ``[u; xi+]``. `shape` holds the sizes
+    of u and y, and `slots` each slot's link and entry. A neighbour may read only a mixture of the
+    states, so those of one link are ahead together.
     """
     link, entry = slots
-    ahead = np.zeros(len(link), dtype=bool)
-    if not free.any() or gains.shape[1] == shape[0]:
-        return Timing(free, ahead)
-    until_u, until_state = _first_effects(gains, shape, link, int(free.max()))
-    state = entry - shape[1]
-    never = until_state.max() + free.max() + 2
-
-    def until_read(readers: Array) -> Array:
-        """The steps until each slot changes a state that these slots read."""
-        return until_state[state[readers & (state >= 0)]].min(axis=0, initial=never)
-
-    allowed = np.minimum(until_u, until_read(~ahead))
+    is_state = entry >= shape[1]
+    no_slot = np.zeros(len(link), dtype=bool)
+    if not free.any() or not is_state.any():
+        return Timing(free, no_slot)
+    until_u, until_read = _first_effects(gain, shape, slots, int(free.max()))
+    is_ahead = np.zeros(len(free), dtype=bool)
     while True:
+        ahead = is_ahead[link] & is_state
         waits = free[link] - ahead
-        is_late = np.minimum(until_u, until_read(~ahead)) < waits
+        until_now = np.vstack([until_u, until_read[~is_ahead]]).min(axis=0)
+        until_next = until_read[is_ahead].min(axis=0, initial=free.max() + 2)
         # The next xi is sent before the messages of this step arrive, even the prompt ones.
-        is_late |= until_read(ahead) <= np.where(ahead, waits, np.maximum(waits, 1))
+        is_late = (until_now < waits) | (until_next <= np.where(ahead, waits, np.maximum(waits, 1)))
         if not is_late.any():
             return Timing(free, ahead)
-        if (is_late & (ahead | (state < 0) | (free[link] == 0))).any():
+        if (is_late & (ahead | ~is_state | (free[link] == 0))).any():
             shortened = free.copy()
-            np.minimum.at(shortened, link, allowed)
-            return Timing(shortened, np.zeros(len(link), dtype=bool))
-        ahead = ahead | is_late
+            np.minimum.at(shortened, link, np.minimum(until_u, until_read.min(axis=0)))
+            return Timing(shortened, no_slot)
+        is_ahead[link[is_late]] = True
 
 
 def _first_effects(
-    gains: Array, shape: tuple[int, int], link: Array, longest: int
+    gain: Array, shape: tuple[int, int], slots: tuple[Array, Array], longest: int
 ) -> tuple[Array, Array]:
-    """Return the steps until each slot changes u, and until it changes each entry of xi."""
+    """Return the steps until each slot changes u, and what the neighbour on each link reads."""
     m, p = shape
-    order = gains.shape[1] - m
-    on_state = gains[:, :, p : p + order]
-    effect = gains[:, :, p + order :]
-    sizes = [np.abs(effect).max(axis=0)]
-    for _ in range(longest + order):
-        effect = on_state @ effect[:, m:]
-        sizes.append(np.abs(effect).max(axis=0))
-    largest = np.zeros(link.max() + 1)
+    link, entry = slots
+    order = len(gain) - m
+    on_slots = gain[:, p + order :]
+    readers = np.zeros((link.max() + 1, m + order, p + order))
+    readers[link, :, entry] = on_slots.T
+    sizes = [np.vstack([np.abs(on_slots[:m]).max(axis=0), np.zeros((len(readers), len(link)))])]
+    state = on_slots[m:]
+    for _ in range(longest + 2):
+        effect = gain[:, p : p + order] @ state
+        read = np.abs(readers[:, :, p:] @ state).max(axis=1)
+        sizes.append(np.vstack([np.abs(effect[:m]).max(axis=0), read]))
+        state = effect[m:]
+    largest = np.zeros(len(readers))
     np.maximum.at(largest, link, np.max(sizes, axis=(0, 1)))
     is_felt = np.array(sizes) > _RESIDUE * largest[link]
-    steps = np.where(is_felt.any(axis=0), is_felt.argmax(axis=0), len(sizes))
-    return steps[:m].min(axis=0), steps[m:] + 1
+    steps = np.where(is_felt.any(axis=0), is_felt.argmax(axis=0), len(sizes) + 1)
+    return steps[0], steps[1:]

@@ -61,7 +61,9 @@ class Wiring:
         free = np.array([link_delays.get(lattice.public(k), 0) for k in offsets], dtype=np.int64)
         ahead = np.zeros(reads.sum(), dtype=bool)
         wiring = cls(links, offsets, reads, free, ahead, p, feeds.swapaxes(0, 1)[:, reads])
-        free, ahead = timing(wiring.gains_on_terms(*gain), law.shape, wiring.slots, free)
+        if not laws.is_uniform:  # their delays come from their zeros, and need no slot ahead
+            return wiring
+        free, ahead = timing(wiring.gains_on_terms(*gain)[0], law.shape, wiring.slots, free)
         return attrs.evolve(wiring, free=free, ahead=ahead)
 
     @property

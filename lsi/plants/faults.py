@@ -1,7 +1,8 @@
 """Dead inputs and measurements: read them, and take them out of the sites' taps."""
 
 from collections.abc import Mapping
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from lsi.algebra import offsets as lattice
 from lsi.algebra.sites.per_site import PerSite
 from lsi.algebra.sites.sites import Sites
-from lsi.algebra.transfer.taps import Taps, entry_sizes, taps_of
+from lsi.algebra.transfer.taps import Taps, taps_of
 from lsi.base.arguments import Array, unboxed
 from lsi.base.names import Names
+from lsi.base.warning import warn
 from lsi.plants.finite import offsets_in
-from lsi.plants.integral_action import retention
-from lsi.plants.parts import SIGNALS
+from lsi.plants.integral_action import leaking
+from lsi.plants.parts import SIGNALS, Parts
 from lsi.plants.plant import LTSIPlant, parts_of
 
 
@@ -36,15 +38,55 @@ def _pairs(value: Any, name: str, sites: Sites, size: int) -> list[tuple[Any, An
     if isinstance(value, str):
         raise TypeError(f"{name} must name sites, as in [3] or {{3: {value!r}}}, not {value!r}")
     items = list(value) if np.iterable(value) else [value]
+    if _is_from_where(value, name, sites):
+        return [_pair(item, sites.dimension) for item in np.transpose(value).tolist()]
     if len(flat := np.array(items, dtype=object).ravel()) and all(map(_is_flag, flat)):
         if (marks := np.array(items, dtype=bool)).shape not in (sites.shape, (*sites.shape, size)):
             raise ValueError(
                 f"{name} holds booleans of the shape {marks.shape}, but must have {sites.shape}"
             )
         items = np.argwhere(marks).tolist()
+    elif _is_a_map(items, name, sites, size):
+        items = np.argwhere(items).tolist()
     elif isinstance(value, np.ndarray) and sites.dimension == 1 and value.shape[:1] == (1,):
         items = value.ravel().tolist()  # a MATLAB row
     return [_pair(item, sites.dimension) for item in items]
+
+
+def _is_from_where(value: Any, name: str, sites: Sites) -> bool:
+    """Return whether this is a tuple of index arrays, one for each axis, as from `numpy.where`.
+
+    It may have one more array, for the entries. If each array could also be a site, it is read so.
+    """
+    if not isinstance(value, tuple) or len(value) - sites.dimension not in (0, 1):
+        return False
+    if not all(isinstance(axis, np.ndarray) and axis.dtype.kind in "iu" for axis in value):
+        return False
+    if value[0].ndim != 1 or any(axis.shape != value[0].shape for axis in value):
+        return False
+    if len(value[0]) - sites.dimension not in (0, 1):
+        return True
+    if not np.array_equal(value, np.transpose(value)):
+        warn(
+            f"{name} is a tuple of arrays, and each array is read as one site; if it comes from "
+            "np.where, give np.argwhere or the boolean array instead"
+        )
+    return False
+
+
+def _is_a_map(items: list[Any], name: str, sites: Sites, size: int) -> bool:
+    """Return whether these are zeros and ones in the machine's shape, and no list of sites."""
+    marks = np.array(items, dtype=object)
+    if marks.shape not in (sites.shape, (*sites.shape, size)):
+        return False
+    if not all(isinstance(mark, Real) and mark in (0, 1) for mark in marks.flat):
+        return False
+    rows = marks.reshape(len(marks), -1).tolist()
+    could_be_sites = marks.ndim <= 2 and len(rows[0]) - sites.dimension in (0, 1)
+    if not could_be_sites or len(set(map(tuple, rows))) < len(rows):
+        return True
+    warn(f"{name} is read as a list of sites; if it is a map of the dead ones, give booleans")
+    return False
 
 
 def _is_flag(value: Any) -> bool:
@@ -58,32 +100,64 @@ def _pair(item: Any, dimension: int) -> tuple[Any, Any]:
     return (parts[:-1], parts[-1]) if len(parts) == dimension + 1 else (parts, None)
 
 
-def without_dead(
-    plants: PerSite[LTSIPlant], sites: Sites, inputs: Array, measurements: Array
-) -> PerSite[LTSIPlant]:
+class Faults(NamedTuple):
+    """Masks (site, entry) of the dead `inputs` and `measurements`, and of the `unfed` integrals."""
+
+    inputs: Array
+    measurements: Array
+    unfed: Array
+
+    @classmethod
+    def of(cls, plant: Parts, inputs: Array, measurements: Array) -> "Faults":
+        """Leave unfed the integrals that nothing can serve.
+
+        These are the integrals of dead measurements, and those that would wind up because they have
+        no leak, and their site has lost the inputs that held them.
+        """
+        unfed = _of_dead_measurements(plant, measurements)
+        if plant.notes.integrals == plant.size("u"):
+            unfed = unfed | (inputs.all(axis=1, keepdims=True) & ~leaking(plant))
+        return cls(inputs, measurements, unfed)
+
+    def shared_with(self, other: "Faults") -> "Faults":
+        """Return the faults that both have."""
+        return Faults(*(first & second for first, second in zip(self, other, strict=True)))
+
+
+def _of_dead_measurements(plant: Parts, dead: Array) -> Array:
+    """Mark the integrals (site, integral) that take in only `dead` measurements."""
+    if (integrator := plant.notes.integrator) is None:
+        return dead[:, :0]
+    return ~dead[:, : integrator.shape[1]] @ np.abs(integrator.T) == 0
+
+
+def without_dead(plants: PerSite[LTSIPlant], sites: Sites, faults: Faults) -> PerSite[LTSIPlant]:
     """The plants, where no tap reads a dead input, and none makes a dead measurement."""
-    if not (inputs.any() or measurements.any()):
+    inputs, measurements, unfed = faults
+    if not (inputs.any() or measurements.any() or unfed.any()):
         return plants
+    unfed = unfed | _of_dead_measurements(parts_of(plants.kinds[0]), measurements)
     reading = [G for P in plants.kinds for G in (P.B2, P.D12, P.D22)]
     own = np.zeros((1, sites.dimension), dtype=np.int64)
     offsets = lattice.unique(np.vstack([own, offsets_in(reading, sites.dimension)]))[0]
     sources, signs = sites.sources(offsets)
     unread = (inputs[sources] & (signs != 0)[..., None]).swapaxes(0, 1)
-    keys = np.column_stack([plants.which, unread.reshape(sites.count, -1), measurements])
+    keys = np.column_stack([plants.which, unread.reshape(sites.count, -1), measurements, unfed])
     _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    kinds = (_pruned(plants[j], Taps(offsets, unread[j]), measurements[j]) for j in firsts)
+    kinds = (
+        _pruned(plants[j], Taps(offsets, unread[j]), measurements[j], unfed[j]) for j in firsts
+    )
     return PerSite(tuple(kinds), which.ravel())
 
 
-def _pruned(plant: LTSIPlant, unread: Taps, blind: Array) -> LTSIPlant:
-    """`unread` marks dead inputs at each offset. An integral of nothing only leaks, or is idle."""
-    if not (unread.matrices.any() or blind.any()):
+def _pruned(plant: LTSIPlant, unread: Taps, blind: Array, unfed: Array) -> LTSIPlant:
+    """`unread` marks dead inputs at each offset. An `unfed` integral only leaks, or is idle."""
+    if not (unread.matrices.any() or blind.any() or unfed.any()):
         return plant
     parts, blocks, kept = parts_of(plant), {}, np.zeros(plant.A.shape, dtype=bool)
     silent = {"x": np.zeros(plant.nstates, dtype=bool), "y": blind.copy()}
     if (integrator := parts.notes.integrator) is not None:
-        unfed = ~integrator[:, ~blind[: integrator.shape[1]]].any(axis=1)
-        leaks = entry_sizes(retention(parts) - np.eye(len(integrator))).sum(axis=1) > 0
+        leaks = leaking(parts)
         silent["x"][parts.own_states :], silent["y"][integrator.shape[1] :] = unfed, unfed & ~leaks
         kept[parts.own_states :, parts.own_states :] = leaks[:, None]
     for name, (to, source) in SIGNALS.items():

@@ -39,6 +39,12 @@ def retention(plant: Parts) -> SpatialTF:
     return plant.blocks["A"][plant.own_states :, plant.own_states :]
 
 
+def leaking(plant: Parts) -> Array:
+    """Mark the integrals that leak or average."""
+    kept = retention(plant)
+    return entry_sizes(kept - np.eye(kept.shape[0])).sum(axis=1) > 0
+
+
 def split(plant: Parts) -> tuple[Parts, IntegralAction | None]:
     """The plant without integral action, and that action. Builders change only the first."""
     if (integrator := plant.notes.integrator) is None:
@@ -177,14 +183,22 @@ def on_the_state(plant: Parts) -> Array | None:
     return symbol(A, np.zeros((1, max(A.dimension, 1))))[0, :, :-count].real
 
 
-def controller_for(plant: Parts, law: LocalSystem) -> LocalSystem:
-    """The controller that forms any integrals itself, given the `law` that reads them as y."""
+def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -> LocalSystem:
+    """The controller that forms any integrals itself, given the `law` that reads them as y.
+
+    An integral that is `unfed` takes in no measurement. Unless it leaks, it is left out: its state
+    stays zero.
+    """
     if (integrator := plant.notes.integrator) is None:
         return law
+    kept = retention(plant)
+    if unfed is not None:
+        integrator = integrator * ~unfed[:, None]
+        kept = np.diag(1.0 * (leaking(plant) | ~unfed)) @ kept
     (count, p), block = integrator.shape, SpatialTF.block
     A, B, C, D = law.blocks.values()
     return LocalSystem(
-        block([[A, B[:, p:]], [np.zeros((count, law.order)), retention(plant)]]),
+        block([[A, B[:, p:]], [np.zeros((count, law.order)), kept]]),
         block([[B[:, :p]], [integrator]]),
         block([[C, D[:, p:]]]),
         D[:, :p],
@@ -205,11 +219,40 @@ def has_integrals(plant: Parts, controller: LocalSystem) -> bool:
     return integrator is not None and controller.shape == (plant.size("u"), integrator.shape[1])
 
 
+def unfed_in(plant: Parts, controller: LocalSystem) -> Array:
+    """Mark the integrals that the `controller` leaves unfed, in the way of `controller_for`."""
+    count = plant.notes.integrals
+    nothing = np.zeros(count, dtype=bool)
+    if not has_integrals(plant, controller) or controller.order < count:
+        return nothing
+    unfed = entry_sizes(controller.B[-count:]).sum(axis=1) == 0
+    if not unfed.any():
+        return nothing
+    idle = static(SpatialTF(np.zeros((plant.size("u"), plant.size("y")))))
+    wanted = controller_for(plant, idle, unfed)
+    last = np.eye(controller.order)[-count:]
+    fits = controller.A[-count:].is_close(wanted.A @ last) and controller.B[-count:].is_close(
+        wanted.B
+    )
+    return unfed if fits and _search_integrals(plant, controller) is None else nothing
+
+
 def integrals_in(plant: Parts, controller: LocalSystem, name: str) -> tuple[list[int], Array]:
     """The controller's states that hold the plant's integrals, and their factors on those.
 
     They may stand anywhere, and be scaled or mixed, unless their leaks differ.
     """
+    if found := _search_integrals(plant, controller):
+        return found
+    if (unfed := unfed_in(plant, controller)).any():
+        return list(range(controller.order - len(unfed), controller.order)), np.eye(len(unfed))
+    raise ValueError(
+        f"the plant has integral action, but the states of {name} are not its integrals; use "
+        "the original plant, or a law that reads the integrals after y"
+    )
+
+
+def _search_integrals(plant: Parts, controller: LocalSystem) -> tuple[list[int], Array] | None:
     integrator, kept, (A, B, *_) = (
         plant.notes.integrator,
         retention(plant),
@@ -229,10 +272,7 @@ def integrals_in(plant: Parts, controller: LocalSystem, name: str) -> tuple[list
             sums.insert(0, i)
     M = mixing[sums]
     if len(sums) < len(integrator) or not (M @ kept).is_close(A[sums, sums] @ M):
-        raise ValueError(
-            f"the plant has integral action, but the states of {name} are not its integrals; use "
-            "the original plant, or a law that reads the integrals after y"
-        )
+        return None
     return sums, M
 
 

@@ -1,7 +1,8 @@
 """The finite system that a user owns."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -16,7 +17,7 @@ from lsi.base.memory import require_memory
 from lsi.base.sampling import common_sampling_time
 from lsi.lattices import export
 from lsi.plants.collections import as_plants, with_equal_states
-from lsi.plants.faults import as_dead, without_dead
+from lsi.plants.faults import Faults, as_dead, without_dead
 from lsi.plants.finite import FinitePlant
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
 
@@ -50,8 +51,9 @@ class Machine:
         give one rule, or a rule or a pair for each axis.
     dead_inputs, dead_measurements : sequence or mapping, optional
         Sites, counted from 0. For only some entries of u or y, give ``{site: entries}`` or pairs
-        ``(site, entry)``, by index or name. A boolean array serves too. A dead input has no effect
-        and no cost, and a dead measurement reads zero. The site's controller keeps running.
+        ``(site, entry)``, by index or name. A map of booleans, or of zeros and ones, serves too. A
+        dead input has no effect and no cost. At a dead measurement the controller sees zero,
+        whatever the set-point is. The site's controller keeps running.
 
     Examples
     --------
@@ -185,23 +187,41 @@ def dead_sites(machine: Machine) -> Array:
     return np.hstack([machine._dead_inputs, machine._dead_measurements]).sum(axis=1) > 0
 
 
-def finite_plant(machine: Machine, state_feedback: bool = False) -> FinitePlant:
-    """The machine as a controller meets it, which reads y, or with `state_feedback`, x."""
-    plants, blind = machine._plants, machine._dead_measurements
+def faults_of(machines: Sequence[Machine], state_feedback: bool = False) -> Faults:
+    """Return those that all the `machines` have, among the signals that a controller reads."""
+    found = []
+    for machine in machines:
+        plant = machine._plants.kinds[0]
+        blind = machine._dead_measurements
+        if state_feedback:
+            if (partly := blind.any(axis=1) & ~blind.all(axis=1)).any():
+                raise ValueError(
+                    f"a controller that reads x has no y, of which only a part is dead at "
+                    f"{machine._sites.named(np.flatnonzero(partly))}; make the whole site's "
+                    "measurement dead, or use output feedback"
+                )
+            plant = measuring_state(plant)
+            blind = np.broadcast_to(blind[:, :1], (len(blind), plant.nstates))
+        found.append(Faults.of(parts_of(plant), machine._dead_inputs, blind))
+    return reduce(Faults.shared_with, found)
+
+
+def finite_plant(
+    machine: Machine, state_feedback: bool = False, unfed: Array | None = None
+) -> FinitePlant:
+    """The machine as a controller meets it, which reads y, or with `state_feedback`, x.
+
+    That controller may leave integrals `unfed`, by site. Those of dead measurements always are.
+    """
+    plants = machine._plants
     if state_feedback:
         if len({P.nstates for P in plants.kinds}) > 1:
             raise ValueError("with state_feedback, the plants must have one number of states")
-        if (partly := blind.any(axis=1) & ~blind.all(axis=1)).any():
-            raise ValueError(
-                f"a controller that reads x has no y, of which only a part is dead at "
-                f"{machine._sites.named(np.flatnonzero(partly))}; make the whole site's "
-                "measurement dead, or use output feedback"
-            )
         plants = plants.map(measuring_state)
-        blind = np.broadcast_to(blind[:, :1], (len(blind), plants.kinds[0].nstates))
     plants = PerSite(with_equal_states(plants.kinds), plants.which)
-    sites = machine._sites
-    return FinitePlant(without_dead(plants, sites, machine._dead_inputs, blind), sites)
+    faults = faults_of([machine], state_feedback)
+    faults = faults._replace(unfed=np.zeros_like(faults.unfed) if unfed is None else unfed)
+    return FinitePlant(without_dead(plants, machine._sites, faults), machine._sites)
 
 
 def as_machine(plant: Any, sites: Any, boundary: Any, default: Sites | None = None) -> Machine:

@@ -13,6 +13,7 @@ from lsi.base.arguments import Array, as_choice, require, require_ordered
 from lsi.base.names import Names, as_entries
 from lsi.controllers.machine import MachineController
 from lsi.lattices.folding import stacked_taps
+from lsi.limits.law import unwrapped
 from lsi.plots.axes import as_text, axes_or_new
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ def plot_site_gains(
         Only this tap. By default all on a line, and the site's own on a grid.
     ax : matplotlib.axes.Axes, optional
     """
+    controller, _ = unwrapped(controller)
     require(controller, MachineController, "controller")
     require_ordered(entry, "entry")
     sites, block = own_sites(controller), as_choice(block, "block", ("A", "B", "C", "D"))

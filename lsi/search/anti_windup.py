@@ -7,6 +7,7 @@ noise on the controller's input, and for a little on the applied u.
 
 import logging
 from functools import partial
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -20,7 +21,6 @@ from lsi.algebra.transfer.taps import entry_sizes
 from lsi.analysis.lattice.loop import Law
 from lsi.base.arguments import Array
 from lsi.base.names import Names
-from lsi.base.warning import warn
 from lsi.errors import InfeasibleError, NumericalError
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant
@@ -34,11 +34,18 @@ _FREE = 1e-12  # in place of a zero, which would stay
 _DISCOUNTS = (1.0, 0.9, 0.5, 0.1)
 
 
-def anti_windup_gains(laws: PerSite[LocalSystem], sites: Sites | None) -> PerSite[Array]:
+class AntiWindup(NamedTuple):
+    """Each site's E, and whether it keeps the state bounded while no commanded u is applied."""
+
+    gains: PerSite[Array]
+    is_bounded: bool
+
+
+def anti_windup_gains(laws: PerSite[LocalSystem], sites: Sites | None) -> AntiWindup:
     """For a lattice's one law, or for those on the `sites` of a machine."""
     (m, _), order = laws[0].shape, laws[0].order
     if not order:
-        return PerSite.alike(np.zeros((0, m)), 1)
+        return AntiWindup(PerSite.alike(np.zeros((0, m)), 1), True)
     noise = _NOISE * _output_sizes(laws.kinds[laws.commonest])
     attempts: list[tuple[float, Law | None]] = [(discount, None) for discount in _DISCOUNTS]
     if sites or laws[0].dimension > 1:  # the usual starts would take long
@@ -61,12 +68,8 @@ def anti_windup_gains(laws: PerSite[LocalSystem], sites: Sites | None) -> PerSit
         except (InfeasibleError, NumericalError) as error:
             logging.getLogger("lsi").info("anti-windup under the discount %g: %s", discount, error)
             continue
-        if discount < 1:
-            warn(
-                "no on-site anti-windup gain was found that keeps the controller's state bounded "
-                "while all inputs are at their limits; a long saturation may wind it up"
-            )
-        return found.map(lambda law: -gain_of(law, law.dimension).matrices.sum(axis=0))
+        gains = found.map(lambda law: -gain_of(law, law.dimension).matrices.sum(axis=0))
+        return AntiWindup(gains, discount == 1)
     raise NumericalError("no anti-windup gain was found; reduce the controller, or tune one")
 
 

@@ -16,7 +16,8 @@ from lsi.analysis.lattice.loop import Law
 from lsi.base.arguments import Array, as_integer, require, unboxed
 from lsi.base.names import Names
 from lsi.base.threads import MANY_ROWS
-from lsi.plants.machine import Machine, dead_sites, plants_of, sites_of
+from lsi.plants.faults import Faults
+from lsi.plants.machine import Machine, dead_sites, faults_of, plants_of, sites_of
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.search.request import TuningRequest
 
@@ -98,6 +99,11 @@ class MachineRequest(TuningRequest):
     def structures(self) -> int:
         on_lattice = 0 if self.start else len(self.radii) * (self.order + 1)
         return on_lattice + 1 + bool(self.specification)
+
+    @cached_property
+    def faults(self) -> Faults:
+        """Those that all the machines have."""
+        return faults_of(self.machines, self.state_feedback)
 
     @cached_property
     def own(self) -> Array:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from lsi.algebra.sites.sites import Sites
 from lsi.base.arguments import Array, as_array
 from lsi.base.names import Names
@@ -22,16 +24,20 @@ def as_reference(
     return [([place], _spread(own, sites, 1, steps)) for place, own in pairs]
 
 
-def less(y: Array, reference: list[tuple[Any, Array]], step: int = 0) -> Array:
-    """What the controller sees."""
+def less(
+    y: Array, reference: list[tuple[Any, Array]], step: int = 0, blind: Array | None = None
+) -> Array:
+    """Return what the controller sees: y less the `reference`, and zero where it is `blind`."""
     error = y.copy() if reference else y
     for entries, values in reference:
         error[:, entries] -= values[step % len(values)]
-    return error
+    return error if blind is None else np.where(blind, 0.0, error)
 
 
 def _spread(value: Any, sites: Sites, size: int, steps: int | None) -> Array:
-    array, shape, alike = as_array(value, "reference"), sites.shape, (1,) * sites.dimension
+    array = as_array(value, "reference", finite=steps is not None)  # a runner holds a NaN
+    shape = sites.shape
+    alike = (1,) * sites.dimension
     readings = {(*shape, size): (1, *shape, size), shape: (1, *shape, 1)}
     readings.setdefault((size,), (1, *alike, size))
     if steps:
@@ -39,10 +45,13 @@ def _spread(value: Any, sites: Sites, size: int, steps: int | None) -> Array:
             readings.setdefault((steps, *form), (steps, *readings.get(form, (1, *alike, 1))[1:]))
     if array.size == 1:
         return array.reshape(1, 1, 1)
+    flat = sites.count * size
+    if array.shape not in readings and array.shape in ((flat,), (steps, flat)):
+        return array.reshape(-1, sites.count, size)
     if array.shape not in readings:
         raise ValueError(
             f"reference has shape {array.shape}, but must be a number, or have one of the shapes "
-            f"{', '.join(map(str, readings))}"
+            f"{', '.join(map(str, readings))}, or be stacked over the present sites"
         )
     array = array.reshape(readings[array.shape])
     return sites.gathered(array) if array.shape[1:-1] == shape else array.reshape(len(array), 1, -1)

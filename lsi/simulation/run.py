@@ -18,7 +18,7 @@ from lsi.limits.law import unwrapped
 from lsi.links.links import Links
 from lsi.links.traffic import as_arrivals
 from lsi.links.wiring import Wiring
-from lsi.plants.machine import Machine, plants_of
+from lsi.plants.machine import Machine, faults_of, plants_of
 from lsi.plants.plant import measuring_state, names_of, parts_of
 from lsi.simulation.integrals import Integrals
 from lsi.simulation.linear import Batch, linear_batches
@@ -29,7 +29,7 @@ from lsi.simulation.stepping import Stepper
 @attrs.frozen(eq=False)
 class Run:
     """The plant receives u within `bounds`, and only where it `is_live`. The `law` `reads` so many
-    entries of y."""
+    entries of y, and sees zero where it is `blind`."""
 
     loop: FiniteLoop
     law: Stepper
@@ -39,6 +39,7 @@ class Run:
     arrivals: Array | None
     bounds: Array | None
     is_live: Array
+    blind: Array | None
 
     @classmethod
     def of(
@@ -75,6 +76,8 @@ class Run:
             bounds = on_sites(bounds, sites, "u_limits")
         if limits or u_limits is not None:
             _require_simple(loop.feedthrough.kinds)
+        limits = limits and limits.sampled_at(machine.dt)
+        faults = faults_of([machine], linear.state_feedback)
         return cls(
             loop,
             Stepper(laws, sites, wiring, seed, limits),
@@ -85,7 +88,8 @@ class Run:
             ),
             arrivals,
             bounds,
-            ~sites.gathered(machine.dead_inputs),
+            ~faults.inputs,
+            faults.measurements[:, :reads] if faults.measurements.any() else None,
         )
 
     def batches(
@@ -125,12 +129,14 @@ class Run:
         for t, w in enumerate(loads):
             law.begin(None if self.arrivals is None else self.arrivals[t])
             y = sense(side_by_side(x, w))
-            u = law.command(less(y[:, : self.reads], self.reference, t))
+            u = law.command(less(y[:, : self.reads], self.reference, t, self.blind))
             u = sent = law.limited(resolve(u) if leak else u)
             u = self.is_live * (u if self.bounds is None else np.clip(u, *self.bounds))
             if leak:
                 y = y + leak(u)
-                sent = law.limited(law.command(less(y[:, : self.reads], self.reference, t)))
+                sent = law.limited(
+                    law.command(less(y[:, : self.reads], self.reference, t, self.blind))
+                )
             law.end(sent)
             known = side_by_side(x, w, u)
             signals = {"x": x, "xi": law.state, "u": u, "y": y, "w": w}

@@ -16,7 +16,7 @@ from lsi.base.names import as_entries
 from lsi.base.progress import progress_bar, waiting
 from lsi.base.sampling import common_sampling_time
 from lsi.lattices.folding import WORK_COPIES
-from lsi.limits.law import LimitedLaw, unwrapped
+from lsi.limits.law import HasController, LimitedLaw, unwrapped
 from lsi.links.links import Links, as_links
 from lsi.plants.machine import Machine, as_machine
 from lsi.plants.plant import LTSIPlant, names_of
@@ -30,7 +30,7 @@ _FEW_ENTRIES = 4  # of a site, up to which copying each on its own is faster
 
 def simulate(
     plant: LTSIPlant | Machine | Sequence[Any],
-    controller: Law | FiniteLaw | LimitedLaw,
+    controller: Law | FiniteLaw | LimitedLaw | HasController,
     sites: Offset | None = None,
     steps: int | None = None,
     *,
@@ -52,7 +52,7 @@ def simulate(
     ----------
     plant : Machine or LTSIPlant
         Signals have the machine's shape, and are zero at absent sites. So is u where it is dead.
-    controller : Controller, MachineController or LimitedController
+    controller : Controller, MachineController, LimitedController, Design or Tuned
         It starts at rest.
     sites, boundary : optional
         As for `verify`: with a plant, or a list of them, they make a `Machine`.
@@ -77,10 +77,10 @@ def simulate(
     every : int
         Store only the steps 0, `every`, 2 `every`, and so on.
     reference : float, array_like or mapping, optional
-        The controller sees ``y - reference``. It is a number, or has the shape ``(*sites,
-        measurements)``, ``sites`` or ``(measurements,)``. Any of these may have the steps in front;
-        where two readings fit, the one without steps holds. A mapping gives set-points for some
-        measurements, by name or index.
+        The controller sees ``y - reference``, and zero at a dead measurement. It is a number, has
+        the shape ``(*sites, measurements)``, ``sites`` or ``(measurements,)``, or is stacked over
+        the present sites. Any of these may have the steps in front; where two readings fit, the one
+        without steps holds. A mapping gives set-points for some measurements, by name or index.
     links : Links, optional
         Without a `seed`, their losses differ from run to run.
     arrivals : array_like of bool, optional

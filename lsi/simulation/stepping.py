@@ -14,9 +14,10 @@ from lsi.limits.bounds import on_sites
 from lsi.limits.law import Limits
 from lsi.links.traffic import Traffic
 from lsi.links.wiring import Wiring, stacked_gains
+from lsi.simulation.takeover import Takeover
 
 
-def or_zero(signal: Array) -> Array:
+def _or_zero(signal: Array) -> Array:
     """Zero at each site that has an entry which is not finite."""
     return np.where(np.isfinite(signal).all(axis=1, keepdims=True), signal, 0.0)
 
@@ -42,17 +43,45 @@ class Stepper:
         self._gain, self._sites = Convolution(gains, sites), sites
         self._last, self._bounds = np.zeros((sites.count, self._inputs)), None
         self._anti_windup: Convolution | None = None
+        self._laws = laws
+        self._result: Array = np.zeros((sites.count, self._inputs + laws[0].order))
+        self._takeover: Takeover | None = None
         if limits:
             named = {"u_limits": limits.u, "rate_limits": limits.change}
             self._bounds = [on_sites(own, sites, name) for name, own in named.items()]
-            self.track_with(limits.anti_windup)
+            self._track_with(limits.anti_windup)
 
     @property
     def is_linear(self) -> bool:
         """And time-invariant: it has neither limits nor links."""
         return self._bounds is None and not self.traffic
 
-    def track_with(self, gains: PerSite[Array]) -> None:
+    def prepare_to_follow(self, gains: PerSite[Array]) -> None:
+        """Make ready for a manual u, which the state follows through these anti-windup `gains`."""
+        if not self._takeover:
+            self._takeover = Takeover(self._laws)
+            self._track_with(gains)
+
+    def guarded_step(self, y: Array, manual: Array | None, arrivals: Array | None) -> Array:
+        """Take a whole step as the C code does, and return the u that is applied.
+
+        That is `manual` wherever it is finite. A site that overflows starts again from rest.
+        """
+        manual = np.full(self._last.shape, np.nan) if manual is None else manual
+        is_manual = np.isfinite(manual)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.begin(arrivals)
+            self.command(y)
+            self._result = _or_zero(self._result)
+            if self._takeover:
+                added = self._takeover.step(self._result[:, : self._inputs], self._last, is_manual)
+                self._result = _or_zero(self._result + added)
+            u = np.where(is_manual, manual, self.limited(self._result[:, : self._inputs]))
+            self.end(u)
+        self.state = _or_zero(self.state)
+        return u
+
+    def _track_with(self, gains: PerSite[Array]) -> None:
         """From now on, the state follows the u that is applied."""
         gains = PerSite.alike(gains[0], self._sites.count) if gains.is_uniform else gains
         self._anti_windup = Convolution(gains.map(SpatialTF), self._sites)
@@ -61,15 +90,12 @@ class Stepper:
         if self.traffic:
             self.traffic.begin(arrivals)
 
-    def command(self, y: Array, *, is_guarded: bool = False) -> Array:
-        """u. A second call within a step replaces the first.
-
-        If it `is_guarded`, a site whose results overflow gets zeros.
-        """
+    def command(self, y: Array) -> Array:
+        """Return u. A second call within a step replaces the first."""
         known = side_by_side(y, self.state)
         if self.traffic:
             known = side_by_side(known, self.traffic.send(known))
-        self._result = or_zero(self._gain(known)) if is_guarded else self._gain(known)
+        self._result = self._gain(known)
         return self._result[:, : self._inputs]
 
     def limited(self, u: Array) -> Array:

@@ -14,6 +14,7 @@ from lsi.errors import InfeasibleError
 from lsi.goals.disk_margin import DiskMargin
 from lsi.goals.goal import Goal
 from lsi.goals.specification import Specification
+from lsi.links.links import Links, as_links
 from lsi.parameterizations.base import Parameterization, reads_state
 from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.plant import LTSIPlant
@@ -22,7 +23,13 @@ from lsi.studies.table import TUNED, Sweep, SweepPoint, as_cost
 from lsi.synthesis.request import SynthesisRequest
 from lsi.tuning.tune import tune
 
-_TUNING = {"order": None, "link_delay": 0, "state_feedback": None, "time_limit": None}
+_TUNING = {
+    "order": None,
+    "link_delay": 0,
+    "links": None,
+    "state_feedback": None,
+    "time_limit": None,
+}
 _FOR_SYNTHESIZE = ("horizon", "speed", "max_memory", "tolerance")
 _REFUSALS = (InfeasibleError, ArithmeticError, ValueError, MemoryError)
 
@@ -74,8 +81,9 @@ def sweep(
     progress : bool, optional
         Whether to show a progress bar. By default, in a terminal after the first second.
     **request
-        ``order``, ``link_delay``, ``state_feedback`` and ``time_limit`` go to `tune`. ``objective``
-        and ``constraints`` go to both, and others, such as ``horizon``, to ``synthesize``.
+        ``order``, ``link_delay``, ``links``, ``state_feedback`` and ``time_limit`` go to `tune`.
+        ``objective`` and ``constraints`` go to both, and others, such as ``horizon``, to
+        ``synthesize``.
 
     Examples
     --------
@@ -96,6 +104,8 @@ def sweep(
     tuning = {key: request.pop(key) for key in _TUNING if key in request}
     if tuning and communication_extents is None:
         raise TypeError(f"{', '.join(tuning)} is for tuned points; give communication_extents too")
+    if given and as_links(tuning.get("links")) != Links():
+        raise TypeError("links is for tuned points alone; sweep the exact designs without them")
     if request and not given:
         raise TypeError(f"{', '.join(request)} is not an argument for tuned points")
     swept, named, curves = (*given, "communication_extent")[0], _named(plants), []

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from lsi.base.warning import warn
-from lsi.controllers.controller import Controller, for_plant, made_for
+from lsi.controllers.controller import Controller, made_for
 from lsi.controllers.machine import MachineController
 from lsi.controllers.result import Result
 from lsi.goals.goal import Constraint, Goal
 from lsi.gradients.parameters import Parameters, StructureFailed
-from lsi.limits.law import unwrapped
 from lsi.links.links import Links
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant
@@ -17,6 +16,8 @@ from lsi.reduction.provenance import Provenance
 from lsi.search.machine_request import MachineRequest, request_of
 from lsi.search.solution import solved
 from lsi.search.structured import structured_request
+from lsi.tuning.machine import machine_controller, warn_if_it_amplifies
+from lsi.tuning.start import as_start
 from lsi.tuning.tuned import Tuned
 
 
@@ -41,7 +42,8 @@ def tune(
 
     It asks nothing special of the plant, and accepts drifts. The problem is not convex, so the
     result is a local optimum; ``gap`` bounds what any other controller could gain. The search is
-    deterministic, and its result has passed `verify`. On a platoon, that imposes string stability.
+    deterministic, and its result has passed `verify`. On the infinite lattice of a platoon, that
+    imposes string stability.
 
     Parameters
     ----------
@@ -56,7 +58,8 @@ def tune(
         integrators of `LTSIPlant.with_integral_action` come on top.
     own_gains : int or "all", optional
         On a machine: the sites within so many hops of an end, a hole or a dead site get taps of
-        their own, and the others share one law. By default, all have their own.
+        their own, and the others share one law. By default, all have their own. No site reads a
+        dead measurement, or commands a dead input.
     link_delay : int
         The steps after which a neighbour's value is first used. With 1, C and D are on-site. Each
         further step adds `order` states, in which the values wait.
@@ -97,7 +100,9 @@ def tune(
     Warns
     -----
     UserWarning
-        If `start` could not be improved at all, though it is not stationary.
+        If `start` could not be improved at all, though it is not stationary; if the result forgets
+        the links, limits or machine of `start`; if a `structure` did not reach a local optimum; or
+        if the law that a machine's sites share is not string stable.
 
     Examples
     --------
@@ -105,18 +110,18 @@ def tune(
     >>> round(tuned.cost, 3), round(tuned.gap, 3), tuned.verify().stable
     (2.569, 0.002, True)
     """
+    plants = list(plant) if isinstance(plant, Iterator) else plant
     arguments = {
         "communication_extent": communication_extent,
         "order": order,
         "link_delay": link_delay,
         "state_feedback": state_feedback,
-        "start": unwrapped(start.controller if isinstance(start, Result) else start)[0],
+        "start": as_start(start, plants, links),
         "time_limit": time_limit,
         "objective": objective,
         "constraints": constraints,
         "links": links,
     }
-    plants = list(plant) if isinstance(plant, Iterator) else plant
     try:
         if structure is not None:
             parameters = Parameters.of(structure, start, bounds)
@@ -141,9 +146,8 @@ def tune(
         request.parameters.named(x) if request.parameters else {},
     )
     if isinstance(request, MachineRequest):
-        reads_x, dt = request.state_feedback, request.dt
-        each = laws.map(lambda law: for_plant(request.seen[0], law, reads_x, dt))
-        on_sites = MachineController(request.sites, each)
+        warn_if_it_amplifies(request, laws)
+        on_sites = machine_controller(request, laws)
         return Tuned(request.machines, request.arguments(), on_sites, *found)
     provenance = Provenance(
         request.seen, request.specification, request.link_delay, links=request.links

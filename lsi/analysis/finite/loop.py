@@ -23,8 +23,9 @@ from lsi.base.sampling import common_sampling_time
 from lsi.lattices.folding import Sparse, folded, stacked_taps
 from lsi.links.wiring import stacked_gains
 from lsi.plants.finite import FinitePlant, are_even, have_modes, offsets_in
+from lsi.plants.integral_action import unfed_in
 from lsi.plants.machine import Machine, finite_plant, plants_of, sites_of
-from lsi.plants.plant import BLOCKS, LTSIPlant
+from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state, parts_of
 
 _FEEDBACK = ("A", "B2", "C2", "D22")  # the blocks that decide stability
 
@@ -100,7 +101,10 @@ class FiniteLoop:
         )
         for plant in others:
             joined(plant, laws.kinds[0], name)
-        seen = finite_plant(machine, laws.kinds[0].state_feedback)
+        reads_x = laws.kinds[0].state_feedback
+        parts = parts_of(measuring_state(first) if reads_x else first)
+        unfed = np.array([unfed_in(parts, law) for law in laws.kinds])[laws.which]
+        seen = finite_plant(machine, reads_x, unfed)
         return cls(seen, laws.map(lambda law: joined(first, law, name)[1]))
 
     @property

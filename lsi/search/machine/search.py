@@ -47,7 +47,10 @@ _SCATTERED = 12  # further starts, if none was stabilized
 
 def problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
     """Raises if it is too large, or if a machine cannot be stabilized."""
-    machines = [finite_plant(own, request.state_feedback) for own in request.machines]
+    unfed = request.faults.unfed
+    machines = [
+        finite_plant(machine, request.state_feedback, unfed) for machine in request.machines
+    ]
     typical, cut = typical_plants(request), _cut(request, machines, _FIRST_LENGTH)
     # Only a line whose shared law is even can be verified in linear time whatever its length.
     group = keeping(plant_symmetries(typical), [request.offsets])[

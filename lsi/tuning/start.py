@@ -1,0 +1,77 @@
+"""A controller from earlier, as the start of `tune`."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lsi.algebra.transfer.spatial_tf import SpatialTF
+from lsi.analysis.finite.loop import laws_on, own_sites
+from lsi.analysis.lattice.loop import joined
+from lsi.base.warning import warn
+from lsi.controllers.controller import Controller
+from lsi.controllers.machine import MachineController
+from lsi.controllers.origin import origin_of
+from lsi.limits.law import unwrapped
+from lsi.links.links import Links
+from lsi.plants.machine import Machine, plants_of
+from lsi.plants.plant import LTSIPlant, parts_of
+
+
+def as_start(start: Any, plant: Any, links: Links | None) -> Any:
+    """Return the linear law of a user's `start`, and warn of whatever the result will forget."""
+    linear, limits = unwrapped(start)
+    origin = origin_of(start)
+    first = _first_of(plant)
+    if limits:
+        warn("the result will not have the limits of start; add them again with with_limits")
+    if links is None and origin.links != Links():
+        warn(
+            f"start was made for {origin.links}, but is now tuned for perfect links; pass these "
+            "links again, or links=lsi.Links() to mean that"
+        )
+    if origin.machines and isinstance(first, LTSIPlant) and not own_sites(linear):
+        warn("start was made for a machine, but is now tuned for the infinite lattice")
+    wanted = _site_of(first)
+    if wanted is None or not parts_of(wanted).notes.integrals:
+        return linear
+    plants = [wanted, _without_leak(wanted)]
+    if (earlier := _site_of(_first_of(origin.plants))) and _integrates_alike(earlier, wanted):
+        plants.append(earlier)
+    if sites := own_sites(linear):
+        laws = laws_on(linear, sites).map(lambda law: _reading_integrals(law, plants))
+        return MachineController(sites, laws)
+    return _reading_integrals(linear, plants) if isinstance(linear, Controller) else linear
+
+
+def _reading_integrals(law: Any, plants: list[LTSIPlant]) -> Any:
+    """Take the integrators of one of the `plants` out of the `law`, so that it fits any leak."""
+    for plant in plants:
+        with contextlib.suppress(ValueError):
+            A, B, C, D = joined(plant, law)[1].blocks.values()
+            return Controller(A, B, C, D, dt=law.dt, state_feedback=law.state_feedback)
+    return law
+
+
+def _first_of(plants: Any) -> Any:
+    plants = plants.values() if isinstance(plants, Mapping) else plants
+    return next(iter(plants), None) if isinstance(plants, Iterable) else plants
+
+
+def _site_of(plant: Any) -> LTSIPlant | None:
+    if isinstance(plant, Machine):
+        return plants_of(plant)[0]
+    return plant if isinstance(plant, LTSIPlant) else None
+
+
+def _integrates_alike(first: LTSIPlant, second: LTSIPlant) -> bool:
+    integrators: list[Any] = [parts_of(plant).notes.integrator for plant in (first, second)]
+    return np.array_equal(*integrators)
+
+
+def _without_leak(plant: LTSIPlant) -> LTSIPlant:
+    parts = parts_of(plant)
+    n = parts.own_states
+    A = SpatialTF.block([[plant.A[:n, :n], 0], [plant.A[n:, :n], np.eye(parts.notes.integrals)]])
+    return LTSIPlant(parts._replace(blocks=parts.blocks | {"A": A}))
