@@ -18,9 +18,9 @@ closing = (lsi.shift(1) - 1) * speed
 model = lsi.standard_channels(
     A=[[closing - HEADWAY * acceleration], [acceleration], [-acceleration / LAG]],
     B2=[0, 0, 1 / LAG],
-    C2=[[error], [closing], [speed], [acceleration]],
+    C2=[[error], [closing], [acceleration]],  # with its own speed, a car would resist a new one
     state_weight=[[error], [closing]],
-    sensor_noise=[0.03, 0.03, 0.015, 0.03],
+    sensor_noise=[0.03, 0.03, 0.03],
     actuator_noise=0.5 * np.sqrt(DT),
     names={"x": ["spacing error", "speed", "acceleration"]},
 )

@@ -78,6 +78,7 @@ def verify(
         raise ValueError(
             f"boundary={boundary!r} needs sites, since the infinite lattice has no ends"
         )
+    loop = loop.as_read
     delays = getattr(linear, "link_delays", None)
     report, _ = verify_under(loop, links, delays)
     is_stable_at = partial(_is_stable_at, loop, links, delays)

@@ -119,7 +119,7 @@ class Export:
         return verify_under(chosen, links, self.link_delays)[0]
 
     def _loop(self, machine: Machine, laws: PerSite[LocalSystem]) -> FiniteLoop:
-        return FiniteLoop(finite_plant(machine, self.laws[0].state_feedback), laws)
+        return FiniteLoop(finite_plant(machine, self.laws[0].state_feedback), laws).as_read
 
     def _machine_of(self, plant: Any) -> Machine:
         """Return it without integral action if the laws have that, so that it gets rounded too."""

@@ -11,7 +11,7 @@ from lsi.algebra.offsets import Offset
 from lsi.algebra.realization.local_system import LocalSystem, delays_by_sparsity
 from lsi.algebra.transfer.blocks import as_block, as_state_matrix, counted, size_of
 from lsi.analysis.finite.loop import FiniteLaw, laws_on
-from lsi.analysis.lattice.loop import Law, joined
+from lsi.analysis.lattice.loop import ClosedLoop, Law, joined
 from lsi.base.arguments import Array, as_flag
 from lsi.base.names import Names
 from lsi.base.sampling import as_sampling_time
@@ -191,7 +191,7 @@ class Controller(Law):
         """
         provenance = self.provenance
         if plant is not None:
-            plants = tuple(joined(own, self)[0] for own in as_plants(plant))
+            plants = tuple(ClosedLoop(*joined(P, self)).as_read.plant for P in as_plants(plant))
             provenance = provenance or Provenance(plants, Specification())
             provenance = attrs.evolve(provenance, plants=plants, factors=None)
         if provenance is None:

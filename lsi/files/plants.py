@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from lsi.algebra.offsets import as_offset
 from lsi.algebra.sites.sites import Sites
 from lsi.base.arguments import as_array, as_positive
 from lsi.controllers.origin import Origin
 from lsi.files.arrays import Manifest, Reader, Writer
 from lsi.files.goals import read_goals, written_goals
 from lsi.plants.machine import Machine, plants_of, sites_of
-from lsi.plants.parts import Notes
 from lsi.plants.plant import BLOCKS, LTSIPlant, parts_of
 from lsi.plants.reading import as_parts
 
@@ -31,6 +31,8 @@ def written_notes(plant: LTSIPlant) -> dict[str, Any]:
     notes = parts_of(plant).notes
     integrator = None if notes.integrator is None else notes.integrator.tolist()
     entry = {"names": dict(notes.names), "cut_error": notes.cut_error, "integrator": integrator}
+    if notes.unread or notes.needs:
+        entry |= {"unread": notes.unread, "needs": notes.needs}
     return {"notes": entry} if any(entry.values()) else {}
 
 
@@ -49,7 +51,11 @@ def read_plant(path: str, blocks: Manifest, owner: Manifest, reader: Reader) -> 
     parts = as_parts(values, owner["dt"], entry["names"])
     integrator = entry["integrator"] and as_array(entry["integrator"], "integrator")
     cut_error = as_positive(entry["cut_error"], "cut_error", or_zero=True)
-    return LTSIPlant(parts._replace(notes=Notes(parts.notes.names, cut_error, integrator)))
+    measurements = range(parts.size("y"))
+    unread = tuple(measurements[i] for i in entry.get("unread", ()))
+    needs = tuple((measurements[i], as_offset(k, "an offset")) for i, k in entry.get("needs", ()))
+    notes = {"cut_error": cut_error, "integrator": integrator, "unread": unread, "needs": needs}
+    return LTSIPlant(parts.noted(**notes))
 
 
 def written_sites(sites: Sites, writer: Writer) -> dict[str, Any]:

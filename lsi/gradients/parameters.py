@@ -13,6 +13,8 @@ from lsi.gradients.structure import Structure, TapMap
 
 _STEP = 1e-6  # of a parameter's size, for central differences
 _PROBE, _PROBES = 1e-2, 2  # of that size; points beside the start show the taps that vanish at it
+_FACTORS = (0.01, 0.1, 0.3, 10.0)  # on a start that has failed
+_RESCALED_ALONE = 6  # parameters
 
 
 class StructureFailed(Exception):
@@ -85,6 +87,17 @@ class Parameters:
                 for sign, own in zip((1, -1), shares, strict=True)
             ),
         ]
+
+    def rescaled_starts(self) -> list[Array]:
+        """Return other starts within the bounds: with all parameters rescaled, or only one."""
+        chosen = [np.ones(len(self.start)), *np.eye(len(self.start))[:_RESCALED_ALONE]]
+        starts = [self.start * factor**which for factor in _FACTORS for which in chosen]
+        low, high = self.bounds
+        is_closed = np.isfinite(low) & np.isfinite(high)
+        for share in (0.05, 0.5) if is_closed.any() else ():
+            starts.append(self.start.copy())
+            starts[-1][is_closed] = (1 - share) * low[is_closed] + share * high[is_closed]
+        return list(np.unique(np.clip(starts, low, high), axis=0))
 
     def held(self, x: Array) -> Array:
         """With each parameter that is at a bound beyond it, where no step moves it."""

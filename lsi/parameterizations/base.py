@@ -84,7 +84,10 @@ class Parameterization(ABC):
 
     @abstractmethod
     def equations(self, maps: Responses) -> Sequence[SpatialTF]:
-        """Expressions that must be zero: affine in `maps`, and polynomial in z and 1/z."""
+        """Expressions that must be zero: affine in `maps`, and polynomial in z and 1/z.
+
+        Maps that are free, such as Youla's parameter, need none.
+        """
 
     def state_maps(self, maps: Responses) -> tuple[SpatialTF, SpatialTF, SpatialTF, SpatialTF]:
         """(R, N, M, L), with ``[x; u] = [R N; M L] [w_x; w_y]``, as affine functions of `maps`."""

@@ -43,7 +43,16 @@ def grouped(plant: Parts, sites: Any, inputs: Any, measurements: Any) -> Parts:
         seeing = places[kept["y"]]
         W, leak = (_between(G, seeing, seeing, shape) for G in (action.W, action.leak))
         action = IntegralAction(held, W, leak)
-    return rejoined(plant._replace(blocks=blocks).renamed(Names(names)), action)
+    firsts = plant.size("y") * np.arange(len(kept["y"]))
+    offsets = np.vstack([taps_of(block, len(shape)).offsets for block in plant.blocks.values()])
+    cell = plant._replace(blocks=blocks).noted(
+        names=Names(names),
+        unread=tuple(int(first + entry) for first in firsts for entry in plant.notes.unread),
+        needs=(),
+        rates=None,
+        cell_reach=tuple(np.where(np.greater(shape, 1), np.abs(offsets).max(axis=0), 0).tolist()),
+    )
+    return rejoined(cell, action)
 
 
 def _as_members(value: Any, name: str, shape: tuple[int, ...]) -> list[int]:

@@ -11,6 +11,7 @@ from lsi.algebra.sites.sites import Sites
 from lsi.algebra.transfer.spatial_tf import SpatialTF
 from lsi.base.arguments import Array, as_array, as_integer
 from lsi.base.sampling import as_sampling_time
+from lsi.base.warning import warn
 from lsi.lattices.folding import dense
 
 _ROUNDING = 1e-12  # by which sites may differ, beside the largest value of that entry
@@ -58,5 +59,11 @@ def _block(matrix: Array, shape: tuple[int, ...], name: str) -> SpatialTF:
             f"system is not circulant: in {name}, site {public(positions[source])} acts on site "
             f"{public(positions[to])} differently from how site 0 acts at that offset; all sites "
             "must be alike, the ring closed, and the signals stacked site by site"
+        )
+    is_opposite = (2 * offsets == -sizes).sum(axis=1) > 0
+    if (np.abs(blocks[is_opposite, :, 0]) > _ROUNDING * np.abs(blocks).max(axis=(0, 2))).any():
+        warn(
+            f"{name} couples opposite sites, which lie in both directions, so half of that "
+            "coupling is taken to go each way; give a larger ring to tell the two apart"
         )
     return block

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import attrs
 import numpy as np
 
 from lsi.algebra.offsets import box
@@ -36,7 +35,8 @@ def discretized(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:
     noise = {name: model.blocks[name] / np.sqrt(dt) for name in ("D11", "D21")}
     w = slice(n, n + B1.shape[1])
     moving = {"A": 1 + change[:, :n], "B1": change[:, w] / np.sqrt(dt), "B2": change[:, w.stop :]}
-    return Parts(model.blocks | noise | moving, dt, attrs.evolve(model.notes, cut_error=error))
+    sampled = Parts(model.blocks | noise | moving, dt, model.notes)
+    return sampled.noted(cut_error=error, rates=dt * A if method == "zoh" else None)
 
 
 def _held(A: SpatialTF, B: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:

@@ -19,6 +19,7 @@ from lsi.lattices import export
 from lsi.plants.collections import as_plants, with_equal_states
 from lsi.plants.faults import Faults, as_dead, without_dead
 from lsi.plants.finite import FinitePlant
+from lsi.plants.misreading import warn_of_misreading
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
 
 if TYPE_CHECKING:
@@ -55,6 +56,12 @@ class Machine:
         dead input has no effect and no cost. At a dead measurement the controller sees zero,
         whatever the set-point is. The site's controller keeps running.
 
+    Warns
+    -----
+    UserWarning
+        If the sites' taps do not give the machine that their model means: where "zoh" has sampled
+        each site as if its neighbours were like it, or where an end mirrors a grouped cell.
+
     Examples
     --------
     >>> lsi.Machine(lsi.plants.Wave(), sites=21, dead_inputs=[8])
@@ -86,6 +93,7 @@ class Machine:
             as_dead(dead_inputs, "dead_inputs", lattice, names, "u", P.ninputs),
             as_dead(dead_measurements, "dead_measurements", lattice, names, "y", p),
         )
+        warn_of_misreading(plants, lattice)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -202,6 +210,9 @@ def faults_of(machines: Sequence[Machine], state_feedback: bool = False) -> Faul
                 )
             plant = measuring_state(plant)
             blind = np.broadcast_to(blind[:, :1], (len(blind), plant.nstates))
+        for entry, offset in parts_of(plant).notes.needs:
+            _, (signs,) = machine._sites.sources(np.array([offset]))
+            blind = blind | np.outer(signs == 0, np.arange(blind.shape[1]) == entry)
         found.append(Faults.of(parts_of(plant), machine._dead_inputs, blind))
     return reduce(Faults.shared_with, found)
 

@@ -1,6 +1,6 @@
 """What a plant is made of. Each way to build or change one makes these parts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 
@@ -18,12 +18,23 @@ class Notes:
     integrator @ y``, where y are the other measurements. They belong to the controller.
 
     On a machine, `dead_inputs` are the entries of this site's own u that no tap reads.
+
+    A tuned law leaves the measurements in `unread` alone. Each pair in `needs` is a measurement,
+    and the offset of a site without which it does not exist.
+
+    Two notes tell a `Machine` when its taps are not what the model means. If the first states were
+    sampled by "zoh", `rates` is their continuous A times dt. If the sites are cells, `cell_reach`
+    holds the hops of the original plant along each axis on which they were grouped.
     """
 
     names: Names = attrs.field(factory=Names)
     cut_error: float = 0.0
     integrator: Array | None = None
     dead_inputs: tuple[int, ...] = ()
+    unread: tuple[int, ...] = ()
+    needs: tuple[tuple[int, tuple[int, ...]], ...] = ()
+    rates: SpatialTF | None = None
+    cell_reach: tuple[int, ...] = ()
 
     @property
     def integrals(self) -> int:
@@ -62,7 +73,10 @@ class Parts(NamedTuple):
         return self._replace(blocks=blocks_of(system, self.size("u"), self.size("y")))
 
     def renamed(self, names: Names) -> "Parts":
-        return self._replace(notes=attrs.evolve(self.notes, names=names))
+        return self.noted(names=names)
+
+    def noted(self, **changes: Any) -> "Parts":
+        return self._replace(notes=attrs.evolve(self.notes, **changes))
 
 
 SIGNALS = {

@@ -1,6 +1,6 @@
 """The base class of all plants."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from lsi.algebra.offsets import Offset
+from lsi.algebra.realization.local_system import LocalSystem
 from lsi.algebra.transfer.blocks import counted
 from lsi.algebra.transfer.spatial_tf import SpatialTF
 from lsi.base.names import Names
@@ -216,7 +217,7 @@ class LTSIPlant:
             A circulant system from [w; u] to [zeta; y], each stacked site by site.
         sites : int or tuple of int
             The size of its ring or torus. Each coupling is taken to go the shorter way round; that
-            between opposite sites goes half each way.
+            between opposite sites goes half each way, with a warning, since the ring cannot tell.
         ninputs, nmeasurements : int
             The sizes of u and y per site.
         """
@@ -252,9 +253,9 @@ class LTSIPlant:
         dt : float
             The sampling time.
         method : {"zoh", "euler", "on_site"}
-            "zoh" is exact for held inputs, but has far taps, and so is for `tune`. "euler" keeps
-            the model's taps. "on_site" is exact within a site, and holds the neighbours' states
-            like inputs.
+            "zoh" is exact for held inputs on a lattice of equal sites; a `Machine` warns where it
+            is not. It has far taps, and so is for `tune`. "euler" keeps the model's taps. "on_site"
+            is exact within a site, and holds the neighbours' states like inputs.
         tolerance : float
             For "zoh": far taps are cut while no entry of ``A - I``, B1 or B2 changes by more than
             this share of the sum of its taps' moduli. The result states the change as
@@ -443,6 +444,20 @@ def measuring_state(plant: LTSIPlant) -> LTSIPlant:
     """The plant with ``y = x``."""
     parts, sensors = parts_of(plant), {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
     names = parts.notes.names.replaced(y=parts.notes.names.get("x"))
-    notes = attrs.evolve(parts.notes, names=names, integrator=integral_action.on_the_state(parts))
+    integrator = integral_action.on_the_state(parts)
+    notes = attrs.evolve(parts.notes, names=names, integrator=integrator, unread=(), needs=())
     blocks = list((plant.blocks | sensors).values())
     return LTSIPlant(as_parts(blocks, plant.dt, None)._replace(notes=notes))
+
+
+def as_read_by(plant: LTSIPlant, laws: Iterable[LocalSystem] = ()) -> LTSIPlant:
+    """Return the plant whose `unread` measurements hold only noise, unless one of the `laws` reads.
+
+    A mode that only these measurements show is then a drift.
+    """
+    parts = parts_of(plant)
+    unread = list(parts.notes.unread)
+    if not unread or any(G[:, unread].offsets for law in laws for G in (law.B, law.D)):
+        return plant
+    kept = np.diag(1.0 * ~np.isin(range(plant.nmeasurements), unread))
+    return LTSIPlant(parts._replace(blocks=parts.blocks | {"C2": kept @ plant.C2}))

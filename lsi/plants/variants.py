@@ -28,4 +28,8 @@ def replaced(plant: Parts, changes: Mapping[str, Any]) -> Parts:
     new = as_parts(list(blocks.values()), changes.get("dt", plant.dt), changes.get("names"))
     kept = {s: own for s, own in plant.notes.names.items() if len(own) == new.size(s)}
     notes = attrs.evolve(plant.notes, names=Names(kept | dict(new.notes.names)))
+    if new.size("y") != plant.size("y"):
+        notes = attrs.evolve(notes, unread=(), needs=())
+    if "A" in changes:
+        notes = attrs.evolve(notes, rates=None)
     return rejoined(new._replace(notes=notes), action)

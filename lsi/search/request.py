@@ -16,13 +16,14 @@ from lsi.algebra.transfer.taps import taps_of
 from lsi.analysis.lattice.loop import Law, joined
 from lsi.base.arguments import Array, as_flag, as_integer, as_positive
 from lsi.base.sampling import common_sampling_time
+from lsi.base.warning import warn
 from lsi.errors import TooLargeError
 from lsi.goals.specification import Specification
 from lsi.gradients.parameters import Parameters
 from lsi.gradients.structure import Structure
 from lsi.links.links import Links, as_links
 from lsi.plants.collections import as_plants, with_equal_states
-from lsi.plants.plant import LTSIPlant, measuring_state, parts_of
+from lsi.plants.plant import LTSIPlant, as_read_by, measuring_state, parts_of
 
 _MOST_ENTRIES = 4000  # the search keeps several square matrices of this size, 128 MB each
 
@@ -75,6 +76,11 @@ class TuningRequest:
         if state_feedback and len({own.nstates for own in plants}) > 1:
             raise ValueError("with state_feedback, the plants must have one number of states")
         seen = tuple(map(measuring_state, plants)) if state_feedback else with_equal_states(plants)
+        if state_feedback and parts_of(first).notes.unread:
+            warn(
+                "with state_feedback, the law also reads what this plant's laws should leave "
+                "alone, such as a follower's own speed; use its measurements"
+            )
         if order is None:
             order = start.order if start else parts_of(seen[0]).own_states
         order = as_integer(order, "order", minimum=0)
@@ -82,7 +88,7 @@ class TuningRequest:
         (specification := Specification.of(objective, constraints)).require_fit(first)
         return cls(
             plants,
-            seen,
+            tuple(as_read_by(P, [start] if start else []) for P in seen),
             common_sampling_time(*periods),
             support,
             order,
@@ -190,6 +196,7 @@ class TuningRequest:
         allowed, remote = np.ones((len(offsets), m + order, p + order), bool), offsets.any(axis=1)
         if self.link_delay:
             allowed[remote, :m] = False
+        allowed[:, :, list(parts_of(self.seen[0]).notes.unread)] = False
         # An algebraic loop through D22 must stay within a site, or no site could run it.
         for plant in self.seen:
             for offset, tap in zip(*taps_of(plant.D22, self.dimension), strict=True):

@@ -153,8 +153,11 @@ def _not_found(request: TuningRequest, problem: Problem) -> InfeasibleError:
         searched = f"from {counted(problem.starts, 'start')} in this and all smaller structures"
         ways[1] = "a stabilizing law as start"
     if request.parameters:
-        asked, searched, ways = "this structure", "from start", ["another start", "wider bounds"]
-        ways = ways[: 1 + np.isfinite(request.parameters.bounds).any()]
+        asked = "this structure"
+        searched = "from start and its multiples"
+        ways = ["another start"]
+        if np.isfinite(request.parameters.bounds).any():
+            ways.append("wider bounds")
     elif isinstance(request, MachineRequest):
         searched = searched.replace(" in this and all smaller structures", "")
         ways += ["a larger own_gains"] * (not request.own.all())

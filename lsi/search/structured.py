@@ -19,16 +19,20 @@ from lsi.analysis.finite.loop import FiniteLaw, laws_on, own_sites, pattern_of
 from lsi.analysis.lattice.loop import Law, joined
 from lsi.base.arguments import Array
 from lsi.base.names import Names
+from lsi.gradients.cost import Evaluation
 from lsi.gradients.parameters import Composed, Parameters
 from lsi.gradients.structure import Structure
 from lsi.search.machine_request import MachineRequest, request_of
 from lsi.search.multistart import Multistart
-from lsi.search.problem import Problem
+from lsi.search.problem import Candidate, Problem
 from lsi.search.request import TuningRequest
 from lsi.search.stages import Stage, polished
+from lsi.solvers.optimization.minimax import expected_fall
 
 _ROUNDS = 4  # of freeing the parameters at their bounds, and of holding them
 _GAIN = 1e-6  # of the cost, for a round to be worth another
+_SHARES = (-0.1, -0.01, 0.01, 0.1)  # of a parameter, by which the test for an optimum moves it
+_WORTH_IT = 1e-3  # of the squared cost
 _FOR_STRUCTURE = ("communication_extent", "order")
 
 
@@ -76,19 +80,59 @@ def composed(
 
 
 def within_bounds(problem: Problem, structure: Composed, x: Array) -> tuple[list[Stage], bool]:
-    """As `polished`."""
-    parameters, search = structure.parameters, Multistart.of(problem, structure)
-    stages, is_stuck = polished(search, x, list)
-    for _ in range(_ROUNDS * bool(stages and np.isfinite(parameters.bounds).any())):
-        before = best = stages[0].best
-        for freed in (False, True):
-            if not problem.clock.is_up():
+    """Return the one stage from x, if a loop is stable, and whether it missed a local optimum."""
+    search = Multistart.of(problem, structure)
+    stages, _ = polished(search, x, list)
+    best = stages[0].best if stages else None
+    best, has_settled = _settled(search, structure.parameters, best)
+    if not has_settled and not problem.clock.is_up():
+        best = search.cheapest(structure.parameters.rescaled_starts(), best)
+        best, has_settled = _settled(search, structure.parameters, best)
+    stages = [Stage(structure, best)] if best else []
+    return stages, not has_settled and not problem.clock.timed_out
+
+
+def _settled(
+    search: Multistart, parameters: Parameters, best: Candidate | None
+) -> tuple[Candidate | None, bool]:
+    """Descend on from `best`, and say whether that has ended at a local optimum."""
+    if best is None:
+        return None, False
+    is_up = search.problem.clock.is_up
+    for _ in range(_ROUNDS):
+        before = best
+        if np.isfinite(parameters.bounds).any():
+            for freed in (False, True):
                 x = np.clip(best.x, *parameters.bounds)
-                best = search.cheapest([x if freed else parameters.held(x)], best) or best
-        stages, is_stuck = [Stage(structure, best)], False
-        if best.cost >= (1 - _GAIN) * before.cost:
-            break
-    return stages, is_stuck
+                if not is_up():
+                    best = search.cheapest([x if freed else parameters.held(x)], best) or best
+            if best.cost < (1 - _GAIN) * before.cost:
+                continue
+        if is_up() or (cheaper := _cheaper_neighbour(search, parameters, best.x)) is None:
+            return best, True
+        best = search.cheapest([cheaper], best) or best
+    return best, _cheaper_neighbour(search, parameters, best.x) is None
+
+
+def _cheaper_neighbour(search: Multistart, parameters: Parameters, x: Array) -> Array | None:
+    """Return a nearby x that costs clearly less, if there is one.
+
+    The parameters are the user's, and may be scaled so badly that a descent stalls on a slope. So
+    the test moves each of them in turn, unless that would take long.
+    """
+    x = np.clip(x, *parameters.bounds)
+    if not (here := search.cost(parameters.held(x))):
+        return None
+    if search.problem.effort < 1:
+        return x if expected_fall(here) > _WORTH_IT else None
+    moves = np.diag(np.where(x != 0, np.abs(x), parameters.sizes))
+    nearby = [np.clip(x + share * move, *parameters.bounds) for share in _SHARES for move in moves]
+    best = min(filter(None, map(search.cost, nearby)), key=_squared_cost, default=here)
+    return best.x if _squared_cost(best) < (1 - _WORTH_IT) * _squared_cost(here) else None
+
+
+def _squared_cost(point: Evaluation) -> float:
+    return float(point.squares.max())
 
 
 def _as_controller(value: Any) -> Any:

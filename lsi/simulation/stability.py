@@ -12,6 +12,7 @@ from lsi.errors import TooLargeError, UnstableError
 
 def require_stable(loop: FiniteLoop) -> None:
     """Raise `UnstableError` unless the loop is stable or marginal, and warn if it amplifies."""
+    loop = loop.as_read
     report = verify_finite(loop)
     if not (report.stable or report.marginal):
         mirrors = " or ".join(

@@ -58,7 +58,7 @@ class Declaration:
     @cached_property
     def equation_stencil(self) -> Stencil:
         return trace(
-            lambda m: self.equations(self.responses(m)), self.shapes, self.dimension, "equations()"
+            lambda m: self._equations(self.responses(m)), self.shapes, self.dimension, "equations()"
         )
 
     @cached_property
@@ -97,7 +97,13 @@ class Declaration:
             * units
             * (sizes / units).max()
         )
-        return float((stacked_norms(self.equations(responses)) / nonzero(moduli @ sizes)).max())
+        return float((stacked_norms(self._equations(responses)) / nonzero(moduli @ sizes)).max())
+
+    def _equations(self, responses: Responses) -> Sequence[SpatialTF]:
+        """Free maps, such as Youla's parameter, have none. They then get the equation 0 = 0."""
+        equations = self.equations(responses)
+        is_empty = isinstance(equations, Sequence) and not equations
+        return [SpatialTF(0.0)] if is_empty else equations
 
 
 def stacked_norms(maps: Sequence[SpatialTF]) -> Array:

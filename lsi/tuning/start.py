@@ -1,7 +1,8 @@
 """A controller from earlier, as the start of `tune`."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,15 +35,27 @@ def as_start(start: Any, plant: Any, links: Links | None) -> Any:
     if origin.machines and isinstance(first, LTSIPlant) and not own_sites(linear):
         warn("start was made for a machine, but is now tuned for the infinite lattice")
     wanted = _site_of(first)
-    if wanted is None or not parts_of(wanted).notes.integrals:
+    if wanted is None or not isinstance(linear, Controller | MachineController):
+        return linear
+    if (unread := parts_of(wanted).notes.unread) and not linear.state_feedback:
+        linear = _each_law(linear, partial(_not_reading, unread))
+    if not parts_of(wanted).notes.integrals:
         return linear
     plants = [wanted, _without_leak(wanted)]
     if (earlier := _site_of(_first_of(origin.plants))) and _integrates_alike(earlier, wanted):
         plants.append(earlier)
+    return _each_law(linear, lambda law: _reading_integrals(law, plants))
+
+
+def _each_law(linear: Any, change: Callable[[Any], Controller]) -> Any:
     if sites := own_sites(linear):
-        laws = laws_on(linear, sites).map(lambda law: _reading_integrals(law, plants))
-        return MachineController(sites, laws)
-    return _reading_integrals(linear, plants) if isinstance(linear, Controller) else linear
+        return MachineController(sites, laws_on(linear, sites).map(change))
+    return change(linear)
+
+
+def _not_reading(unread: tuple[int, ...], law: Controller) -> Controller:
+    kept = np.diag(1.0 * ~np.isin(range(law.shape[1]), unread))
+    return Controller(law.A, law.B @ kept, law.C, law.D @ kept, dt=law.dt, names=law.names)
 
 
 def _reading_integrals(law: Any, plants: list[LTSIPlant]) -> Any:

@@ -133,7 +133,12 @@ def tune(
         laws, costs, value, bound, timed_out, is_stuck, x = solved(request, progress)
     except StructureFailed as failure:
         raise failure.error from failure.error.__cause__
-    if is_stuck:
+    if is_stuck and request.parameters:
+        warn(
+            "the parameters have not reached a local optimum: the cost still falls nearby. Go on "
+            "from them as start, bound them, or choose ones that enter the gains linearly"
+        )
+    elif is_stuck:
         warn(
             "start comes back as it was, though it is not stationary: no step from it gave a "
             "cheaper loop that could be verified. Try another start, or none"

@@ -8,6 +8,7 @@ from lsi.base.arguments import Array
 
 _CANCELLED = 1e-12  # a coefficient of a numerator, beside its terms, that would print as noise
 _NO_POLE = 1e-14  # the same in a monic denominator
+_UNSEEN = 1e-11  # the share of a mode that only rounding has put into an entry
 _MOST_TERMS = 40  # with this and the next two, a formula still fits a few lines
 _MOST_ENTRIES = 16
 _HIGHEST_ORDER = 4
@@ -54,15 +55,29 @@ def _tap(series: Series, coefficients: Array, latex: bool) -> tuple[str, bool]:
     if not tail.any():
         terms = _powers(head, -series.start, latex)
         return _sum(terms), len(terms) > 1
-    denominator = np.poly(series.modes.A).real
-    values = np.concatenate([head, tail @ series.modes.samples(len(tail))])
+    denominator = _minimal_polynomial(series.modes.A, tail)
+    order = len(denominator) - 1
+    values = np.concatenate([head, tail @ series.modes.samples(order)])
     numerator = np.convolve(values, denominator)[: len(values)]
     terms_size = np.convolve(np.abs(values), np.abs(denominator))[: len(values)]
     numerator[np.abs(numerator) < _CANCELLED * terms_size] = 0
     denominator[np.abs(denominator) < _NO_POLE] = 0
-    above = _sum(_powers(numerator, len(tail) - series.start, latex))
-    below = _sum(_powers(denominator, len(tail), latex))
+    above = _sum(_powers(numerator, order - series.start, latex))
+    below = _sum(_powers(denominator, order, latex))
     return (rf"\frac{{{above}}}{{{below}}}" if latex else f"({above})/({below})"), False
+
+
+def _minimal_polynomial(A: Array, row: Array) -> Array:
+    """Return that of the modes which the `row` sees. All entries of a matrix share their modes."""
+    basis = row[None] / np.linalg.norm(row)
+    while len(basis) < len(A):
+        new = basis[-1] @ A
+        for _ in range(2):  # Arnoldi's method, with a second pass against rounding
+            new = new - basis @ new @ basis
+        if np.linalg.norm(new) < _UNSEEN * np.linalg.norm(A):
+            return np.poly(basis @ A @ basis.T).real
+        basis = np.vstack([basis, new / np.linalg.norm(new)])
+    return np.poly(A).real
 
 
 def _powers(coefficients: Array, highest: int, latex: bool) -> list[str]:

@@ -13,6 +13,7 @@ from lsi.base.arguments import Array
 _PHASES_AT_ONCE = 250_000  # 4 MB; frequencies times taps can be far more
 _MANY_TAPS, _SPARSEST = 40, 10  # from so many taps that fill their box by one in so many
 _ROUNDING = 1e-15  # what a sum of phases leaves of an imaginary part that cancels
+_CANCELLED = 1e-14  # of the sum of the taps' moduli
 
 
 class Taps(NamedTuple):
@@ -79,6 +80,12 @@ def is_diagonal(block: SpatialTF) -> bool:
 def symbol(block: SpatialTF, thetas: Array) -> Array:
     """The matrices of a static block at the frequencies `thetas` (count, dimension)."""
     return taps_of(block, thetas.shape[1]).at(thetas)
+
+
+def cleared_symbol(block: SpatialTF, theta: Array) -> Array:
+    """Return the matrix at one frequency, with zero where its taps cancel but for rounding."""
+    (matrix,) = symbol(block, theta.reshape(1, -1))
+    return np.where(np.abs(matrix) > _CANCELLED * entry_sizes(block), matrix, 0)
 
 
 def real_if_possible(matrices: Sequence[Array]) -> list[Array]:

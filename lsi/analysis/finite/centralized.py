@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lsi.algebra.transfer.taps import symbol
+from lsi.algebra.transfer.taps import cleared_symbol
 from lsi.analysis.finite.cost import MOST_GRAMIAN
 from lsi.analysis.finite.hidden_modes import Hidden, deflated, without_quiet_modes
 from lsi.analysis.finite.stand_in import Cut
@@ -38,7 +38,7 @@ def _by_modes(plant: FinitePlant, state_feedback: bool, check: Check) -> float |
     drifting = drifts.is_at(thetas)
     total = squared_costs(plant.typical, thetas[~drifting], state_feedback, check).sum()
     for theta in thetas[drifting, None]:
-        blocks = {name: symbol(G, theta)[0] for name, G in plant.typical.blocks.items()}
+        blocks = {name: cleared_symbol(G, theta) for name, G in plant.typical.blocks.items()}
         if isinstance(A := deflated(blocks), Hidden):
             raise drifts.divergence("the cost of every controller")
         total += lqg_costs([M[None] for M in (blocks | {"A": A}).values()], state_feedback, check)[

@@ -76,8 +76,7 @@ def _by_modes(scan: Scan, thetas: Array) -> float:
     drifting = scan.drifts.is_at(thetas)
     total = _summed(scan.slow.squared_norms(thetas[~drifting]).sum())
     for theta in thetas[drifting, None]:
-        system = [M[0] for M in scan.loop.matrices(theta)]
-        total += _squared_norms(system, scan.drifts.at(theta)).sum()
+        total += _squared_norms(scan.loop.at_drift(theta), scan.drifts.at(theta)).sum()
     return total
 
 

@@ -1,7 +1,7 @@
 """A loop on a finite lattice, whose sites may differ in their plants and in their laws."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any
 
@@ -25,7 +25,7 @@ from lsi.links.wiring import stacked_gains
 from lsi.plants.finite import FinitePlant, are_even, have_modes, offsets_in
 from lsi.plants.integral_action import unfed_in
 from lsi.plants.machine import Machine, finite_plant, plants_of, sites_of
-from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state, parts_of
+from lsi.plants.plant import BLOCKS, LTSIPlant, as_read_by, measuring_state, parts_of
 
 _FEEDBACK = ("A", "B2", "C2", "D22")  # the blocks that decide stability
 
@@ -156,6 +156,13 @@ class FiniteLoop:
     def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "FiniteLoop":
         """With other disturbances and regulated outputs."""
         return FiniteLoop(self.plant.changed(change), self.laws, self)
+
+    @property
+    def as_read(self) -> "FiniteLoop":
+        """The same loop, whose plants hide what all its laws leave unread on purpose."""
+        if not parts_of(self.plant.typical).notes.unread:
+            return self
+        return FiniteLoop(self.plant.changed(partial(as_read_by, laws=self.laws.kinds)), self.laws)
 
     @property
     def on_site(self) -> "FiniteLoop":

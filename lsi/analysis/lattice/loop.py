@@ -12,12 +12,12 @@ from lsi.algebra.realization.local_system import LocalSystem
 from lsi.algebra.transfer.blocks import counted
 from lsi.algebra.transfer.determinant import local_inverse
 from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import Taps, real_if_possible, symbol, taps_of
+from lsi.algebra.transfer.taps import Taps, cleared_symbol, real_if_possible, symbol, taps_of
 from lsi.base.arguments import Array, require
 from lsi.base.names import Names
 from lsi.base.sampling import common_sampling_time
 from lsi.plants.integral_action import law_for
-from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
+from lsi.plants.plant import LTSIPlant, as_read_by, measuring_state, names_of, parts_of
 from lsi.solvers.linear.balancing import balancing
 from lsi.solvers.linear.matrices import adjoint, spectral_radius
 from lsi.solvers.systems.gramian import gramian_factor
@@ -163,6 +163,12 @@ class ClosedLoop:
         A, B, C, D = lft(plant.blocks, law.blocks, through, SpatialTF.block)
         return taps_of(SpatialTF.block([[A - 1, B], [C, D]]), self.dimension)
 
+    @property
+    def as_read(self) -> "ClosedLoop":
+        """The same loop, whose plant hides what its controller leaves unread on purpose."""
+        plant = as_read_by(self.plant, [self.controller])
+        return self if plant is self.plant else attrs.evolve(self, plant=plant)
+
     @cached_property
     def is_local(self) -> bool:
         """Whether `taps` are exact. An algebraic loop that spans the lattice is cut off."""
@@ -191,6 +197,15 @@ class ClosedLoop:
         """Stacks of (A, B, C, D) for a few frequencies."""
         blocks = ({name: G.at(thetas) for name, G in taps.items()} for taps in self._taps)
         return real_if_possible(close_loop(*blocks))
+
+    def at_drift(self, theta: Array) -> tuple[Array, ...]:
+        """Return (A, B, C, D) at one frequency, where an entry that is zero must be exactly so."""
+        plant, law = (
+            {name: cleared_symbol(G, theta) for name, G in system.blocks.items()}
+            for system in (self.plant, self.controller)
+        )
+        stacks = real_if_possible([M[None] for M in close_loop(plant, law)])
+        return tuple(M[0] for M in stacks)
 
     def at(self, thetas: Array) -> Iterator[list[Array]]:
         """The same for any number of them, in `pieces`."""

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.transfer.taps import symbol
+from lsi.algebra.transfer.taps import cleared_symbol, symbol
 from lsi.analysis.finite.hidden_modes import Hidden, deflated
 from lsi.analysis.finite.loop import FiniteLoop
 from lsi.analysis.finite.stand_in import StandIn, stand_ins
@@ -175,7 +175,7 @@ class LinkedMachine:
         steps = linked.steps_at(thetas)
         for i in np.flatnonzero(linked.drifts.is_at(thetas)):
             plant = linked.loop.plant
-            blocks = {name: symbol(G, thetas[[i]])[0] for name, G in plant.blocks.items()}
+            blocks = {name: cleared_symbol(G, thetas[i]) for name, G in plant.blocks.items()}
             quiet, has_drift = _without_drifts(blocks)
             slots = linked.slots._replace(shifts=symbol(linked.slots.shifts, thetas[[i]])[0])
             on_message, on_slots, through = linked.gains

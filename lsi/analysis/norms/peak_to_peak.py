@@ -206,6 +206,7 @@ def _ring_l1(scan: Scan, shape: tuple[int, ...]) -> float:
     thetas = _modes(scan.loop, shape)
     A, B, C, D = _stacks(scan.loop, thetas)
     for i in np.flatnonzero(scan.drifts.is_at(thetas)):
+        A[i], B[i], C[i], _ = scan.loop.at_drift(thetas[i])
         if (part := stable_part(A[i], B[i], C[i], scan.drifts.at(thetas[[i]]))) is None:
             return np.inf
         A[i], B[i], C[i] = part

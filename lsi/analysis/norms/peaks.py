@@ -296,7 +296,7 @@ def finite_peak(loop: FiniteLoop, drifts: Clusters) -> Peak:
     drifting = slow.drifts.is_at(thetas)
     peaks = [_certified(slow, thetas[~drifting])]
     for theta in thetas[drifting, None]:
-        system = tuple(M[0] for M in slow.loop.matrices(theta))
+        system = slow.loop.at_drift(theta)
         peaks.append(Peak.at(*dense_peak(system, slow.drifts.at(theta)), theta[0], dt))
     return with_certified_bound(max(peaks, key=_height))
 

@@ -8,7 +8,7 @@ from lsi.algebra.transfer.spatial_tf import shift
 from lsi.base.arguments import as_positive
 from lsi.base.sampling import as_steps
 from lsi.plants.channels import standard_channels
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, parts_of
 
 
 class CruiseControl(LTSIPlant):
@@ -20,6 +20,9 @@ class CruiseControl(LTSIPlant):
 
     A car measures e, the closing speed, v and a. The cost weighs e, the closing speed and u. The
     length of a ring road is a drift, so this plant is for `tune`.
+
+    A tuned law does not read v. Feedback from its own speed would make a car resist any lasting
+    change of the speed ahead, and so give up its headway. The common speed is then a drift too.
 
     Parameters
     ----------
@@ -63,4 +66,5 @@ class CruiseControl(LTSIPlant):
             **defaults | {"names": names} | channels,
         )
         car = LTSIPlant.from_continuous(**model, dt=dt)
-        super().__init__(car.delayed(inputs=as_steps(delay, car.dt, "delay")))
+        car = car.delayed(inputs=as_steps(delay, car.dt, "delay"))
+        super().__init__(parts_of(car).noted(unread=(names["y"].index("speed"),)))

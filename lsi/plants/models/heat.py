@@ -15,6 +15,8 @@ class HeatRod(LTSIPlant):
 
         x+ = (1 - loss) x + diffusion laplacian(x) + u + w_u,    y = x + w_y
 
+    On a machine, "free" ends are insulated, and open or "fixed" ones are held at zero.
+
     Parameters
     ----------
     diffusion : float

@@ -6,7 +6,7 @@ from lsi.algebra.transfer.spatial_tf import shift
 from lsi.base.arguments import as_positive
 from lsi.base.sampling import as_steps
 from lsi.plants.models.differences import laplacian, slopes
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, parts_of
 
 
 class DeformableMirror(LTSIPlant):
@@ -18,8 +18,9 @@ class DeformableMirror(LTSIPlant):
         turbulence+ = keep ((1 - c) turbulence + c turbulence_upwind) + w,    c = wind dt / pitch
         residual = turbulence - (shape + coupling (sum of the four neighbours' shapes))
 
-    A site measures the two slopes of the residual. The cost weighs the residual and u. This plant
-    is for `tune`.
+    A site measures the two slopes of the residual. On a machine, a slope towards an absent site
+    does not exist, and counts as a dead measurement. The cost weighs u and the whole residual,
+    including its piston, which no slope shows. This plant is for `tune`.
 
     Parameters
     ----------
@@ -75,4 +76,5 @@ class DeformableMirror(LTSIPlant):
             dt=dt,
             names=names,
         )
-        super().__init__(mirror.delayed(inputs=as_steps(delay, dt, "delay")))
+        mirror = mirror.delayed(inputs=as_steps(delay, dt, "delay"))
+        super().__init__(parts_of(mirror).noted(needs=((0, (1, 0)), (1, (0, 1)))))

@@ -16,7 +16,8 @@ class Platoon(LTSIPlant):
     """Vehicles in a line, in deviations from a steady formation.
 
     Vehicle j - 1 drives ahead of vehicle j, so positive offsets look ahead. The cost weighs the gap
-    ``p[j-1] - p[j]``, the speed and the input, which is the commanded acceleration.
+    ``p[j-1] - p[j]``, the speed and the input, which is the commanded acceleration. So a law
+    holds the formation's speed. For cars that follow a leader at any speed, see `CruiseControl`.
 
     Parameters
     ----------

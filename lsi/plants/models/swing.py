@@ -18,7 +18,8 @@ class Swing(LTSIPlant):
         d angle/dt = f,    inertia df/dt = tie laplacian(angle) - damping f + u + w_u
 
     A site measures f. The cost weighs f, the flow on each line and u. The common angle is a drift,
-    so this plant is for `tune`.
+    so this plant is for `tune`. On a machine, "free" ends give an island, and "fixed" ones tie it
+    to an infinite bus.
 
     Parameters
     ----------

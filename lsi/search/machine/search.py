@@ -6,6 +6,7 @@ shorter one, which grows until it has the cost of the whole.
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -25,6 +26,7 @@ from lsi.gradients.units import Units
 from lsi.links.links import Links
 from lsi.plants.finite import FinitePlant
 from lsi.plants.machine import finite_plant
+from lsi.plants.plant import as_read_by
 from lsi.search.clock import Clock
 from lsi.search.machine.problem import MachineProblem
 from lsi.search.machine.starts import lattice_starts, mirrored, typical_plants, with_filters
@@ -51,6 +53,8 @@ def problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
     machines = [
         finite_plant(machine, request.state_feedback, unfed) for machine in request.machines
     ]
+    hiding = partial(as_read_by, laws=[request.start] if request.start else [])
+    machines = [machine.changed(hiding) for machine in machines]
     typical, cut = typical_plants(request), _cut(request, machines, _FIRST_LENGTH)
     # Only a line whose shared law is even can be verified in linear time whatever its length.
     group = keeping(plant_symmetries(typical), [request.offsets])[
