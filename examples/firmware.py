@@ -5,6 +5,7 @@ It needs a C compiler: `cc`, or the package ziglang. The code goes to the folder
 """
 
 import ctypes
+import re
 import shutil
 import subprocess
 import sys
@@ -26,7 +27,8 @@ model = lsi.standard_channels(
     names={"x": "temperature", "u": "heater", "y": "temperature"},
 )
 zone = lsi.LTSIPlant.from_continuous(**model, dt=0.5, tolerance=1e-6)
-oven, bus = lsi.Machine(zone, sites=ZONES), lsi.Links(delay=1, every=2, loss=0.2)
+oven = lsi.Machine(zone, sites=ZONES, boundary="fixed")  # the walls stay cold
+bus = lsi.Links(delay=1, every=2, loss=0.2)
 tuned = lsi.tune(
     oven.replace(plant=zone.with_integral_action(weight=0.05)),
     communication_extent=1,
@@ -37,7 +39,7 @@ tuned = lsi.tune(
 law = lsi.with_limits(oven, tuned, u_limits=(0, 6))
 print(lsi.verify(oven, law, links=bus))
 
-header, source = lsi.export_c(law, "firmware", name="oven", plant=oven)
+header, source = lsi.export_c(law, "firmware", name="oven", numbered=True)
 compiler = ["cc"] if shutil.which("cc") else [sys.executable, "-m", "ziglang", "cc"]
 library = source.with_suffix(".so").resolve()
 subprocess.run([*compiler, "-O2", "-shared", "-fPIC", source, "-o", library], check=True)
@@ -49,10 +51,12 @@ def at(array):
     return array.ctypes.data_as(ctypes.c_void_p)
 
 
-# Each zone has its own processor. A message is the temperature's error and its integral.
+# Each zone has its own processor. A message is the temperature's error, its integral, and the
+# number of its step, so that the bus may also deliver them out of order.
+length = int(re.search(r"OVEN_MESSAGE (\d+)", header.read_text())[1])
 sites = np.zeros((ZONES, 64), dtype=np.float32)  # room for an oven_site each
 y, u, wanted = np.zeros((3, ZONES, 1), dtype=np.float32)
-messages = np.zeros((STEPS, ZONES, 2), dtype=np.float32)
+messages = np.zeros((STEPS, ZONES, length), dtype=np.float32)
 for j in range(ZONES):
     code.oven_site_reset(at(sites[j]), j)
     code.oven_site_set_reference(at(sites[j]), at(wanted[j] + SET_POINT))

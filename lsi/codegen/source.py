@@ -23,6 +23,10 @@ _MOST_ON_THE_STACK = 4096  # bytes, for the self-test of the whole machine
 _CALLS = 640  # bytes of stack, for the scalars and the registers of nested calls
 _SPILL = 48  # bytes of stack for each term, which a compiler that vectorizes may keep there
 _WIDTH, _AFTER_A_NAME = 100, 20  # of a line, and of what a declaration leaves of it
+_NUMBERED = """ One that is up to 256 steps older is ignored; one
+ * that seems older still is taken to come from a site that has restarted."""
+_IN_ORDER = """ These messages carry no step, so the last one that is
+ * received counts as the newest. If they can overtake each other, export with numbered=True."""
 _LATE = """
  *
  * This law was made to wait: a message that is no later than its link allows has the effect of one
@@ -32,13 +36,17 @@ _LATE = """
 
 @attrs.frozen(eq=False)
 class Source:
-    """`kind` is the NumPy type of the numbers. `links` are those that the law was made for."""
+    """`kind` is the NumPy type of the numbers. `links` are those that the law was made for.
+
+    A message that `is_numbered` ends with its step.
+    """
 
     tables: Tables
     name: str
     kind: type[np.floating[Any]]
     dt: float | None
     links: Links
+    is_numbered: bool
 
     def files(self) -> dict[str, str]:
         """The header and the source, by their suffix."""
@@ -66,7 +74,8 @@ class Source:
             "link_room": max(links, 1),
             "terms": terms,
             "values": 2 * terms if is_ahead else terms,
-            "message": tables.wiring.message_size + 1,
+            "message": tables.wiring.message_size + int(self.is_numbered),
+            "numbered": int(self.is_numbered),
             "axes": tables.sites.dimension,
             "width": tables.sites.shape[-1],
             "cells": cells,
@@ -158,7 +167,7 @@ class Source:
             (order, "xi"),
             (order * sizes["ahead"], "the next xi"),
         ]
-        parts.append((1, "the number of the step, modulo 65536"))
+        parts.append((sizes["numbered"], "the number of the step, modulo 65536"))
         firsts = np.cumsum([0, *(count for count, _ in parts)])
         layout = [
             f"from {i}: {text}" for i, (count, text) in zip(firsts, parts, strict=False) if count
@@ -178,6 +187,7 @@ class Source:
             "dead": _dead(tables, reads),
             "layout": "\n".join(f" *     {line}" for line in layout),
             "links": "\n".join(f" *     {line}" for line in links or ["there is no link"]),
+            "ordering": _NUMBERED if self.is_numbered else _IN_ORDER,
             "late": _LATE * sizes["waits"],
         }
 

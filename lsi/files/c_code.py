@@ -11,7 +11,7 @@ import numpy as np
 from lsi.algebra.offsets import Offset
 from lsi.algebra.sites.sites import Sites
 from lsi.analysis.finite.loop import FiniteLaw, FiniteLoop, laws_on
-from lsi.base.arguments import as_choice, require, unboxed
+from lsi.base.arguments import as_choice, as_flag, require, unboxed
 from lsi.base.memory import require_memory
 from lsi.base.progress import waiting
 from lsi.base.sampling import common_sampling_time
@@ -48,6 +48,7 @@ def export_c(
     boundary: Any = "periodic",
     *,
     plant: LTSIPlant | Machine | None = None,
+    numbered: bool = False,
 ) -> tuple[Path, Path]:
     """Write a controller as ``NAME.h`` and ``NAME.c`` in C99, and return their paths.
 
@@ -69,6 +70,9 @@ def export_c(
     plant : LTSIPlant or Machine, optional
         On which to check the loop. By default it is the machine in `sites`, or what the controller
         was made for. Without any, only the rounding of its own poles is checked.
+    numbered : bool
+        Whether each message ends with the number of its step, so that an old one never replaces a
+        newer one. That of a law with `link_delays`, whose messages may be late, always does.
 
     Raises
     ------
@@ -115,7 +119,8 @@ def export_c(
     tables = Tables(lattice, laws, wiring, limits, blind)
     if len(tables.terms) * tables.strides[0] >= 2**31:
         raise TooLargeError(f"{lattice} has too many sites for the int of C; ask for fewer")
-    texts = Source(tables, name, kind, dt, origin.links).files()
+    is_numbered = as_flag(numbered, "numbered") or tables.waits
+    texts = Source(tables, name, kind, dt, origin.links, is_numbered).files()
     export = Export(laws, lattice, origin.links, linear.link_delays)
     export.check(plants, is_single=precision == "single")
     header, source = (Path(folder, f"{name}.{suffix}") for suffix in "hc")

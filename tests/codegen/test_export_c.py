@@ -141,10 +141,10 @@ def test_a_message_that_is_not_finite_counts_as_lost(tmp_path):
         #include "law.h"
         int main(void) {
             law_site site;
-            law_real y = 0, u, good[LAW_MESSAGE] = {4}, bad[LAW_MESSAGE] = {NAN, 1};
+            law_real y = 0, u, good = 4, bad = NAN;
             law_site_reset(&site, 0);
-            law_site_receive(&site, 0, good);
-            law_site_receive(&site, 0, bad);
+            law_site_receive(&site, 0, &good);
+            law_site_receive(&site, 0, &bad);
             law_site_receive(&site, 7, &y);
             law_site_step(&site, &y, &u);
             return !(u == 8 && law_neighbour(0, 0) == 2 && law_neighbour(3, 0) == -1);

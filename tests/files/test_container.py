@@ -74,7 +74,7 @@ def rewritten(path, change, source=FIXTURE):
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: path.write_text("A = [1 2]"), "not an lsi design file"),
         (lambda path: np.savez(path, A=np.eye(2)), "not an lsi design file"),
-        (lambda path: rewritten(path, {"version": 4}), "newer format version 4"),
+        (lambda path: rewritten(path, {"version": 5}), "newer format version 5"),
         (lambda path: rewritten(path, {"plant": {}}), "damaged"),
         (lambda path: rewritten(path, {"cost": 3.0}), "damaged"),
     ],

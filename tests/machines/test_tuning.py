@@ -39,7 +39,7 @@ def test_the_optimum_is_that_of_a_plain_search(boundary):
 
 @pytest.mark.parametrize(
     ("own_gains", "own"),
-    [(0, [6]), (1, [0, 5, 6, 7, 9, 11, 13]), ("all", [*range(10), 11, 12, 13])],
+    [(0, [5, 6, 7]), (1, [0, 5, 6, 7, 9, 11, 13]), ("all", [*range(10), 11, 12, 13])],
 )
 def test_which_sites_have_their_own_taps(own_gains, own):
     machine = lsi.Machine(ROD, mask=np.arange(14) != 10, boundary="free", dead_measurements=[6])
@@ -133,9 +133,10 @@ def test_integral_action_with_a_blind_site():
     w = np.zeros((500, 6, 2))
     w[..., 1] = 1
     assert lsi.simulate(real, K, w=w).y[-1] == pytest.approx(0, abs=1e-6)
-    assert lsi.verify(real, K).marginal
+    assert lsi.verify(real, K).stable
+    whole = machine.replace(dead_measurements=[])
     with pytest.raises(lsi.InfeasibleError, match=r"sites 1, 2 and 3 .*heat integral"):
-        lsi.tune(machine.replace(dead_measurements=[], dead_inputs=[2]), **STATIC)
+        lsi.tune([whole, whole.replace(dead_inputs=[2])], **STATIC)
 
 
 @pytest.mark.parametrize(
