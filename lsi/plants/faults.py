@@ -38,7 +38,7 @@ def _pairs(value: Any, name: str, sites: Sites, size: int) -> list[tuple[Any, An
     if isinstance(value, str):
         raise TypeError(f"{name} must name sites, as in [3] or {{3: {value!r}}}, not {value!r}")
     items = list(value) if np.iterable(value) else [value]
-    if _is_from_where(value, name, sites):
+    if _is_from_where(value, name, sites, size):
         return [_pair(item, sites.dimension) for item in np.transpose(value).tolist()]
     if len(flat := np.array(items, dtype=object).ravel()) and all(map(_is_flag, flat)):
         if (marks := np.array(items, dtype=bool)).shape not in (sites.shape, (*sites.shape, size)):
@@ -53,7 +53,7 @@ def _pairs(value: Any, name: str, sites: Sites, size: int) -> list[tuple[Any, An
     return [_pair(item, sites.dimension) for item in items]
 
 
-def _is_from_where(value: Any, name: str, sites: Sites) -> bool:
+def _is_from_where(value: Any, name: str, sites: Sites, size: int) -> bool:
     """Return whether this is a tuple of index arrays, one for each axis, as from `numpy.where`.
 
     It may have one more array, for the entries. If each array could also be a site, it is read so.
@@ -65,6 +65,8 @@ def _is_from_where(value: Any, name: str, sites: Sites) -> bool:
     if value[0].ndim != 1 or any(axis.shape != value[0].shape for axis in value):
         return False
     if len(value[0]) - sites.dimension not in (0, 1):
+        return True
+    if np.greater_equal(value, (*sites.shape, size)[: len(value[0])]).any():
         return True
     if not np.array_equal(value, np.transpose(value)):
         warn(

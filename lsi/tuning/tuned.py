@@ -22,8 +22,8 @@ class Tuned(Result):
     costs : tuple of float
         The H2 norm per site on each plant, as `verify` finds it.
     centralized_cost : float
-        The largest among the plants, which no controller beats; NaN if no optimum exists, if
-        `time_limit` left no time for it, or if a machine is too large for it.
+        The largest among the plants, which no controller beats that reads what a tuned one may.
+        NaN if no optimum exists, if `time_limit` left no time for it, or if a machine is too large.
     timed_out : bool
         Whether `time_limit` ended the search.
     value : float

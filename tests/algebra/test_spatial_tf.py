@@ -180,3 +180,8 @@ def test_it_is_immutable_and_pickles():
 def test_errors(action, message):
     with pytest.raises(ValueError, match=message):
         action()
+
+
+def test_each_entry_is_shown_with_its_own_poles():
+    G = lsi.SpatialTF([[1 / (lsi.z - 0.5), lsi.z / (lsi.z - 0.2) / (lsi.z + 0.4)]])
+    assert repr(G) == "[[(1)/(z - 0.5), (z)/(z**2 + 0.2*z - 0.08)]]"

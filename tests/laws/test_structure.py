@@ -1,5 +1,7 @@
 """`tune` over the parameters of a user's function."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -134,3 +136,32 @@ def test_an_exception_comes_through_with_its_parameters(kind):
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         lsi.tune(ROD, **{"start": {"gain": 0.1}} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("form", "start", "bounds"),
+    [
+        ("parallel", {"kp": 3, "ki": 0.6}, {"kp": (0, None), "ki": (0, None)}),
+        ("parallel", {"kp": 9, "ki": 9}, {"kp": (0, 10), "ki": (0, 10)}),
+        ("standard", {"kp": 1, "Ti": 1000}, None),
+        ("standard", {"kp": 5, "Ti": 0.5}, {"kp": (0, None), "Ti": (0.1, None)}),
+    ],
+)
+def test_a_bad_start_ends_at_the_optimum(form, start, bounds):
+    forms = {
+        "parallel": lambda kp, ki: lsi.Controller(1, 1, -ki, -kp),
+        "standard": lambda kp, Ti: lsi.Controller(1, 1, -kp / Ti, -kp),
+    }
+    plant = lsi.plants.HeatRod(loss=0.02).with_integral_action(weight=0.1)
+    with warnings.catch_warnings(action="error"):
+        tuned = lsi.tune(plant, structure=forms[form], start=start, bounds=bounds)
+    free = lsi.tune(plant, communication_extent=0, order=0)
+    assert tuned.cost == pytest.approx(free.cost, rel=1e-4)
+
+
+def test_parameters_that_stall_on_a_slope_are_said_to():
+    def in_steps(gain):
+        return lsi.Controller(D=-np.round(gain, 4))
+
+    with pytest.warns(UserWarning, match="not reached a local optimum"):
+        lsi.tune(lsi.plants.HeatRod(loss=0.02), structure=in_steps, start={"gain": 0.01})

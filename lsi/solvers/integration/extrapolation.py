@@ -59,6 +59,10 @@ class Shells:
         if len(self.parts) < 3 or not shrinks(self.parts):
             return np.inf if diverges(self.parts) else None
         found = [self._extrapolated(count) for count in range(len(self.parts), 2, -1)]
+        # Fewer shells may have less noise, but their limit must not contradict that of all.
+        doubt, latest = found[0]
+        size = self.total or 1.0
+        found = [(max(error, abs(at - latest) / size - 2 * doubt), at) for error, at in found]
         error, limit = next((own for own in found if own[0] <= self.rtol), min(found))
         if error > self.rtol:
             logging.getLogger("lsi").info("rounding limits the mean at a drift to %.1g", error)
