@@ -81,7 +81,7 @@ class Source:
             "cells": cells,
             "lanes": tables.lanes,
             "planes": (p + order) * cells + tables.lanes,
-            "next": order * cells or 1,
+            "next": order * cells + tables.lanes if order else 1,
             "limited": int(tables.is_limited),
             "blind": int(tables.blind.any()),
             "waits": int(tables.waits),
@@ -100,7 +100,7 @@ class Source:
             return real * (reals + 4 * actuators + math.ceil(4 * integers / real))
 
         site = structure(sizes["values"] + p, 4 * sizes["link_room"] + p + 2, m)
-        machine = structure(sizes["planes"] + sizes["next"] + count * p, count * p + 1, count * m)
+        machine = structure(sizes["planes"] + sizes["next"] + count * p, count * p + 2, count * m)
         site_stack = _CALLS + real * (m + 3 * order) + site * sizes["ahead"]
         block = real * (m + order + 1) * (sizes["lanes"] + 1)
         machine_stack = _CALLS + block + _SPILL * sizes["terms"]

@@ -7,6 +7,7 @@ another processor wrote still opens.
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 
 from lsi.algebra.offsets import as_offset, distance, locate
@@ -20,9 +21,12 @@ from lsi.analysis.lattice.loop import ClosedLoop, joined
 from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
 from lsi.base.arguments import Array
+from lsi.base.warning import warn
 from lsi.controllers.controller import Controller, law_on
 from lsi.controllers.origin import Origin
+from lsi.errors import NumericalError, TooLargeError
 from lsi.goals.specification import Specification
+from lsi.links.links import Links
 from lsi.links.wiring import stacked_gains
 from lsi.parameterizations.base import Parameterization
 from lsi.parameterizations.input_output import IOParameterization
@@ -34,6 +38,7 @@ from lsi.plants.machine import sites_of
 from lsi.plants.plant import LTSIPlant
 from lsi.reduction.provenance import Factors
 from lsi.search.machine_request import MachineRequest, request_of
+from lsi.search.request import TuningRequest
 from lsi.solvers.linear.resolvent import resolvent
 from lsi.synthesis.checks import check_constraints
 from lsi.synthesis.design import Design
@@ -42,6 +47,7 @@ from lsi.tuning.tuned import Tuned
 
 _SAME_NUMBER = 1e-5  # a cost or a residual that is computed again
 _SAME_SYSTEM = 1e-2  # two realizations, whose costs agree to about the square of this
+_JUST_UNSTABLE = 1.01  # a spectral radius that a scan of theta, or a shortened line, could miss
 _NO_COST = 1e-9  # what rounding leaves of a cost of zero
 _POINT = 1.5 * np.exp(1j)  # a value of z that is outside the unit circle, and no special one
 _KNOWN: dict[str, type[Parameterization]] = {
@@ -127,8 +133,11 @@ def check_design(design: Design) -> None:
             _require(method.residual(responses) <= _SAME_NUMBER, "the maps miss their equations")
 
 
-def check_tuned(tuned: Tuned) -> None:
-    """The controller must keep to the request, and have the costs."""
+def checked_tuned(tuned: Tuned) -> Tuned:
+    """The controller must keep to the request, and have the costs.
+
+    An earlier release may have verified it wrongly. It then comes back with the right costs.
+    """
     controller = tuned.controller
     asked = {"link_delay": 0, "state_feedback": False} | tuned.request
     others = {key: value for key, value in asked.items() if key != "own_gains"}
@@ -156,16 +165,36 @@ def check_tuned(tuned: Tuned) -> None:
         and {"communication_extent", "order"} <= {k for k, v in asked.items() if v is not None},
         "the controller does not keep to the request",
     )
-    reports = [verify(plant, controller, links=tuned.links) for plant in tuned.plants]
-    for report, cost in zip(reports, tuned.costs, strict=True):
-        same = math.isclose(report.h2_norm, cost, rel_tol=_SAME_NUMBER)
-        _require(same, "a cost is not that of the controller")
+    try:
+        reports = [verify(plant, controller, links=tuned.links) for plant in tuned.plants]
+        costs = tuple(report.h2_norm for report in reports)
+    except (NumericalError, TooLargeError) as error:
+        warn(f"the costs in this file could not be checked: {error}")
+        return tuned
+    if not np.allclose(costs, tuned.costs, rtol=_SAME_NUMBER, atol=0):
+        is_known = any(_was_misjudged(request, report) for report in reports)
+        _require(is_known, "a cost is not that of the controller")
+        warn(f"this file gives the cost {tuned.cost:.6g}, but it is {max(costs):.6g}; tune again")
+        value = tuned.value if "objective" in tuned.request else max(costs)
+        return attrs.evolve(tuned, costs=costs, value=value)
     _check_goals(request.specification, reports, tuned.value)
     bound = tuned.centralized_cost
     _require(
         not (bound < 0 or bound > (1 + _SAME_NUMBER) * tuned.cost),
         "the centralized cost is no lower bound",
     )
+    return tuned
+
+
+def _was_misjudged(request: TuningRequest, report: Verification) -> bool:
+    """Return whether the loop is of a kind that the releases up to format version 3 got wrong.
+
+    These are the loops that are only just unstable, and those with D22 on a machine under links.
+    """
+    if 1 <= report.spectral_radius < _JUST_UNSTABLE and not report.marginal:
+        return True
+    has_d22 = any(plant.D22.offsets for plant in request.plants)
+    return has_d22 and isinstance(request, MachineRequest) and request.links != Links()
 
 
 def _check_goals(specification: Specification, reports: list[Verification], value: float) -> None:

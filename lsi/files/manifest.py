@@ -310,8 +310,7 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
         else max(costs),
         {name: as_real(own, name) for name, own in manifest.get("parameters", {}).items()},
     )
-    consistency.check_tuned(tuned)
-    return tuned
+    return consistency.checked_tuned(tuned)
 
 
 def _specification(owner: Manifest) -> Specification:

@@ -207,3 +207,10 @@ def test_offsets_out_of_order_are_damage(tmp_path):
                     member.write(old.read(name))
     with pytest.raises(lsi.FileFormatError, match="plant/A do not fit"):
         lsi.load(tmp_path / "bad")
+
+
+def test_a_cost_that_an_earlier_release_got_wrong_is_corrected():
+    """The file has a machine with D22 and free ends, under links with a delay."""
+    with pytest.warns(UserWarning, match=r"gives the cost .* but it is"):
+        tuned = lsi.load(DATA / "folded_v3.lsi")
+    assert tuned.cost == tuned.verify().h2_norm

@@ -55,10 +55,14 @@ def _by_sites(loop: FiniteLoop, drifts: Clusters) -> Array:
     """Return each site's squared norm, from a shorter line if that is proved to be near enough."""
     if loop.nstates > _QUICK and not drifts:
         rows = loop.plant.typical.nregulated
+        mean = np.inf
         for (cut, short, _), error in stable_stand_ins(loop, MOST_GRAMIAN):
-            costs = _by_gramian(short, drifts)[cut.like]
-            if rows * error**2 <= _RTOL * costs.mean():
-                return costs
+            # An earlier mean tells when the error is still too large to be worth another Gramian.
+            if rows * error**2 <= _RTOL * mean:
+                costs = _by_gramian(short, drifts)[cut.like]
+                mean = costs.mean()
+                if rows * error**2 <= _RTOL * mean:
+                    return costs
     return _by_gramian(loop, drifts)
 
 

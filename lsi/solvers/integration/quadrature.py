@@ -29,6 +29,7 @@ _SAME_BOX = 1e-13  # far below the narrowest panel
 _RAY = 3.0 ** -np.arange(1, 16)  # distances from a singular point, down to 1e-7
 _SHELL_SHARE = 0.1  # of the tolerance, for each shell; extrapolation magnifies their errors
 _NOISY_SHELL = 3e-8  # the tolerance of further shells, where the precise ones give no limit
+_USUAL_LAST_RESORT = 1e-6
 
 
 @cache
@@ -149,7 +150,7 @@ def periodic_mean(
     singular: Array | None = None,
     settled_within: float | None = None,
     symmetries: Sequence[Array] = (),
-    last_resort: float = 1e-6,
+    last_resort: float = _USUAL_LAST_RESORT,
 ) -> float:
     """The mean of an even `function` over [-pi, pi]^d; infinite if it diverges.
 
@@ -178,7 +179,8 @@ def periodic_mean(
             part = _integral(function, shell, _SHELL_ORDERS, tolerance, shells.total, symmetries)
         except NumericalError:
             # So close to the singularity, rounding drowns the integrand's last digits.
-            if tolerance < _NOISY_SHELL and shells.limit() is None:
+            strict = attrs.evolve(shells, last_resort=_USUAL_LAST_RESORT)
+            if tolerance < _NOISY_SHELL and strict.limit() is None:
                 tolerance = _NOISY_SHELL
                 continue
             if not shells.parts:
