@@ -4,17 +4,17 @@ import contextlib
 
 import numpy as np
 
-from lsi.algebra.transfer.spatial_tf import SpatialTF, z
-from lsi.algebra.transfer.taps import symbol
+from lsi._base.arguments import require
+from lsi._base.reporting import waiting
+from lsi._numerics.matrices import resolvent
 from lsi.analysis.centralized import centralized_cost
-from lsi.base.arguments import require
-from lsi.base.progress import waiting
 from lsi.errors import InfeasibleError, NumericalError
-from lsi.parameterizations.base import Parameterization, reads_state
 from lsi.plants.plant import measuring_state
-from lsi.solvers.linear.resolvent import resolvent
+from lsi.spatial.spatial_tf import SpatialTF, z
+from lsi.spatial.taps import symbol
 from lsi.synthesis.design import Design
 from lsi.synthesis.maps import Responses
+from lsi.synthesis.parameterization import Parameterization, reads_state
 
 __all__ = ["check_parameterization"]
 

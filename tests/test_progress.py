@@ -7,8 +7,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsi
-from lsi.base.progress import progress_bar, waiting
-from lsi.base.threads import one_thread
+from lsi._base.reporting import progress_bar, waiting
+from lsi._base.resources import one_thread
 
 
 class Terminal(io.StringIO):
@@ -27,7 +27,7 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def terminal(monkeypatch):
     def attach():
-        monkeypatch.setattr("lsi.base.progress._QUIET_SECONDS", 1e-4)
+        monkeypatch.setattr("lsi._base.reporting._QUIET_SECONDS", 1e-4)
         monkeypatch.setattr(sys, "stderr", Terminal())
         return sys.stderr
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from measure import timed
 
 import lsi
-from tests.codegen.compiled import ZIG, run
+from tests.export.c.compiled import ZIG, run
 
 SHAPE, STEPS = (40, 40), 2000
 LOOP = """#include "law.h"

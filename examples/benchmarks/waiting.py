@@ -8,7 +8,7 @@ import scipy
 from measure import duration, timed
 
 import lsi
-from lsi.analysis.finite.loop import FiniteLoop
+from lsi.analysis.machine.loop import FiniteLoop
 from tests.reference import field_plant, layered_rod
 
 

@@ -1,1 +1,6 @@
-"""What a plant or a loop does: hidden modes, the centralized cost, and verification."""
+"""What a plant allows and what a loop does: `verify`, `simulate` and `centralized_cost`.
+
+Start at `verification`. A loop lies on the infinite `lattice` or on a `machine`, and either may be
+`linked` by slow or lossy links. `norms` measures loops, `plant` finds hidden modes and the
+centralized optimum, and `gradients` differentiates a loop for `tune`.
+"""

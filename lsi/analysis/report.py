@@ -8,16 +8,14 @@ from typing import Protocol
 
 import attrs
 
+from lsi._base.arguments import Array, read_only
+from lsi._base.reporting import Summarized, waiting
 from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.linked.margin import loss_margin
-from lsi.analysis.linked.measures import require_no_loss
+from lsi.analysis.linked.measures import loss_margin, require_no_loss
 from lsi.analysis.norms.peaks import Peak, balanced_sensitivity
 from lsi.analysis.norms.string_gain import string_peak
-from lsi.base.arguments import Array, read_only
-from lsi.base.progress import waiting
-from lsi.base.summary import Summarized
+from lsi.controllers.links import Links
 from lsi.errors import NumericalError, UnstableError
-from lsi.links.links import Links
 from lsi.plants.plant import LTSIPlant
 
 _BRISK = 0.995  # a spectral radius up to which the response is summed within a second

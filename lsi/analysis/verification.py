@@ -7,28 +7,36 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import Offset
-from lsi.algebra.sites.per_site import PerSite
-from lsi.analysis.finite.loop import FiniteLaw, FiniteLoop, own_sites
-from lsi.analysis.finite.stability import verdict_on
-from lsi.analysis.lattice.loop import ClosedLoop, Law, joined
-from lsi.analysis.lattice.mean_cost import squared_cost
+from lsi._base.arguments import Array, unboxed
+from lsi._base.reporting import waiting
+from lsi._base.resources import one_thread
+from lsi._numerics.poles import is_harmless
+from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.lattice.stability import Scan, Stability
-from lsi.analysis.linked.finite import LinkedMachine
 from lsi.analysis.linked.lattice import LinkedLoop, wiring_of
+from lsi.analysis.linked.machine import LinkedMachine
 from lsi.analysis.linked.measures import LinkedLatticeNorms, LinkedMachineNorms
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.machine.stability import verdict_on
+from lsi.analysis.norms.h2 import squared_cost
 from lsi.analysis.norms.measures import FiniteNorms, LatticeNorms
 from lsi.analysis.plant.drift import Drifts
 from lsi.analysis.report import Verification
-from lsi.base.arguments import Array, unboxed
-from lsi.base.progress import waiting
-from lsi.base.threads import one_thread
+from lsi.controllers.law import (
+    FiniteLaw,
+    HasController,
+    Law,
+    LimitedLaw,
+    joined,
+    own_sites,
+    unwrapped,
+)
+from lsi.controllers.links import Links, as_links
 from lsi.errors import NumericalError, TooLargeError
-from lsi.limits.law import HasController, LimitedLaw, unwrapped
-from lsi.links.links import Links, as_links
 from lsi.plants.machine import Machine, as_machine
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.linear.conditioning import is_harmless
+from lsi.spatial.offsets import Offset
+from lsi.spatial.sites import PerSite
 
 _MOST_SUSPECTS = 8  # from each round of the quadrature; neighbours share their peak
 

@@ -1,1 +1,6 @@
-"""Controllers that each site can run: their realization, and running them."""
+"""The three kinds of controller, and what it takes to run one.
+
+Start at `law`, which explains what all kinds share. `controller` is for a lattice, `machine` has a
+law for each site, and `limited` adds limits to either. `links` and `wiring` describe the messages
+between sites, and `runner` steps a controller in a user's own loop.
+"""

@@ -1,34 +1,61 @@
-"""The controller that users hold."""
+"""The controller of a lattice, and what it remembers of its making."""
 
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import Offset
-from lsi.algebra.realization.local_system import LocalSystem, delays_by_sparsity
-from lsi.algebra.transfer.blocks import as_block, as_state_matrix, counted, size_of
-from lsi.analysis.finite.loop import FiniteLaw, laws_on
-from lsi.analysis.lattice.loop import ClosedLoop, Law, joined
-from lsi.base.arguments import Array, as_flag
-from lsi.base.names import Names
-from lsi.base.sampling import as_sampling_time
+from lsi._base.arguments import Array, as_sampling_time
+from lsi._base.names import Names
+from lsi.controllers.law import FiniteLaw, Law, compensated, joined, laws_on
+from lsi.controllers.links import Links
 from lsi.controllers.origin import Origin, Placement
 from lsi.controllers.runner import Runner
-from lsi.goals.specification import Specification
-from lsi.lattices import export
-from lsi.links.links import Links
-from lsi.plants.collections import as_plants
 from lsi.plants.integral_action import controller_for
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant, names_of, parts_of
-from lsi.reduction.provenance import Provenance
-from lsi.reduction.reduction import Reduction
+from lsi.spatial import folding as export
+from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, feedback
+from lsi.spatial.offsets import Offset
+from lsi.spatial.taps import as_block, as_state_matrix, counted, size_of
 
 if TYPE_CHECKING:
     import control
+
+    from lsi.goals.specification import Specification
+
+
+class Factors(NamedTuple):
+    """The `Recursion` that a design's controller runs.
+
+    The first `fed_back` outputs of `filter` return to its first inputs a step later.
+    """
+
+    filter: LocalSystem
+    fed_back: int
+    link_delays: Mapping[Offset, int]
+
+    def law(self, plant: LTSIPlant) -> LocalSystem:
+        return compensated(feedback(self.filter, self.fed_back), plant.D22)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Provenance:
+    """The `plants`, as the law reads them, what it should achieve there, and a design's factors."""
+
+    plants: tuple[LTSIPlant, ...]
+    specification: "Specification"
+    link_delay: int = 0
+    factors: Factors | None = None
+    links: Links = attrs.field(factory=Links)
+
+    def waits_for_links(self, law: LocalSystem) -> bool:
+        """Whether the zeros of `law` keep it from using a neighbour's value before `link_delay`."""
+        return not self.link_delay or all(
+            delay >= self.link_delay for delay in delays_by_sparsity(law).values()
+        )
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
@@ -189,18 +216,9 @@ class Controller(Law):
         InfeasibleError
             If no candidate within `order` is stable and within `max_loss`.
         """
-        provenance = self.provenance
-        if plant is not None:
-            plants = tuple(ClosedLoop(*joined(P, self)).as_read.plant for P in as_plants(plant))
-            provenance = provenance or Provenance(plants, Specification())
-            provenance = attrs.evolve(provenance, plants=plants, factors=None)
-        if provenance is None:
-            raise ValueError("a hand-made controller knows no plant to verify on; give plant=")
-        first, polish = provenance.plants[0], as_flag(polish, "polish")
-        if not (found := Reduction(law_on(first, self), provenance, polish).run(max_loss, order)):
-            return self
-        provenance = attrs.evolve(provenance, factors=found.factors)
-        return made_for(provenance, found.law, self.state_feedback, first.dt)
+        from lsi.tuning.reduction import reduce_controller  # it imports this module
+
+        return reduce_controller(self, max_loss, order, plant, polish)
 
     def __repr__(self) -> str:
         return (

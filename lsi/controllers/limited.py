@@ -1,26 +1,21 @@
-"""Laws that keep to the actuators' limits, and do not wind up."""
+"""Controllers that keep to the actuators' limits, and how users write those limits."""
 
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import Offset
-from lsi.analysis.finite.loop import FiniteLoop, own_sites
-from lsi.analysis.lattice.loop import joined
-from lsi.base.arguments import Array, read_only
-from lsi.base.names import Names
-from lsi.base.progress import waiting
-from lsi.base.sampling import common_sampling_time
-from lsi.base.warning import warn
-from lsi.controllers.controller import Controller, for_plant
-from lsi.controllers.origin import Origin, origin_of
-from lsi.controllers.runner import Runner, anti_windup_of
-from lsi.limits.bounds import as_bounds
-from lsi.limits.law import LimitedLaw, Limits, unwrapped
-from lsi.links.links import Links
-from lsi.plants.machine import Machine, as_machine, plants_of
-from lsi.plants.plant import LTSIPlant, names_of, parts_of
+from lsi._base.arguments import Array, as_array, read_only, require_ordered, unboxed
+from lsi._base.names import Names
+from lsi._base.reporting import warn
+from lsi.controllers.law import LimitedLaw, own_sites
+from lsi.controllers.links import Links
+from lsi.controllers.origin import Origin
+from lsi.controllers.runner import Runner
+from lsi.plants.machine import Machine
+from lsi.spatial.offsets import Offset
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -90,95 +85,90 @@ _SHARED = (
 )
 
 
-@waiting("with_limits")
-def with_limits(
-    plant: LTSIPlant | Machine,
-    controller: Any,
-    u_limits: Any = None,
-    rate_limits: Any = None,
-) -> LimitedController:
-    """The law that clips the output of `controller`, and does not wind up.
+def as_bounds(
+    value: Any, name: str, names: Names, size: int, shape: tuple[int, ...] | int
+) -> Array:
+    """The lowest and the highest u, as (2, size), or as (2, *sites, size) if the sites differ.
 
-    Within its limits it is the linear law exactly. Each site feeds what it clipped back into its
-    own state, which needs no further message. Nothing here proves the clipped loop stable, and with
-    an unstable plant it never is so globally; `verify` judges the linear loop. The law remembers
-    the `plant`, and the links that the `controller` was made for.
-
-    Parameters
-    ----------
-    plant : LTSIPlant or Machine
-    controller : Controller, MachineController, LimitedController, Design or Tuned
-        Limits that it already has stay, unless they are given anew.
-    u_limits : float, pair or mapping, optional
-        Plus or minus this, or (low, high), where None leaves a side open. A mapping gives either
-        for some inputs, by name or index. In place of a number, an array gives one for each input,
-        for each site, or for both, as ``(*sites, inputs)``.
-    rate_limits : float, pair or mapping, optional
-        The same for the change of u per unit of time, from a u that is zero before the first step.
-        Where the two conflict, `u_limits` win.
-
-    Warns
-    -----
-    UserWarning
-        If no on-site gain keeps the controller's state bounded while all inputs are clipped.
-
-    Examples
-    --------
-    >>> rod = lsi.plants.HeatRod(loss=0.02)
-    >>> law = lsi.with_limits(rod, lsi.Controller(1, 1, -0.05, -0.5), u_limits=(0, 0.8))
-    >>> run = lsi.simulate(rod, law, sites=12, steps=200, reference=20)
-    >>> float(run.u.max()), round(float(run.y.max()), 1)
-    (0.8, 20.7)
+    `shape` is that of the sites, or if they are not known, only the number of their axes.
     """
-    K, earlier = unwrapped(controller)
-    origin = origin_of(controller)
-    if u_limits is None and rate_limits is None:
-        raise ValueError("give u_limits, rate_limits or both")
-    shape: tuple[int, ...] | int
-    dt: float | None
-    if own_sites(K) or not isinstance(plant, LTSIPlant):
-        machine = as_machine(plant, None, None, own_sites(K))
-        FiniteLoop.of(machine, K)
-        seen, shape, dt = plants_of(machine)[0], machine.shape, machine.dt
-    else:
-        seen, shape, dt = plant, max(plant.dimension, getattr(K, "dimension", 0)), plant.dt
-        joined(plant, K)
-    if isinstance(K, Controller) and parts_of(seen).notes.integrals and _reads_integrals(K, seen):
-        K = for_plant(joined(seen, K)[0], K, K.state_feedback, K.dt)
-    names = Names({**K.names, **names_of(seen)})
-    if isinstance(K, Controller) and not K.names:  # so that its runner takes them too
-        reads = "x" if K.state_feedback else "y"
-        own = Names({"u": names.get("u"), reads: names.get(reads, ())[: K.shape[1]]})
-        flags = {"dt": K.dt, "state_feedback": K.state_feedback, "provenance": K.provenance}
-        K = Controller(*K.blocks.values(), names=own, **flags) if own else K  # type: ignore[arg-type]
-    u, rates = (
-        as_bounds(value, name, names, seen.ninputs, shape)
-        for name, value in (("u_limits", u_limits), ("rate_limits", rate_limits))
+    ends = [[np.array(-np.inf)] * size, [np.array(np.inf)] * size]
+    given = (
+        value.items() if isinstance(value, Mapping) else [] if value is None else [(None, value)]
     )
-    if (rates[0] > 0).any() or (rates[1] < 0).any():
-        raise ValueError("rate_limits must allow u to stay as it is; give low <= 0 <= high")
-    dt = common_sampling_time(("the plant", dt), ("controller", K.dt))
-    change = (dt or 1.0) * rates
-    if earlier and u_limits is None:
-        u = earlier.u
-    if earlier and rate_limits is None:
-        change = earlier.sampled_at(dt).change
-        dt = dt or earlier.dt
-    anti_windup = anti_windup_of(K)
-    if not anti_windup.is_bounded:
-        warn(
-            "no on-site anti-windup gain was found that keeps the controller's state bounded "
-            "while all inputs are at their limits; a long saturation may wind it up"
+    for entry, own in given:
+        places = (
+            range(size) if entry is None else [names.index("u", size, entry, f"a key of {name}")]
         )
-    if not isinstance(plant, LTSIPlant):
-        origin = Origin((machine,), origin.links)
-    elif not origin.machines:
-        origin = Origin((plant,), origin.links)
-    return LimitedController(K, Limits(u, change, anti_windup.gains, dt), origin)
+        _warn_if_ambiguous(own, name, len(places), shape)
+        for side, end in zip(ends, _as_range(own, name), strict=True):
+            end = _spread(end, name, len(places), shape)
+            for i, place in enumerate(places):
+                side[place] = end[..., i]
+    if len({own.shape for side in ends for own in side} - {()}) > 1:
+        raise ValueError(f"{name} has limits for different numbers of sites")
+    every = np.array(np.broadcast_arrays(*ends[0], *ends[1]))
+    low, high = bounds = np.moveaxis(every.reshape(2, size, *every.shape[1:]), 1, -1)
+    if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
+        raise _malformed(value, name, "its limits cross; it ")
+    return bounds
 
 
-def _reads_integrals(controller: Controller, plant: LTSIPlant) -> bool:
-    """They have to be its own states, to be kept from winding up."""
-    return controller.shape[1] == (
-        plant.nstates if controller.state_feedback else plant.nmeasurements
+def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] | int) -> None:
+    """Two positive numbers in a list or an array could also be one limit for each of two."""
+    if not isinstance(value := unboxed(value), list | np.ndarray) or not (
+        size == 2 or shape == (2,)
+    ):
+        return
+    pair = np.array(value, dtype=object).ravel()
+    if len(pair) == 2 and all(isinstance(end, Real) for end in pair) and 0 < pair[0] <= pair[1]:
+        warn(
+            f"{name} is read as the pair (low, high) = ({pair[0]:g}, {pair[1]:g}); write a tuple "
+            f"to mean that, or (-limits, limits) for one limit on each "
+            f"{'input' if size == 2 else 'site'}"
+        )
+
+
+def _as_range(value: Any, name: str) -> list[Array]:
+    require_ordered(value := unboxed(value), name)
+    if isinstance(value, np.ndarray) and value.size == 2:
+        value = value.ravel().tolist()
+    if isinstance(value, tuple | list) and len(value) == 2:
+        pairs = zip(value, (-np.inf, np.inf), strict=True)
+        return [_as_end(open_end if end is None else end, name) for end, open_end in pairs]
+    if isinstance(value, tuple) and len(value) != 1:
+        raise _malformed(value, name, "")
+    return [-(end := _as_end(value, name)), end]
+
+
+def _as_end(value: Any, name: str) -> Array:
+    """Numbers, or infinities in any precision."""
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a number, not the bool {value}")
+    if (end := np.asarray(unboxed(value))).dtype.kind == "f":
+        is_open = np.isinf(end)
+        return np.where(is_open, end, as_array(np.where(is_open, 0, end), name))
+    return as_array(value, name)
+
+
+def _spread(end: Array, name: str, size: int, shape: tuple[int, ...] | int) -> Array:
+    """As (size,) or (*sites, size)."""
+    if end.size == 1:
+        return np.full(size, end.item())
+    if isinstance(shape, int):
+        shape = () if end.shape == (size,) else end.shape[:shape]
+    if end.shape == shape:
+        return end[..., None].repeat(size, axis=-1)
+    if end.shape not in ((size,), (*shape, size)):
+        raise ValueError(
+            f"{name} has a limit of the shape {end.shape}, but must have one number, one for each "
+            f"of the {size} inputs, or one for each site, as in {(*shape, size)}"
+        )
+    return end
+
+
+def _malformed(value: Any, name: str, cause: str) -> ValueError:
+    return ValueError(
+        f"{name} is {value!r:.80}, but {cause}must be a positive number, a pair (low, high), or a "
+        "mapping from entries of u to either"
     )

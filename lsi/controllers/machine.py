@@ -5,22 +5,19 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import attrs
 
-from lsi.algebra import offsets as lattice
-from lsi.algebra.offsets import Offset
-from lsi.algebra.realization.local_system import delays_by_sparsity
-from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.sites.sites import Sites
-from lsi.algebra.transfer.blocks import counted
-from lsi.analysis.finite.loop import FiniteLaw, laws_on, pattern_of
-from lsi.base.arguments import Array, as_list, require
-from lsi.base.sampling import common_sampling_time
+from lsi._base.arguments import Array, as_list, common_sampling_time, require
 from lsi.controllers.controller import Controller, system_of_sites
+from lsi.controllers.law import FiniteLaw, controller_in, laws_on, pattern_of
+from lsi.controllers.links import Links
 from lsi.controllers.origin import Origin, origin_of
 from lsi.controllers.runner import Runner
-from lsi.limits.law import controller_in
-from lsi.links.links import Links
-from lsi.links.wiring import stacked_gains
+from lsi.controllers.wiring import stacked_gains
 from lsi.plants.machine import Machine, sites_of
+from lsi.spatial import offsets as lattice
+from lsi.spatial.local_system import delays_by_sparsity
+from lsi.spatial.offsets import Offset
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.taps import counted
 
 if TYPE_CHECKING:
     import control

@@ -4,15 +4,14 @@ from typing import Any, NamedTuple
 
 import attrs
 
-from lsi.algebra.offsets import Offset, as_sites
-from lsi.algebra.sites.sites import Sites
-from lsi.analysis.finite.loop import own_sites
-from lsi.base.arguments import Array
-from lsi.base.warning import warn
-from lsi.limits.law import controller_in, unwrapped
-from lsi.links.links import Links
+from lsi._base.arguments import Array
+from lsi._base.reporting import warn
+from lsi.controllers.law import controller_in, own_sites, unwrapped
+from lsi.controllers.links import Links
 from lsi.plants.machine import Machine, faults_of, sites_of
 from lsi.plants.plant import LTSIPlant
+from lsi.spatial.offsets import Offset, as_sites
+from lsi.spatial.sites import Sites
 
 
 @attrs.frozen(eq=False)

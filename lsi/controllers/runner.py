@@ -1,35 +1,23 @@
-"""Step a controller on a finite lattice, each site reading only its neighbours."""
+"""Step a controller in a user's own loop, with set-points and manual control."""
 
 from typing import Any
 
 import numpy as np
 
-from lsi.algebra.offsets import public
-from lsi.algebra.sites.per_site import PerSite
-from lsi.analysis.finite.loop import laws_on, own_sites, pattern_of
-from lsi.base.arguments import Array, as_array, unboxed
-from lsi.base.memory import require_memory
-from lsi.base.warning import warn
+from lsi._base.arguments import Array, as_array, unboxed
+from lsi._base.reporting import warn
+from lsi._base.resources import require_memory
+from lsi.controllers.law import laws_on, pattern_of, unwrapped
+from lsi.controllers.links import Links, as_links
 from lsi.controllers.origin import Placement
-from lsi.lattices.folding import WORK_COPIES
-from lsi.limits.law import unwrapped
-from lsi.links.links import Links, as_links
-from lsi.links.traffic import as_arrivals
-from lsi.links.wiring import Wiring
-from lsi.search.anti_windup import AntiWindup, anti_windup_gains
-from lsi.simulation.reference import as_reference, less
-from lsi.simulation.stepping import Stepper
+from lsi.controllers.stepping import Stepper, as_reference, less
+from lsi.controllers.wiring import Wiring, as_arrivals
+from lsi.spatial.folding import WORK_COPIES
+from lsi.spatial.offsets import public
 
 CANNOT_FOLLOW = (
     "no on-site gain was found that keeps the controller's state bounded under manual control"
 )
-
-
-def anti_windup_of(controller: Any) -> AntiWindup:
-    """Return that of a lattice's or a machine's linear controller."""
-    sites = own_sites(controller)
-    laws = laws_on(controller, sites) if sites else PerSite.alike(controller, 1)
-    return anti_windup_gains(laws, sites)
 
 
 class Runner:
@@ -133,6 +121,8 @@ class Runner:
             else sites.signal(given, "manual", size, finite=False)
         )
         if not self._tracking:
+            from lsi.tuning.anti_windup import anti_windup_of  # it imports this module
+
             self._tracking, is_bounded = anti_windup_of(self._linear)
             if not is_bounded:
                 warn(f"{CANNOT_FOLLOW}; it may wind up, so reset the runner before it takes over")

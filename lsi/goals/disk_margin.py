@@ -4,7 +4,7 @@ from typing import Any
 
 import attrs
 
-from lsi.base.arguments import as_positive
+from lsi._base.arguments import as_positive
 from lsi.goals.goal import Constraint, Goal
 from lsi.goals.loop import Loop
 from lsi.goals.quantity import ready_made

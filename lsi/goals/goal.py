@@ -1,4 +1,4 @@
-"""The base class of goals, their sums, and bounds on them."""
+"""The base class of goals, their sums and bounds, and an objective with its constraints."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,13 +7,11 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
+from lsi._base.arguments import as_positive, require
+from lsi._base.reporting import waiting, written
 from lsi.analysis.report import Verification
-from lsi.base.arguments import as_positive, require
-from lsi.base.progress import waiting
-from lsi.base.summary import written
 from lsi.errors import InfeasibleError
-from lsi.goals.evaluators import Verified
-from lsi.goals.loop import Loop
+from lsi.goals.loop import Loop, Verified
 from lsi.plants.plant import LTSIPlant
 
 

@@ -5,14 +5,21 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
+from lsi._base.arguments import Array
+from lsi._numerics.matrices import compressed
 from lsi.analysis.report import Verification
-from lsi.base.arguments import Array
-from lsi.goals.convex import AffineSequences, Part, Relaxed
 from lsi.goals.loop import Loop
 from lsi.goals.norm import Norm
-from lsi.goals.quantity import MapNorm, ready_made
-from lsi.goals.smooth import Setting, Smooth, Surrogate
-from lsi.solvers.linear.matrices import compressed
+from lsi.goals.quantity import (
+    AffineSequences,
+    MapNorm,
+    Part,
+    Relaxed,
+    Setting,
+    Smooth,
+    Surrogate,
+    ready_made,
+)
 
 
 @attrs.frozen

@@ -10,25 +10,27 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import distance
-from lsi.algebra.symmetry.group import is_even
-from lsi.analysis.lattice.grid import Grid
-from lsi.analysis.lattice.loop import ClosedLoop
+from lsi._base.arguments import Array
+from lsi._numerics.hinf_norm import Systems, largest_singular_values, resolving_frequencies
+from lsi._numerics.matrices import adjoint
+from lsi._numerics.maxima import local_maxima, maximized
+from lsi.analysis.gradients.responses import Sampled
+from lsi.analysis.lattice.loop import ClosedLoop, Grid
 from lsi.analysis.report import Verification
-from lsi.base.arguments import Array
-from lsi.goals.convex import AffineSequences, Part, Relaxed
 from lsi.goals.loop import Loop
 from lsi.goals.norm import Norm
-from lsi.goals.quantity import MapNorm, ready_made
-from lsi.goals.smooth import Setting, Smooth, soft_maximum
-from lsi.gradients.responses import Sampled
-from lsi.solvers.linear.matrices import adjoint
-from lsi.solvers.optimization.maxima import local_maxima, maximized
-from lsi.solvers.systems.frequency_response import (
-    Systems,
-    largest_singular_values,
-    resolving_frequencies,
+from lsi.goals.quantity import (
+    AffineSequences,
+    MapNorm,
+    Part,
+    Relaxed,
+    Setting,
+    Smooth,
+    ready_made,
+    soft_maximum,
 )
+from lsi.spatial.offsets import distance
+from lsi.spatial.symmetry import is_even
 
 _PER_TURN = 8  # grid points, for each turn of the phase of the farthest tap
 _PER_TURN_ON_A_GRID = 5

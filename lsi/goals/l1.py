@@ -5,16 +5,23 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import box
+from lsi._base.arguments import Array
+from lsi.analysis.gradients.responses import Sampled
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.report import Verification
-from lsi.base.arguments import Array
-from lsi.goals.convex import AffineSequences, Part, Relaxed
 from lsi.goals.loop import Loop
 from lsi.goals.norm import Norm
-from lsi.goals.quantity import MapNorm, ready_made
-from lsi.goals.smooth import Setting, Smooth, soft_maximum
-from lsi.gradients.responses import Sampled
+from lsi.goals.quantity import (
+    AffineSequences,
+    MapNorm,
+    Part,
+    Relaxed,
+    Setting,
+    Smooth,
+    ready_made,
+    soft_maximum,
+)
+from lsi.spatial.offsets import box
 
 _FIRST_BINS, _BIN_GROWTH = 24, 1.15  # single steps, and then ever longer bins
 _HIDDEN = 1e-7  # of a row's sum, by changes of sign within a bin, for that bin to stay whole

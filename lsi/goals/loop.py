@@ -1,12 +1,16 @@
-"""What a goal sees of a closed loop: numbers when it measures one, expressions when it designs."""
+"""What a goal sees of a closed loop, and the evaluators that give it numbers."""
 
 from typing import Any, Protocol, Self
 
 import attrs
+import numpy as np
 
-from lsi.algebra.offsets import Offset
-from lsi.base.arguments import as_integer
-from lsi.base.names import Names
+from lsi._base.arguments import as_integer
+from lsi._base.names import Names
+from lsi.analysis.lattice.loop import lft
+from lsi.analysis.report import Verification, norms_of
+from lsi.controllers.law import algebraic_loop
+from lsi.controllers.links import Links
 from lsi.goals.quantity import (
     BALANCED_SENSITIVITY,
     PERFORMANCE,
@@ -16,6 +20,8 @@ from lsi.goals.quantity import (
     whole,
 )
 from lsi.plants.plant import LTSIPlant, names_of
+from lsi.spatial.offsets import Offset
+from lsi.spatial.spatial_tf import SpatialTF
 
 
 class Evaluator(Protocol):
@@ -122,3 +128,64 @@ class Loop:
 def value_of(quantity: Quantity, loop: Loop) -> Any:
     """For one that is no norm of a map."""
     return loop._evaluator.value(quantity)
+
+
+_OWN = PERFORMANCE, BALANCED_SENSITIVITY
+
+
+@attrs.frozen(eq=False)
+class Verified:
+    """By the same code as the norms of the `report`. `others` has the maps that this lacks."""
+
+    report: Verification
+    others: Evaluator | None = None
+
+    def outline(self, name: str) -> tuple[tuple[int, int], Names]:
+        if self.others and name not in _OWN:
+            return self.others.outline(name)
+        return outline_on(norms_of(self.report).plant, name)
+
+    def value(self, quantity: Quantity) -> Any:
+        if self.others and isinstance(quantity, MapNorm) and quantity.name not in _OWN:
+            return self.others.value(quantity)
+        return quantity.read(quantity.view(self.report))
+
+    def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
+        if self.others and part.name not in _OWN:
+            return self.others.impulse_response(part, steps)
+        if self.report.links != Links():
+            raise ValueError("an impulse response is measured only on a loop without links")
+        loop = norms_of(part.view(self.report)).on_lattice
+        through = algebraic_loop(loop.controller.D, loop.plant.D22)
+        A, state, C, value = lft(
+            loop.plant.blocks, loop.controller.blocks, through, SpatialTF.block
+        )
+        taps: dict[Offset, Any] = {}
+        for t in range(steps):
+            for offset, tap in value.matrices().items():
+                taps.setdefault(offset, np.zeros((steps, tap.size)))[t] = tap.ravel()
+            value, state = C @ state, A @ state
+        return dict(sorted(taps.items())) or {0: np.zeros((steps, np.prod(value.shape)))}
+
+
+@attrs.frozen(eq=False)
+class Given:
+    """On the `values` of quantities. One that is not among them joins them, with the value 1."""
+
+    plant: LTSIPlant
+    values: dict[Quantity, float] = attrs.field(factory=dict)
+
+    def outline(self, name: str) -> tuple[tuple[int, int], Names]:
+        if name not in _OWN:
+            raise NoQuantity(f"the map {name}")
+        return outline_on(self.plant, name)
+
+    def value(self, quantity: Quantity) -> float:
+        return self.values.setdefault(quantity, 1.0)
+
+    def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
+        raise NoQuantity("an impulse response")
+
+
+class NoQuantity(Exception):
+    """A goal asks for something else."""

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import attrs
 
-from lsi.base.arguments import as_integer
-from lsi.base.names import as_entries
-from lsi.base.summary import written
+from lsi._base.arguments import as_integer
+from lsi._base.names import as_entries
+from lsi._base.reporting import written
 from lsi.goals.goal import Goal
 from lsi.goals.loop import Loop, Response
 from lsi.goals.quantity import MapNorm

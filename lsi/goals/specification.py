@@ -6,13 +6,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from lsi._base.arguments import Array, as_list
 from lsi.analysis.report import Verification
-from lsi.base.arguments import Array, as_list
 from lsi.errors import InfeasibleError
-from lsi.goals.evaluators import Given, NoQuantity, Verified
 from lsi.goals.goal import Constraint, Goal, as_number, terms_of
 from lsi.goals.h2 import H2
-from lsi.goals.loop import Loop
+from lsi.goals.loop import Given, Loop, NoQuantity, Verified
 from lsi.goals.quantity import READY_MADE, Quantity
 from lsi.plants.plant import LTSIPlant
 

@@ -10,19 +10,17 @@ from typing import Any
 import attrs
 import numpy as np
 
+from lsi._base.arguments import Array
+from lsi._numerics.matrices import adjoint, resolvent
+from lsi._numerics.unit_circle import STABILITY_MARGIN
+from lsi.analysis.gradients.cost import Cost
 from lsi.analysis.plant.hidden_modes import hautus_tests
 from lsi.analysis.report import Verification
-from lsi.base.arguments import Array
 from lsi.errors import InfeasibleError
 from lsi.goals.goal import Goal
 from lsi.goals.loop import Loop, value_of
-from lsi.goals.quantity import Quantity, ready_made
-from lsi.goals.smooth import Setting, Smooth, Surrogate, soft_maximum
-from lsi.gradients.cost import Cost
+from lsi.goals.quantity import Quantity, Setting, Smooth, Surrogate, ready_made, soft_maximum
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.linear.matrices import adjoint
-from lsi.solvers.linear.resolvent import resolvent
-from lsi.solvers.linear.unit_circle import STABILITY_MARGIN
 
 _BISECTIONS, _OCTAVES = 50, 50  # of s less the radius, in its logarithm
 _LARGE, _NUDGE = 32, 1e-10  # states, and the share by which their matrix is perturbed

@@ -1,14 +1,16 @@
-"""Plants: the base class and ready-made models."""
+"""`LTSIPlant`, `Machine`, and the ready-made models.
+
+Start at `plant`. Its builders are in `conversion`, `variants` and `integral_action`, and work on
+the `parts` of a plant. A `machine` puts plants on finitely many sites, with their `faults`.
+"""
 
 from lsi.plants.models.chains import FirstOrderChain, SecondOrderChain
-from lsi.plants.models.cruise_control import CruiseControl
 from lsi.plants.models.heat import HeatRod
 from lsi.plants.models.mirror import DeformableMirror
 from lsi.plants.models.paper_machine import PaperMachine
-from lsi.plants.models.platoon import Platoon
-from lsi.plants.models.springs import MassSpringChain
 from lsi.plants.models.swing import Swing, Swing2D
-from lsi.plants.models.wave import Wave, Wave2D
+from lsi.plants.models.vehicles import CruiseControl, Platoon
+from lsi.plants.models.waves import MassSpringChain, Wave, Wave2D
 from lsi.plants.plant import LTSIPlant
 
 __all__ = [

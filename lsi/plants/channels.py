@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lsi.algebra.transfer.blocks import as_block, as_state_matrix, as_weight, size_of
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import is_diagonal
-from lsi.base.names import Names
+from lsi._base.names import Names
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import as_block, as_state_matrix, as_weight, is_diagonal, size_of
 
 
 def standard_channels(

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from lsi.algebra.offsets import Offset, as_sites
-from lsi.algebra.realization.local_system import LocalSystem
-from lsi.base.arguments import as_array, as_integer, require
-from lsi.base.memory import require_memory
-from lsi.base.sampling import common_sampling_time
+from lsi._base.arguments import as_array, as_integer, common_sampling_time, require
+from lsi._base.resources import require_memory
 from lsi.plants.integral_action import retention
 from lsi.plants.plant import LTSIPlant, names_of, parts_of
+from lsi.spatial.local_system import LocalSystem
+from lsi.spatial.offsets import Offset, as_sites
 
 _PER_PLANT, _COPIES = 1500, 2  # floats that its objects take, and copies of its taps
 _SIZES = {

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from lsi.algebra import offsets as lattice
-from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.sites.sites import Sites
-from lsi.algebra.transfer.taps import Taps, taps_of
-from lsi.base.arguments import Array, unboxed
-from lsi.base.names import Names
-from lsi.base.warning import warn
+from lsi._base.arguments import Array, unboxed
+from lsi._base.names import Names
+from lsi._base.reporting import warn
 from lsi.plants.finite import offsets_in
 from lsi.plants.integral_action import leaking
 from lsi.plants.parts import SIGNALS, Parts
 from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.spatial import offsets as lattice
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.taps import Taps, taps_of
 
 
 def as_dead(value: Any, name: str, sites: Sites, names: Names, signal: str, size: int) -> Array:

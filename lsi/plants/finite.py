@@ -6,14 +6,13 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.sites.sites import Sites
-from lsi.algebra.symmetry.group import shared_with
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import taps_of
-from lsi.base.arguments import Array
-from lsi.lattices.folding import Sparse, folded
+from lsi._base.arguments import Array
 from lsi.plants.plant import BLOCKS, LTSIPlant
+from lsi.spatial.folding import Sparse, folded
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.symmetry import shared_with
+from lsi.spatial.taps import taps_of
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -5,19 +5,26 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import box
-from lsi.algebra.realization.interconnection import static
-from lsi.algebra.realization.local_system import LocalSystem
-from lsi.algebra.symmetry.group import generic_frequencies
-from lsi.algebra.transfer.blocks import as_block, as_weight, counted, size_of
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import Taps, entry_sizes, symbol, taps_of
-from lsi.base.arguments import Array
-from lsi.base.names import Names
+from lsi._base.arguments import Array
+from lsi._base.names import Names
+from lsi._numerics.matrices import spectral_radius
+from lsi._numerics.scaling import equilibrate
+from lsi._numerics.unit_circle import STABILITY_MARGIN
 from lsi.plants.parts import SIGNALS, Parts
-from lsi.solvers.linear.matrices import spectral_radius
-from lsi.solvers.linear.scaling import equilibrate
-from lsi.solvers.linear.unit_circle import STABILITY_MARGIN
+from lsi.spatial.local_system import LocalSystem, static
+from lsi.spatial.offsets import box
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.symmetry import generic_frequencies
+from lsi.spatial.taps import (
+    Taps,
+    as_block,
+    as_weight,
+    counted,
+    entry_sizes,
+    size_of,
+    symbol,
+    taps_of,
+)
 
 LEAK_REMEDY = "let the integrals leak, with with_integral_action(leak=...)"
 

@@ -1,4 +1,4 @@
-"""The finite system that a user owns."""
+"""The finite system that a user owns, and warnings where its taps are not what its model means."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,23 +7,26 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
+import scipy
 
-from lsi.algebra.offsets import Offset, as_sites, common_dimension
-from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.sites.sites import Sites
-from lsi.algebra.transfer.blocks import counted
-from lsi.base.arguments import Array, as_array, require_ordered
-from lsi.base.memory import require_memory
-from lsi.base.sampling import common_sampling_time
-from lsi.lattices import export
+from lsi._base.arguments import Array, as_array, common_sampling_time, require_ordered
+from lsi._base.reporting import warn
+from lsi._base.resources import require_memory
+from lsi._numerics.scaling import balancing, nonzero
 from lsi.plants.collections import as_plants, with_equal_states
 from lsi.plants.faults import Faults, as_dead, without_dead
 from lsi.plants.finite import FinitePlant
-from lsi.plants.misreading import warn_of_misreading
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
+from lsi.spatial import folding as export
+from lsi.spatial.folding import Sparse, folded
+from lsi.spatial.offsets import Offset, as_sites, common_dimension
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import counted, entry_sizes
 
 if TYPE_CHECKING:
     import control
+
 
 _PER_SITE = 8  # floats that even the least work on a machine holds
 
@@ -279,3 +282,69 @@ def _as_plants_on(
 
 def _dimension(plants: Iterable[LTSIPlant]) -> int:
     return common_dimension(G.dimension for P in plants for G in parts_of(P).blocks.values())
+
+
+# Errors of sampling, beside the change of a state in one step. An end's is local. That of sites
+# which differ is everywhere, and breaks what the model conserves.
+_AT_THE_ENDS, _BETWEEN_SITES = 1e-3, 1e-6
+_LONGEST_AXIS = 24  # sites, which show the ends of any larger box of equal ones
+
+
+def warn_of_misreading(plants: PerSite[LTSIPlant], sites: Sites) -> None:
+    if any(_mirrors_a_cell(plant, sites) for plant in plants.kinds):
+        warn(
+            f"the ends of {sites} mirror whole cells without turning them round, so this is not "
+            "the grouped plant with mirrored ends; use open ends, and give the first and last "
+            "cells plants of their own"
+        )
+    error, tolerance = _sampling_error(plants, sites)
+    if error > tolerance:
+        warn(
+            f"'zoh' has sampled each site as if all its neighbours were there and like it, so on "
+            f"{sites} a step is off by {error:.2g} of its size; use a shorter dt, or "
+            "method='on_site', or for equal sites, ends that are mirrored"
+        )
+
+
+def _mirrors_a_cell(plant: LTSIPlant, sites: Sites) -> bool:
+    """The first site beyond a fixed end is zero, in a cell or not."""
+    for axis, reach in zip(sites.axes, parts_of(plant).notes.cell_reach, strict=False):
+        ends = axis.low, axis.high
+        if ("free" in ends and reach > 0) or ("fixed" in ends and reach > 1):
+            return True
+    return False
+
+
+def _sampling_error(plants: PerSite[LTSIPlant], sites: Sites) -> tuple[float, float]:
+    """Compare a step from a random state with that of the whole machine's own exponential.
+
+    Return the relative error, and how much of it is tolerated.
+    """
+    rates = [rate for P in plants.kinds if (rate := parts_of(P).notes.rates) is not None]
+    if len(rates) < len(plants.kinds) or not any(rate.extent for rate in rates):
+        return 0.0, 0.0
+    n = max(rate.shape[0] for rate in rates)
+    paddings = [np.eye(n, rate.shape[0]) for rate in rates]
+    continuous = [E @ rate @ E.T for E, rate in zip(paddings, rates, strict=True)]
+    changes = [
+        E @ (P.A[: E.shape[1], : E.shape[1]] - 1) @ E.T
+        for E, P in zip(paddings, plants.kinds, strict=True)
+    ]
+    are_alike = all(rate.is_close(continuous[0]) for rate in continuous)
+    which = plants.which
+    if are_alike and sites.holes is None:
+        axes = (attrs.evolve(axis, size=min(axis.size, _LONGEST_AXIS)) for axis in sites.axes)
+        sites = Sites(tuple(axes))
+        which = which[: sites.count]
+
+    def whole(blocks: list[SpatialTF]) -> Sparse:
+        return folded(PerSite(tuple(blocks), which), sites)
+
+    units = balancing(entry_sizes(continuous[0]))
+    state = (np.random.default_rng(0).standard_normal((sites.count, n)) * units).ravel()
+    exact = scipy.sparse.linalg.expm_multiply(whole(continuous), state) - state
+    errors = np.abs(whole(changes) @ state - exact).reshape(-1, n).max(axis=0)
+    sizes = nonzero(np.abs(exact).reshape(-1, n).max(axis=0))
+    cut = max(parts_of(P).notes.cut_error for P in plants.kinds)
+    tolerance = _AT_THE_ENDS if are_alike else _BETWEEN_SITES
+    return float((errors / sizes).max()), max(tolerance, 10 * cut)

@@ -7,23 +7,24 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import Offset
-from lsi.algebra.realization.local_system import LocalSystem
-from lsi.algebra.transfer.blocks import counted
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.base.names import Names
-from lsi.base.progress import waiting
-from lsi.base.sampling import as_sampling_time
-from lsi.lattices import export
-from lsi.plants import cells, delays, integral_action, variants, weights
-from lsi.plants.circulant import blocks_of_ring
-from lsi.plants.continuous import discretized
-from lsi.plants.parts import SIGNALS, Notes, Parts
-from lsi.plants.reading import as_parts
-from lsi.plants.transfer import realized
+from lsi._base.arguments import as_sampling_time
+from lsi._base.names import Names
+from lsi._base.reporting import waiting
+from lsi.plants import integral_action, variants
+from lsi.plants import variants as cells
+from lsi.plants import variants as delays
+from lsi.plants import variants as weights
+from lsi.plants.conversion import blocks_of_ring, discretized, realized
+from lsi.plants.parts import SIGNALS, Notes, Parts, as_parts
+from lsi.spatial import folding as export
+from lsi.spatial.local_system import LocalSystem
+from lsi.spatial.offsets import Offset
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import counted
 
 if TYPE_CHECKING:
     import control
+
 
 BLOCKS = tuple(SIGNALS)
 

@@ -1,1 +1,4 @@
-"""Sweeps of the optimal cost over extents, plants and parameterizations."""
+"""Many results at a glance: sweeps over extents and plants, and figures.
+
+Start at `sweep`, whose result is a `table`. `plots` loads matplotlib on first use.
+"""

@@ -7,20 +7,20 @@ from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
+from lsi._base.arguments import as_integer, as_list, require
+from lsi._base.reporting import progress_bar
 from lsi.analysis.centralized import centralized_cost
-from lsi.base.arguments import as_integer, as_list, require
-from lsi.base.progress import progress_bar
+from lsi.controllers.links import Links, as_links
 from lsi.errors import InfeasibleError
 from lsi.goals.disk_margin import DiskMargin
 from lsi.goals.goal import Goal
 from lsi.goals.specification import Specification
-from lsi.links.links import Links, as_links
-from lsi.parameterizations.base import Parameterization, reads_state
-from lsi.parameterizations.system_level import SLParameterization
 from lsi.plants.plant import LTSIPlant
-from lsi.search.request import TuningRequest
 from lsi.studies.table import TUNED, Sweep, SweepPoint, as_cost
-from lsi.synthesis.request import SynthesisRequest
+from lsi.synthesis.engine.request import SynthesisRequest
+from lsi.synthesis.parameterization import Parameterization, reads_state
+from lsi.synthesis.system_level import SLParameterization
+from lsi.tuning.request import TuningRequest
 from lsi.tuning.tune import tune
 
 _TUNING = {

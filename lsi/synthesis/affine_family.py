@@ -5,12 +5,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi.algebra.storage.state_space import StateSpace
-from lsi.base.arguments import Array
-from lsi.base.sampling import common_sampling_time
-from lsi.solvers.riccati.regulator import regulate
-from lsi.solvers.systems.modes import Modes
-from lsi.synthesis.engine import LiftedProblem
+from lsi._base.arguments import Array, common_sampling_time
+from lsi._numerics.modes import Modes
+from lsi._numerics.riccati import regulate
+from lsi.spatial.storage.state_space import StateSpace
+from lsi.synthesis.engine.problem import LiftedProblem
 from lsi.synthesis.maps import Responses
 from lsi.synthesis.model_matching import ModelMatchingProblem, as_stable_system
 

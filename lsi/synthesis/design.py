@@ -6,16 +6,16 @@ from typing import Any
 
 import attrs
 
-from lsi.algebra.offsets import Offset
-from lsi.algebra.transfer.operations import coefficient_count
-from lsi.algebra.transfer.spatial_tf import SpatialTF
+from lsi._base.reporting import written
 from lsi.analysis.report import Verification
-from lsi.base.summary import written
+from lsi.analysis.result import Result
 from lsi.controllers.controller import Controller
-from lsi.controllers.result import Result
+from lsi.controllers.links import Links
 from lsi.errors import NumericalError, TooLargeError
-from lsi.links.links import Links
 from lsi.plants.plant import LTSIPlant
+from lsi.spatial.offsets import Offset
+from lsi.spatial.operations import coefficient_count
+from lsi.spatial.spatial_tf import SpatialTF
 from lsi.synthesis.maps import Responses
 
 _FEW_STATES, _QUICK_SIZE = 4, 200  # states, and those times coefficients, that are realized at once

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import attrs
 
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.base.arguments import as_integer
+from lsi._base.arguments import as_integer
+from lsi.spatial.spatial_tf import SpatialTF
 
 
 def _as_size(value: int) -> int:

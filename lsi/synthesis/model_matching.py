@@ -6,17 +6,16 @@ import attrs
 import numpy as np
 import scipy
 
-from lsi.algebra.storage.state_space import StateSpace
-from lsi.algebra.storage.systems import as_state_space, is_state_space
-from lsi.algebra.transfer.operations import lumped_system
-from lsi.algebra.transfer.spatial_tf import as_tf, has_norm
-from lsi.base.arguments import Array
-from lsi.base.progress import waiting
-from lsi.base.sampling import common_sampling_time
+from lsi._base.arguments import Array, common_sampling_time
+from lsi._base.reporting import waiting
+from lsi._numerics.gramians import gramian_factor
+from lsi._numerics.modes import Modes
+from lsi._numerics.riccati import regulate
 from lsi.errors import NumericalError
-from lsi.solvers.riccati.regulator import regulate
-from lsi.solvers.systems.gramian import gramian_factor
-from lsi.solvers.systems.modes import Modes
+from lsi.spatial.operations import lumped_system
+from lsi.spatial.spatial_tf import as_tf, has_norm
+from lsi.spatial.storage.reading import as_state_space, is_state_space
+from lsi.spatial.storage.state_space import StateSpace
 
 _ACCURACY = 1e-8  # of the cost, as promised in `solve`
 _NO_COST = 1e-13  # beside the norm of h: a perfect match, which has no relative accuracy

@@ -1,1 +1,5 @@
-"""`tune` and its result: a controller whose communication is bounded."""
+"""Controllers of bounded communication, by local search: `tune`, reduction and anti-windup.
+
+Start at `tune`, which reads a `request` and hands it to the `search`. `reduction` serves
+`Controller.reduce`, and `anti_windup` holds `with_limits`.
+"""

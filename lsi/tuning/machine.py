@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from lsi.algebra.realization.local_system import LocalSystem, system_of
-from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.transfer.taps import Taps
+from lsi._base.reporting import warn
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.norms.string_gain import string_peak
-from lsi.base.warning import warn
 from lsi.controllers.controller import Controller, for_plant
+from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
 from lsi.controllers.origin import Origin
-from lsi.links.links import Links
-from lsi.links.wiring import stacked_gains
+from lsi.controllers.wiring import stacked_gains
 from lsi.plants.integral_action import leaking
 from lsi.plants.plant import parts_of
-from lsi.search.machine_request import MachineRequest
+from lsi.spatial.local_system import LocalSystem, system_of
+from lsi.spatial.sites import PerSite
+from lsi.spatial.taps import Taps
+from lsi.tuning.request import MachineRequest
 
 _STRING_STABLE = 1 + 1e-6  # the accuracy of the string gain
 

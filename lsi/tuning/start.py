@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.analysis.finite.loop import laws_on, own_sites
-from lsi.analysis.lattice.loop import joined
-from lsi.base.warning import warn
+from lsi._base.reporting import warn
 from lsi.controllers.controller import Controller
+from lsi.controllers.law import joined, laws_on, own_sites, unwrapped
+from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
 from lsi.controllers.origin import origin_of
-from lsi.limits.law import unwrapped
-from lsi.links.links import Links
 from lsi.plants.machine import Machine, plants_of
 from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.spatial.spatial_tf import SpatialTF
 
 
 def as_start(start: Any, plant: Any, links: Links | None) -> Any:

@@ -1,24 +1,91 @@
-"""The entry point of tuning."""
+"""`tune`, and the result that it returns."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from lsi.base.warning import warn
-from lsi.controllers.controller import Controller, made_for
+import attrs
+import numpy as np
+
+from lsi._base.reporting import warn, written
+from lsi.analysis.gradients.parameters import Parameters, StructureFailed
+from lsi.analysis.plant.lqg import relative_gap
+from lsi.analysis.result import Result
+from lsi.controllers.controller import Controller, Provenance, made_for
+from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
-from lsi.controllers.result import Result
 from lsi.goals.goal import Constraint, Goal
-from lsi.gradients.parameters import Parameters, StructureFailed
-from lsi.links.links import Links
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant
-from lsi.reduction.provenance import Provenance
-from lsi.search.machine_request import MachineRequest, request_of
-from lsi.search.solution import solved
-from lsi.search.structured import structured_request
 from lsi.tuning.machine import machine_controller, warn_if_it_amplifies
+from lsi.tuning.request import MachineRequest, request_of
+from lsi.tuning.search.solution import solved
+from lsi.tuning.search.structured import structured_request
 from lsi.tuning.start import as_start
-from lsi.tuning.tuned import Tuned
+
+
+@attrs.frozen(eq=False, repr=False)
+class Tuned(Result):
+    """A verified controller of bounded communication. Get one from `tune`.
+
+    Attributes
+    ----------
+    plants : tuple of LTSIPlant, or of Machine
+    controller : Controller, or for machines a MachineController
+    costs : tuple of float
+        The H2 norm per site on each plant, as `verify` finds it.
+    centralized_cost : float
+        The largest among the plants, which no controller beats that reads what a tuned one may.
+        NaN if no optimum exists, if `time_limit` left no time for it, or if a machine is too large.
+    timed_out : bool
+        Whether `time_limit` ended the search.
+    value : float
+        The objective, as `verify` measures it, on the worst plant; by default, the cost.
+    """
+
+    plants: tuple[Any, ...]
+    _request: dict[str, Any]
+    controller: Any
+    costs: tuple[float, ...]
+    centralized_cost: float
+    timed_out: bool
+    value: float
+    _parameters: dict[str, float] = attrs.field(factory=dict)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The best values for a `structure`; empty without one."""
+        return dict(self._parameters)
+
+    @property
+    def cost(self) -> float:
+        """The H2 norm per site from w to zeta; the worst among the plants."""
+        return max(self.costs)
+
+    @property
+    def gap(self) -> float:
+        """``cost / centralized_cost - 1``: the most that any other controller could gain."""
+        return relative_gap(self.cost, self.centralized_cost)
+
+    @property
+    def plant(self) -> Any:
+        """The plant or machine, or among several, the one with the worst cost."""
+        return self.plants[int(np.argmax(self.costs))]
+
+    def _title(self) -> str:
+        return f"Tuned controller for {written(self._request)}"
+
+    def _summary(self) -> dict[str, str]:
+        rows = {"value": f"{self.value:.6g}"} if "objective" in self._request else {}
+        rows["cost"] = f"{self.cost:.6g}"
+        if len(self.plants) > 1:
+            kind = "plants" if isinstance(self.plant, LTSIPlant) else "machines"
+            rows["cost"] += f", the worst of {len(self.plants)} {kind}"
+        if np.isfinite(self.gap):
+            rows["gap"] = f"{self.gap:z.2%} above the centralized {self.centralized_cost:.6g}"
+        if self._parameters:
+            rows["parameters"] = written({k: f"{v:.6g}" for k, v in self._parameters.items()})
+        rows["controller"] = self._controller_row()
+        return rows | ({"search": "ended at the time limit"} if self.timed_out else {})
 
 
 def tune(

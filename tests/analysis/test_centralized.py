@@ -3,7 +3,7 @@ import pytest
 
 import lsi
 from lsi import shift
-from lsi.analysis.plant.centralized import optimal_gains
+from lsi.analysis.plant.lqg import optimal_gains
 from tests.hard_plants import in_units
 from tests.oracles import ring
 from tests.reference import plant

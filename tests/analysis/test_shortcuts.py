@@ -5,9 +5,9 @@ import pytest
 import scipy
 
 import lsi
-from lsi.analysis.finite.loop import FiniteLoop
-from lsi.analysis.finite.stand_in import stand_ins
-from lsi.solvers.systems.absolute_sum import absolute_sum
+from lsi._numerics.gramians import absolute_sum
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.machine.stand_in import stand_ins
 
 NO_CONTROL = lsi.Controller(D=0)
 LAPLACIAN = lsi.shift(1) - 2 + lsi.shift(-1)

@@ -3,7 +3,7 @@ import pytest
 
 import lsi
 from lsi import Controller, shift
-from lsi.analysis.lattice.grid import Grid
+from lsi.analysis.lattice.loop import Grid
 
 
 def test_the_maxima_are_the_local_maxima_highest_first():

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import lsi
 from lsi import shift
-from lsi.analysis.finite import stability as finite_stability
-from lsi.solvers.linear.sparse_poles import irreducible_blocks
+from lsi._numerics.poles import irreducible_blocks
+from lsi.analysis.machine import stability as finite_stability
 from tests.designs import design_of, every_kind
 from tests.oracles import strings
 from tests.reference import field_plant

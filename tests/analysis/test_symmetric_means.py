@@ -5,7 +5,7 @@ import pytest
 import scipy
 
 import lsi
-from lsi.analysis.plant.centralized import optimal_gains
+from lsi.analysis.plant.lqg import optimal_gains
 
 ANGLES = 2 * np.pi * (np.arange(600) + 0.5) / 600
 

@@ -137,7 +137,7 @@ def test_the_bar_shows_during_a_slow_first_point(monkeypatch):
         def write(self, text):
             shown.set()
 
-    monkeypatch.setattr("lsi.base.progress._QUIET_SECONDS", 0.05)
+    monkeypatch.setattr("lsi._base.reporting._QUIET_SECONDS", 0.05)
     monkeypatch.setattr("lsi.studies.sweep.centralized_cost", lambda *_, **__: shown.wait(60))
     with contextlib.redirect_stderr(Terminal()):
         assert lsi.sweep(lsi.plants.HeatRod(), [1])[0].centralized_cost is True

@@ -4,8 +4,8 @@ import pytest
 
 import lsi
 from lsi import z
-from lsi.synthesis.checks import check_constraints, checked_performance
-from lsi.synthesis.request import SynthesisRequest
+from lsi.synthesis.engine.problem import check_constraints, checked_performance
+from lsi.synthesis.engine.request import SynthesisRequest
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ def test_the_sparse_pass_agrees_with_dense_elimination(kind, monkeypatch, caplog
         design = kind(layered_rod(11)).synthesize(extent=3)
     assert "sparse pass" in caplog.text
     assert ring.cost(design.plant, design.controller, 7) == pytest.approx(design.cost, 1e-9)
-    monkeypatch.setattr("lsi.synthesis.recursions.shrinking.SMALL", np.inf)
+    monkeypatch.setattr("lsi.synthesis.recursions.deflation.SMALL", np.inf)
     assert kind(layered_rod(11)).synthesize(extent=3).cost == pytest.approx(design.cost, 1e-10)
 
 
@@ -30,7 +30,7 @@ def test_a_long_delay_line_gets_a_small_controller():
 
 
 def test_dense_elimination_respects_max_memory(monkeypatch):
-    monkeypatch.setattr("lsi.synthesis.recursions.shrinking.SMALL", np.inf)
+    monkeypatch.setattr("lsi.synthesis.recursions.deflation.SMALL", np.inf)
     with pytest.raises(lsi.TooLargeError, match="remain, too many"):
         lsi.SLParameterization(layered_rod(20)).synthesize(extent=3, max_memory=6e8)
 

@@ -1,7 +1,7 @@
 import pytest
 
 import lsi
-from lsi.synthesis.lifting import problem_symmetries, trace
+from lsi.synthesis.engine.declaration import problem_symmetries, trace
 from tests.reference import plant
 
 

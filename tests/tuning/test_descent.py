@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 
 import lsi
+from lsi.analysis.gradients.cost import Cost
+from lsi.analysis.gradients.structure import TapMap
 from lsi.goals import hinf
 from lsi.goals.specification import Specification
-from lsi.gradients.cost import Cost
-from lsi.gradients.structure import TapMap
-from lsi.search.barrier import BarrierModel
-from lsi.search.clock import Clock
-from lsi.search.descent import Descent
-from lsi.search.lattice_problem import LatticeProblem
-from lsi.search.penalty import PenaltyModel
+from lsi.tuning.search.descent import BarrierModel, Descent
+from lsi.tuning.search.lattice import LatticeProblem
+from lsi.tuning.search.penalty import PenaltyModel
+from lsi.tuning.search.problem import Clock
 
 ROD = lsi.plants.HeatRod()
 

@@ -4,11 +4,11 @@ import pytest
 
 import lsi
 from lsi import H2, L1, DiskMargin, Hinf
+from lsi.analysis.gradients.responses import Sampled
+from lsi.analysis.gradients.units import Units
 from lsi.goals.hinf import SoftPeak
 from lsi.goals.l1 import SoftSums
 from lsi.goals.spectral_radius import SmoothedRadius
-from lsi.gradients.responses import Sampled
-from lsi.gradients.units import Units
 from tests.oracles import gains, ring
 from tests.tuning.test_objective import setting
 

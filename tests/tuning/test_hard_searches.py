@@ -8,8 +8,8 @@ import pytest
 
 import lsi
 from lsi import shift
-from lsi.gradients.cost import Cost
-from lsi.search.descent import Descent
+from lsi.analysis.gradients.cost import Cost
+from lsi.tuning.search.descent import Descent
 from tests import planted
 from tests.oracles import ring
 
@@ -87,7 +87,7 @@ def test_plants_may_differ_in_their_dead_time():
 @pytest.fixture
 def work(monkeypatch):
     """A clock that counts the unknowns of each evaluation, and each Riccati equation."""
-    spent, evaluate, solve = [0], Cost.__call__, lsi.analysis.plant.centralized.solve_riccati
+    spent, evaluate, solve = [0], Cost.__call__, lsi.analysis.plant.lqg.solve_riccati
 
     def counted(cost, function):
         def call(*arguments, **options):
@@ -97,9 +97,7 @@ def work(monkeypatch):
         return call
 
     monkeypatch.setattr(Cost, "__call__", counted(lambda _, x, *ceiling: len(x), evaluate))
-    monkeypatch.setattr(
-        "lsi.analysis.plant.centralized.solve_riccati", counted(lambda *_: 20, solve)
-    )
+    monkeypatch.setattr("lsi.analysis.plant.lqg.solve_riccati", counted(lambda *_: 20, solve))
     monkeypatch.setattr(time, "monotonic", lambda: spent[0])
     return spent
 

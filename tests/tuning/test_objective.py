@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsi
-from lsi.algebra.realization.local_system import system_of
+from lsi.analysis.gradients.cost import Cost
+from lsi.analysis.gradients.frequencies import Frequencies
+from lsi.analysis.gradients.structure import Structure
 from lsi.analysis.plant.drift import Drifts
-from lsi.gradients.cost import Cost
-from lsi.gradients.frequencies import Frequencies
-from lsi.gradients.structure import Structure
+from lsi.spatial.local_system import system_of
 from tests.oracles import ring
 from tests.strategies import generators, random_plant
 

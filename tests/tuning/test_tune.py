@@ -171,7 +171,7 @@ def test_progress_shows_in_a_terminal_only(capsys, monkeypatch):
         def isatty(self):
             return True
 
-    monkeypatch.setattr("lsi.base.progress._QUIET_SECONDS", 1e-3)
+    monkeypatch.setattr("lsi._base.reporting._QUIET_SECONDS", 1e-3)
     lsi.tune(ROD, communication_extent=1, order=1)
     assert not capsys.readouterr().err
     with contextlib.redirect_stderr(Terminal()) as terminal:
@@ -180,7 +180,7 @@ def test_progress_shows_in_a_terminal_only(capsys, monkeypatch):
 
 
 def test_a_failed_search_says_what_it_tried_and_claims_no_more(monkeypatch):
-    monkeypatch.setattr("lsi.search.continuation._SCATTERED", 4)
+    monkeypatch.setattr("lsi.tuning.search.continuation._SCATTERED", 4)
     with pytest.raises(
         lsi.InfeasibleError, match=r"was found for .* starts .* may still exist. Try"
     ):
@@ -240,6 +240,6 @@ def test_the_plant_and_the_bound_are_those_of_the_worst_plant(worst):
 
 def test_a_cost_below_the_centralized_one_is_refused(monkeypatch):
     cost = lsi.tune(ROD, communication_extent=0, order=0).cost
-    monkeypatch.setattr("lsi.search.lattice_problem.lower_bound", lambda *_: 1.0001 * cost)
+    monkeypatch.setattr("lsi.tuning.search.lattice.lower_bound", lambda *_: 1.0001 * cost)
     with pytest.raises(lsi.NumericalError, match="below the centralized cost"):
         lsi.tune(ROD, communication_extent=0, order=0)

@@ -1,4 +1,4 @@
-"""How a plant and a controller are joined."""
+"""The loop of a plant and a controller as a function of theta, and grids of theta."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
@@ -7,21 +7,17 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import box, common_dimension
-from lsi.algebra.realization.local_system import LocalSystem
-from lsi.algebra.transfer.blocks import counted
-from lsi.algebra.transfer.determinant import local_inverse
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import Taps, cleared_symbol, real_if_possible, symbol, taps_of
-from lsi.base.arguments import Array, require
-from lsi.base.names import Names
-from lsi.base.sampling import common_sampling_time
-from lsi.plants.integral_action import law_for
-from lsi.plants.plant import LTSIPlant, as_read_by, measuring_state, names_of, parts_of
-from lsi.solvers.linear.balancing import balancing
-from lsi.solvers.linear.matrices import adjoint, spectral_radius
-from lsi.solvers.systems.gramian import gramian_factor
-from lsi.solvers.systems.lyapunov import solve_lyapunov
+from lsi._base.arguments import Array
+from lsi._numerics.gramians import gramian_factor, solve_lyapunov
+from lsi._numerics.matrices import adjoint, spectral_radius
+from lsi._numerics.maxima import Landscape, local_maxima
+from lsi._numerics.scaling import balancing
+from lsi.plants.plant import LTSIPlant, as_read_by
+from lsi.spatial.local_system import LocalSystem
+from lsi.spatial.offsets import box, common_dimension
+from lsi.spatial.operations import local_inverse
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import Taps, cleared_symbol, real_if_possible, symbol, taps_of
 
 _ENTRIES_AT_ONCE = 250_000  # in a stack of matrices, whose poles then keep Ctrl-C waiting briefly
 _SMALL = 8  # states; with fewer, what is computed from the matrices outweighs them
@@ -29,42 +25,6 @@ _FAR_TAPS = {1: 128, 2: 20}  # hops of an algebraic loop that is not local, by d
 _LARGEST_BATCHED = 48  # beyond this order, the arithmetic outweighs the cost of a call per theta
 _LARGE = 400  # from this order on, square roots take several times as long
 _HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no square root
-
-
-@attrs.frozen(eq=False, repr=False)
-class Law(LocalSystem):
-    """What it takes to close a loop with a `Controller`: its matrices, period and signals."""
-
-    dt: float | None
-    state_feedback: bool
-    names: Names
-
-
-def joined(plant: LTSIPlant, controller: Law, name: str = "controller") -> tuple[LTSIPlant, Law]:
-    """The two as they meet, once it is clear that they fit.
-
-    The plant measures what the controller reads. Integrators that both have stay in the plant.
-    """
-    require(plant, LTSIPlant, "plant")
-    if not isinstance(controller, Law):
-        raise TypeError(f"{name} must be of type Controller, not {type(controller).__name__}")
-    if controller.state_feedback:
-        plant = measuring_state(plant)
-    common_sampling_time((name, controller.dt), ("the plant", plant.dt))
-    A, B, C, D = law_for(parts_of(plant), controller, name).blocks.values()
-    controller = Law(A, B, C, D, controller.dt, controller.state_feedback, controller.names)
-    if controller.shape != (plant.ninputs, plant.nmeasurements):
-        raise ValueError(
-            f"{name} has shape {controller.shape}, but the plant has "
-            f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
-        )
-    for signal, own in controller.names.items():
-        theirs = names_of(plant).get(signal, own)[: len(own)]
-        if own != theirs and set(own) == set(theirs):
-            raise ValueError(
-                f"{name} has {signal} in the order {own}, but the plant has {theirs}; reorder one"
-            )
-    return plant, controller
 
 
 def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:
@@ -99,28 +59,6 @@ def lft(
         block([[C1 + D12 @ ux, D12 @ uk]]),
         D11 + D12 @ uw,
     )
-
-
-def algebraic_loop(D: SpatialTF, D22: SpatialTF) -> SpatialTF:
-    """``(I - D D22)^-1``, where D is a controller's direct term, provided that it is local."""
-    inverse = local_inverse(np.eye(D.shape[0]) - D @ D22)
-    if inverse is None:
-        raise ValueError(
-            "D22 forms an algebraic loop with the controller's direct term that is either not "
-            "well posed or spans the whole lattice, so no local controller can run it; subtract "
-            "D22 u from the measurement, or delay the measurement by a step"
-        )
-    return inverse
-
-
-def compensated(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
-    """The system that runs `controller` on ``y - D22 u``."""
-    if not D22.offsets:
-        return controller
-    A, B, C, D = controller.blocks.values()
-    loop = algebraic_loop(D, -D22)
-    C, D = loop @ C, loop @ D
-    return LocalSystem(A - B @ D22 @ C, B - B @ D22 @ D, C, D)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -259,3 +197,66 @@ def output_variances(A: Array, B: Array, C: Array, D: Array) -> Array:
         Z = gramian_factor(A[i], B[i])
         squares[i] = np.inf if Z is None else (np.abs(np.hstack([C[i] @ Z, D[i]])) ** 2).sum(axis=1)
     return squares
+
+
+_DIGITS = 12  # to which two frequencies that count as one agree
+
+
+@attrs.frozen(eq=False)
+class Grid:
+    """Equally spaced frequencies, `half` steps from 0 to pi along each axis.
+
+    Real taps make everything even in theta, so the first axis ends at 0 and pi.
+    """
+
+    half: int
+    dimension: int
+
+    @property
+    def steps(self) -> Array:
+        return box([0] + [1 - self.half] * (self.dimension - 1), [self.half] * self.dimension)
+
+    @property
+    def thetas(self) -> Array:
+        return self.spacing * self.steps
+
+    @property
+    def spacing(self) -> float:
+        return np.pi / self.half
+
+    @property
+    def weights(self) -> Array:
+        """Of the trapezoid rule for the mean."""
+        weights = np.where(self.steps[:, 0] % self.half == 0, 1.0, 2.0)
+        return weights / weights.sum()
+
+    @property
+    def is_coarse(self) -> Array:
+        """Which points are also on the grid with twice the spacing."""
+        return np.asarray((self.steps % 2 == 0).all(axis=1))
+
+    def maxima(self, values: Array, count: int) -> Array:
+        """The frequencies of the `count` highest local maxima among these `values`."""
+        steps, full = self.steps, np.empty((2 * self.half,) * self.dimension)
+        full[tuple(-steps.T)] = full[tuple(steps.T)] = values
+        is_top = local_maxima(full, range(self.dimension), periodic=True)[tuple(steps.T)]
+        tops = np.union1d(np.flatnonzero(is_top), values.argmax())
+        return self.thetas[tops[np.argsort(-values[tops], kind="stable")[:count]]]
+
+    def landscape(self, function: Callable[[Array], Array], values: Array) -> Landscape:
+        """The even, periodic `function` with these `values`, which repeats no evaluation."""
+        known = dict(zip(_keys(self.thetas), values, strict=True))
+
+        def remembered(points: Array, _: Array) -> Array:
+            keys = _keys(points)
+            if new := {key: at for key, at in zip(keys, points, strict=True) if key not in known}:
+                known.update(zip(new, function(np.array(list(new.values()))), strict=True))
+            return np.array([known[key] for key in keys])
+
+        return remembered
+
+
+def _keys(thetas: Array) -> list[tuple[float, ...]]:
+    """The same for theta, its negative, and their shifts by whole turns."""
+    both = (np.round(np.mod(sign * thetas / np.pi, 2), _DIGITS) % 2 for sign in (1, -1))
+    return list(map(max, *(map(tuple, own.tolist()) for own in both)))

@@ -10,27 +10,25 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from lsi.algebra.transfer.taps import Taps
-from lsi.analysis.lattice.cover import Enclosure, cover
-from lsi.analysis.lattice.fixed_poles import determinant_change
-from lsi.analysis.lattice.grid import Grid
-from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.lattice.slow_modes import SlowModes
-from lsi.analysis.plant.drift import Drifts
-from lsi.base.arguments import Array
-from lsi.plants.plant import LTSIPlant
-from lsi.solvers.integration.quadrature import Panels
-from lsi.solvers.linear.conditioning import (
+from lsi._base.arguments import Array
+from lsi._numerics.matrices import spectral_radius
+from lsi._numerics.maxima import maximized
+from lsi._numerics.poles import (
     deciding_effect,
     is_harmless,
     require_accurate_response,
     require_decidable,
     rounding_effects,
 )
-from lsi.solvers.linear.matrices import spectral_radius
-from lsi.solvers.linear.unit_circle import SPLIT_POLE, STABILITY_MARGIN
-from lsi.solvers.optimization.maxima import maximized
-from lsi.solvers.systems.contraction import lyapunov_coordinates
+from lsi._numerics.quadrature import Panels
+from lsi._numerics.stability import lyapunov_coordinates
+from lsi._numerics.unit_circle import SPLIT_POLE, STABILITY_MARGIN
+from lsi.analysis.lattice.loop import ClosedLoop, Grid
+from lsi.analysis.lattice.proof import Enclosure, cover, determinant_change
+from lsi.analysis.lattice.slow_modes import SlowModes
+from lsi.analysis.plant.drift import Drifts
+from lsi.plants.plant import LTSIPlant
+from lsi.spatial.taps import Taps
 
 _PEAKS = 3  # that are searched from; four times as many where there is no proof
 _ROUNDS = 12  # of each search; rounding makes the radius of a multiple pole too rough for more

@@ -1,1 +1,5 @@
-"""Loops whose links are slow or lose messages."""
+"""Loops whose links are slow or lose messages.
+
+Start at `lifting`, which builds the mean loop. `lattice` and `machine` add the variance that losses
+cause.
+"""

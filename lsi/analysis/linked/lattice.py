@@ -12,29 +12,27 @@ import attrs
 import numpy as np
 import scipy
 
-from lsi.algebra.offsets import Offset
-from lsi.algebra.realization.interconnection import static
-from lsi.algebra.realization.local_system import LocalSystem, delays_by_sparsity, gain_of
-from lsi.algebra.sites.per_site import PerSite
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import Taps, taps_of
-from lsi.analysis.finite.loop import pattern_of
-from lsi.analysis.lattice.grid import Grid
-from lsi.analysis.lattice.loop import ClosedLoop, algebraic_loop, squared_norms
-from lsi.analysis.lattice.mean_cost import smooth_mean, squared_cost
+from lsi._base.arguments import Array
+from lsi._numerics.matrices import adjoint
+from lsi._numerics.mean_square import MultiplicativeNoise
+from lsi._numerics.quadrature import Panels
+from lsi._numerics.scaling import nonzero
+from lsi.analysis.lattice.loop import ClosedLoop, Grid, squared_norms
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
+from lsi.analysis.norms.h2 import smooth_mean, squared_cost
 from lsi.analysis.plant.drift import Drifts
-from lsi.base.arguments import Array
+from lsi.controllers.law import algebraic_loop, pattern_of
+from lsi.controllers.links import Links
+from lsi.controllers.wiring import Slots, Wiring
 from lsi.errors import NumericalError
-from lsi.links.links import Links
-from lsi.links.wiring import Slots, Wiring
 from lsi.plants.integral_action import averaging, controller_for
 from lsi.plants.plant import LTSIPlant, parts_of
-from lsi.solvers.integration.quadrature import Panels
-from lsi.solvers.linear.matrices import adjoint
-from lsi.solvers.linear.scaling import nonzero
-from lsi.solvers.systems.mean_square import MultiplicativeNoise
+from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, gain_of, static
+from lsi.spatial.offsets import Offset
+from lsi.spatial.sites import PerSite
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import Taps, taps_of
 
 RTOL = 1e-8
 """Of the errors' covariance, in its linear equation."""

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsi.algebra.sites.per_site import PerSite
-from lsi.base.arguments import Array
+from lsi._base.arguments import Array
+from lsi._numerics.gramians import Powers
+from lsi._numerics.matrices import adjoint, compressed
+from lsi._numerics.mean_square import MultiplicativeNoise
+from lsi.controllers.links import Links
+from lsi.controllers.wiring import Phase, Slots
 from lsi.errors import TooLargeError
-from lsi.links.links import Links
-from lsi.links.wiring import Phase, Slots
-from lsi.solvers.linear.matrices import adjoint, compressed
-from lsi.solvers.systems.lyapunov import Powers
-from lsi.solvers.systems.mean_square import MultiplicativeNoise
+from lsi.spatial.sites import PerSite
 
 _MOST_ENTRIES = 3e7  # of what is held over a whole period
 

@@ -1,13 +1,15 @@
-"""The norms of a loop under links. All but the H2 norm need links that lose nothing."""
+"""The norms of a loop under links, and the loss at which its stability ends."""
 
 from collections.abc import Callable
 
 import attrs
 import numpy as np
 
+from lsi._base.arguments import Array
+from lsi._numerics.poles import is_harmless, require_accurate_response
 from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.linked.finite import LinkedMachine
 from lsi.analysis.linked.lattice import LinkedLoop
+from lsi.analysis.linked.machine import LinkedMachine
 from lsi.analysis.norms.measures import FiniteNorms
 from lsi.analysis.norms.peak_to_peak import dense_l1, lattice_l1
 from lsi.analysis.norms.peaks import (
@@ -17,11 +19,9 @@ from lsi.analysis.norms.peaks import (
     lattice_peak,
     with_certified_bound,
 )
-from lsi.base.arguments import Array
+from lsi.controllers.links import Links
 from lsi.errors import TooLargeError
-from lsi.links.links import Links
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.linear.conditioning import is_harmless, require_accurate_response
 
 
 def require_no_loss(links: Links, measure: str) -> None:
@@ -138,3 +138,24 @@ class LinkedMachineNorms(FiniteNorms):
         if not is_harmless(self.rounding):
             system = self.linked.lifted.driven(np.zeros(0), np.block)
             require_accurate_response(*(M[None] for M in system))
+
+
+_SCANNED = (0.01, 0.03, *np.arange(0.1, 0.95, 0.1).tolist(), 0.95, 0.99)
+_RTOL, _LEAST = 2e-3, 1e-9  # of the bracket; and a margin that counts as none
+
+
+def loss_margin(is_stable: Callable[[float], bool]) -> float:
+    """The losses are scanned upwards, and the first step that fails is bisected."""
+    if not is_stable(0.0):
+        return 0.0
+    low = 0.0
+    for high in _SCANNED:
+        if not is_stable(high):
+            break
+        low = high
+    else:
+        return 1.0
+    while high - low > _RTOL * high and high > _LEAST:
+        middle = (low + high) / 2 if low else high / 4
+        low, high = (middle, high) if is_stable(middle) else (low, middle)
+    return low

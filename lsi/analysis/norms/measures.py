@@ -5,17 +5,16 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from lsi.analysis.finite.cost import dense_system, finite_cost, site_costs
-from lsi.analysis.finite.loop import FiniteLoop
+from lsi._base.arguments import Array
+from lsi._numerics.poles import is_harmless, require_accurate_response
+from lsi._numerics.unit_circle import Clusters
 from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.lattice.mean_cost import squared_cost
 from lsi.analysis.lattice.stability import Scan
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.norms.h2 import dense_system, finite_cost, site_costs, squared_cost
 from lsi.analysis.norms.peak_to_peak import finite_l1, lattice_l1
 from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, finite_peak, lattice_peak
-from lsi.base.arguments import Array
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.linear.conditioning import is_harmless, require_accurate_response
-from lsi.solvers.linear.unit_circle import Clusters
 
 # Up to so many states, per site, in all, or where sites differ, every norm takes under a second.
 _QUICK_ORDER, _QUICK_STATES, _QUICK_MIXED = 24, 200, 100

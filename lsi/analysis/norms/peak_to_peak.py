@@ -12,19 +12,18 @@ import attrs
 import numpy as np
 import scipy
 
-from lsi.analysis.finite.cost import dense_system
-from lsi.analysis.finite.loop import FiniteLoop
-from lsi.analysis.finite.stability import MOST_DENSE
-from lsi.analysis.finite.stand_in import stable_stand_ins
-from lsi.analysis.lattice.grid import Grid
-from lsi.analysis.lattice.loop import ClosedLoop
+from lsi._base.arguments import Array
+from lsi._numerics.impulse_sums import RingResponse, Span
+from lsi._numerics.quadrature import diverges, extrapolated, shrinks
+from lsi._numerics.time_scales import stable_part
+from lsi._numerics.unit_circle import Clusters
+from lsi.analysis.lattice.loop import ClosedLoop, Grid
 from lsi.analysis.lattice.stability import Scan
-from lsi.base.arguments import Array
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.machine.stability import MOST_DENSE
+from lsi.analysis.machine.stand_in import stable_stand_ins
+from lsi.analysis.norms.h2 import dense_system
 from lsi.errors import NumericalError, TooLargeError
-from lsi.solvers.integration.extrapolation import diverges, extrapolated, shrinks
-from lsi.solvers.linear.unit_circle import Clusters
-from lsi.solvers.norms.impulse_sums import RingResponse, Span
-from lsi.solvers.systems.marginal import stable_part
 
 _RTOL, _RTOL_WITH_DRIFT = 2e-7, 5e-4  # on the sum over time
 _PER_SPAN = 0.1  # of that, for the strides of each span

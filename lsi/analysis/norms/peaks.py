@@ -8,27 +8,37 @@ import attrs
 import numpy as np
 import scipy
 
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.analysis.finite.cost import dense_system
-from lsi.analysis.finite.loop import FiniteLoop
-from lsi.analysis.lattice.cover import BESIDE_A_DRIFT, Enclosure, cover
-from lsi.analysis.lattice.fixed_poles import determinant_degrees, excess_between_points
-from lsi.analysis.lattice.grid import Grid
+from lsi._base.arguments import Array
+from lsi._numerics.hinf_norm import (
+    TOLERANCE,
+    Peaks,
+    Systems,
+    certified,
+    largest_singular_values,
+    rival_peaks,
+    searched,
+)
+from lsi._numerics.matrices import resolvent, spectral_radius
+from lsi._numerics.maxima import maximized
+from lsi._numerics.quadrature import Panels, extrapolated, shrinks, wrapped
+from lsi._numerics.stability import bounded_real_coordinates
+from lsi._numerics.time_scales import stable_part
+from lsi._numerics.unit_circle import Clusters
+from lsi.analysis.lattice.loop import Grid
+from lsi.analysis.lattice.proof import (
+    BESIDE_A_DRIFT,
+    Enclosure,
+    cover,
+    determinant_degrees,
+    excess_between_points,
+)
 from lsi.analysis.lattice.slow_modes import DISTANCES, SlowModes
 from lsi.analysis.lattice.stability import Scan
-from lsi.base.arguments import Array
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.norms.h2 import dense_system
 from lsi.errors import NumericalError
 from lsi.plants.plant import LTSIPlant, parts_of
-from lsi.solvers.integration.extrapolation import extrapolated, shrinks
-from lsi.solvers.integration.quadrature import Panels, wrapped
-from lsi.solvers.linear.matrices import spectral_radius
-from lsi.solvers.linear.resolvent import resolvent
-from lsi.solvers.linear.unit_circle import Clusters
-from lsi.solvers.norms.hinf_norm import TOLERANCE, Peaks, certified, rival_peaks, searched
-from lsi.solvers.optimization.maxima import maximized
-from lsi.solvers.systems.contraction import bounded_real_coordinates
-from lsi.solvers.systems.frequency_response import Systems, largest_singular_values
-from lsi.solvers.systems.marginal import stable_part
+from lsi.spatial.spatial_tf import SpatialTF
 
 MOST_FOR_A_PEAK = 800
 """The states of a finite lattice without modes, which then takes about a minute."""

@@ -6,16 +6,16 @@ along the string where ``det(zI - A(q)) = 0``. The gain is the largest ``1 / |q|
 
 import numpy as np
 
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import taps_of
-from lsi.analysis.lattice.loop import ClosedLoop, algebraic_loop, lft
+from lsi._base.arguments import Array
+from lsi._numerics.hinf_norm import highest, resolving_frequencies
+from lsi._numerics.matrices import resolvent
+from lsi._numerics.scaling import balancing
+from lsi._numerics.unit_circle import STABILITY_MARGIN
+from lsi.analysis.lattice.loop import ClosedLoop, lft
 from lsi.analysis.norms.peaks import Peak
-from lsi.base.arguments import Array
-from lsi.solvers.linear.balancing import balancing
-from lsi.solvers.linear.resolvent import resolvent
-from lsi.solvers.linear.unit_circle import STABILITY_MARGIN
-from lsi.solvers.norms.hinf_norm import highest
-from lsi.solvers.systems.frequency_response import resolving_frequencies
+from lsi.controllers.law import algebraic_loop
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import taps_of
 
 _FINITE = 1e-7  # a determinant that changes less with q is constant; a realization is no better
 _ROUNDING = 1e-12  # of a coefficient of that polynomial, whose first is 1

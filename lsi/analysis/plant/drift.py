@@ -6,13 +6,13 @@ from itertools import compress
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import box
+from lsi._base.arguments import Array
+from lsi._numerics.quadrature import wrapped
+from lsi._numerics.unit_circle import SPLIT_BY_SEARCH, Clusters
 from lsi.analysis.plant.hidden_modes import Hautus, HiddenMode, hautus_tests
-from lsi.base.arguments import Array
 from lsi.errors import InfeasibleError
 from lsi.plants.plant import LTSIPlant
-from lsi.solvers.integration.quadrature import wrapped
-from lsi.solvers.linear.unit_circle import SPLIT_BY_SEARCH, Clusters
+from lsi.spatial.offsets import box
 
 DIVERGENCE_REMEDY = (
     "hide that mode from the cost or from the noise (at theta = 0, weigh only differences between "

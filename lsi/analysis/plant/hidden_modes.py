@@ -7,17 +7,17 @@ from itertools import compress
 import attrs
 import numpy as np
 
-from lsi.algebra.offsets import box
-from lsi.algebra.transfer.spatial_tf import SpatialTF
-from lsi.algebra.transfer.taps import symbol, taps_of
-from lsi.base.arguments import Array
+from lsi._base.arguments import Array
+from lsi._numerics.matrices import adjoint
+from lsi._numerics.quadrature import wrapped
+from lsi._numerics.scaling import equilibrate, nonzero
+from lsi._numerics.unit_circle import STABILITY_MARGIN
 from lsi.errors import InfeasibleError
 from lsi.plants.integral_action import LEAK_REMEDY
 from lsi.plants.plant import LTSIPlant, names_of, parts_of
-from lsi.solvers.integration.quadrature import wrapped
-from lsi.solvers.linear.matrices import adjoint
-from lsi.solvers.linear.scaling import equilibrate, nonzero
-from lsi.solvers.linear.unit_circle import STABILITY_MARGIN
+from lsi.spatial.offsets import box
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import symbol, taps_of
 
 NOT_DEADBEAT = 1e-6
 """A hidden mode further from z = 0 is no rounded delay."""

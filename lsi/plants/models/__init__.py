@@ -1,1 +1,4 @@
-"""Ready-made plants. Users find them in `lsi.plants`."""
+"""Ready-made plants, which users find in `lsi.plants`.
+
+Each is a short subclass of `LTSIPlant`. `heat` is the simplest, and the model for a new one.
+"""

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lsi.algebra.transfer.spatial_tf import SpatialTF, shift
-from lsi.base.arguments import as_real
+from lsi._base.arguments import as_real
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant
+from lsi.spatial.spatial_tf import SpatialTF, shift
 
 
 def _sigma(alpha: float, kappa: float) -> SpatialTF:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lsi.algebra.offsets import ball
-from lsi.algebra.transfer.spatial_tf import SpatialTF, shift
+from lsi.spatial.offsets import ball
+from lsi.spatial.spatial_tf import SpatialTF, shift
 
 
 def laplacian(axes: int) -> SpatialTF:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from lsi.algebra.transfer.spatial_tf import shift
-from lsi.base.arguments import as_positive, as_real
+from lsi._base.arguments import as_positive, as_real
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant
+from lsi.spatial.spatial_tf import shift
 
 
 class HeatRod(LTSIPlant):

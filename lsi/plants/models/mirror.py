@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from lsi.algebra.transfer.spatial_tf import shift
-from lsi.base.arguments import as_positive
-from lsi.base.sampling import as_steps
+from lsi._base.arguments import as_positive, as_steps
 from lsi.plants.models.differences import laplacian, slopes
 from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.spatial.spatial_tf import shift
 
 
 class DeformableMirror(LTSIPlant):

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsi.algebra.transfer.spatial_tf import SpatialTF, z
-from lsi.base.arguments import as_array, as_positive
-from lsi.base.sampling import as_steps
+from lsi._base.arguments import as_array, as_positive, as_steps
 from lsi.plants.plant import LTSIPlant
+from lsi.spatial.spatial_tf import SpatialTF, z
 
 
 class PaperMachine(LTSIPlant):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lsi.base.arguments import as_positive
+from lsi._base.arguments import as_positive
 from lsi.plants.channels import standard_channels
 from lsi.plants.models.differences import laplacian, slopes
 from lsi.plants.plant import LTSIPlant

@@ -1,14 +1,21 @@
-"""The feasible responses as an affine function of a vector x."""
+"""The feasible responses, and each closed-loop map, as affine functions of a vector x."""
 
 import itertools
 from functools import cached_property
 
 import attrs
 import numpy as np
+import scipy
 
-from lsi.base.arguments import Array
-from lsi.solvers.systems.modes import Modes, orthonormal_filters
-from lsi.synthesis.recursions.generators import Generators
+from lsi._base.arguments import Array
+from lsi._base.resources import require_memory
+from lsi._numerics.hinf_norm import resolving_frequencies
+from lsi._numerics.matrices import schur, triangular_resolvent
+from lsi._numerics.modes import Modes, orthonormal_filters
+from lsi._numerics.scaling import nonzero
+from lsi.spatial import offsets as lattice
+from lsi.synthesis.engine.declaration import Layout, Stencil
+from lsi.synthesis.recursions.windows import Generators
 
 _ALIKE = 0.6  # the pseudo-hyperbolic distance within which one pole serves for two
 _SLOWER = 3  # than the slowest mode of the H2 design, for the slowest real pole
@@ -108,3 +115,179 @@ class Basis:
         A = np.block([[own.A, B], [np.zeros(B.T.shape), filters.A]])
         modes, units = Modes(A, np.append(state + B @ filters.b, filters.A @ filters.b)).balanced()
         return np.hstack([head, np.hstack([own.C, D]) * units]), modes
+
+
+_DIGITS = 11  # to which two taps that a symmetry swaps agree, beside the largest in their row
+_PER_TURN = 8  # frequencies, for each turn of the phase of the longest delay
+_MOST_CACHED = 2e7  # floats, of the samples of all taps
+
+
+@attrs.frozen(eq=False, slots=False)
+class Entries:
+    """The entries of a map's taps, as sequences of each generator.
+
+    Entry i stands at (`rows[i]`, `columns[i]`) of the tap at `offsets[i]`, and is the sequence
+    `kinds[i]`. Entries that a symmetry swaps are of one kind.
+    """
+
+    rows: Array
+    columns: Array
+    offsets: Array
+    kinds: Array
+    sequences: Generators
+
+    @classmethod
+    def of(cls, stencil: Stencil, width: int, layout: Layout, own: Generators) -> "Entries":
+        """The result of `stencil`, which has `width` columns."""
+        matrix, labels = attrs.evolve(layout, symmetries=()).lift(stencil)
+        columns = np.where(matrix.columns == layout.size, own.C.shape[0] - 1, matrix.columns)
+        length = own.heads.shape[2] + matrix.lags.max(initial=0)
+        early = -matrix.lags.min(initial=0)
+        samples = np.pad(own.samples(length + early), ((0, 0), (0, 0), (length, 0)))
+        heads, C = (
+            np.zeros((len(own.heads), len(labels), length)),
+            np.zeros((len(labels), len(own.A))),
+        )
+        for lag in np.unique(matrix.lags):
+            mine, M = matrix.lags == lag, np.zeros((len(labels), len(own.C)))
+            np.add.at(M, (matrix.rows[mine], columns[mine]), matrix.values[mine])
+            heads += M @ samples[..., length - lag : 2 * length - lag]
+            C += M @ own.C @ np.linalg.matrix_power(own.A, length - own.heads.shape[2] - lag)
+        rows, columns = np.divmod(labels[:, 0], width)
+        # Sequences that agree for as many steps as there are states agree forever.
+        keys = attrs.evolve(own, heads=heads, C=C).samples(length + len(own.A))
+        keys = keys.swapaxes(0, 1).reshape(len(labels), -1)
+        sizes = np.zeros(rows.max(initial=0) + 1)
+        np.maximum.at(sizes, rows, np.abs(keys).max(axis=1))
+        keys = np.round(keys / nonzero(sizes)[rows, None], _DIGITS) + 0.0
+        used = keys.any(axis=1)
+        keys = np.ascontiguousarray(np.column_stack([labels[:, 0], keys])[used])
+        whole = keys.view(np.dtype((np.void, keys.shape[1] * keys.itemsize)))  # quicker to sort
+        _, firsts, kinds = np.unique(whole, return_index=True, return_inverse=True)
+        distinct = np.flatnonzero(used)[firsts]
+        sequences = attrs.evolve(own, heads=heads[:, distinct], C=C[distinct])
+        if not C.any():  # it ends with the heads
+            sequences = attrs.evolve(
+                sequences, finals=own.finals[:, :0], A=own.A[:0, :0], C=C[distinct, :0]
+            )
+        return cls(rows[used], columns[used], labels[used, 1:], kinds.ravel(), sequences)
+
+
+@attrs.frozen(eq=False, slots=False)
+class AffineMap:
+    """Each function of x comes as the matrix that multiplies ``[1; x]``, along the last axis."""
+
+    taps: Entries
+    basis: Basis
+    shape: tuple[int, int]
+    _cache: dict[int, Array] = attrs.field(init=False, factory=dict)
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    @property
+    def offsets(self) -> Array:
+        return self.taps.offsets
+
+    @property
+    def frequencies(self) -> Array:
+        """A grid of omega that follows the basis's poles and its longest delay."""
+        (resolving,) = resolving_frequencies(np.append(self.basis.poles, 0)[None] - 1, real=True)
+        even = np.linspace(0, np.pi, _PER_TURN * self.basis.memory // 2)
+        return np.unique(np.append(even, resolving).round(12))
+
+    def counts(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
+        """How often each kind of entry occurs in each row of a part: (row, kind)."""
+        taps = self.taps
+        inside = (taps.rows == np.array(rows)[:, None]) & np.isin(taps.columns, columns)
+        return inside @ (taps.kinds[:, None] == np.arange(len(taps.sequences.C))).astype(float)
+
+    @cached_property
+    def steps(self) -> int:
+        return (
+            self.basis.steps
+            + self.taps.sequences.heads.shape[2]
+            - self.basis.generators.heads.shape[2]
+        )
+
+    @cached_property
+    def _samples(self) -> Array:
+        own = self.taps.sequences
+        floats = 3 * self.steps * len(own.heads) * (len(own.C) + len(own.A))
+        require_memory(
+            floats, f"a response of {self.steps:,} steps", "sample the plant more slowly"
+        )
+        return own.samples(self.steps)
+
+    @cached_property
+    def _filters(self) -> Array:
+        return self.basis.filters.samples(self.steps)
+
+    def in_time(self, kind: int) -> Array:
+        """One kind of entry, with one row per step."""
+        if kind not in self._cache:
+            own, fixed = self._samples[:, kind], self.basis.fixed
+            later = _convolved(self._filters[:, None], own[fixed:]).reshape(-1, self.steps)
+            matrix = np.vstack([own[:fixed], later]).T
+            if (len(self._cache) + 1) * matrix.size > _MOST_CACHED:
+                return matrix
+            self._cache[kind] = matrix
+        return self._cache[kind]
+
+    def samples(self, x: Array) -> Array:
+        """The values (kind, time) for x."""
+        (factors, later), fixed = self.basis.split(x), self.basis.fixed
+        filtered = _convolved((later @ self._filters)[:, None], self._samples[fixed:]).sum(axis=0)
+        return np.tensordot(factors, self._samples[:fixed], 1) + filtered
+
+    def values(self, omegas: Array, x: Array) -> Array:
+        """The values (frequency, kind) for x."""
+        own, fixed, (factors, later) = self.taps.sequences, self.basis.fixed, self.basis.split(x)
+        mixing = np.vstack([np.pad(factors, (0, own.lasting)), np.eye(fixed + own.lasting)[fixed:]])
+        generators, filters = self._spectra(
+            omegas, np.tensordot(mixing, own.heads, 1), mixing @ own.finals
+        )
+        return generators[:, 0] + np.einsum("wg,wgk->wk", filters @ later.T, generators[:, 1:])
+
+    def _spectra(self, omegas: Array, heads: Array, finals: Array) -> tuple[Array, Array]:
+        """The values of these generators (frequency, generator, kind), and of the filters."""
+        (T, U), z = self._schur, np.exp(1j * omegas)
+        (states,) = triangular_resolvent(z[None], T[None], (finals @ U.conj()).T[None])
+        powers = np.exp(-1j * np.outer(omegas, np.arange(heads.shape[2])))
+        later = np.tensordot(states, self.taps.sequences.C @ U, (0, 1)) * powers[:, -1:, None]
+        return np.tensordot(powers, heads, (1, 2)) + later, z[
+            :, None
+        ] * self.basis.filters.resolvent(z)
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array]:
+        return schur(self.taps.sequences.A)
+
+    def spread(self, thetas: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
+        """What each kind adds to a part of the map at each theta: (theta, kind, row, column)."""
+        taps = self.taps
+        places = np.column_stack([taps.rows, taps.columns])
+        wanted = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
+        found = lattice.locate(places, wanted)
+        result = np.zeros((len(taps.sequences.C), len(wanted), len(thetas)), dtype=complex)
+        phases = np.exp(-1j * taps.offsets[found >= 0] @ thetas.T)
+        np.add.at(result, (taps.kinds[found >= 0], found[found >= 0]), phases)
+        return np.moveaxis(result, -1, 0).reshape(len(thetas), len(result), len(rows), len(columns))
+
+    def in_frequency(self, omegas: Array, mixing: Array) -> Array:
+        """At each frequency, the combinations `mixing` (frequency, kind, result) of the kinds."""
+        own = self.taps.sequences
+        generators, filters = self._spectra(omegas, own.heads, own.finals)
+        mixed, fixed = (generators @ mixing).swapaxes(1, 2), self.basis.fixed
+        later = mixed[:, :, None, fixed:] * filters[:, None, :, None]
+        return np.dstack(
+            [mixed[..., :fixed], later.reshape(*mixed.shape[:2], self.basis.size + 1 - fixed)]
+        )
+
+
+def _convolved(first: Array, second: Array) -> Array:
+    """Along the last axis, and cut to its length. The others broadcast."""
+    steps = first.shape[-1]
+    size = scipy.fft.next_fast_len(2 * steps, real=True)
+    return np.fft.irfft(np.fft.rfft(first, size) * np.fft.rfft(second, size), size)[..., :steps]

@@ -1,20 +1,148 @@
-"""Minimize relaxed goals: sums of norms by the dense solver, and any other by cvxpy."""
+"""A request with goals as a convex program in x, and its solution."""
 
+import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 import scipy
 
-from lsi.base.arguments import Array
+from lsi._base.arguments import Array
+from lsi._base.names import Names
+from lsi._numerics.cone_programs import ConeProgram, Rows, solve_cone_program
 from lsi.errors import NumericalError
-from lsi.goals.convex import Relaxation, Relaxed
 from lsi.goals.goal import Goal, as_number
 from lsi.goals.loop import Loop
+from lsi.goals.quantity import PERFORMANCE, MapNorm, Part, Quantity, Relaxation, Relaxed
 from lsi.goals.specification import Specification
-from lsi.solvers.optimization.interior_point import ConeProgram, Rows, solve_cone_program
-from lsi.synthesis.convex.model import AffineLoop, Modelled
+from lsi.plants.plant import LTSIPlant
+from lsi.spatial import offsets as lattice
+from lsi.spatial.offsets import Offset, public, unique
+from lsi.spatial.symmetry import generic_frequencies, is_even
+from lsi.synthesis.convex.basis import AffineMap, Basis, Entries
+from lsi.synthesis.engine.declaration import Layout, Stencil
+
+Traced = tuple[Stencil, tuple[int, int]]
+"""A map as a function of the unknown ones, and its shape."""
+
+
+@attrs.define(eq=False)
+class AffineLoop:
+    """`trace` finds a map by its name. `names` are the plant's."""
+
+    basis: Basis
+    layout: Layout
+    trace: Callable[[str], Traced]
+    names: Names
+    maps: dict[str, AffineMap] = attrs.field(factory=dict)
+    norms: dict[MapNorm, Relaxation] = attrs.field(factory=dict)
+
+    def grow(self, basis: Basis) -> None:
+        """Move on to a larger basis, with all cuts."""
+        self.basis = basis
+        self.maps = {name: attrs.evolve(own, basis=basis) for name, own in self.maps.items()}
+        for norm, relaxation in self.norms.items():
+            relaxation.part.map = self.maps[norm.name]
+
+    def exact(self, x: Array) -> "Modelled":
+        """The loop at x, in numbers. Measuring a norm on it tightens that norm's relaxation."""
+        norm: Callable[[Any], float] = cache(lambda own: own.exact(x))
+        return Modelled(self, norm, lambda matrix: matrix @ np.append(1.0, x))
+
+    def relaxed(self, x: Array) -> Loop:
+        """The loop at x as the relaxations see it."""
+        return Loop(
+            Modelled(self, lambda own: own.relaxed().at(x), lambda M: M @ np.append(1.0, x))
+        )
+
+
+@attrs.frozen(eq=False)
+class Modelled:
+    """The route whose norms are by `norm`, and whose samples are `linear` of their matrix."""
+
+    model: AffineLoop
+    norm: Callable[[Relaxation], Any]
+    linear: Callable[[Array], Any]
+
+    def outline(self, name: str) -> tuple[tuple[int, int], Names]:
+        model = self.model
+        if name not in model.maps:
+            stencil, shape = model.trace(name)
+            entries = Entries.of(stencil, shape[1], model.layout, model.basis.generators)
+            model.maps[name] = AffineMap(entries, model.basis, shape)
+        return model.maps[name].shape, model.names if name == PERFORMANCE else Names()
+
+    def value(self, quantity: Quantity) -> Any:
+        if not isinstance(quantity, MapNorm):
+            raise TypeError(f"synthesize cannot serve {quantity}, which is not convex; use tune")
+        model, even = self.model, is_even(self.model.layout.symmetries)
+        if quantity not in model.norms:
+            part = Part(model.maps[quantity.name], quantity.rows, quantity.columns, even)
+            model.norms[quantity] = quantity.relaxation(part)
+        return self.norm(model.norms[quantity])
+
+    def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
+        own = self.model.maps[part.name]
+        taps, length = own.taps, min(steps, own.steps)
+        inside = np.flatnonzero(np.isin(taps.rows, part.rows) & np.isin(taps.columns, part.columns))
+        offsets, places = unique(taps.offsets[inside])
+        matrices = np.zeros(
+            (max(len(offsets), 1), steps, len(part.rows), len(part.columns), own.size + 1)
+        )
+        for i, place in zip(inside, places, strict=True):
+            where = part.rows.index(taps.rows[i]), part.columns.index(taps.columns[i])
+            matrices[place, :length, *where] = own.in_time(taps.kinds[i])[:length]
+        flat = matrices.reshape(len(matrices), steps, -1, matrices.shape[-1])
+        return dict(zip(list(map(public, offsets)) or [0], map(self.linear, flat), strict=True))
+
+
+_SAME = 1e-11  # two norms that only rounding tells apart
+
+
+def goal_symmetries(
+    symmetries: Sequence[Array],
+    specification: Specification,
+    trace: Callable[[str], Traced],
+    plant: LTSIPlant,
+) -> list[Array]:
+    """Each norm is compared for random maps and their image. A user's goal may prefer a side."""
+    identity, *others = symmetries
+    if not specification.are_ready_made:
+        return [identity]
+    for norm in (own for own in specification.quantities(plant) if isinstance(own, MapNorm)):
+        stencil, (_, m) = trace(norm.name)
+        entries = np.add.outer(m * np.array(norm.rows), norm.columns)
+        own, *images = (
+            _signature(stencil, entries, g, norm.is_by_rows) for g in [identity, *others]
+        )
+        others = [
+            g
+            for g, image in zip(others, images, strict=True)
+            if np.allclose(image, own, _SAME, _SAME * own.max())
+        ]
+    return [identity, *others]
+
+
+def _signature(stencil: Stencil, entries: Array, symmetry: Array, by_rows: bool) -> Array:
+    """The rows' sums of moduli, or the singular values at one point, for the mapped random maps."""
+    dimension = len(symmetry)
+    support = np.array(list(itertools.product((-1, 0, 1), repeat=dimension)))
+    maps = np.random.default_rng(0).standard_normal((stencil.shape[1], len(support)))
+    maps[-1] = ~support.any(axis=1)  # the constant
+    offsets = (stencil.offsets[:, None] + support @ symmetry).reshape(-1, dimension)
+    rows, lags = (own.repeat(len(support)) for own in (stencil.rows, stencil.lags))
+    values = (stencil.values[:, None] * maps[stencil.columns]).ravel()
+    if by_rows:
+        labels, places = lattice.unique(np.column_stack([rows, lags, offsets]))
+        sums = np.bincount(labels[:, 0], np.abs(np.bincount(places, values)), stencil.shape[0])
+        return np.sort(sums[entries].sum(axis=1))
+    result, (theta,) = np.zeros(stencil.shape[0], dtype=complex), generic_frequencies(dimension, 1)
+    np.add.at(result, rows, values * np.exp(-1j * (offsets @ (theta @ symmetry) + lags)))
+    return np.linalg.svd(result[entries], compute_uv=False)
+
 
 _ACCURATE, _INACCURATE = 1e-6, 1e-4  # how far Clarabel's minimum may be off, by its status
 

@@ -1,11 +1,31 @@
-"""Turn the first-order equations ``(z E + F) v = 0`` into a state-space system."""
+"""Turn the first-order equations ``(z E + F) v = 0`` into a state-space system with a free input.
 
+Left to `deflate`, they would be mixed with the bulk, and each layer would cost several digits.
+Unknowns with the same number in `places` belong together, and an equation is local if it has no z
+and stays within one place.
+
+A map between states has n^2 entries per tap, and two equations give the next value of each. Their
+difference has no z, and fixes all but about n of the entries. Only those are then treated densely.
+"""
+
+import logging
+
+import attrs
 import numpy as np
+import scipy
 
+from lsi._base.arguments import Array
+from lsi._numerics.sparse_block import strong_block
 from lsi.errors import NumericalError
-from lsi.synthesis.recursions.elimination import eliminate
-from lsi.synthesis.recursions.layouts import Equations, Gain
-from lsi.synthesis.recursions.stochastic import Stochastic
+from lsi.synthesis.recursions.pencil import Terms
+from lsi.synthesis.recursions.stochastic import (
+    Echelon,
+    Equations,
+    Gain,
+    Stochastic,
+    eliminate,
+    significant,
+)
 
 _WORST_GAP = 1e-7  # between the copies of a row; beyond it, no rank decision can be trusted
 _HUGE = 1e3  # a gain that costs three digits when the input cancels it
@@ -58,3 +78,149 @@ def normalize_inputs(motion: Gain, outputs: Gain) -> tuple[Gain, Gain]:
     others.subtract_product(others.columns(inputs.pivots), inputs.solved)
     both = Stochastic.vstack([inputs.solved, inputs.rest, others]).T
     return motion.holding(both[:n]), outputs.holding(both[n:])
+
+
+def definitions(terms: Terms, width: int) -> Terms:
+    """The terms whose unknown occurs nowhere else, one for each equation without z that has any.
+
+    Such an equation only defines that unknown, and can wait until the others are solved.
+    """
+    alone = (np.bincount(terms.unknowns, minlength=width) == 1)[terms.unknowns]
+    static = ~np.isin(terms.rows, terms.rows[terms.advanced])
+    found = terms[alone & static & (terms.unknowns != width - 1)]
+    return found[np.unique(found.rows, return_index=True)[1]]
+
+
+def peel(terms: Terms, places: Array, alive: Array) -> tuple[Terms, Array]:
+    """Remove the unknowns that are plainly zero.
+
+    Returns equations with rows of size 1 in the rest, and which of those marked `alive` that is.
+    Only local equations are used, so each step is tiny and exact, and may expose the next.
+    """
+    impulse, count, alive = len(places) - 1, terms.rows.max(initial=0) + 1, alive.copy()
+    while True:
+        terms = terms[alive[terms.unknowns]]
+        low, high = np.full(count, places.max()), np.full(count, places.min())
+        np.minimum.at(low, terms.rows, places[terms.unknowns])
+        np.maximum.at(high, terms.rows, places[terms.unknowns])
+        local = low == high
+        local[terms.rows[terms.advanced]] = False
+        settled = terms[local[terms.rows]]
+        used = np.union1d(settled.unknowns, impulse)
+        block = settled.on(used).dense(len(used)).F
+        echelon = eliminate(block, len(used) - 1, block.row_sizes())
+        dead = used[echelon.pivots[np.count_nonzero(echelon.solved.value, axis=1) == 1]]
+        if not len(dead):
+            return terms.on(np.flatnonzero(alive)).normalized(), np.flatnonzero(alive)
+        alive[dead] = False
+
+
+def work_inwards(equations: Equations, places: Array) -> tuple[Equations, Stochastic]:
+    """Solve local constraints on states, and what follows from them, for the states at that place.
+
+    It does for a weak coupling in dense coordinates what `peel` does in sparse ones. Returns the
+    remaining equations, and the map from the remaining unknowns to all.
+    """
+    outputs, front = Stochastic.exact(np.eye(len(places))), places[:0]
+    while True:
+        rows, E, F = equations.rows, equations.E.value != 0, equations.F.value != 0
+        low = np.where(F, places, places.max()).min(axis=1)
+        local = ~E.any(axis=1) & (np.where(F, places, places.min()).max(axis=1) == low)
+        front = np.union1d(front, low[local & ~F[:, ~E.any(axis=0)].any(axis=1)])
+        active = np.flatnonzero(np.isin(places[:-1], front))
+        touched = np.where(E.any(axis=1), E[:, active].any(axis=1), F[:, active].any(axis=1))
+
+        dynamic = _eliminate_in(rows[touched], active, rows[touched].row_sizes())
+        rest = Equations(dynamic.rest)
+        has_z = significant(rest.E, dynamic.scales).any(axis=1)
+        static = _eliminate_in(rest.F[~has_z], active, dynamic.scales[~has_z])
+        if not len(static.pivots):
+            return equations, outputs
+        left = static.rest[significant(static.rest, static.scales).any(axis=1)]
+        left = Equations.of(Stochastic.zeros(*left.shape), left).rows
+        kept = Equations(
+            Stochastic.vstack([rows[~touched], dynamic.solved, rest.rows[has_z], left])
+        )
+        equations = Equations.of(static.substitute(kept.E), static.substitute(kept.F)).normalized()
+        outputs, places = static.substitute(outputs), places[static.free]
+
+
+def _eliminate_in(rows: Stochastic, columns: Array, scales: Array) -> Echelon:
+    """`eliminate`, with the pivots among `columns`."""
+    order = np.concatenate([columns, np.delete(np.arange(rows.shape[1]), columns)])
+    found, back = eliminate(rows.columns(order), len(columns), scales), np.argsort(order)
+    return Echelon(
+        order[found.pivots], found.solved.columns(back), found.rest.columns(back), found.scales
+    )
+
+
+_LOG = logging.getLogger("lsi")
+
+SMALL = 400
+"""Up to so many unknowns, dense elimination is as fast, and it keeps more exact zeros."""
+
+_MOST_LEFT = 0.4  # of the unknowns; with more, the dense rest takes as long as the whole
+_SOLVED_TERMS = 0.1  # of the largest entry in its row, for an entry of a well-conditioned solve
+
+
+def shrunk(terms: Terms, width: int) -> tuple[Equations, Stochastic, Array] | None:
+    """The equations in few unknowns, the map from those to all, and which they are.
+
+    None where that would not pay.
+    """
+    if width <= SMALL:
+        return None
+    terms = _with_single_advances(terms)
+    is_static = np.bincount(terms.rows, terms.advanced, terms.height) == 0
+    static, most = np.flatnonzero(is_static), int(_MOST_LEFT * width)
+    if width - len(static) > most:
+        return None
+    shape = terms.height, width
+    E, F = terms[terms.advanced].matrices(shape), terms[~terms.advanced].matrices(shape)
+    if (block := strong_block(F[0][static][:, :-1], most)) is None:
+        return None
+    solved, pivots = static[block[0]], block[1]
+    free, rest = np.delete(np.arange(width), pivots), np.delete(np.arange(shape[0]), solved)
+    basis = Stochastic.zeros(width, len(free))
+    for copy, matrix in zip(basis.copies, F, strict=True):
+        square, others = matrix[solved][:, pivots], matrix[solved][:, free].toarray()
+        try:
+            copy[pivots] = -scipy.sparse.linalg.splu(square.tocsc()).solve(others)
+        except RuntimeError:
+            raise NumericalError("the sparse equations are too ill-conditioned") from None
+        copy[free] = np.eye(len(free))
+    basis.cleared(_SOLVED_TERMS * np.maximum(basis.row_sizes(), 1)[:, None])
+
+    def substituted(matrices: list["scipy.sparse.csr_array"]) -> Stochastic:
+        copies = [matrix[rest] @ copy for matrix, copy in zip(matrices, basis.copies, strict=True)]
+        return Stochastic(np.stack(copies)).cleared(abs(matrices[0][rest]) @ np.abs(basis.value))
+
+    _LOG.debug("a sparse pass left %d of %d unknowns", len(free), width)
+    return Equations.of(substituted(E), substituted(F)), basis, free
+
+
+def _with_single_advances(terms: Terms) -> Terms:
+    """Where several rows advance one and the same unknown, all but the strongest lose their z."""
+    counts = np.bincount(terms.rows, terms.advanced, terms.height)
+    heads = terms[terms.advanced & (counts[terms.rows] == 1)]
+    heads = heads[np.lexsort([-np.abs(heads.values.value), heads.unknowns])]
+    _, firsts, groups = np.unique(heads.unknowns, return_index=True, return_inverse=True)
+    follows = firsts[groups] != np.arange(len(groups))
+    followers, leaders = heads[follows], heads[firsts[groups][follows]]
+
+    later = terms[~terms.advanced]
+    count = len(later.rows)
+    of_row = scipy.sparse.csr_array(
+        (np.ones(count), (later.rows, range(count))), (len(counts), count)
+    )
+    pairs, picked = of_row[leaders.rows].nonzero()
+    ratios = (followers.values / leaders.values)[pairs]
+    added = attrs.evolve(later[picked], rows=followers.rows[pairs])
+    kept = terms[~(terms.advanced & np.isin(terms.rows, followers.rows))]
+
+    labels = np.hstack([[own.rows, own.unknowns, own.advanced] for own in (kept, added)])
+    labels, places = np.unique(labels, axis=1, return_inverse=True)
+    places, values = places.ravel(), Stochastic.vstack([kept.values, -added.values * ratios.copies])
+    sums = Stochastic(np.stack([np.bincount(places, copy) for copy in values.copies]))
+    sums.cleared(np.bincount(places, np.abs(values.value)))
+    return Terms(labels[0], labels[1], labels[2] > 0, sums)[sums.value != 0]

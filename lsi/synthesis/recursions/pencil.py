@@ -1,10 +1,126 @@
-"""Rewrite equations of any order in 1/z as equations of first order."""
+"""Sparse equations that are polynomial in 1/z, their polynomial solutions, and their pencil."""
+
+from typing import Any
 
 import attrs
 import numpy as np
+import scipy
 
-from lsi.base.arguments import Array
-from lsi.synthesis.recursions.polynomial_matrix import PolynomialMatrix
+from lsi._base.arguments import Array
+from lsi._numerics.scaling import equilibrate_groups, nonzero, power_of_two
+from lsi.synthesis.recursions.stochastic import Equations, Stochastic, eliminate
+
+
+@attrs.frozen(eq=False)
+class PolynomialMatrix:
+    """The sum of the terms ``values[i] z^-lags[i]`` at (`rows[i]`, `columns[i]`)."""
+
+    rows: Array
+    columns: Array
+    lags: Array
+    values: Array
+    shape: tuple[int, int]
+
+    def select(self, keep: Array) -> "PolynomialMatrix":
+        """The rows that the mask `keep` selects."""
+        terms = keep[self.rows]
+        rows = (np.cumsum(keep) - 1)[self.rows[terms]]
+        shape = int(keep.sum()), self.shape[1]
+        return PolynomialMatrix(
+            rows, self.columns[terms], self.lags[terms], self.values[terms], shape
+        )
+
+    def above(self, other: "PolynomialMatrix") -> "PolynomialMatrix":
+        """These rows, followed by those of `other`."""
+        return PolynomialMatrix(
+            np.concatenate([self.rows, other.rows + self.shape[0]]),
+            np.concatenate([self.columns, other.columns]),
+            np.concatenate([self.lags, other.lags]),
+            np.concatenate([self.values, other.values]),
+            (self.shape[0] + other.shape[0], self.shape[1]),
+        )
+
+    def undelayed(self) -> "PolynomialMatrix":
+        """Each row times the power of z that makes its first lag 0; its zeros and norm stay."""
+        first = np.full(self.shape[0], np.iinfo(np.int64).max)
+        np.minimum.at(first, self.rows, self.lags)
+        return attrs.evolve(self, lags=self.lags - first[self.rows])
+
+    def degrees(self) -> Array:
+        """The largest lag in each column."""
+        degrees = np.zeros(self.shape[1], dtype=np.int64)
+        np.maximum.at(degrees, self.columns, self.lags)
+        return degrees
+
+    def dense(self, steps: int = 1) -> Array:
+        """The coefficients, lag first, for at least `steps` lags."""
+        matrices = np.zeros((max(steps, self.lags.max(initial=0) + 1), *self.shape))
+        np.add.at(matrices, (self.lags, self.rows, self.columns), self.values)
+        return matrices
+
+
+def polynomial_solution(
+    equations: PolynomialMatrix, length: int, row_groups: Array, column_groups: Array
+) -> Array:
+    """Coefficients (unknown, time) of one solution that lasts `length` steps.
+
+    The last column of `equations` is the unit impulse. Raises `UnsolvableError` if there is no
+    such solution.
+    """
+    coefficients = equations.dense()
+    terms = equations.values[None], equations.rows, equations.columns
+    _, rows, units = equilibrate_groups(*terms, row_groups, column_groups)
+    units = units / units[-1]
+    coefficients *= rows[:, None] * units
+    lags, count, size = len(coefficients), equations.shape[0], equations.shape[1] - 1
+    matrix = np.zeros((lags + length - 1, count, length * size + 1))
+    for t in range(length):
+        matrix[t : t + lags, :, t * size : (t + 1) * size] = coefficients[..., :-1]
+    matrix[:lags, :, -1] = coefficients[..., -1]
+    system = Stochastic.disturbed(matrix.reshape(-1, length * size + 1))
+    echelon = eliminate(system, length * size, nonzero(system.row_sizes()))
+    echelon.require_consistent()
+    solution = np.zeros(length * size)
+    solution[echelon.pivots] = -echelon.solved.value[:, -1]
+    return units[:-1, None] * solution.reshape(length, size).T
+
+
+@attrs.frozen(eq=False)
+class Terms:
+    """Sparse `Equations`: term i is ``values[i]`` times an unknown, and times z if `advanced`."""
+
+    rows: Array
+    unknowns: Array
+    advanced: Array
+    values: Stochastic
+
+    def __getitem__(self, keep: Array) -> "Terms":
+        return Terms(self.rows[keep], self.unknowns[keep], self.advanced[keep], self.values[keep])
+
+    @property
+    def height(self) -> int:
+        return int(self.rows.max(initial=-1)) + 1
+
+    def on(self, unknowns: Array) -> "Terms":
+        """With the rows that have terms, and these ascending `unknowns`, numbered from 0."""
+        rows = np.unique(self.rows, return_inverse=True)[1]
+        return attrs.evolve(self, rows=rows, unknowns=np.searchsorted(unknowns, self.unknowns))
+
+    def normalized(self) -> "Terms":
+        """Each row scaled to a size near 1."""
+        sizes = np.zeros(self.height)
+        np.maximum.at(sizes, self.rows, np.abs(self.values.value))
+        return attrs.evolve(self, values=self.values / power_of_two(sizes[self.rows]))
+
+    def dense(self, width: int) -> Equations:
+        matrix = Stochastic.zeros(self.height, 2 * width)
+        matrix[self.rows, self.unknowns + width * ~self.advanced] = self.values
+        return Equations(matrix)
+
+    def matrices(self, shape: tuple[int, int]) -> list[Any]:
+        """The sparse matrix of each copy, without regard to z."""
+        where = self.rows, self.unknowns
+        return [scipy.sparse.csr_array((own, where), shape) for own in self.values.copies]
 
 
 @attrs.frozen(eq=False)

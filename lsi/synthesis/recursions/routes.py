@@ -14,15 +14,12 @@ from typing import Generic, NamedTuple, TypeVar
 import attrs
 import numpy as np
 
+from lsi._numerics.riccati import NoOptimumError
 from lsi.errors import NumericalError
-from lsi.solvers.riccati.regulator import NoOptimumError
-from lsi.synthesis.recursions.elimination import UnsolvableError
+from lsi.synthesis.recursions.deflation import SMALL
 from lsi.synthesis.recursions.pencil import Pencil
-from lsi.synthesis.recursions.scaled_pencil import ScaledPencil
-from lsi.synthesis.recursions.shrinking import SMALL
-from lsi.synthesis.recursions.solution_set import SolutionSet
-from lsi.synthesis.recursions.stabilizable import stabilizable_part
-from lsi.synthesis.recursions.stochastic import DISTURBANCE
+from lsi.synthesis.recursions.solution_set import ScaledPencil, SolutionSet, stabilizable_part
+from lsi.synthesis.recursions.stochastic import DISTURBANCE, UnsolvableError
 
 T = TypeVar("T")
 _LOG = logging.getLogger("lsi")

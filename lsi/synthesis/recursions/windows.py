@@ -1,19 +1,17 @@
-"""The best solution among those whose outputs keep to given windows of time."""
+"""The best solution whose outputs keep to given windows of time, and all the others."""
 
 from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
-from lsi.base.arguments import Array
-from lsi.solvers.linear.matrices import compressed
-from lsi.solvers.riccati.regulator import cost_root, least_squares, regulate
-from lsi.solvers.systems.modes import Modes
-from lsi.synthesis.recursions.elimination import Echelon, eliminate, significant
-from lsi.synthesis.recursions.layouts import Gain
-from lsi.synthesis.recursions.solution_set import SolutionSet
-from lsi.synthesis.recursions.stabilizable import lost_directions
-from lsi.synthesis.recursions.stochastic import Stochastic
+from lsi._base.arguments import Array
+from lsi._numerics.gramians import gramian_factor
+from lsi._numerics.matrices import compressed, trajectory
+from lsi._numerics.modes import Modes
+from lsi._numerics.riccati import cost_root, least_squares, regulate
+from lsi.synthesis.recursions.solution_set import SolutionSet, lost_directions
+from lsi.synthesis.recursions.stochastic import Echelon, Gain, Stochastic, eliminate, significant
 
 NEVER = np.iinfo(np.int64).max // 2
 """The end of an output that may go on forever."""
@@ -183,3 +181,68 @@ def _optimized(
         optimized.append(_Stage(stage.gain + stage.freedom @ w, stage.freedom @ unseen))
         S = compressed(fixed + reach @ w)
     return optimized[::-1]
+
+
+_UNSEEN = 1e-3  # how much a solution counts by its own size, so that one that costs nothing has one
+
+
+@attrs.frozen(eq=False)
+class Generators:
+    """Sequences v that follow `heads` (generator, entry, time), and then ``C A^t finals``.
+
+    The first is the optimum. The others solve the homogeneous equations, and are orthonormal in the
+    cost, in units of the optimum's. The last `lasting` of them may also pass any stable filter.
+    """
+
+    heads: Array
+    finals: Array
+    A: Array
+    C: Array
+    lasting: int
+
+    @classmethod
+    def of(cls, solutions: SolutionSet, P: Array, plan: Plan | None) -> "Generators":
+        """For the cost ``|P v|``, and if there are windows, the `plan` for them."""
+        found = _unlimited(solutions, P) if plan is None else _windowed(solutions, plan)
+        return found._orthonormal(P, np.diag(1 / solutions.units))
+
+    def samples(self, steps: int) -> Array:
+        """The values (generator, entry, time), for at least as many steps as the heads have."""
+        count, size, length = self.heads.shape
+        later = self.C @ trajectory(self.A, self.finals.T, steps - length)
+        return np.dstack(
+            [self.heads, later.reshape(size, steps - length, count).transpose(2, 0, 1)]
+        )
+
+    def _orthonormal(self, P: Array, natural: Array) -> "Generators":
+        vectors = []
+        for weights, share in ((P, 1.0), (natural, _UNSEEN)):
+            view = gramian_factor(self.A.T, (weights @ self.C).T)
+            own = np.hstack(
+                [(weights @ self.heads).reshape(len(self.heads), -1), self.finals @ view]
+            )
+            vectors.append(share * own / (np.linalg.norm(own[0]) or 1.0))
+        every, mixing = np.hstack(vectors), np.eye(len(self.heads))
+        first_lasting = len(mixing) - self.lasting
+        for group in (slice(1, first_lasting), slice(first_lasting, None)):
+            mixing[group, group] = np.linalg.inv(compressed(every[group].T)).T
+        heads = np.tensordot(mixing, self.heads, 1)
+        return attrs.evolve(self, heads=heads, finals=mixing @ self.finals)
+
+
+def _unlimited(solutions: SolutionSet, P: Array) -> Generators:
+    A, B, C, D = solutions.system()
+    loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
+    C = C + D @ loop.F  # the last state is the impulse, which lasts for one step
+    heads, finals = np.hstack([C[:, -1:], D]), np.hstack([loop.A[:, -1:], B])
+    return Generators(heads.T[..., None], finals[:-1].T, loop.A[:-1, :-1], C[:, :-1], B.shape[1])
+
+
+def _windowed(solutions: SolutionSet, plan: Plan) -> Generators:
+    counts = [1, *(freedom.shape[1] for freedom in plan.freedoms)]
+    heads, states = plan.run(solutions, np.split(np.eye(sum(counts)), np.cumsum(counts))[1:-1])
+    # One more step makes room for the first value of the lasting generators.
+    lasting = plan.B.shape[1]
+    heads = np.pad(heads, ((0, lasting), (0, 0), (0, 1)))
+    heads[..., -1] = np.hstack([plan.C @ states, plan.D]).T
+    return Generators(heads, np.hstack([plan.A @ states, plan.B]).T, plan.A, plan.C, lasting)

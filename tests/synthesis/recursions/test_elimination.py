@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsi
-from lsi.synthesis.recursions.elimination import eliminate
-from lsi.synthesis.recursions.stochastic import Stochastic
+from lsi.synthesis.recursions.stochastic import Stochastic, eliminate
 from tests.strategies import generators
 
 

@@ -1,0 +1,120 @@
+"""Keep a computation within the memory that is free, and small linear algebra on one thread.
+
+NumPy, SciPy and slycot each bring a pool of BLAS threads, which spin after each call. On matrices
+of a few hundred rows they only slow each other down.
+"""
+
+import contextlib
+import itertools
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from lsi.errors import TooLargeError
+
+EXPORT_COPIES = 4
+"""How many times a dense system is held on its way into python-control."""
+
+_WORTH_ASKING = 5e7  # bytes; less is not worth the calls to the operating system
+_UNKNOWN = 16e9  # where the operating system does not tell
+_CGROUP_FILES = [  # of version 2 and version 1
+    ("/sys/fs/cgroup", "memory.max"),
+    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+]
+_HEADROOM = 0.9  # of what is free, since the estimates are rough
+
+
+def require_memory(floats: float, work: str, way_out: str) -> None:
+    """Raise `TooLargeError` unless `work`, which holds so many `floats` at once, fits."""
+    if (needed := 8 * floats) > _WORTH_ASKING and needed > (free := free_memory()):
+        raise TooLargeError(
+            f"{work} needs about {gigabytes(needed)}, above the limit of {gigabytes(free)} that is "
+            f"free; {way_out}"
+        )
+
+
+def gigabytes(size: float) -> str:
+    return f"{min(size, sys.float_info.max) / 10**9:.3g} GB"
+
+
+def free_memory() -> float:
+    """The bytes that this process may still take: by its machine, container and own caps."""
+    free = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        free.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, KeyError):
+        free.append(_kilobytes("/proc/meminfo")["MemAvailable"])
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        resident = _kilobytes("/proc/self/status")["VmRSS"]
+        free += [limit - resident for limit in _container_limits()]
+    with contextlib.suppress(ImportError, OSError, KeyError):
+        import resource
+
+        used = _kilobytes("/proc/self/status")
+        for cap, key in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (limit := resource.getrlimit(cap)[0]) != resource.RLIM_INFINITY:
+                free.append(limit - used[key])
+    return _HEADROOM * max(min(free, default=_UNKNOWN), 0)
+
+
+def _container_limits() -> list[int]:
+    """Those of this process's control group and of the groups above it, in either version."""
+    groups, limits = {"/"}, []
+    with contextlib.suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups |= {group, *map(str, PurePosixPath(group).parents)}
+    for group, (folder, name) in itertools.product(groups, _CGROUP_FILES):
+        with contextlib.suppress(OSError, ValueError):  # most are absent, or read "max"
+            limits.append(int(Path(folder + group, name).read_text()))
+    return limits
+
+
+def _kilobytes(path: str) -> dict[str, int]:
+    """The lines of a Linux table that are in kB, in bytes."""
+    rows = (line.split() for line in Path(path).read_text().splitlines())
+    return {row[0].rstrip(":"): 1024 * int(row[1]) for row in rows if row[-1:] == ["kB"]}
+
+
+MANY_ROWS = 1000
+"""From here on, a matrix gains from more threads."""
+
+_lock, _limits, _users = threading.Lock(), ExitStack(), 0
+_limited: Any = None
+
+
+@contextmanager
+def one_thread(*, unless: bool = False) -> Iterator[None]:
+    """The limit holds for the whole process, until the last user leaves. Also a decorator."""
+    global _users, _limited
+    if unless:
+        yield
+        return
+    try:
+        with _lock:
+            _users += 1
+            pools = _pools("slycot" in sys.modules)
+            if _users == 1 or pools is not _limited:
+                _limits.enter_context(pools.limit(limits=1, user_api="blas"))
+                _limited = pools
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limits.close()
+
+
+@cache
+def _pools(has_slycot: bool) -> Any:
+    """Finding them is slow, so it is repeated only once slycot has been loaded."""
+    import scipy.linalg  # noqa: F401  # only a library that is loaded can be limited
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

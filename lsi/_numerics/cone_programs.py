@@ -1,0 +1,294 @@
+"""A primal-dual interior-point method for programs over rays and second-order cones.
+
+The first entry of a cone, its head, bounds the norm of the others; a ray has only that. For the
+algebra, see Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010.
+
+Clarabel factors such rows as sparse ones: at 150 unknowns and 1,000 cones it takes tens of times as
+long. Here each step solves the dense normal equations, in the scaling of Nesterov and Todd, with
+Mehrotra's correction. The program must be feasible and bounded.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+import scipy
+
+from lsi._base.arguments import Array
+from lsi.errors import NumericalError
+
+
+@attrs.frozen(eq=False)
+class Cones:
+    """`owners` numbers the cone of each entry. `unit` is one at the `heads`, and else zero."""
+
+    heads: Array
+    owners: Array
+    unit: Array
+    signs: Array
+
+    @classmethod
+    def of(cls, shapes: Sequence[tuple[int, ...]]) -> "Cones":
+        """From the number of cones in each batch, and their size."""
+        counts, sizes = np.transpose(shapes)
+        sizes = sizes.repeat(counts)
+        heads, unit = np.cumsum(sizes) - sizes, np.zeros(sizes.sum())
+        unit[heads] = 1
+        return cls(heads, np.arange(len(sizes)).repeat(sizes), unit, 2 * unit - 1)
+
+    def __len__(self) -> int:
+        return len(self.heads)
+
+    def sums(self, v: Array) -> Array:
+        return np.add.reduceat(v, self.heads)
+
+    def tail_norms(self, v: Array) -> Array:
+        squares = v * v
+        squares[self.heads] = 0
+        return np.sqrt(self.sums(squares))
+
+    def det(self, v: Array) -> Array:
+        head, tail = v[self.heads], self.tail_norms(v)
+        return (head - tail) * (head + tail)
+
+    def product(self, u: Array, v: Array) -> Array:
+        """Jordan's."""
+        found = u[self.heads][self.owners] * v + v[self.heads][self.owners] * u
+        found[self.heads] = self.sums(u * v)
+        return found
+
+
+class Inside(NamedTuple):
+    """A point within the `cones`, as its `direction`, whose determinants are 1, times a `size`."""
+
+    cones: Cones
+    direction: Array
+    size: Array
+
+    @classmethod
+    def of(cls, cones: Cones, v: Array) -> "Inside | None":
+        """None if rounding has put it on the boundary."""
+        if not (det := cones.det(v)).min() > 0:
+            return None
+        size = np.sqrt(det)[cones.owners]
+        return cls(cones, v / size, size)
+
+    def dividing(self, v: Array) -> Array:
+        """The x whose product with the point is v."""
+        cones, u, size = self
+        head = cones.sums(cones.signs * u * v)
+        found = (v - head[cones.owners] * u) / u[cones.heads][cones.owners]
+        found[cones.heads] = head
+        return found / size
+
+    def room(self, step: Array) -> float:
+        """The largest multiple of `step` that keeps the point within the cones."""
+        cones, u, d = self.cones, self.direction, step / self.size
+        head = cones.sums(cones.signs * u * d)
+        tail = d - ((head + d[cones.heads]) / (u[cones.heads] + 1))[cones.owners] * u
+        speed = (cones.tail_norms(tail) - head).max()
+        return float(1 / speed) if speed > 0 else np.inf
+
+
+class Scaling(NamedTuple):
+    """On each cone, the symmetric matrix ``outer(left, right) + diag(diagonal)``."""
+
+    cones: Cones
+    left: Array
+    right: Array
+    diagonal: Array
+
+    @classmethod
+    def pair(cls, s: Inside, z: Inside) -> tuple["Scaling", "Scaling"]:
+        """W and its inverse, with ``W z = W^-1 s`` (Nesterov, Todd, Math. Oper. Res. 22, 1997)."""
+        cones, size = s.cones, np.sqrt(s.size / z.size)
+        length = np.sqrt(2 + 2 * cones.sums(s.direction * z.direction))[cones.owners]
+        axis = (s.direction + cones.signs * z.direction) / length + cones.unit
+        along = axis / axis[cones.heads][cones.owners]
+        mirror = cones.signs / size
+        return (
+            cls(cones, size * axis, along, -size * cones.signs),
+            cls(cones, mirror * axis, cones.signs * along, -mirror),
+        )
+
+    def __call__(self, v: Array) -> Array:
+        return self.left * self.cones.sums(self.right * v)[self.cones.owners] + self.diagonal * v
+
+    def times(self, batch: Array, start: int) -> Array:
+        """Its product with a `batch` (cone, entry, column) of the rows from `start` on."""
+        count, size, columns = batch.shape
+        left, right, diagonal = (
+            own[start : start + count * size].reshape(count, size, 1) for own in self[1:]
+        )
+        if size < columns / 4:  # small cones are quicker as matrices
+            moved = (left * right.swapaxes(1, 2) + diagonal * np.eye(size)) @ batch
+        else:
+            moved = left * (right.swapaxes(1, 2) @ batch) + diagonal * batch
+        return moved.reshape(-1, columns)
+
+
+_GAP, _USABLE_GAP = 1e-7, 1e-4  # of the objective and of the residuals, which are near 1
+_SPENT = 1e-3 * _GAP  # a gap at which only rounding keeps the residuals up
+_MOST_STEPS = 200  # ten thousand moduli can take over 60
+_TO_THE_BOUNDARY = 0.99  # of the longest step that stays within the cones
+_RIDGE = 1e-13  # of the normal matrix's diagonal, for directions that no row sees
+
+
+class Rows(NamedTuple):
+    """The affine map ``matrix @ y + offset``."""
+
+    matrix: Array
+    offset: Array
+
+
+@attrs.frozen(eq=False, slots=False)
+class ConeProgram:
+    """Minimize ``cost @ y`` subject to ``linear(y) >= sums @ |moduli(y)|``, and to the `cones`.
+
+    Each of those has the axes (cone, entry); its first entry bounds the norm of the others. Each
+    column of `sums` has one entry, which is positive.
+    """
+
+    cost: Array
+    linear: Rows
+    sums: Array
+    moduli: Rows
+    cones: Sequence[Rows]
+
+    @property
+    def rays(self) -> int:
+        """Their number: the `linear` rows, and a bound on each modulus, plus and minus its row."""
+        return len(self.linear.offset) + 2 * len(self.moduli.offset)
+
+    @cached_property
+    def _cone_rows(self) -> Array:
+        rows = [cone.matrix.reshape(-1, len(self.cost)) for cone in self.cones]
+        return np.vstack([self.linear.matrix[:0], *rows])
+
+    @property
+    def offsets(self) -> Array:
+        rest = (cone.offset.ravel() for cone in self.cones)
+        return np.concatenate([self.linear.offset, self.moduli.offset, -self.moduli.offset, *rest])
+
+    def apply(self, y: Array, bounds: Array) -> Array:
+        """The linear part of all rays and cones, given `bounds` on the moduli."""
+        linear, inner = self.linear.matrix @ y - self.sums @ bounds, self.moduli.matrix @ y
+        return np.concatenate([linear, bounds + inner, bounds - inner, self._cone_rows @ y])
+
+    def split(self, v: Array) -> tuple[Array, Array, Array, Array]:
+        """Into the four parts of `apply`."""
+        first, count = self.sums.shape
+        middle, last = first + count, first + 2 * count
+        return v[:first], v[first:middle], v[middle:last], v[last:]
+
+    def adjoint(self, z: Array) -> tuple[Array, Array]:
+        linear, plus, minus, rest = self.split(z)
+        on_y = linear @ self.linear.matrix + (plus - minus) @ self.moduli.matrix
+        return on_y + rest @ self._cone_rows, plus + minus - linear @ self.sums
+
+
+def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
+    """A minimizer, and a lower bound on the minimum from the dual, unless the steps ran out."""
+    cones = Cones.of([(program.rays, 1), *(cone.offset.shape for cone in program.cones)])
+    h, y = program.offsets, np.zeros(len(program.cost))
+    bounds, s, z = _start(program, cones)
+    best = np.inf, y, -np.inf
+    for _ in range(_MOST_STEPS):
+        primal, (on_y, on_bounds) = program.apply(y, bounds) + h - s, program.adjoint(z)
+        dual, gap = (program.cost - on_y, -on_bounds), s @ z
+        doubt = np.abs(dual[0]) @ (1 + np.abs(y)) + np.abs(dual[1]) @ np.abs(bounds)
+        if (error := float(np.max([gap, doubt, np.abs(primal).max()]))) < best[0]:
+            best = error, y, float(-h @ z - doubt)
+        if error <= _GAP or gap <= _SPENT:
+            break
+        if not ((at_s := Inside.of(cones, s)) and (at_z := Inside.of(cones, z))):
+            break
+        W, inverse = Scaling.pair(at_s, at_z)
+        if not (point := Inside.of(cones, scaled := W(z))):
+            break
+        try:
+            step = partial(
+                _step, program, inverse, _solver(program, inverse), inverse(primal), dual
+            )
+        except np.linalg.LinAlgError:
+            break
+        *_, ds, dz = step(-scaled, passes=1)
+        centring = (1 - min(1, point.room(ds), point.room(dz))) ** 3 * gap / len(cones)
+        target = point.dividing(centring * cones.unit - cones.product(ds, dz)) - scaled
+        dy, dbounds, ds, dz = step(target, passes=2)
+        length = min(1, _TO_THE_BOUNDARY * min(point.room(ds), point.room(dz)))
+        y, bounds = y + length * dy, bounds + length * dbounds
+        s, z = s + length * W(ds), z + length * inverse(dz)
+    else:  # out of steps; the dual's doubt counts only near the solution
+        best = *best[:2], -np.inf
+    if not best[0] <= _USABLE_GAP:
+        raise NumericalError(f"the cone program for these goals was solved only to {best[0]:.1e}")
+    return best[1], best[2]
+
+
+def _start(program: ConeProgram, cones: Cones) -> tuple[Array, Array, Array]:
+    """The bounds, s near the offsets, and a z in which each batch of cones weighs about one.
+
+    The rays of each modulus start feasible, and on the central path for the z of their sum.
+    """
+    s, (first, count) = program.offsets, program.sums.shape
+    s[cones.heads] = np.sqrt(cones.sums(s * s)) + 1
+    counts = np.array([first, 2 * count, *(len(cone.offset) for cone in program.cones)])
+    z, inner = cones.unit / counts.repeat(counts)[cones.owners], program.moduli.offset
+    spare, pairs = 1 / (count * z[:first] @ program.sums), slice(first, program.rays)
+    bounds = spare + np.hypot(spare, inner)
+    s[pairs] = np.concatenate([bounds + inner, bounds - inner])
+    z[pairs] = 1 / (count * s[pairs])
+    return bounds, s, z
+
+
+_Solver = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def _solver(program: ConeProgram, inverse: Scaling) -> _Solver:
+    """Of the normal equations for y and the bounds, which are eliminated by hand."""
+    M, sums = program.moduli.matrix, program.sums
+    linear, plus, minus, _ = program.split(inverse.diagonal**2)
+    own = plus + minus
+    shared = (plus - minus) / own
+    N = program.linear.matrix + (sums * shared) @ M
+    stiffness = 1 / (1 / linear + sums**2 @ (1 / own))
+    factors = [np.sqrt(stiffness)[:, None] * N, np.sqrt(4 * plus * minus / own)[:, None] * M]
+    start = program.rays
+    for cone in program.cones:
+        factors.append(inverse.times(cone.matrix, start))
+        start += cone.offset.size
+    normal = sum(F.T @ F for F in factors) + np.zeros((M.shape[1],) * 2)
+    root = np.linalg.cholesky(normal + np.diag(_RIDGE * (normal.diagonal() + 1)))
+
+    def solve(on_y: Array, on_bounds: Array) -> tuple[Array, Array]:
+        spent = sums @ (on_bounds / own)
+        right = on_y - (shared * on_bounds) @ M + (stiffness * spent) @ N
+        dy, _ = scipy.linalg.lapack.dpotrs(root.T, right)
+        return dy, (on_bounds + (stiffness * (N @ dy - spent)) @ sums) / own - shared * (M @ dy)
+
+    return solve
+
+
+def _step(
+    program: ConeProgram,
+    inverse: Scaling,
+    solve: _Solver,
+    primal: Array,
+    dual: tuple[Array, Array],
+    target: Array,
+    passes: int,
+) -> tuple[Array, Array, Array, Array]:
+    """Newton's step in y, the bounds, ``W^-1 s`` and ``W z``, whose last two sum to `target`.
+
+    `primal` is the scaled residual. Passes after the first are iterative refinement.
+    """
+    dy, dbounds, ds = np.zeros(len(dual[0])), np.zeros(len(dual[1])), primal
+    for _ in range(passes):
+        on_y, on_bounds = program.adjoint(inverse(target - ds))
+        more = solve(on_y - dual[0], on_bounds - dual[1])
+        dy, dbounds = dy + more[0], dbounds + more[1]
+        ds = inverse(program.apply(dy, dbounds)) + primal
+    return dy, dbounds, ds, target - ds

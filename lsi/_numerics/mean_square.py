@@ -1,0 +1,125 @@
+"""Systems whose noise has a covariance in proportion to that of their output.
+
+    x+ = A x + B e,    s = C x + D e,    cov e = V * cov s    (entry by entry)
+
+The map L from cov e to ``V * cov s`` keeps matrices positive semidefinite. If A is stable, the
+system is stable in the mean square exactly if L has a spectral radius below 1. See Lu and Skelton,
+IEEE Trans. Autom. Control 47, 2002, and Elia, Systems & Control Letters 54, 2005.
+"""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+import scipy
+
+from lsi._base.arguments import Array
+from lsi._numerics.gramians import Powers
+from lsi._numerics.matrices import adjoint
+from lsi._numerics.scaling import nonzero
+
+_KRYLOV, _RESTARTS = 60, 3  # L has few large eigenvalues, so ten products mostly do
+_DEFINITE = 1e-6  # an eigenvalue, beside the diagonal, that the residual cannot explain
+
+
+@attrs.frozen(eq=False)
+class MultiplicativeNoise:
+    """Stacks over theta, whose covariances are averaged with `weights`."""
+
+    powers: Powers
+    B: Array
+    C: Array
+    D: Array
+    weights: Array
+    variances: Array
+
+    @property
+    def adjoint(self) -> "MultiplicativeNoise":
+        C, B, D = map(adjoint, (self.B, self.C, self.D))
+        return MultiplicativeNoise(self.powers.adjoint, B, C, D, self.weights, self.variances)
+
+    def covariances(self, W: Array, direct: Array) -> Array:
+        """Of s at each theta, under noise with the covariance W on x+, and `direct` on s."""
+        return self.C @ self.powers.gramian(W) @ adjoint(self.C) + direct
+
+    def caused_by(self, covariances: Array) -> Array:
+        """The covariance of e, from those of s."""
+        return self.variances * np.tensordot(self.weights, covariances, 1).real
+
+    def __call__(self, E: Array) -> Array:
+        """L."""
+        B, D = self.B, self.D
+        return self.caused_by(self.covariances(B @ E @ adjoint(B), D @ E @ adjoint(D)))
+
+    def steady(self, source: Array, rtol: float) -> Array | None:
+        """The solution of ``E = L(E) + source``, if there is a positive semidefinite one."""
+        if not source.any():
+            return source
+        sizes = np.sqrt(np.abs(source.diagonal()))
+        sizes = np.sqrt(nonzero(np.abs((source + self(np.diag(sizes**2))).diagonal())))
+        operator, packed, unpacked = self._operator(np.outer(sizes, sizes), identity=1.0)
+        solution, failure = scipy.sparse.linalg.gmres(
+            operator, packed(source), rtol=rtol, restart=_KRYLOV, maxiter=_RESTARTS
+        )
+        E = unpacked(solution)
+        scaled = E / np.outer(sizes, sizes)
+        if failure or _least(scaled) < -(rtol**0.5) * np.abs(scaled).max():
+            return None
+        return E
+
+    def is_stable(self, source: Array, E: Array | None, rtol: float) -> bool:
+        """E is the `steady` solution for `source`. That proves it, if the two are definite."""
+        sizes = nonzero(source.diagonal())
+        if E is None or _least(source / np.sqrt(np.outer(sizes, sizes))) > _DEFINITE:
+            return E is not None
+        return self.steady(np.diag(sizes), rtol) is not None
+
+    def radius(self, rtol: float) -> float:
+        """Of L, by Arnoldi's method."""
+        start = self(self(np.diag(self.variances.diagonal())))
+        sizes = np.sqrt(nonzero(np.abs(start.diagonal())))
+        operator, packed, _ = self._operator(np.outer(sizes, sizes), identity=0.0)
+        if not start.any() or (count := operator.shape[0]) <= _KRYLOV // 10:
+            return (
+                float(np.abs(np.linalg.eigvals(operator @ np.eye(operator.shape[0]))).max())
+                * start.any()
+            )
+        try:
+            found = scipy.sparse.linalg.eigs(
+                operator,
+                1,
+                v0=packed(start),
+                tol=rtol,
+                ncv=min(count, 8),
+                return_eigenvectors=False,
+            )
+        except scipy.sparse.linalg.ArpackError:
+            return float(np.abs(self(start)).sum() / np.abs(start).sum())
+        return float(abs(found[0]))
+
+    def _operator(
+        self, units: Array, *, identity: float
+    ) -> tuple[
+        "scipy.sparse.linalg.LinearOperator", Callable[[Array], Array], Callable[[Array], Array]
+    ]:
+        """``identity - L`` on the upper triangle in these `units`, and the ways there and back."""
+        places = np.nonzero(np.triu(self.variances))
+
+        def packed(E: Array) -> Array:
+            return E[places] / units[places]
+
+        def unpacked(values: Array) -> Array:
+            E = np.zeros(units.shape)
+            E[places] = E.T[places] = values.ravel() * units[places]
+            return E
+
+        operator = scipy.sparse.linalg.LinearOperator(
+            (len(places[0]),) * 2,
+            lambda values: identity * values.ravel() - packed(self(unpacked(values))),
+            dtype=float,
+        )
+        return operator, packed, unpacked
+
+
+def _least(M: Array) -> float:
+    return float(np.linalg.eigvalsh(M)[0])

@@ -1,0 +1,338 @@
+"""The sequences ``A^t b``, and realizations of them with the fewest states.
+
+slycot's staircase rotates the states, which leaves rounding where a delay line has zeros, and loses
+digits with each slow pole. Here the outputs are sampled near every pole, and the states that stay
+are some of the given ones.
+
+slycot would balance one copy of the modes per column, in a time that is cubic in all of them. Here
+the copies stay implicit, and the work grows only with the order that is needed.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy
+
+from lsi._base.arguments import Array
+from lsi._numerics.gramians import DOUBLINGS, OVERFLOW, gramian_factor
+from lsi._numerics.matrices import (
+    compressed,
+    schur,
+    spectral_radius,
+    trajectory,
+    triangular_resolvent,
+)
+from lsi._numerics.scaling import nonzero, power_of_two
+from lsi.errors import NumericalError
+
+_INHERITED = 1e-2  # a state's unit is at least this share of what flows into it
+_LEVELS = (1e-15, 1e-13)  # of rounding; the second is for when noise brings an unstable pole
+
+
+@attrs.frozen(eq=False, slots=False)
+class Modes:
+    """The vector sequence ``A^t b`` for t >= 0, whose transform is ``z (zI - A)^-1 b``."""
+
+    A: Array
+    b: Array
+
+    def __len__(self) -> int:
+        return len(self.b)
+
+    @classmethod
+    def with_factor(cls, A: Array, b: Array, factor: Array) -> "Modes":
+        """Stable modes whose Gramian factor is already known."""
+        modes = cls(A, b)
+        modes.__dict__["factor"] = factor
+        return modes
+
+    def same_as(self, other: "Modes") -> bool:
+        """Whether both hold the same numbers."""
+        return self is other or (
+            np.array_equal(self.b, other.b) and np.array_equal(self.A, other.A)
+        )
+
+    @cached_property
+    def factor(self) -> Array | None:
+        """Z such that ``|c Z|`` is the 2-norm of the sequence ``c A^t b``; None if unstable."""
+        return gramian_factor(self.A, self.b[:, None])
+
+    @cached_property
+    def gauge(self) -> Array:
+        """As `factor`, but unstable modes are damped first, so that every sequence has a size."""
+        if self.factor is not None:
+            return self.factor
+        damped = gramian_factor(self.A / (1.25 * spectral_radius(self.A)), self.b[:, None])
+        if damped is None:
+            raise NumericalError("the response of a system overflows; choose other units for it")
+        return damped
+
+    def norm(self, coefficients: Array) -> float:
+        """The 2-norm of sequences, each a row of first values and then of factors on the modes."""
+        head, tail = np.split(coefficients, [coefficients.shape[1] - len(self)], axis=1)
+        return float(np.hypot(np.linalg.norm(head), np.linalg.norm(tail @ self.gauge)))
+
+    def balanced(self) -> tuple["Modes", Array]:
+        """Modes whose sequences all have a size near 1, and the factors back to these.
+
+        Rotating states in other units into each other would drown the small ones.
+        """
+        if not len(self):
+            return self, np.ones(0)
+        rough = _first_sizes(self.A, self.b)
+        draft = Modes(self.A * rough / rough[:, None], self.b / rough)
+        scale = rough * state_units(draft.A, draft.gauge)
+        return Modes(self.A * scale / scale[:, None], self.b / scale), scale
+
+    def connected_to(self, C: Array) -> tuple["Modes", Array]:
+        """Only the states on a path of nonzero entries from b to C, and which those are."""
+        kept = reached(self.A, self.b != 0) & reached(self.A.T, np.abs(C).sum(axis=0) > 0)
+        return Modes(self.A[np.ix_(kept, kept)], self.b[kept]), kept
+
+    @property
+    def poles(self) -> Array:
+        return self._schur[0].diagonal()
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array]:
+        return schur(self.A)
+
+    def resolvent(self, z: Array) -> Array:
+        """``(zI - A)^-1 b`` for a flat array of points, one row per point."""
+        T, U = self._schur
+        x = triangular_resolvent(z[None], T[None], (self.b @ U.conj())[None, :, None])
+        return (U @ x[0, ..., 0]).T
+
+    def samples(self, steps: int) -> Array:
+        """The columns ``A^t b`` for t below `steps`."""
+        return trajectory(self.A, self.b[:, None], steps)
+
+    def compact(self) -> tuple["Modes", Array]:
+        """Modes without the directions that stay below rounding, and the matrix back to these."""
+        U, s, _ = np.linalg.svd(self.gauge, full_matrices=False)
+        for level in _LEVELS:
+            basis = U[:, s > level * s.max(initial=0.0)]
+            modes = Modes(basis.T @ (self.A @ basis), basis.T @ self.b)
+            if modes.factor is not None:
+                return modes, basis
+        return self, np.eye(len(self))
+
+
+def reached(A: Array, driven: Array) -> Array:
+    """The mask of the states on a path of nonzero entries from those that are `driven`."""
+    while ((wider := driven | A[:, driven].any(axis=1)) != driven).any():
+        driven = wider
+    return driven
+
+
+def state_units(A: Array, Z: Array) -> Array:
+    """A power of two near the size of each state, given the Gramian factor Z; 1 if it has none."""
+    sizes = np.linalg.norm(Z, axis=1)
+    # A state that holds only rounding residue must not be blown up.
+    for _ in range(2):
+        sizes = np.maximum(sizes, _INHERITED * np.abs(A) @ sizes)
+    return power_of_two(sizes)
+
+
+def _first_sizes(A: Array, b: Array) -> Array:
+    """A power of two near the size that each state has when the impulse first reaches it."""
+    sizes = np.abs(b)
+    while (new := (sizes == 0) & ((inflow := np.abs(A) @ sizes) > 0)).any():
+        sizes = np.where(new, inflow, sizes)
+    return power_of_two(sizes)
+
+
+NO_MODES = Modes(np.zeros((0, 0)), np.zeros(0))
+
+
+def unite(all_modes: Sequence[Modes]) -> tuple[Modes, list[int]]:
+    """Modes that hold each of the given ones once, and the index at which each begins."""
+    distinct: list[Modes] = []
+    begins = []
+    for modes in all_modes:
+        place = next((i for i, m in enumerate(distinct) if m.same_as(modes)), len(distinct))
+        if place == len(distinct) and len(modes):
+            distinct.append(modes)
+        begins.append(sum(map(len, distinct[:place])) if len(modes) else 0)
+    if len(distinct) < 2:
+        return (distinct[0] if distinct else NO_MODES), begins
+    A = scipy.linalg.block_diag(*(modes.A for modes in distinct))
+    return Modes(A, np.concatenate([modes.b for modes in distinct])), begins
+
+
+def orthonormal_modes(poles: Array) -> tuple[Modes, Array, Array]:
+    """Orthonormal modes with the given stable poles, and an exact way to expand in them.
+
+    Returns the modes, nodes on the unit circle, and weights. A function ``c (zI - A)^-1 b`` has
+    ``c = Re(values at the nodes @ weights)``. The modes are the states of a chain of all-pass
+    sections. That chain's system matrix is orthogonal, and its eigenvectors are the modes' values
+    at its eigenvalues, so the expansion is perfectly conditioned at any order.
+    """
+    U = _all_pass_chain(poles)
+    T, Q = scipy.linalg.schur(U, output="complex")
+    return orthonormal_filters(poles), np.diag(T), Q[-1][:, None] * Q[:-1].conj().T
+
+
+def orthonormal_filters(poles: Array) -> Modes:
+    """The modes alone."""
+    U = _all_pass_chain(poles)
+    return Modes.with_factor(U[:-1, :-1], U[:-1, -1], np.eye(len(poles)))
+
+
+def _all_pass_chain(poles: Array) -> Array:
+    size = len(poles)
+    U = np.eye(size + 1)
+    begin = 0
+    for pole in poles[poles.imag >= 0]:
+        section = _all_pass_section(complex(pole))
+        rows = [*range(begin, begin + len(section) - 1), size]
+        U[rows] = section @ U[rows]
+        begin += len(section) - 1
+    return U
+
+
+def _all_pass_section(pole: complex) -> Array:
+    """The orthogonal system matrix of the all-pass with a real pole or a conjugate pair."""
+    if pole.imag == 0:
+        gain = np.sqrt((1 - pole.real) * (1 + pole.real))
+        return np.array([[pole.real, gain], [gain, -pole.real]])
+    k2 = abs(pole) ** 2
+    k1 = -2 * pole.real / (1 + k2)
+    c1 = abs(1 - pole) * abs(1 + pole) / (1 + k2)
+    c2 = np.sqrt((1 - k2) * (1 + k2))
+    return np.array([[-k1, -c1 * k2, c1 * c2], [c1, -k1 * k2, k1 * c2], [0, c2, k2]])
+
+
+_FARTHEST = 0.5  # from its pole, for a point
+_LARGE = 64  # states
+_DEPENDENT = 1e-15  # what rounding leaves of a row of size 1
+_RESIDUE = 1e-13  # a coefficient between states of size 1, or a sum beside its terms
+
+
+def probing_points(poles: Array, same: float) -> Array:
+    """Values of z at which every pole shows. Poles within `same` of each other count as one."""
+    count = len(poles) + 1
+    gaps = np.abs(poles[:, None] - poles)
+    radii = np.where(gaps > same, gaps / 2, _FARTHEST).min(axis=1, initial=_FARTHEST)
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    near = poles + radii * np.exp(1j * angles[: len(poles)])
+    ring = (1 + 1 / count) * np.exp(1j * angles)
+    clear = (np.abs(ring[:, None] - poles) >= radii / 2).all(axis=1)
+    return np.concatenate([ring[clear], near[poles != 0]])
+
+
+def views(A: Array, C: Array, points: Array) -> Array:
+    """The rows of ``C (zI - A)^-1`` at all `points`, each with a largest entry of 1."""
+    solve: Callable[[Any, Array], Array] = np.linalg.solve
+    identity, A = np.eye(len(A)), A.T
+    if len(A) > _LARGE and np.count_nonzero(A) < A.size / 10:  # mostly delay lines
+        solve, (identity, A) = _sparse_solve, map(scipy.sparse.csc_array, (identity, A))
+        C = _independent_rows(C)
+    with np.errstate(all="ignore"):  # a long delay line overflows near a small pole
+        rows = np.vstack([solve(z * identity - A, C.T).T for z in points])
+        rows = rows / nonzero(np.abs(rows).max(axis=1, keepdims=True, initial=0.0))
+    return rows[np.isfinite(rows).all(axis=1)]
+
+
+def _sparse_solve(M: Any, right: Array) -> Array:
+    try:
+        return scipy.sparse.linalg.splu(M).solve(right.astype(complex))
+    except RuntimeError:  # a pivot has underflowed
+        return np.full(right.shape, np.nan)
+
+
+def _independent_rows(C: Array) -> Array:
+    """Some of them, of which the others are combinations but for rounding."""
+    scaled = C / nonzero(np.abs(C).max(axis=1, keepdims=True))
+    R, order = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)
+    return C[np.sort(order[: max(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT), 1)])]
+
+
+def echelon(rows: Array, tolerance: float) -> tuple[Array, Array]:
+    """A real basis T of the span of `rows`, and the columns in which T is the identity."""
+    rows = np.vstack([rows.real, rows.imag])
+    if rows.shape[1] > _LARGE:  # pivoting is slow, and needs only the triangle
+        rows = compressed(rows)
+    R, order = scipy.linalg.qr(rows, mode="r", pivoting=True)
+    rank = int(np.count_nonzero(np.abs(R.diagonal()) > tolerance))
+    T = np.zeros((rank, rows.shape[1]))
+    T[:, order] = np.linalg.solve(R[:rank, :rank], R[:rank])
+    T[np.abs(T) <= _RESIDUE] = 0
+    pivots = np.argsort(order[:rank])
+    T = T[pivots]
+    T[:, order[pivots]] = np.eye(rank)
+    return T, order[pivots]
+
+
+def observable_part(
+    A: Array, B: Array, C: Array, points: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """(A, B, C) without what C sees less than `tolerance` of. The states must have one size."""
+    T, kept = echelon(views(A, C, points), tolerance)
+    return _product(T, A[:, kept]), _product(T, B), C[:, kept]
+
+
+def _product(F: Array, G: Array) -> Array:
+    product = F @ G
+    return product * (np.abs(product) > _RESIDUE * (np.abs(F) @ np.abs(G)))
+
+
+_UNSEEN = 2e-14  # of the largest singular value: a direction that is dropped on the way
+_KEPT = 1e-12  # the same for a state of the result, which rounding must not make unstable
+_NOISE, _CLIFF = 1e-9, 1e-5  # states below the first may be noise: after such a fall, or unstable
+
+
+def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array] | None:
+    """(A, B, C) with ``(C A^t B)[i, j] = rows[i, j] @ modes.A^t modes.b``; None if not stable."""
+    outputs, inputs, size = rows.shape
+    if outputs < inputs:
+        dual = balanced_realization(rows.swapaxes(0, 1), modes)
+        return dual and (dual[0].T, dual[2].T, dual[1].T)
+    if (Z := modes.factor) is None:
+        return None
+    power = modes.A
+    if np.count_nonzero(power) < size:  # a delay line, whose powers stay sparse
+        Z, power = scipy.sparse.csr_array(Z), scipy.sparse.csr_array(power)
+    else:
+        U, s, _ = np.linalg.svd(Z, full_matrices=False)
+        Z = (U * s)[:, s > _UNSEEN * s[0]]
+
+    views = _views(rows.reshape(outputs, -1), power, Z)
+    U, s, Vh = np.linalg.svd(_each(views, Z), full_matrices=False)
+    if not (most := _order(s)):
+        return None
+    for order in sorted({most, min(most, int((s > _NOISE * s[0]).sum()))}, reverse=True):
+        roots = np.sqrt(s[:order, None])
+        left, right = U[:, :order].T @ views / roots, _each(Vh[:order], Z.T) / roots
+        left = np.linalg.solve(left @ right.T, left)
+        A, B = _each(left, modes.A) @ right.T, _each(left, modes.b[:, None])
+        if gramian_factor(A, B) is not None:
+            return A, B, rows.reshape(outputs, -1) @ right.T
+    return None
+
+
+def _each(views: Array, M: Array) -> Array:
+    """`views` times one copy of M per input."""
+    return (views.reshape(-1, M.shape[0]) @ M).reshape(len(views), -1)
+
+
+def _views(views: Array, power: Array, Z: Array) -> Array:
+    """A root of the observability Gramian, by squaring, on the states that Z spans."""
+    for _ in range(DOUBLINGS):
+        later = _each(views, power)
+        seen, added = _each(views, Z), _each(later, Z)
+        if not _UNSEEN * np.linalg.norm(seen) < np.linalg.norm(added) < OVERFLOW:
+            break
+        U, s, _ = np.linalg.svd(compressed(np.vstack([seen, added]).T).T)
+        views = U[:, : (s > _UNSEEN * s[0]).sum()].T @ np.vstack([views, later])
+        power = power @ power
+    return views
+
+
+def _order(values: Array) -> int:
+    """How many of these falling singular values stand above rounding, or above a cliff."""
+    cliffs = (values[1:] <= _NOISE * values[0]) & (values[1:] <= _CLIFF * values[:-1])
+    return int(min([(values > _KEPT * values[0]).sum(), *(1 + np.flatnonzero(cliffs))]))

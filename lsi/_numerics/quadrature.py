@@ -1,0 +1,382 @@
+"""The mean of an even, periodic function by adaptive Gauss rules, and its limit at a singularity.
+
+An integrand that is a sum of powers of the distance gives shells that are a sum of geometric
+sequences. The ratio of the slowest tells whether the sum exists, and the epsilon algorithm (Wynn,
+Math. Tables Aids Comput. 10, 1956) finds it, or for whole powers, Richardson's extrapolation.
+
+SciPy's cubature calls the integrand once per panel, and knows of no singular corners.
+"""
+
+import contextlib
+import itertools
+import logging
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi._base.resources import require_memory
+from lsi.errors import NumericalError, TooLargeError
+
+Numbers = Sequence[float] | Array
+
+_FEWEST, _MOST = 8, 28  # shells: they end about 3e-3 and 3e-9 from the point
+_WINDOWS = (3, 5, 7, 9)  # partial sums, which determine one to four geometric sequences
+_WHOLE_POWERS = (1, 2, 3, 4)  # how many of them Richardson's method removes
+_DIVERGENT = 0.98  # a logarithm has the ratio 1; the mildest integrable power in practice, 0.9
+_RATIO_NOISE = 1e-6  # a change of the ratio below this is rounding
+_ROUGHLY_SETTLED = 0.05  # the change of the ratio that still allows a verdict of divergence
+_VALUE_NOISE = 1e-6  # of a value on a ray, near where rounding ends it
+_STEADY_POWER, _STEADY_STEPS = 0.1, 2  # a power that changes less, so often in a row, is final
+
+
+@attrs.frozen
+class Shells:
+    """The positive `parts` so far, from the outside in, which add to `bulk`.
+
+    Where rounding allows no further shells, the tolerance `last_resort` will do.
+    """
+
+    bulk: float
+    rtol: float
+    last_resort: float
+    parts: list[float] = attrs.field(factory=list)
+
+    @property
+    def total(self) -> float:
+        return self.bulk + sum(self.parts)
+
+    def wants_more(self, *, must: bool) -> bool:
+        """Whether further shells could change the outcome, or `must` be summed anyway."""
+        if must or not _FEWEST <= len(self.parts) < _MOST:
+            return len(self.parts) < _MOST
+        ratios = self._ratios()
+        earlier, latest = np.abs(np.diff(ratios[-3:]))
+        # A weak but more singular term first shows as a ratio that changes faster and faster.
+        if latest > max(earlier, _RATIO_NOISE):
+            return True
+        if not shrinks(self.parts):
+            return not diverges(self.parts)
+        return self._extrapolated(len(self.parts))[0] > self.rtol
+
+    def limit(self) -> float | None:
+        """The whole sum, infinity, or None if the shells allow neither verdict."""
+        if len(self.parts) < 3 or not shrinks(self.parts):
+            return np.inf if diverges(self.parts) else None
+        found = [self._extrapolated(count) for count in range(len(self.parts), 2, -1)]
+        # Fewer shells may have less noise, but their limit must not contradict that of all.
+        doubt, latest = found[0]
+        size = self.total or 1.0
+        found = [(max(error, abs(at - latest) / size - 2 * doubt), at) for error, at in found]
+        error, limit = next((own for own in found if own[0] <= self.rtol), min(found))
+        if error > self.rtol:
+            logging.getLogger("lsi").info("rounding limits the mean at a drift to %.1g", error)
+        return limit if error <= max(self.last_resort, self.rtol) else None
+
+    def _ratios(self) -> list[float]:
+        pairs = zip(self.parts, self.parts[1:], strict=False)
+        return [inner / outer if outer > 0 else 0.0 for outer, inner in pairs]
+
+    def _extrapolated(self, count: int) -> tuple[float, float]:
+        """How far one and two shells fewer would move the limit by `count` shells, and that."""
+        sums, found = np.cumsum([self.bulk, *self.parts]).tolist(), []
+        for window in _WINDOWS:
+            limits = [extrapolated(sums[: count + 1 - back][-window:]) for back in range(3)]
+            found.append((float(np.ptp(limits)) / (sums[-1] or 1.0), limits[0]))
+        power, column = -np.log2(self._ratios()[count - 2] or 1.0), np.array(sums[: count + 1])
+        if power > 1 / 2 and abs(power - round(power)) <= _ROUGHLY_SETTLED:
+            for k in _WHOLE_POWERS[: count - 1]:
+                column = column[1:] + np.diff(column) / (2.0 ** (round(power) + k - 1) - 1)
+                found.append((float(np.ptp(column[-2:])) / sums[-1], float(column[-1])))
+        return min(found)
+
+
+def shrinks(terms: Numbers) -> bool:
+    """Whether the last of these positive `terms` fall off fast enough to have a sum."""
+    return bool(terms[-1] < _DIVERGENT * terms[-2] or not terms[-2] > 0)
+
+
+def diverges(terms: Numbers) -> bool:
+    """Whether they have settled on a ratio at which they have none."""
+    if len(terms) < 3 or shrinks(terms) or shrinks(terms[:-1]):
+        return False
+    return bool(abs(terms[-2] ** 2 / terms[-3] / terms[-1] - 1) <= _ROUGHLY_SETTLED)
+
+
+def extrapolated(sums: Numbers) -> float:
+    """The limit of a sequence by Wynn's epsilon algorithm; for three values, that is Aitken's."""
+    previous, column, best = np.zeros(len(sums) + 1), np.array(sums), float(sums[-1])
+    for depth in range(1, len(sums)):
+        steps = np.diff(column)
+        if (np.abs(steps) <= 4 * np.finfo(float).eps * np.abs(column[1:])).any():
+            break
+        previous, column = column, previous[1:-1] + 1 / steps
+        if depth % 2 == 0:
+            best = float(column[-1])
+    return best
+
+
+def settling_distance(distances: Array, values: Array, dimension: int) -> float | None:
+    """Within which the `values` on a ray approach a single power; None if their sum diverges.
+
+    Differences drop the constant term, behind which a weak singularity would hide.
+    """
+    rises = np.diff(values)
+    is_felt = np.abs(rises) > _VALUE_NOISE * np.abs(values[1:])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(np.where(is_felt, np.abs(rises), np.nan))
+    powers = np.diff(logs) / np.diff(np.log(distances[1:]))
+    is_steady = np.abs(np.diff(powers)) <= _STEADY_POWER
+    last = slice(-_STEADY_STEPS, None)
+    is_rising = is_steady[last].sum() == _STEADY_STEPS and (rises[last] > 0).all()
+    if is_rising and powers[-1] <= _STEADY_POWER - dimension:
+        return None
+    # What a rise can add to the mean shrinks with the volume.
+    matters = np.abs(rises) * distances[1:] ** dimension > _VALUE_NOISE**2 * np.abs(values).max(
+        initial=0.0
+    )
+    return float(distances[3:][~is_steady & (is_felt & matters)[2:]].min(initial=np.inf))
+
+
+Integrand = Callable[[Array], Array]
+"""From points (count, dimension) to values. A call costs far more than a point."""
+
+_ORDERS = (10, 16)  # the gap between the two estimates the error
+_SHELL_ORDERS = (7, 10)  # a shell's panel is its own width away from the singularity
+_MOST_WORK = 50  # in multiples of the first round
+_MOST_NODES, _COPIES = 3 * 10**7, 6  # of a round, which then takes minutes; and of their arrays
+_MOST_ROUNDS = 30  # panels are then as narrow as _SAME_POINT
+_SAME_POINT = 1e-9  # angles closer than this differ only by rounding
+_SAME_BOX = 1e-13  # far below the narrowest panel
+_RAY = 3.0 ** -np.arange(1, 16)  # distances from a singular point, down to 1e-7
+_SHELL_SHARE = 0.1  # of the tolerance, for each shell; extrapolation magnifies their errors
+_NOISY_SHELL = 3e-8  # the tolerance of further shells, where the precise ones give no limit
+_USUAL_LAST_RESORT = 1e-6
+
+
+@cache
+def _rule(order: int, dimension: int) -> tuple[Array, Array]:
+    """Nodes in [-1, 1]^d, and weights that sum to one."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    index = np.indices((order,) * dimension).reshape(dimension, -1).T
+    return nodes[index], (weights[index] / 2).prod(axis=1)
+
+
+def wrapped(angles: Array) -> Array:
+    """The same angles within [-pi, pi]."""
+    return angles - 2 * np.pi * np.round(angles / (2 * np.pi))
+
+
+def orbits_by(
+    key: Callable[[Array], Array], symmetries: Sequence[Array], dimension: int
+) -> tuple[Array, Array]:
+    """The first item of each orbit under `symmetries` and their negatives, and each one's orbit.
+
+    `key` gives a rounded row for the image of each item under a signed permutation.
+    """
+    leaders = key(np.eye(dimension))
+    each = np.arange(len(leaders))
+    for image in (key(sign * g) for g in symmetries for sign in (1, -1)):
+        axis = (image != leaders).argmax(axis=1)
+        leaders = np.where((image[each, axis] > leaders[each, axis])[:, None], image, leaders)
+    _, first, orbits = np.unique(leaders + 0.0, axis=0, return_index=True, return_inverse=True)
+    return first, orbits.ravel()
+
+
+@attrs.frozen(eq=False)
+class Panels:
+    """Boxes in the half of [-pi, pi]^d where the first angle is positive."""
+
+    centers: Array
+    half_widths: Array
+
+    @classmethod
+    def covering(cls, singular: Array, cuts: int = 4) -> "Panels":
+        """The whole half, cut at the multiples of pi / `cuts` and at the points `singular`."""
+        axes: list[Array] = []
+        count = (2 * cuts) ** singular.shape[1]
+        require_memory(_COPIES * count * singular.shape[1], f"{count:,} panels", "use fewer axes")
+        for axis, special in enumerate(singular.T):
+            special = np.concatenate([special, -special])
+            low = 0 if axis == 0 else -cuts
+            edges = np.sort([*np.pi / cuts * np.arange(low, cuts + 1), *special])
+            edges = edges[edges >= low * np.pi / cuts]
+            axes.append(edges[np.diff(edges, prepend=-np.inf) > _SAME_POINT])
+        lows = np.array(list(itertools.product(*(edges[:-1] for edges in axes))))
+        highs = np.array(list(itertools.product(*(edges[1:] for edges in axes))))
+        return cls((lows + highs) / 2, (highs - lows) / 2)
+
+    def __len__(self) -> int:
+        return len(self.centers)
+
+    def __getitem__(self, keep: Array) -> "Panels":
+        return Panels(self.centers[keep], self.half_widths[keep])
+
+    def __add__(self, other: "Panels") -> "Panels":
+        return Panels(
+            np.vstack([self.centers, other.centers]),
+            np.vstack([self.half_widths, other.half_widths]),
+        )
+
+    def halved(self) -> "Panels":
+        """Each box cut in two along every axis."""
+        dimension = self.centers.shape[1]
+        corners = np.array(list(itertools.product((-0.5, 0.5), repeat=dimension)))
+        centers = self.centers[:, None] + self.half_widths[:, None] * corners
+        return Panels(centers.reshape(-1, dimension), self.half_widths.repeat(len(corners), 0) / 2)
+
+    def halved_where(self, chosen: Array) -> "Panels":
+        """The same, but only the boxes that the mask selects."""
+        return self[~chosen] + self[chosen].halved()
+
+    def one_per_orbit(self, symmetries: Sequence[Array]) -> tuple[Array, Array]:
+        """The first box of each orbit under these signed permutations, and each box's orbit."""
+
+        def key(g: Array) -> Array:
+            return np.round(np.hstack([self.centers @ g, self.half_widths @ abs(g)]) / _SAME_BOX)
+
+        return orbits_by(key, symmetries, self.centers.shape[1])
+
+    def touches(self, points: Array) -> Array:
+        """Which boxes have one of the `points` inside or on their border."""
+        gaps = np.abs(wrapped(self.centers[:, None] - points))
+        outside = (gaps - self.half_widths[:, None]).max(axis=2)
+        return outside.min(axis=1, initial=np.inf) <= _SAME_POINT
+
+    def rule(self, order: int) -> tuple[Array, Array]:
+        """Nodes (box, node, axis) and weights (box, node), which over the whole half sum to one."""
+        count = len(self) * order ** (dimension := self.centers.shape[1])
+        work, way_out = f"the mean over {dimension} axes of theta", "use fewer axes"
+        if count > _MOST_NODES:
+            raise TooLargeError(f"{work} needs {count:,} frequencies at once; {way_out}")
+        require_memory(_COPIES * (dimension + 1) * count, work, way_out)
+        nodes, weights = _rule(order, dimension)
+        shares = 2 * (self.half_widths / np.pi).prod(axis=1)
+        return self.centers[:, None] + self.half_widths[:, None] * nodes, np.outer(shares, weights)
+
+    def estimate(self, function: Integrand, orders: tuple[int, int]) -> tuple[Array, Array]:
+        """Each box's part of the mean by the higher of two orders, and the gap between them."""
+        (coarse, coarse_weights), (fine, fine_weights) = map(self.rule, orders)
+        nodes, split = np.concatenate([coarse, fine], axis=1), coarse.shape[1]
+        values = function(nodes.reshape(-1, nodes.shape[2])).reshape(len(self), -1)
+        if np.isinf(values).any():
+            return np.full(len(self), np.inf), np.zeros(len(self))
+        parts = (values[:, split:] * fine_weights).sum(axis=1)
+        return parts, np.abs((values[:, :split] * coarse_weights).sum(axis=1) - parts)
+
+
+def periodic_mean(
+    function: Integrand,
+    dimension: int,
+    rtol: float,
+    singular: Array | None = None,
+    settled_within: float | None = None,
+    symmetries: Sequence[Array] = (),
+    last_resort: float = _USUAL_LAST_RESORT,
+) -> float:
+    """The mean of an even `function` over [-pi, pi]^d; infinite if it diverges.
+
+    Multiples of pi/4, where integrands have their kinks, are never evaluated. Nor are the points
+    `singular`: shells that halve towards them are summed, and the rest is extrapolated. They go
+    on at least to the distance `settled_within`, from where on the function is a single power.
+    By default, that and its power are read off a ray to each point. If signed permutations of the
+    axes keep the function, pass these `symmetries`: one panel then serves its whole orbit. If
+    rounding ends the shells early, the result holds only to `last_resort`.
+    """
+    singular = np.zeros((0, dimension)) if singular is None else singular
+    if settled_within is None and (settled_within := settling_on_rays(function, singular)) is None:
+        return np.inf
+    panels = Panels.covering(singular)
+    inner = panels.touches(singular)
+    bulk = _integral(function, panels[~inner], _ORDERS, rtol / (1 + inner.any()), 0.0, symmetries)
+    if not inner.any() or np.isinf(bulk):
+        return bulk
+    shells, core = Shells(bulk, rtol / 2, last_resort), panels[inner]
+    tolerance = _SHELL_SHARE * rtol
+    while shells.wants_more(must=4 * core.half_widths.max() > settled_within):
+        halves = core.halved()
+        inner = halves.touches(singular)
+        try:
+            shell = halves[~inner]
+            part = _integral(function, shell, _SHELL_ORDERS, tolerance, shells.total, symmetries)
+        except NumericalError:
+            # So close to the singularity, rounding drowns the integrand's last digits.
+            strict = attrs.evolve(shells, last_resort=_USUAL_LAST_RESORT)
+            if tolerance < _NOISY_SHELL and strict.limit() is None:
+                tolerance = _NOISY_SHELL
+                continue
+            if not shells.parts:
+                raise
+            break
+        if np.isinf(part):
+            break
+        shells.parts.append(part)
+        core = halves[inner]
+    if (limit := shells.limit()) is None:
+        raise NumericalError(
+            f"the mean over theta did not reach the tolerance {rtol:g}: at the drift, theta = "
+            f"{(np.round(singular[0], 6) + 0.0).tolist()}, rounding hides the slow pole before the "
+            "cost has settled; give that mode a leak, or speed up the slowest poles of the model"
+        )
+    return limit
+
+
+def settling_on_rays(function: Integrand, singular: Array) -> float | None:
+    """Return the least `settling_distance` on a ray to each point; None if the mean diverges."""
+    found = [settling_distance(*_on_a_ray(function, point), len(point)) for point in singular]
+    return None if None in found else min(filter(None, found), default=np.inf)
+
+
+def _on_a_ray(function: Integrand, point: Array) -> tuple[Array, Array]:
+    """Distances from `point` in no special direction, and the values there, while there are any."""
+    direction, values = np.sqrt(np.arange(1, len(point) + 1) / np.pi), []
+    with contextlib.suppress(NumericalError):
+        for distance in _RAY:
+            if not np.isfinite(value := function((point + distance * direction)[None])[0]):
+                break
+            values.append(value)
+    return _RAY[: len(values)], np.array(values)
+
+
+def graded_mean(function: Integrand, rtol: float, finest: float) -> float:
+    """The mean of an even `function` of one angle, with features as near to 0 as `finest`."""
+    panels, origin = Panels.covering(np.zeros((0, 1)), cuts=2), np.zeros((1, 1))
+    while panels.half_widths.min() > finest:
+        panels = panels.halved_where(panels.touches(origin))
+    return _integral(function, panels, _SHELL_ORDERS, rtol, 0.0)
+
+
+def _integral(
+    function: Integrand,
+    panels: Panels,
+    orders: tuple[int, int],
+    rtol: float,
+    rest: float,
+    symmetries: Sequence[Array] = (),
+) -> float:
+    """The part of the mean within `panels`, to `rtol` of its sum with `rest`."""
+    total, spent, allowance = 0.0, 0.0, _MOST_WORK * len(panels)
+    for _ in range(_MOST_ROUNDS):
+        if not len(panels):
+            return total
+        allowance -= len(panels)
+        if allowance < 0:
+            break
+        first, orbits = panels.one_per_orbit(symmetries)
+        parts, errors = (own[orbits] for own in panels[first].estimate(function, orders))
+        budget = rtol * abs(rest + total + parts.sum()) - spent
+        if errors.sum() <= budget:
+            return total + float(parts.sum())
+        good = errors <= budget / (2 * len(errors))
+        total, spent = total + float(parts[good].sum()), spent + float(errors[good].sum())
+        panels = panels[~good].halved()
+    raise _failure(rtol, panels.centers[0])
+
+
+def _failure(rtol: float, theta: Array) -> NumericalError:
+    return NumericalError(
+        f"the mean over theta did not reach the tolerance {rtol:g}; the integrand is rough or "
+        f"noisy near theta = {np.round(theta, 6).tolist()}"
+    )

@@ -1,0 +1,73 @@
+"""A large, well-conditioned square block of a sparse matrix."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from lsi._base.arguments import Array
+
+_NEARLY_NULL = 1e-2  # a singular value below this costs two digits, and stays out of the block
+_SPARE = 24  # random directions beyond those that are sought
+_NULL = 1e-5  # well below those that are left, and its square is well above rounding
+
+
+def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] | None:
+    """Its rows and columns, for rows of size 1; None if that leaves over `most` columns out.
+
+    It decides no rank. Whatever is nearly dependent is left out, for a more careful method.
+    """
+    rows, columns = M.shape
+    sieve, found = _sieve(M, _NEARLY_NULL / 10), np.zeros((columns, 0))
+    more = max(columns - rows, 0) + _SPARE
+    # Random directions pass the sieve, until some of them turn out to be seen after all.
+    while found.shape[1] <= most:
+        found, squares = _least_seen(M, np.hstack([found, sieve(more)]))
+        if (count := int((squares < _NEARLY_NULL**2).sum())) + _SPARE // 2 <= len(squares):
+            kept = _without_leaders(found[:, :count])
+            spare_rows, left = rows - len(kept), M[:, kept].T
+            null = _least_seen(left, _sieve(left, _NULL)(spare_rows + _SPARE))[0][:, :spare_rows]
+            return _without_leaders(null), kept
+        more = max(len(squares) // 4, _SPARE)
+    return None
+
+
+def _sieve(M: "scipy.sparse.csr_array", level: float) -> Callable[[int], Array]:
+    """Draws so many random directions, with each singular value s damped by ``(level / s)^4``."""
+    size, rng = M.shape[1], np.random.default_rng(0)
+    shifted = M.T @ M + level**2 * scipy.sparse.eye_array(size)
+    factors = scipy.sparse.linalg.splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return lambda count: factors.solve(factors.solve(rng.standard_normal((size, count))))
+
+
+def _least_seen(M: "scipy.sparse.csr_array", directions: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of their span, by rising squared gain of M, and those squares."""
+    basis = np.linalg.qr(directions)[0]
+    seen = M @ basis
+    squares, mixing = np.linalg.eigh(seen.T @ seen)
+    return basis @ mixing, squares
+
+
+def _without_leaders(basis: Array) -> Array:
+    """The indices of all rows but those on which `basis` is most independent."""
+    return np.delete(np.arange(len(basis)), independent_columns(basis.T, 0))
+
+
+def independent_columns(M: Array, weakest: float) -> Array:
+    """The columns that pivoted QR picks, down to `weakest` times its first pivot.
+
+    SciPy's routine would wake a second pool of BLAS threads, whose spinning slows the whole
+    synthesis. Such a short range of pivots can as well be read off the Gram matrix.
+    """
+    gram = M.T @ M if M.shape[1] <= 4 * len(M) else None  # of a wide one, few rows are needed
+    left, factor, chosen = (M**2).sum(axis=0), np.empty((min(M.shape), M.shape[1])), []
+    floor = weakest**2 * left.max(initial=0.0)
+    for k in range(len(factor)):
+        best = int(left.argmax())
+        if left[best] <= floor:
+            break
+        row = M[:, best] @ M if gram is None else gram[best]
+        factor[k] = (row - factor[:k, best] @ factor[:k]) / np.sqrt(left[best])
+        left -= factor[k] ** 2
+        chosen.append(best)
+    return np.array(chosen, dtype=np.int64)

@@ -1,1 +1,0 @@
-"""`SpatialTF`, and what it is made of."""

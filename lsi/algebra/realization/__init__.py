@@ -1,1 +1,0 @@
-"""State-space systems whose matrices are Laurent polynomials."""

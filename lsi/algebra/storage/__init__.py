@@ -1,1 +1,0 @@
-"""How a `SpatialTF` is held, read and multiplied."""

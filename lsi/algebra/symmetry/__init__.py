@@ -1,1 +1,0 @@
-"""Reflections and rotations of the lattice."""

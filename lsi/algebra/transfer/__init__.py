@@ -1,1 +1,0 @@
-"""`SpatialTF`, and what the package computes from one."""

@@ -1,1 +1,0 @@
-"""Loops on a finite lattice."""

@@ -1,0 +1,276 @@
+"""The H2 cost under links, with its exact gradient.
+
+The values that are held or in flight become states of the plant, and the controller an on-site gain
+on them. That plant is periodic, so each frequency has a node for each step of the period. The
+errors of lossy links add to the noise. Their Lagrange multipliers add to the weights, and with both
+the gradient is that of `Cost`.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+import scipy
+
+from lsi._base.arguments import Array
+from lsi._numerics.gramians import Powers
+from lsi._numerics.matrices import adjoint, spectral_radius
+from lsi._numerics.mean_square import MultiplicativeNoise
+from lsi._numerics.stability import Barrier, stability_barrier
+from lsi.analysis.gradients.cost import Cost, Enlarged, Loops, Solved, Terms
+from lsi.controllers.wiring import Slots, Wiring
+
+_RTOL = 1e-7  # of the errors' covariance; that of the multipliers may be its root
+_RADIUS_ERROR, _LEAST_STEP = 1e-3, 1e-6  # of the radius of L, and of a trial discount
+
+
+class Channels(NamedTuple):
+    """How the `errors` enter ``[x+; y]``, how the surprises read x, and their direct covariance."""
+
+    errors: Array
+    surprises: Array
+    direct: Array
+
+
+@attrs.frozen(eq=False, slots=False)
+class LinkedCost(Cost):
+    """The gain is `fixed`, but for the free entries at the `wired` places."""
+
+    channels: Channels = attrs.field(kw_only=True)
+    variances: Array = attrs.field(kw_only=True)
+    wired: tuple[Array, Array, Array] = attrs.field(kw_only=True)
+    fixed: Array = attrs.field(kw_only=True)
+
+    is_time_invariant = False
+
+    @classmethod
+    def on_lattice(cls, cost: Cost, wiring: Wiring) -> "LinkedCost":
+        """From the `cost` without links, which was made for the offsets of the `wiring`."""
+        structure, slots = cost.structure, wiring.on_lattice()
+        (link, entry), (tap, row, column) = wiring.slots, structure.places
+        fixed = structure.with_waits(np.zeros(len(tap))).matrices[structure.origin]
+        column, remote = column.copy(), tap != structure.origin
+        column[remote] = fixed.shape[1] + wiring.slot_of(
+            structure.offsets[tap[remote]], column[remote]
+        )
+        nodes, guards = (
+            slots._replace(shifts=phases[:, link, None] * np.eye(fixed.shape[1])[entry])
+            for phases in (cost.phases, cost.guard_phases)
+        )
+        fixed = np.pad(fixed, ((0, 0), (0, len(link))))
+        return cls._of(cost, nodes, guards, (0 * tap, row, column), fixed)
+
+    @classmethod
+    def on_machines(cls, cost: Cost, slots: Slots) -> "LinkedCost":
+        """The structure of the `cost` reads the `slots` after the messages."""
+        nodes, guards = (
+            slots._replace(shifts=np.broadcast_to(slots.shifts, (len(own.A), *slots.shifts.shape)))
+            for own in (cost.nodes, cost.guards)
+        )
+        fixed = np.zeros(cost.structure.free.shape[1:])
+        return cls._of(cost, nodes, guards, cost.structure.places, fixed)
+
+    @classmethod
+    def _of(
+        cls,
+        cost: Cost,
+        nodes: Slots,
+        guards: Slots,
+        wired: tuple[Array, Array, Array],
+        fixed: Array,
+    ) -> "LinkedCost":
+        period = nodes.links.every
+        (plant, channels), (guarded, _) = _linked(cost.nodes, nodes), _linked(cost.guards, guards)
+        return cls(
+            cost.structure,
+            plant,
+            np.ones((len(plant.A), 1)),
+            cost.weights.repeat(period, axis=1) / period,
+            guarded,
+            np.ones((len(guarded.A), 1)),
+            discount=cost.discount,
+            period=period,
+            channels=channels,
+            variances=nodes.variances,
+            wired=wired,
+            fixed=fixed,
+        )
+
+    @property
+    def places(self) -> tuple[Array, Array, Array]:
+        return self.wired
+
+    def gain(self, x: Array) -> Array:
+        matrices = self.fixed[None].copy()
+        matrices[self.wired] = self.structure.values(x)
+        return matrices
+
+    def radius(self, x: Array) -> float:
+        """From 1 on, the growth per step in the mean square; below 1, that of the mean."""
+        if (loops := self.loops(x)) is None:
+            return np.inf
+        lifted = (_products(self._by_step(own.A))[-1] for own in loops)
+        mean = max(float(spectral_radius(A).max(initial=0)) for A in lifted) ** (1 / self.period)
+
+        def room(radius: float) -> float:
+            noises = list(self._noises(loops[0], 1 / radius))
+            radii = [own.radius(_RADIUS_ERROR) if own else np.inf for own in noises]
+            return 1 / max(*radii, _RADIUS_ERROR) - 1
+
+        low = max(mean * (1 + _LEAST_STEP), 1)
+        if not self.variances.any() or room(low) > 0:
+            return mean
+        high = 1.1 * low
+        while room(high) < 0:
+            low, high = high, 1.5 * high
+        return float(scipy.optimize.brentq(room, low, high, xtol=_LEAST_STEP)) + _LEAST_STEP
+
+    def _barrier(self, A: Array) -> Barrier | None:
+        steps = self._by_step(A)
+        before = _products(steps)
+        if (barrier := stability_barrier(before[-1])) is None:
+            return None
+
+        def gradients() -> Array:
+            pulled, slopes = barrier[1](), []
+            for step, product in zip(steps[::-1], before[-2::-1], strict=True):
+                slopes.append(pulled @ adjoint(product))
+                pulled = adjoint(step) @ pulled
+            return _joined(slopes[::-1])
+
+        return barrier[0], gradients
+
+    def _solved(self, loop: Loops) -> Solved | None:
+        plant, (errors, surprises, direct) = self.nodes, self.channels
+        terms, n = Terms.of(plant, loop.T), loop.A.shape[1]
+        A, entering = self.discount * loop.A, self._entering(loop)
+        passed = loop.T @ errors[:, n:]
+        noise, weight = plant.noise.copy(), plant.weight.copy()
+        P, X = np.empty((2, *A.shape), dtype=np.result_type(A, terms.W))
+        for own, system in zip(self._owners, self._noises(loop, self.discount), strict=True):
+            if system is None:
+                return None
+            steps, powers, C, B = (
+                self._by_step(A[own]),
+                system.powers,
+                surprises[own],
+                entering[own],
+            )
+            W, Q = terms.W[own], terms.Q[own]
+            P[own], X[own] = self._forwards(steps, powers, W), self._backwards(steps, powers, Q)
+            if not self.variances.any():
+                continue
+            seen = C @ P[own] @ adjoint(C) + direct[own]
+            felt = (
+                adjoint(B) @ X[own] @ B + adjoint(passed[own]) @ weight[own, n:, n:] @ passed[own]
+            )
+            source, price = (
+                system.caused_by(np.sum(self._by_step(M), axis=0)) for M in (seen, felt)
+            )
+            if (E := system.steady(source, _RTOL)) is None:
+                return None
+            if (multipliers := system.adjoint.steady(price, 1e2 * _RTOL)) is None:
+                return None
+            noise[own] += errors[own] @ E @ adjoint(errors[own])
+            weight[own, :n, :n] += (added := adjoint(C) @ multipliers @ C)
+            P[own] += self._forwards(steps, powers, B @ E @ adjoint(B))
+            X[own] += self._backwards(steps, powers, added)
+        full = Terms.of(plant := attrs.evolve(plant, noise=noise, weight=weight), loop.T)
+        squares = full._replace(Q=terms.Q).squares(plant, loop.T, P)
+        return Solved(plant, full, P, lambda: X, squares)
+
+    def _entering(self, loop: Loops) -> Array:
+        """From the errors to the closed loop's state."""
+        errors, n = self.channels.errors, loop.A.shape[1]
+        return errors[:, :n] + self.nodes.B2 @ (loop.T @ errors[:, n:])
+
+    def _noises(self, loop: Loops, discount: float) -> Iterator[MultiplicativeNoise | None]:
+        """For each plant, the lifted system from the errors to the surprises, if it is stable."""
+        stacks = discount * loop.A, self._entering(loop), self.channels.surprises
+        for own, weights in zip(self._owners, self.weights, strict=True):
+            (A, B, C), *later = zip(*(self._by_step(M[own]) for M in stacks), strict=True)
+            D = 0 * (C @ B)
+            for A_now, B_now, C_now in later:
+                A, B, C, D = A_now @ A, A_now @ B + B_now, C + C_now @ A, D + C_now @ B
+            weights = self.period * weights[own][:: self.period]
+            powers = Powers.of(A)
+            yield (
+                None
+                if powers is None
+                else MultiplicativeNoise(powers, B, C, D, weights, self.variances)
+            )
+
+    @cached_property
+    def _owners(self) -> list[slice]:
+        """The nodes of each plant."""
+        return [slice(own[0], own[-1] + 1) for own in map(np.flatnonzero, self.weights)]
+
+    def _by_step(self, stack: Array) -> list[Array]:
+        return [stack[step :: self.period] for step in range(self.period)]
+
+    def _forwards(self, steps: list[Array], powers: Powers, W: Array) -> Array:
+        """The periodic covariance before each step."""
+        return _joined(_periodic(steps, powers, self._by_step(W)))
+
+    def _backwards(self, steps: list[Array], powers: Powers, Q: Array) -> Array:
+        """The periodic cost matrix after each step."""
+        back = [adjoint(A) for A in steps[::-1]]
+        return _joined(_periodic(back, powers.adjoint, self._by_step(Q)[::-1])[::-1])
+
+
+def _periodic(steps: list[Array], powers: Powers, sources: list[Array]) -> list[Array]:
+    def advanced(P: Array, step: int) -> Array:
+        return steps[step] @ P @ adjoint(steps[step]) + sources[step]
+
+    found = [powers.gramian(reduce(advanced, range(1, len(steps)), sources[0]))]
+    for step in range(len(steps) - 1):
+        found.append(advanced(found[-1], step))
+    return found
+
+
+def _products(steps: list[Array]) -> list[Array]:
+    """Of the first 0, 1, 2 ... steps."""
+    found = [np.broadcast_to(np.eye(steps[0].shape[1]), steps[0].shape)]
+    for A in steps:
+        found.append(A @ found[-1])
+    return found
+
+
+def _joined(steps: list[Array]) -> Array:
+    """The inverse of `LinkedCost._by_step`."""
+    return np.stack(steps, axis=1).reshape(len(steps) * len(steps[0]), *steps[0].shape[1:])
+
+
+def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
+    """With the links' states last, and with the held values as its last measurements."""
+    (count, n, m), p, extra = plant.B2.shape, plant.C2.shape[1], slots.nstates
+    held, phases = len(slots.link), slots.phases()
+
+    def stacked(*rows: Array) -> Array:
+        return np.hstack([np.broadcast_to(M, (count, *M.shape[-2:])) for M in rows])
+
+    # From the plant's own [x+; y] and from [link states; errors], to what a `Phase` reads.
+    own = np.eye(extra + p + held, n + p, n - extra) * (np.arange(n + p) >= n)
+    own[extra + p :] = 0
+    states, errors = np.eye(len(own))[:, :extra], np.eye(len(own))[:, extra + p :]
+    motion, drive = stacked(plant.A, plant.C2), stacked(plant.B2, plant.D22)
+    kept = np.delete(np.eye(n + extra + m), np.s_[n : n + extra], axis=0)
+    plants, channels = [], []
+    for in_flight, now, surprise, lag in phases:
+        x, y = np.split(np.zeros((n + p, len(own))), [n])
+        links = stacked(lag, x[lag.shape[-2] :], in_flight, now, y, now)
+        spread = links @ own + np.insert(np.eye(n + p + held, n + p), [n] * extra, 0, axis=0)
+        A, C2 = np.split(np.dstack([spread @ motion, links @ states]), [n + extra], axis=1)
+        B2, D22 = np.split(spread @ drive, [n + extra], axis=1)
+        cross = plant.cross @ adjoint(spread[:, n + extra :, n:])
+        noise, weight = spread @ plant.noise @ adjoint(spread), kept.T @ plant.weight @ kept
+        plants.append((A, B2, C2, D22, weight, noise, cross, plant.floor))
+        read = surprise @ own
+        reads = np.dstack([read @ motion, stacked(surprise @ states)])
+        channels.append((links @ errors, reads, read @ plant.noise @ adjoint(read)))
+    return (
+        Enlarged(*(_joined(list(own)) for own in zip(*plants, strict=True))),
+        Channels(*(_joined(list(own)) for own in zip(*channels, strict=True))),
+    )

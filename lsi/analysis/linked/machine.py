@@ -1,0 +1,242 @@
+"""A loop under links on a machine.
+
+A ring of equal sites has the lattice's equations at its own frequencies. On any other machine each
+link has its own unknowns. A long line is replaced by short ones that prove its mean loop stable,
+and that grow until the cost settles.
+"""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+import scipy
+
+from lsi._base.arguments import Array
+from lsi._base.resources import require_memory
+from lsi._numerics.poles import deciding_effect, require_decidable, rounding_effects, spectrum
+from lsi._numerics.unit_circle import STABILITY_MARGIN
+from lsi.analysis.lattice.loop import output_variances
+from lsi.analysis.linked.lattice import LinkedLoop, steady_errors
+from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.machine.stand_in import StandIn, stand_ins
+from lsi.analysis.plant.machine_modes import Hidden, deflated
+from lsi.controllers.wiring import Wiring, stacked, stacked_gains
+from lsi.errors import TooLargeError
+from lsi.plants.plant import LTSIPlant
+from lsi.spatial.folding import folded
+from lsi.spatial.sites import PerSite
+from lsi.spatial.taps import cleared_symbol, symbol
+
+MOST_LINKED = 1500
+"""The states of a machine and its links, whose loop then takes minutes."""
+
+_QUICK = 300  # states, which take a second or two
+_SETTLED = 1e-6  # the change of the squared cost from one short line to the next
+_STACKS = 40  # of matrices that a ring holds
+_COPIES = 8  # of the outputs of a period
+
+
+class Outcome(NamedTuple):
+    """`radius` is the mean loop's over a period. `costs` are the sites' squared ones, if stable.
+
+    `rounding` is the largest of the mean loop's `rounding_effects`.
+    """
+
+    radius: float
+    rounding: float
+    has_drift: bool
+    costs: Array | None
+    is_proved: bool = True
+
+
+@attrs.frozen(eq=False, slots=False)
+class LinkedMachine:
+    loop: FiniteLoop
+    wiring: Wiring
+
+    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "LinkedMachine":
+        return LinkedMachine(self.loop.seen_through(change), self.wiring)
+
+    @cached_property
+    def on_lattice(self) -> LinkedLoop:
+        return LinkedLoop(self.loop.on_lattice, self.wiring, self.loop.scan.drifts)
+
+    @property
+    def nstates(self) -> int:
+        return self.loop.nstates + self.loop.sites.count * self.wiring.on_lattice().nstates
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        sites = self.loop.sites
+        if self.loop.is_uniform and sites.periodic and not self.wiring.sources(sites)[2].any():
+            return self._by_modes()
+        return (self.nstates > _QUICK and self._by_stand_in()) or self._at_once()
+
+    @property
+    def is_sound(self) -> bool:
+        return self.outcome.costs is not None
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        """The system from the w of a whole period to its zeta."""
+        steps, _ = self._steps
+        entries = self.wiring.links.every**2 * steps[0].D_zeta_w.size
+        require_short_period(entries, self.wiring.links, f"a gain of {self.loop.sites}")
+        return lifted(list(steps), np.block)
+
+    @cached_property
+    def _steps(self) -> tuple[PerSite[Lifted], bool]:
+        """Each step's matrices, and whether they lack drifts that take no part in the response."""
+        if self.nstates > MOST_LINKED:
+            raise TooLargeError(
+                f"under links, {self.loop.sites} needs {self.nstates} states at once, above the "
+                f"limit of {MOST_LINKED}; use fewer sites, a ring, or the infinite lattice"
+            )
+        loop, sites = self.loop, self.loop.sites
+        for D22 in loop.plant.block("D22").kinds:
+            self.wiring.require_no_algebraic_loop(D22)
+        plant = {name: M.toarray() for name, M in loop.plant.matrices.items()}
+        quiet, has_drift = _without_drifts(plant)
+        own, on_slots = self._gains()
+        through = folded(loop.on_site.feedthrough, sites).toarray()
+        slots = self.wiring.on(sites)
+        return steps_of(quiet, own, on_slots, through, slots, np.block), has_drift
+
+    def _gains(self) -> tuple[Array, Array]:
+        """On all messages, and on all slots."""
+        sites, laws = self.loop.sites, self.loop.laws
+        offsets, taps = stacked_gains(laws, sites.dimension)
+        (m, p), order, each = laws[0].shape, laws[0].order, np.arange(sites.count)[:, None]
+        on_slots = self.wiring.gains_on_slots(offsets, taps)
+        rows = stacked(each, np.arange(m + order), (m, order), sites.count)
+        found = []
+        for gains, columns in (
+            (
+                taps[:, ~offsets.any(axis=1)].sum(axis=1),
+                stacked(each, np.arange(p + order), (p, order), sites.count),
+            ),
+            (on_slots, np.arange(sites.count * on_slots.shape[-1]).reshape(sites.count, -1)),
+        ):
+            found.append(np.zeros((rows.size, columns.size)))
+            found[-1][rows[:, :, None], columns[:, None]] = gains[laws.which]
+        return found[0], found[1]
+
+    def _at_once(self) -> Outcome:
+        steps, has_drift = self._steps
+        sites = self.loop.sites
+        self._require_memory(len(steps[0].A) * len(steps[0].C_zeta))
+        system = condensed(steps.map(lambda step: Lifted(*(M[None] for M in step))))
+        poles, rounding = spectrum(scipy.sparse.csr_array(system.A[0]), self._states[0])
+        radius = float(np.abs(poles).max())
+        rows = self._variances(system, np.ones(1), self.wiring.on(sites).variances, radius)
+        if rows is not None:
+            rows = rows.reshape(self.wiring.links.every, sites.count, -1).sum(axis=2).mean(axis=0)
+        return Outcome(radius, rounding, has_drift, rows)
+
+    @cached_property
+    def _states(self) -> tuple[Array, Array]:
+        """The site of each state of the mean loop, and a number for its role at that site."""
+        loop, wiring = self.loop, self.wiring
+        slots = wiring.on(loop.sites)
+        roles = itertools.count()
+
+        def numbered(size: int) -> Array:
+            """Return the sites and the roles of a signal that is stacked site by site."""
+            at_a_site = list(itertools.islice(roles, size))
+            return np.array(list(itertools.product(range(loop.sites.count), at_a_site)), dtype=int)
+
+        order = loop.laws[0].order
+        message = wiring.nmeasurements, order, wiring.message_size - wiring.nmeasurements - order
+        parts = [numbered(loop.order - order), numbered(order)]
+        for _ in range(slots.depth):
+            parts.append(np.vstack([numbered(size).reshape(-1, 2) for size in message])[slots.sent])
+        parts.append(numbered(len(wiring.ahead)))
+        sites, kinds = np.vstack([part.reshape(-1, 2) for part in parts]).T
+        return sites, kinds
+
+    def _require_memory(self, outputs: float) -> None:
+        """Check the room for a period's `outputs`, which have so many entries in each step."""
+        work = f"with every={self.wiring.links.every}, {self.loop.sites}"
+        entries = _COPIES * self.wiring.links.every * outputs
+        require_memory(entries, work, "ask for fewer sites, or send more often")
+
+    def _by_modes(self) -> Outcome:
+        linked, count = self.on_lattice, self.loop.sites.count
+        thetas, has_drift = self.loop.sites.modes(), False
+        require_memory(
+            _STACKS * self.nstates**2 / count, str(self.loop.sites), "ask for fewer sites"
+        )
+        self._require_memory(2 * self.nstates * linked.loop.plant.nregulated)
+        steps = linked.steps_at(thetas)
+        for i in np.flatnonzero(linked.drifts.is_at(thetas)):
+            plant = linked.loop.plant
+            blocks = {name: cleared_symbol(G, thetas[i]) for name, G in plant.blocks.items()}
+            quiet, has_drift = _without_drifts(blocks)
+            slots = linked.slots._replace(shifts=symbol(linked.slots.shifts, thetas[[i]])[0])
+            on_message, on_slots, through = linked.gains
+            through = symbol(through, thetas[[i]])[0]
+            at_drift = steps_of(quiet, on_message, on_slots, through, slots, np.block)
+            for stacks, matrices in zip(steps.kinds, at_drift.kinds, strict=True):
+                for stack, M in zip(stacks, matrices, strict=True):
+                    stack[i] = M
+        system = condensed(steps)
+        poles = np.linalg.eigvals(system.A)
+        radii = np.abs(poles).max(axis=1)
+        probes = [0, count // 2, radii.argmax()]
+        effects = rounding_effects(system.A[probes], poles[probes])
+        require_decidable(deciding_effect(effects, radii[probes]))
+        radius = float(radii.max())
+        rows = self._variances(system, np.full(count, 1 / count), linked.slots.variances, radius)
+        costs = None if rows is None else np.full(count, rows.sum() / self.wiring.links.every)
+        return Outcome(radius, float(effects.max()), has_drift, costs)
+
+    def _variances(
+        self, stack: Lifted, weights: Array, variances: Array, radius: float
+    ) -> Array | None:
+        """Of each entry of a period's zeta; None unless it is stable in the mean square."""
+        if radius >= 1 - STABILITY_MARGIN:
+            return None
+        E = steady_errors(stack, weights, variances) if variances.any() else variances
+        if E is None:
+            return None
+        return np.maximum(weights @ output_variances(*stack.driven(E, np.block)), 0)
+
+    def _by_stand_in(self) -> Outcome | None:
+        """Return None to leave the answer to the whole line."""
+        links = self.wiring.links
+        before = np.inf
+        most_sites = MOST_LINKED * self.loop.sites.count / self.nstates
+        for stand_in in stand_ins(self.loop, most_sites):
+            if self.on_lattice.drifts:
+                break
+            short = LinkedMachine(stand_in.short, self.wiring)
+            found = short._at_once()
+            if found.costs is None or not self.on_lattice.is_sound:
+                unproved = found._replace(costs=None, is_proved=False)
+                return unproved if self.nstates > MOST_LINKED else None
+            costs = found.costs[stand_in.cut.like]
+            if abs(costs.sum() - before) <= _SETTLED * costs.sum() and short._fades_in(stand_in):
+                radius = max(found.radius, self.on_lattice.monodromy.stability.radius)
+                # Errors of lossy links, and paths that leave a window within a period, escape it.
+                is_proved = not links.loss and links.every == 1
+                return found._replace(radius=radius, costs=costs, is_proved=is_proved)
+            before = costs.sum()
+        return None
+
+    def _fades_in(self, stand_in: StandIn) -> bool:
+        """Return whether this short line's mean loop proves that of the long one stable."""
+        A = reduce(lambda product, step: step @ product, (step.A for step in self._steps[0]))
+        sites, kinds = self._states
+        identity = np.eye(len(A))
+        return bool(np.isfinite(stand_in.error_of((A, identity, identity), [sites] * 3, kinds)))
+
+
+def _without_drifts(blocks: dict[str, Array]) -> tuple[dict[str, Array], bool]:
+    """A hidden mode that is not quiet stays, and makes the loop unstable."""
+    if isinstance(A := deflated(blocks), Hidden) or np.array_equal(A, blocks["A"]):
+        return blocks, False
+    return blocks | {"A": A}, True

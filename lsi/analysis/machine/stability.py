@@ -1,0 +1,137 @@
+"""Whether a loop on a finite lattice is stable.
+
+- If it is periodic, or even with mirrored ends, its poles are the lattice's at `Sites.modes`.
+- If it is one-sided, they are those of the blocks on the diagonal.
+- If it is a long line, a short one proves it stable, or leads to a pole that proves it unstable.
+- Any other needs the eigenvalues of the whole matrix, and only that is not linear in the sites.
+"""
+
+import logging
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi._base.resources import require_memory
+from lsi._numerics.poles import irreducible_blocks, nearest_pole, spectrum
+from lsi._numerics.time_scales import hidden_subspaces
+from lsi._numerics.unit_circle import STABILITY_MARGIN, Clusters, poles_on_the_circle
+from lsi.analysis.lattice.stability import Scan
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.machine.stand_in import stand_ins
+from lsi.analysis.plant.drift import Drifts
+from lsi.errors import TooLargeError
+from lsi.spatial.sites import Axis
+
+MOST_DENSE = 4000
+"""The states of one irreducible block, whose eigenvalues then take about a minute."""
+
+_LONG = 600  # states; up to here the whole string is as quick as finding a shorter one
+_SAME_RADIUS = 1e-4  # of a short line's pole and of the long line's pole that it leads to
+
+
+@attrs.frozen
+class Verdict:
+    """`drifts` are those of a marginal loop. `pole` is the outermost, and `theta` is its mode's.
+
+    `rounding` is the largest of the `rounding_effects`.
+    """
+
+    stable: bool
+    drifts: Clusters
+    pole: complex
+    rounding: float
+    theta: tuple[float, ...] = ()
+
+    @property
+    def radius(self) -> float:
+        return 1.0 if self.drifts else abs(self.pole)
+
+
+def verdict_on(loop: FiniteLoop) -> Verdict:
+    if loop.has_modes(whole=False):
+        return _by_modes(loop.scan, loop.sites.modes())
+    if loop.sites.dimension == 1 and loop.nstates > _LONG and (verdict := _by_stand_in(loop)):
+        return verdict
+    return _by_blocks(loop)
+
+
+def _by_stand_in(loop: FiniteLoop) -> Verdict | None:
+    """Return a verdict that is proved for the whole line, or None.
+
+    The radius of a stable line is the larger of the short line's and that of the longest stretch's
+    modes. The poles of a lopsided stretch lie within those modes, so it is cut only if it must be.
+    """
+    is_even = loop.is_even(0, whole=False)
+    if not is_even and np.bincount(irreducible_blocks(loop.matrices[0])).max() <= MOST_DENSE:
+        return None
+    if not is_even and not loop.has_stable_bulk:
+        return None
+    bulk = None
+    for stand_in in stand_ins(loop, MOST_DENSE / loop.order):
+        if bulk is None:
+            is_plain = loop.is_uniform and loop.sites.holes is None
+            axis = loop.sites.axes[0] if is_plain else Axis(stand_in.cut.longest, "open", "open")
+            bulk = _by_modes(loop.scan, axis.modes()[:, None])
+        short = _by_blocks(stand_in.short)
+        pole = max(short.pole, bulk.pole, key=abs)
+        logging.getLogger("lsi").info("%s is tried on %s", loop.sites, stand_in.short.sites)
+        if abs(pole) > 1 + STABILITY_MARGIN and not short.drifts:
+            if unstable_pole := _unstable_pole_near(loop, pole):
+                return Verdict(False, (), unstable_pole, short.rounding)
+        elif not (short.stable and bulk.stable and loop.has_stable_bulk):
+            return None
+        elif np.isfinite(stand_in.error()):
+            return Verdict(True, (), pole, short.rounding)
+    return None
+
+
+def _unstable_pole_near(loop: FiniteLoop, guess: complex) -> complex | None:
+    """Return a pole of the whole line that is surely unstable, if one has the `guess`'s radius."""
+    band = loop.order * (2 * loop.reach + 1)
+    require_memory(6 * loop.nstates * band, f"the check of {loop.sites}", "ask for fewer sites")
+    pole, error = nearest_pole(loop.matrices[0], guess)
+    is_outermost = abs(pole) > abs(guess) - _SAME_RADIUS
+    return pole if is_outermost and error < _SAME_RADIUS * (abs(pole) - 1) else None
+
+
+def _by_modes(scan: Scan, thetas: Array) -> Verdict:
+    radii, drifting = scan.loop.radii(thetas), scan.drifts.is_at(thetas)
+    sound = not (scan.excess(thetas[~drifting], radii[~drifting]) >= 0).any()
+    if drifting.any():
+        present = scan.drifts.among(thetas[drifting])
+        sound = sound and bool(scan.radii_at_drifts()[present].max() < 1 - STABILITY_MARGIN)
+        radii = np.where(drifting, 1.0, np.minimum(radii, 1)) if sound else radii
+    drifts, theta = scan.drifts.at(thetas[drifting]) if sound else (), thetas[radii.argmax()]
+    rounding = scan.rounding_at(scan.probes(thetas, theta))
+    (poles,) = scan.loop.poles(theta[None])
+    pole = radii.max() * np.exp(1j * np.angle(poles[np.abs(poles).argmax()]))
+    return Verdict(sound and not drifts, drifts, complex(pole), rounding, tuple(theta.tolist()))
+
+
+def _by_blocks(loop: FiniteLoop) -> Verdict:
+    A = loop.matrices[0]
+    if (largest := np.bincount(irreducible_blocks(A)).max()) > MOST_DENSE:
+        raise TooLargeError(
+            f"the stability check of {loop.sites} needs the eigenvalues of {largest} states at "
+            f"once, above its limit of {MOST_DENSE}; check fewer sites, and simulate the rest "
+            "with check_stability=False"
+        )
+    poles, rounding = spectrum(A, np.arange(loop.nstates) // loop.order)
+    pole = complex(poles[np.abs(poles).argmax()])
+    clusters = poles_on_the_circle(poles)
+    if clusters and _are_drifts(loop, poles, clusters):
+        return Verdict(False, clusters, pole, rounding)
+    return Verdict(clusters == [], (), pole, rounding)
+
+
+def _are_drifts(loop: FiniteLoop, poles: Array, clusters: Clusters) -> bool:
+    """Whether no controller can move these `poles`: the whole plant hides them from u or from y.
+
+    A mode that each of several sites hides by itself, such as a random-walk load, is no drift.
+    """
+    if max(count for _, count in clusters) >= loop.sites.count > 1:
+        plants, dimension = loop.plant.plants.kinds, loop.sites.dimension
+        if all(Drifts.of(plant, dimension).obstacle for plant in plants):
+            return False
+    return hidden_subspaces(loop.matrices[0], *loop.control_channels, poles, clusters) is not None

@@ -1,0 +1,244 @@
+"""Run a loop in time: step by step, or where it is linear, as one matrix.
+
+That is so under a reference, limits or links. The plant's last states then only show them.
+"""
+
+import itertools
+from collections.abc import Collection, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import scipy
+
+from lsi._base.arguments import Array
+from lsi.analysis.lattice.loop import lft
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.controllers.law import laws_on, unwrapped
+from lsi.controllers.limited import as_bounds
+from lsi.controllers.links import Links
+from lsi.controllers.stepping import Stepper, as_reference, less, on_sites
+from lsi.controllers.wiring import Wiring, as_arrivals
+from lsi.errors import NumericalError
+from lsi.plants.integral_action import controller_for, has_integrals, integrals_in
+from lsi.plants.machine import Machine, faults_of, plants_of
+from lsi.plants.parts import Parts
+from lsi.plants.plant import measuring_state, names_of, parts_of
+from lsi.spatial.folding import Convolution, Sparse, folded, is_stencil_faster, side_by_side
+from lsi.spatial.local_system import LocalSystem
+from lsi.spatial.sites import PerSite
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import is_diagonal, taps_of
+
+
+class Integrals(NamedTuple):
+    """The `laws` with their integrators, and each site's map from its state to the integrals."""
+
+    laws: PerSite[LocalSystem]
+    reading: Array
+
+    @classmethod
+    def of(cls, plant: Parts, loop: FiniteLoop, controller: Any) -> "Integrals":
+        given = laws_on(controller, loop.sites)
+        laws = given.map(lambda K: K if has_integrals(plant, K) else controller_for(plant, K))
+        readings = []
+        for law in laws.kinds:
+            sums, mixing = integrals_in(plant, law, "controller")
+            readings.append(np.linalg.solve(mixing, np.eye(law.order)[sums]))
+        return cls(laws, np.array(readings)[laws.which])
+
+    def state_for(self, x: Array) -> Array:
+        """The controller's, at rest but for the integrals of this x."""
+        return np.einsum("sij,sj->si", np.linalg.pinv(self.reading), x[:, -self.reading.shape[1] :])
+
+    def show(self, state: Array, x: Array) -> None:
+        x[:, -self.reading.shape[1] :] = np.einsum("sij,sj->si", self.reading, state)
+
+
+Batch = dict[str, Array]
+"""The signals of some steps, each (step, count, size)."""
+
+_DENSE_SPEEDUP = 5  # per entry
+_SPARSE_OVERHEAD = 20_000  # dense entries that take as long as SciPy's call does
+
+
+def linear_batches(
+    loop: FiniteLoop, x: Array, loads: Iterable[Array], keep: Collection[str], is_live: Array
+) -> Iterator[Batch]:
+    """One for each batch of `loads`. It has "x", "xi", "u" and "w", and what else is to `keep`."""
+    P, count = loop.plant.matrices, loop.sites.count
+    A, B, maps = _closed(loop)
+    maps = {name: maps[name] for name in maps if name == "u" or name in keep}
+    state = np.zeros(A.shape[0])
+    state[: x.size] = x.ravel()
+    for w in loads:
+        flat = w.reshape(len(w), P["B1"].shape[1])
+        states = np.empty((len(w) + 1, len(state)))
+        states[0], states[1:] = state, (B @ flat.T).T
+        for before, after in itertools.pairwise(states):
+            after += A @ before
+        states, state = states[:-1], states[-1]
+        signals = {name: (C @ states.T + D @ flat.T).T for name, (C, D) in maps.items()}
+        signals["u"] *= is_live.ravel()
+        signals |= {"x": states[:, : x.size], "xi": states[:, x.size :], "w": flat}
+        yield {
+            name: own.reshape(len(w), count, own.shape[1] // count) for name, own in signals.items()
+        }
+
+
+def _closed(loop: FiniteLoop) -> tuple[Any, Any, dict[str, tuple[Any, Any]]]:
+    """A and B, with the plant's states first, and (C, D) for each output."""
+    P, stack = loop.plant.matrices, partial(scipy.sparse.block_array, format="csr")
+    inputs = scipy.sparse.eye_array(P["B2"].shape[1], format="csr")
+    outputs = {
+        "C1": stack([[P["C1"]], [P["C2"]], [0 * P["B2"].T]]),
+        "D11": stack([[P["D11"]], [P["D21"]], [0 * P["D22"].T @ P["D21"]]]),
+        "D12": stack([[P["D12"]], [P["D22"]], [inputs]]),
+    }
+    A, B, C, D = lft(P | outputs, loop.law_matrices, folded(loop.feedthrough, loop.sites), stack)
+    ends = np.cumsum([0, P["C1"].shape[0], P["C2"].shape[0], inputs.shape[0]])
+    rows = dict(zip(("zeta", "y", "u"), map(slice, ends, ends[1:]), strict=True))
+    maps = {name: (_fastest(C[own]), _fastest(D[own])) for name, own in rows.items()}
+    return _fastest(A), _fastest(B), maps
+
+
+def _fastest(matrix: Sparse) -> Any:
+    is_small = np.prod(matrix.shape) <= _SPARSE_OVERHEAD + _DENSE_SPEEDUP * matrix.nnz
+    return matrix.toarray() if is_small else matrix
+
+
+@attrs.frozen(eq=False)
+class Run:
+    """The plant receives u within `bounds`, and only where it `is_live`. The `law` `reads` so many
+    entries of y, and sees zero where it is `blind`."""
+
+    loop: FiniteLoop
+    law: Stepper
+    reads: int
+    integrals: Integrals | None
+    reference: list[tuple[Any, Array]]
+    arrivals: Array | None
+    bounds: Array | None
+    is_live: Array
+    blind: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        machine: Machine,
+        loop: FiniteLoop,
+        controller: Any,
+        steps: int,
+        seed: Any,
+        u_limits: Any,
+        reference: Any,
+        links: Links,
+        arrivals: Any,
+    ) -> "Run":
+        """From the arguments of `simulate`."""
+        (linear, limits), sites, plant = unwrapped(controller), loop.sites, plants_of(machine)[0]
+        plant = measuring_state(plant) if linear.state_feedback else plant
+        laws, integrals, has_links = loop.laws, None, links != Links() or arrivals is not None
+        if parts_of(plant).notes.integrals and (limits or has_links or reference is not None):
+            laws = (integrals := Integrals.of(parts_of(plant), loop, linear)).laws
+        wiring, reads, names = None, laws[0].shape[1], names_of(plant)
+        if has_links:
+            wiring = Wiring.of(links, laws, sites.dimension, linear.link_delays)
+            wiring = None if wiring.is_perfect and arrivals is None else wiring
+        if wiring:
+            for D22 in loop.plant.block("D22").kinds:
+                wiring.require_no_algebraic_loop(D22[:reads])
+            loop = loop.on_site
+            if arrivals is not None:
+                arrivals = as_arrivals(arrivals, sites, len(wiring.offsets), (steps,))
+        bounds = None
+        if u_limits is not None:
+            bounds = as_bounds(u_limits, "u_limits", names, plant.ninputs, sites.shape)
+            bounds = on_sites(bounds, sites, "u_limits")
+        if limits or u_limits is not None:
+            _require_simple(loop.feedthrough.kinds)
+        limits = limits and limits.sampled_at(machine.dt)
+        faults = faults_of([machine], linear.state_feedback)
+        return cls(
+            loop,
+            Stepper(laws, sites, wiring, seed, limits),
+            reads,
+            integrals,
+            as_reference(
+                reference, sites, names.replaced(y=names.get("y", ())[:reads]), "y", reads, steps
+            ),
+            arrivals,
+            bounds,
+            ~faults.inputs,
+            faults.measurements[:, :reads] if faults.measurements.any() else None,
+        )
+
+    def batches(
+        self, x: Array, loads: Iterable[Array], keep: Collection[str]
+    ) -> Iterator[tuple[range, Batch]]:
+        """The steps of each, and its signals to `keep`. The `loads` come in batches too."""
+        is_linear = self.law.is_linear and self.bounds is None and not self.reference
+        has_stencil = self.loop.is_uniform and is_stencil_faster(self.loop.sites, self.loop.order)
+        if is_linear and not self.integrals and not has_stencil:
+            batches = linear_batches(self.loop, x, loads, keep, self.is_live)
+        else:
+            batches = self._steps(x, itertools.chain.from_iterable(loads), "zeta" in keep)
+        start = 0
+        for batch in batches:
+            watched = [batch["x"], batch["xi"], batch["u"]]
+            if not all(np.isfinite(signal).all() for signal in watched):
+                is_finite = np.isfinite(np.concatenate(watched, axis=2)).all(axis=(1, 2))
+                step = start + is_finite.argmin()
+                raise NumericalError(
+                    f"the simulation overflowed at step {step}: the loop is unstable"
+                )
+            yield (steps := range(start, start + len(batch["x"]))), batch
+            start = steps.stop
+
+    def _steps(self, x: Array, loads: Iterable[Array], with_zeta: bool) -> Iterator[Batch]:
+        """Batches of one step."""
+        law, plant, acting = self.law, self.loop.plant, self._acting
+        sense, move, weigh = (
+            acting("C2", "D21"),
+            acting("A", "B1", "B2"),
+            acting("C1", "D11", "D12"),
+        )
+        leak = acting("D22") if any(P.D22.offsets for P in plant.plants.kinds) else None
+        resolve = Convolution(self.loop.feedthrough, plant.sites)
+        if self.integrals:
+            law.state = self.integrals.state_for(x)
+        for t, w in enumerate(loads):
+            law.begin(None if self.arrivals is None else self.arrivals[t])
+            y = sense(side_by_side(x, w))
+            u = law.command(less(y[:, : self.reads], self.reference, t, self.blind))
+            u = sent = law.limited(resolve(u) if leak else u)
+            u = self.is_live * (u if self.bounds is None else np.clip(u, *self.bounds))
+            if leak:
+                y = y + leak(u)
+                sent = law.limited(
+                    law.command(less(y[:, : self.reads], self.reference, t, self.blind))
+                )
+            law.end(sent)
+            known = side_by_side(x, w, u)
+            signals = {"x": x, "xi": law.state, "u": u, "y": y, "w": w}
+            signals |= {"zeta": weigh(known)} if with_zeta else {}
+            yield {name: signal[None] for name, signal in signals.items()}
+            x = move(known)
+            if self.integrals:
+                self.integrals.show(law.state, x)
+
+    def _acting(self, *names: str) -> Convolution:
+        plant = self.loop.plant
+        rows = plant.plants.map(lambda P: SpatialTF.block([[P.blocks[name] for name in names]]))
+        return Convolution(rows, plant.sites)
+
+
+def _require_simple(inverses: Iterable[SpatialTF]) -> None:
+    """Only then is the cut solution of the linear loop also that of the loop with the cut."""
+    for inverse in inverses:
+        if inverse.extent or not is_diagonal(inverse) or taps_of(inverse, 0).matrices.min() < 0:
+            raise ValueError(
+                "u_limits would cut an algebraic loop through D22 that has no simple solution; "
+                "delay the measurement by a step"
+            )

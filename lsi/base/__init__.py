@@ -1,1 +1,0 @@
-"""What all of the package uses: reading arguments, names, memory, threads, progress, printing."""

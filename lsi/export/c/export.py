@@ -1,0 +1,326 @@
+"""Export a controller as C, once its loop is checked, also in single precision."""
+
+import contextlib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import as_choice, as_flag, common_sampling_time, require, unboxed
+from lsi._base.reporting import waiting, warn
+from lsi._base.resources import require_memory
+from lsi.analysis.lattice.loop import Grid
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.report import Verification
+from lsi.analysis.verification import verify_under
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import FiniteLaw, Law, Limits, laws_on, unwrapped
+from lsi.controllers.links import Links
+from lsi.controllers.machine import MachineController
+from lsi.controllers.origin import Origin, Placement, origin_of
+from lsi.controllers.runner import CANNOT_FOLLOW
+from lsi.controllers.wiring import Wiring
+from lsi.errors import NumericalError, TooLargeError
+from lsi.export.atomic import PathLike, write_whole
+from lsi.export.c.source import Source
+from lsi.export.c.tables import Tables
+from lsi.plants.integral_action import split
+from lsi.plants.machine import Machine, as_machine, finite_plant, plants_of, sites_of
+from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.spatial.local_system import LocalSystem, gain_of, system_of
+from lsi.spatial.offsets import Offset
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.taps import Taps, symbol
+from lsi.tuning.anti_windup import anti_windup_of
+
+_PRECISIONS: dict[str, Any] = {"single": np.float32, "double": np.float64}
+_PER_SITE = 40  # floats, while the tables are made
+_KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
+if inline int long register restrict return short signed sizeof static struct switch typedef union
+unsigned void volatile while"""
+
+
+@waiting("export_c")
+def export_c(
+    controller: Any,
+    folder: PathLike,
+    name: str = "law",
+    precision: str = "single",
+    sites: Offset | Machine | None = None,
+    boundary: Any = "periodic",
+    *,
+    plant: LTSIPlant | Machine | None = None,
+    numbered: bool = False,
+) -> tuple[Path, Path]:
+    """Write a controller as ``NAME.h`` and ``NAME.c`` in C99, and return their paths.
+
+    The code runs the whole machine on one processor, or each site on its own. It allocates nothing,
+    has no mutable global, and calls no library. The header tells the rest. The same arguments give
+    the same bytes, and a failed export leaves the old files.
+
+    Parameters
+    ----------
+    controller : Controller, MachineController, LimitedController, Design or Tuned
+    folder : str or Path
+        It is made if it is missing.
+    name : str
+        A C identifier, which is the prefix of every name.
+    precision : {"single", "double"}
+    sites, boundary
+        As for `Controller.runner`. By default, the law runs on the machine in `plant`, or on the
+        one that it was made for. It sees zero at that machine's dead measurements.
+    plant : LTSIPlant or Machine, optional
+        On which to check the loop. By default it is the machine in `sites`, or what the controller
+        was made for. Without any, only the rounding of its own poles is checked.
+    numbered : bool
+        Whether each message ends with the number of its step, so that an old one never replaces a
+        newer one. That of a law with `link_delays`, whose messages may be late, always does.
+
+    Raises
+    ------
+    NumericalError
+        If the rounding to single precision makes the loop unstable.
+
+    Warns
+    -----
+    UserWarning
+        If that rounding raises the cost by more than 1%. If the loop is unstable, with or without
+        the links that the law was made for, or cannot be verified. If it cannot follow a manual u.
+
+    Examples
+    --------
+    >>> tuned = lsi.tune(lsi.plants.Wave(), communication_extent=1, order=1)
+    >>> [path.name for path in lsi.export_c(tuned, "firmware", sites=12, boundary="fixed")]
+    ['law.h', 'law.c']
+    """
+    name, kind = (
+        _as_identifier(name),
+        _PRECISIONS[as_choice(precision, "precision", list(_PRECISIONS))],
+    )
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"folder must be a str or a Path, not {type(folder).__name__}")
+    linear, limits = unwrapped(controller)
+    if not isinstance(linear, MachineController):
+        require(linear, Controller, "controller")
+    placement = _placement(controller, sites, boundary, plant)
+    lattice = placement.sites
+    require_memory(_PER_SITE * lattice.count, f"the code for {lattice}", "ask for fewer sites")
+    laws = laws_on(linear, lattice)
+    origin = origin_of(controller)
+    plants = placement.machines or _lattices_in(origin)
+    dt = linear.dt or (limits.dt if limits else None)
+    if (given := sites if plant is None and isinstance(sites, Machine) else plant) is not None:
+        machine = as_machine(given, None, None, lattice)
+        FiniteLoop.of(machine, FiniteLaw(laws, lattice))
+        plants = (machine,)
+        dt = common_sampling_time(("the plant", machine.dt)) or dt
+    wiring = Wiring.of(Links(), laws, lattice.dimension, linear.link_delays)
+    blind = placement.blind(linear)
+    blind = np.zeros((lattice.count, linear.shape[1]), dtype=bool) if blind is None else blind
+    limits = limits.sampled_at(dt) if limits else _none(linear)
+    tables = Tables(lattice, laws, wiring, limits, blind)
+    if len(tables.terms) * tables.strides[0] >= 2**31:
+        raise TooLargeError(f"{lattice} has too many sites for the int of C; ask for fewer")
+    is_numbered = as_flag(numbered, "numbered") or tables.waits
+    texts = Source(tables, name, kind, dt, origin.links, is_numbered).files()
+    export = Export(laws, lattice, origin.links, linear.link_delays)
+    export.check(plants, is_single=precision == "single")
+    header, source = (Path(folder, f"{name}.{suffix}") for suffix in "hc")
+    _write_both(header, source, texts)
+    return header, source
+
+
+def _placement(controller: Any, sites: Any, boundary: Any, plant: Any) -> Placement:
+    """Read where the law runs. A machine in `plant` gives its ends and its faults."""
+    if not isinstance(plant, Machine) or isinstance(sites, Machine):
+        return Placement.of(controller, sites, boundary)
+    is_default = isinstance(boundary, str) and boundary == "periodic"
+    if sites is not None or not is_default:
+        ends = plant.boundary if is_default else boundary
+        asked = Sites.of(sites, ends, 0, plant.mask if sites is None else None)
+        if asked.axes != sites_of(plant).axes:
+            raise ValueError(
+                f"sites and boundary give {asked}, but plant is on {sites_of(plant)}; give one"
+            )
+    return Placement.of(controller, plant, "periodic")
+
+
+def _lattices_in(origin: Origin) -> tuple[Any, ...]:
+    """Return the plants that a law can be checked on, away from its own machine."""
+    if not origin.machines:
+        return origin.plants
+    return tuple(each[0] for each in map(plants_of, origin.machines) if each.is_uniform)
+
+
+def _as_identifier(name: Any) -> str:
+    if not isinstance(name := unboxed(name), str):
+        raise TypeError(f"name must be a str, not {type(name).__name__}")
+    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in _KEYWORDS.split():
+        raise ValueError(
+            f"name is {name!r}, but must be a C identifier: a letter, then letters, digits or "
+            "underscores, and no keyword"
+        )
+    return name
+
+
+def _none(controller: Controller | MachineController) -> Limits:
+    """No limits, but the gain by which it follows a manual u."""
+    unlimited = np.outer([-np.inf, np.inf], np.ones(controller.shape[0]))
+    gains, is_bounded = anti_windup_of(controller)
+    if not is_bounded:
+        warn(f"{CANNOT_FOLLOW}; the firmware should reset this law, and not let it follow")
+    return Limits(unlimited, unlimited, gains)
+
+
+def _write_both(header: Path, source: Path, texts: dict[str, str]) -> None:
+    header.parent.mkdir(parents=True, exist_ok=True)
+    old = header.read_bytes() if header.is_file() else None
+    write_whole(header, texts["h"].encode("ascii"))
+    try:
+        write_whole(source, texts["c"].encode("ascii"))
+    except BaseException:
+        with contextlib.suppress(OSError):
+            if old is None:
+                header.unlink()
+            else:
+                write_whole(header, old)
+        raise
+
+
+_WAY_OUT = (
+    'export with precision="double", or design at a longer sampling time or with fewer states'
+)
+_TOLERATED = 0.01  # a rise of the cost, or a move of a pole beside its distance from the circle
+_MOST_STATES = 1000  # of a loop without modes, which is checked within seconds
+_MOST_UNDER_LINKS = 200  # the same, not counting the values that are held
+_ON_THE_CIRCLE = 1e-13  # a pole that is this near was meant to be there
+
+
+@attrs.frozen(eq=False)
+class Export:
+    """The `laws` on their `sites`, and the links that they were made for."""
+
+    laws: PerSite[Law]
+    sites: Sites
+    links: Links
+    link_delays: Mapping[Offset, int]
+
+    def check(self, plants: Sequence[Any], *, is_single: bool) -> None:
+        """Warn of a loop with one of the `plants` that is unstable, or cannot be verified.
+
+        If it `is_single` precision, raise if a loop loses its stability, and warn if it loses cost.
+        Where no loop shows that, the controller's own poles are compared.
+        """
+        rounded = self.laws.map(lambda law: _rounded(law, self.sites.dimension))
+        is_checked = False
+        for plant in plants:
+            machine = self._machine_of(plant)
+            try:
+                exact = self._checked(machine)
+                if not (is_single and exact):
+                    continue
+                rough = self._report(self._loop(machine, rounded), self.links)
+                costs = [
+                    self._cost(machine, *pair) for pair in ((exact, self.laws), (rough, rounded))
+                ]
+            except (NumericalError, TooLargeError) as error:
+                warn(f"the loop of the exported law could not be verified: {error}")
+                continue
+            if np.isfinite(costs[0]):
+                _compare(costs[0], costs[1], rough.spectral_radius)
+                is_checked = True
+        if is_single and not is_checked and any(map(_moves_a_pole, self.laws.kinds, rounded.kinds)):
+            warn(
+                "single precision moves a slow pole of the controller by more than 1% of its "
+                "distance from the unit circle; give plant= to have the loop checked, or "
+                + _WAY_OUT
+            )
+
+    def _checked(self, machine: Machine) -> Verification | None:
+        """Return the report under the law's links, or None if the loop is unstable."""
+        loop = self._loop(machine, self.laws)
+        if self._is_too_large(loop):
+            warn(
+                f"{self.sites} is too large for a quick check, so only its infinite lattice was "
+                "checked; verify the machine itself"
+            )
+        report = self._report(loop, self.links)
+        if not (report.stable or report.marginal):
+            under = "" if self.links == Links() else f" under {self.links}"
+            warn(
+                f"the exported law is unstable on {self.sites}{under}, with the spectral radius "
+                f"{report.spectral_radius:.6g}; tune it for this machine, or choose other ends"
+            )
+            return None
+        if self.links != Links():
+            prompt = self._report(loop, Links())
+            if not (prompt.stable or prompt.marginal):
+                warn(
+                    f"the exported law needs the timing of {self.links}: with messages that arrive "
+                    f"at once, its spectral radius is {prompt.spectral_radius:.6g}; run it site by "
+                    "site with that timing, and not by the step of the whole machine"
+                )
+        return report
+
+    def _cost(self, machine: Machine, report: Verification, laws: PerSite[LocalSystem]) -> float:
+        """Return that of the `report`, or of its lattice if that of the machine would take long."""
+        loop = self._loop(machine, laws)
+        is_long = loop.nstates > _MOST_STATES and not loop.has_modes(whole=True)
+        if is_long and self.links == Links() and (report.stable or report.marginal):
+            return verify_under(loop.on_lattice, self.links)[0].h2_norm
+        return report.h2_norm
+
+    def _is_too_large(self, loop: FiniteLoop) -> bool:
+        """A long line is quickly checked on a short one, and so is a loop with modes."""
+        if self.links != Links():
+            is_ring = loop.is_uniform and self.sites.periodic
+            return loop.nstates > _MOST_UNDER_LINKS and not is_ring and self.sites.dimension > 1
+        is_quick = self.sites.dimension == 1 or loop.has_modes(whole=False)
+        return loop.nstates > _MOST_STATES and not is_quick
+
+    def _report(self, loop: FiniteLoop, links: Links) -> Verification:
+        chosen = loop.on_lattice if self._is_too_large(loop) else loop
+        return verify_under(chosen, links, self.link_delays)[0]
+
+    def _loop(self, machine: Machine, laws: PerSite[LocalSystem]) -> FiniteLoop:
+        return FiniteLoop(finite_plant(machine, self.laws[0].state_feedback), laws).as_read
+
+    def _machine_of(self, plant: Any) -> Machine:
+        """Return it without integral action if the laws have that, so that it gets rounded too."""
+        if not isinstance(plant, Machine):
+            plant = Machine(plant, mask=self.sites.mask, boundary=self.sites.boundary)
+        each = plants_of(plant)
+        law = self.laws[0]
+        if law.shape[1] == (each[0].nstates if law.state_feedback else each[0].nmeasurements):
+            return plant
+        bare = each.map(lambda P: LTSIPlant(split(parts_of(P))[0]))
+        is_blind = plant.dead_measurements[..., : bare[0].nmeasurements]
+        return plant.replace(plant=list(bare), dead_measurements=is_blind)
+
+
+def _rounded(law: LocalSystem, dimension: int) -> LocalSystem:
+    offsets, taps = gain_of(law, dimension)
+    return system_of(Taps(offsets, taps.astype(np.float32).astype(float)), law.order)
+
+
+def _compare(exact: float, rough: float, radius: float) -> None:
+    """Judge the `rough` cost and the spectral `radius` that single precision gives."""
+    if np.isinf(rough):
+        raise NumericalError(
+            f"in single precision the loop is unstable, with the spectral radius {radius:.9g}, or "
+            f"its cost diverges; {_WAY_OUT}"
+        )
+    if rough > (1 + _TOLERATED) * exact:
+        warn(f"single precision raises the cost from {exact:.4g} to {rough:.4g}; {_WAY_OUT}")
+
+
+def _moves_a_pole(law: LocalSystem, rounded: LocalSystem) -> bool:
+    thetas = Grid(2, max(rounded.dimension, 1)).thetas
+    exact, rough = (np.linalg.eigvals(symbol(own.A, thetas)) for own in (law, rounded))
+    moves = np.abs(exact[:, :, None] - rough[:, None]).min(axis=2, initial=np.inf)
+    gaps = np.abs(1 - np.abs(exact))
+    return bool((moves > _TOLERATED * gaps + _ON_THE_CIRCLE).any())

@@ -1,0 +1,151 @@
+"""A controller on its sites, as the tables that the C code reads."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi.controllers.law import Law, Limits
+from lsi.controllers.stepping import absorbing_gain, on_sites
+from lsi.controllers.wiring import Wiring, stacked_gains
+from lsi.spatial.sites import PerSite, Sites
+
+_LANES, _OVERHEAD = (4, *range(8, 65, 8)), 8  # a block takes as long as so many further sites
+
+
+class Kind(NamedTuple):
+    """What sites have in common that run the same code. `site` is the first of them.
+
+    `tracking` is the anti-windup gain, and `bounds` are the rows low, high, down and up.
+    """
+
+    site: int
+    law: int
+    blind: Array
+    tracking: Array
+    absorbing: Array
+    bounds: Array
+
+
+@attrs.frozen(eq=False, slots=False)
+class Tables:
+    """A *term* is an entry of the site's own ``[y; xi]``, or one of its slots.
+
+    `blind` marks the dead measurements, as (site, entry).
+    """
+
+    sites: Sites
+    laws: PerSite[Law]
+    wiring: Wiring
+    limits: Limits
+    blind: Array
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """Of u, y and xi."""
+        return *self.laws[0].shape, self.laws[0].order
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(np.isfinite(self.limits.u).any() or np.isfinite(self.limits.change).any())
+
+    @cached_property
+    def gains(self) -> Array:
+        """(law, row, term)."""
+        return self.wiring.gains_on_terms(*stacked_gains(self.laws, self.sites.dimension))
+
+    @cached_property
+    def kinds(self) -> PerSite[Kind]:
+        count, size, tracking = self.sites.count, self.sizes[0], self.limits.anti_windup
+        named = {"u_limits": self.limits.u, "rate_limits": self.limits.change}
+        rows = [row for name, own in named.items() for row in on_sites(own, self.sites, name)]
+        bounds = np.stack([np.broadcast_to(row, (count, size)) for row in rows], axis=1)
+        gain = np.zeros(count) if tracking.is_uniform else tracking.which
+        keys = np.column_stack([self.laws.which, gain, self.blind, bounds.reshape(count, -1)])
+        _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        absorbing = self.laws.map(absorbing_gain)
+        kinds = (
+            Kind(
+                site=j,
+                law=int(self.laws.which[j]),
+                blind=self.blind[j],
+                tracking=tracking.kinds[int(gain[j])],
+                absorbing=absorbing[j],
+                bounds=bounds[j],
+            )
+            for j in firsts.tolist()
+        )
+        return PerSite(tuple(kinds), which.ravel())
+
+    @property
+    def runs(self) -> list[list[int]]:
+        """The first site, its place in the box, their number, and their kind."""
+        boxes, which = np.flatnonzero(self.sites.mask), self.kinds.which
+        firsts = np.flatnonzero(np.append(True, (np.diff(boxes) != 1) | (np.diff(which) != 0)))
+        counts = np.diff(firsts, append=len(boxes))
+        return np.column_stack([firsts, boxes[firsts], counts, which[firsts]]).tolist()
+
+    @cached_property
+    def lanes(self) -> int:
+        """The sites of a block: whole vectors, and as many as the rows of the runs fill best."""
+        cuts = np.diff(self.sites.positions[:, -1], prepend=-2) != 1
+        cuts |= np.diff(self.kinds.which, prepend=-1) != 0
+        lengths = np.diff(np.flatnonzero(cuts), append=self.sites.count)
+        return min(_LANES, key=lambda lanes: (-(-lengths // lanes) * (lanes + _OVERHEAD)).sum())
+
+    @cached_property
+    def pads(self) -> list[int]:
+        return np.abs(self.wiring.offsets).max(axis=0, initial=0).tolist()
+
+    @cached_property
+    def strides(self) -> list[int]:
+        """Of the whole padded box, and then of each axis."""
+        sizes = [size + 2 * pad for size, pad in zip(self.sites.shape, self.pads, strict=True)]
+        return [math.prod(sizes[axis:]) for axis in range(len(sizes) + 1)]
+
+    @property
+    def axes(self) -> list[list[Any]]:
+        pairs = zip(self.sites.axes, self.pads, strict=True)
+        return [[axis.size, pad, axis.low.upper(), axis.high.upper()] for axis, pad in pairs]
+
+    @property
+    def layers(self) -> list[list[Any]]:
+        """Of the padding: where each lies and comes from, its size and period, and the factor."""
+        found = []
+        for i, (axis, pad) in enumerate(zip(self.sites.axes, self.pads, strict=True)):
+            places = np.append(np.arange(-pad, 0), axis.size + np.arange(pad))
+            period, stride = self.strides[i : i + 2]
+            for place, source, sign in zip(places, *axis.sources(places), strict=True):
+                to, origin = (int(own + pad) * stride for own in (place, source))
+                found += [[to, origin, stride, period, float(sign)]] * bool(sign)
+        return found
+
+    @property
+    def terms(self) -> list[list[int]]:
+        """The entry of the message, and the place in the planes."""
+        (link, entry), own = self.wiring.slots, np.arange(sum(self.sizes[1:]))
+        shifts = np.append(0 * own, self.wiring.offsets[link] @ self.strides[1:])
+        entries = np.append(own, entry)
+        return np.column_stack([entries, entries * self.strides[0] - shifts]).tolist()
+
+    @property
+    def entries(self) -> Array:
+        """Each term's entry of the message that is sent, which may be the next xi."""
+        _, p, order = self.sizes
+        return np.append(np.arange(p + order), self.wiring.slots[1] + order * self.wiring.ahead)
+
+    @property
+    def waits(self) -> bool:
+        """Whether a message may be late at no cost."""
+        return bool(self.sizes[2] and self.wiring.free.any())
+
+    @property
+    def links(self) -> list[list[Any]]:
+        """The offset, the first term and the free delay; and a last row for the end."""
+        firsts = sum(self.sizes[1:]) + np.append(0, self.wiring.reads.sum(axis=1).cumsum())
+        offsets = np.vstack([self.wiring.offsets, np.zeros((1, self.sites.dimension), dtype=int)])
+        columns = offsets, firsts, np.append(self.wiring.free, 0)
+        return list(map(list, zip(*(own.astype(int).tolist() for own in columns), strict=True)))

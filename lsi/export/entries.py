@@ -1,0 +1,247 @@
+"""How a file holds `SpatialTF`s, goals, plants and machines, and the way back."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array, as_array, as_positive
+from lsi._numerics.modes import Modes
+from lsi.controllers.links import Links
+from lsi.controllers.origin import Origin
+from lsi.goals.disk_margin import DiskMargin
+from lsi.goals.goal import Goal, Sum
+from lsi.goals.loop import Loop
+from lsi.goals.quantity import READY_MADE
+from lsi.plants.machine import Machine, plants_of, sites_of
+from lsi.plants.parts import as_parts
+from lsi.plants.plant import BLOCKS, LTSIPlant, parts_of
+from lsi.spatial.offsets import as_offset, unique
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.spatial_tf import SpatialTF, series_of, wrap
+from lsi.spatial.storage.series import Series
+
+Entry = dict[str, Any]
+Manifest = Mapping[str, Any]
+T = TypeVar("T")
+
+
+class Writer:
+    """Collects arrays, and returns for each `SpatialTF` the manifest entry that finds them."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self._modes: list[Modes] = []
+
+    def add(self, path: str, G: SpatialTF) -> Entry:
+        series = series_of(G)
+        index = next((i for i, m in enumerate(self._modes) if m.same_as(series.modes)), None)
+        if index is None:
+            index = len(self._modes)
+            self._modes.append(series.modes)
+            self.arrays |= {f"modes/{index}/A": series.modes.A, f"modes/{index}/b": series.modes.b}
+        self.arrays |= {f"{path}/offsets": series.offsets, f"{path}/data": series.data}
+        return {"arrays": path, "start": series.start, "modes": f"modes/{index}"}
+
+    def add_all(self, path: str, maps: Mapping[str, SpatialTF]) -> dict[str, Entry]:
+        return {name: self.add(f"{path}/{name}", G) for name, G in maps.items()}
+
+
+class Reader:
+    """The inverse of `Writer`. Raises `ValueError` or `KeyError` for arrays that do not fit."""
+
+    def __init__(self, arrays: Mapping[str, Array]) -> None:
+        self._arrays, self._unread = arrays, set(arrays)
+
+    def get(self, path: str, entry: Entry) -> SpatialTF:
+        if entry["arrays"] != path or type(entry["start"]) is not int:
+            raise ValueError(f"the entry of {path} is {entry}")
+        names = f"{path}/data", f"{entry['modes']}/A", f"{entry['modes']}/b"
+        self._unread -= {*names, f"{path}/offsets"}
+        data, A, b = (as_array(self._arrays[name], name) for name in names)
+        offsets = self._arrays[f"{path}/offsets"].astype(np.int64, casting="safe")
+        fits = data.ndim == 4 and A.shape == b.shape * 2 and data.shape[3] >= len(b)
+        if not (fits and len(offsets) == len(data) and np.array_equal(unique(offsets)[0], offsets)):
+            raise ValueError(f"the arrays of {path} do not fit together")
+        return wrap(Series(offsets, int(entry["start"]), data, Modes(A, b)))
+
+    def get_all(
+        self, path: str, entries: Mapping[str, Entry], names: Iterable[str] | None = None
+    ) -> dict[str, SpatialTF]:
+        """The maps under `path`: exactly those of `names`, if given."""
+        if names is not None and set(entries) != set(names):
+            raise ValueError(f"{path} has {', '.join(entries)}, but needs {', '.join(names)}")
+        return {name: self.get(f"{path}/{name}", entries[name]) for name in names or entries}
+
+    def array(self, path: str, kind: type) -> Array:
+        self._unread.discard(path)
+        return self._arrays[path].astype(kind, casting="safe")
+
+    def per_site(self, path: str, kinds: Sequence[T], count: int) -> PerSite[T]:
+        """The array at `path` says which of the `kinds` each of so many sites has."""
+        which = self.array(path, np.int64)
+        if which.shape != (count,) or not np.array_equal(np.unique(which), range(len(kinds))):
+            raise ValueError(f"{path} does not fit the sites")
+        return PerSite(tuple(kinds), which)
+
+    def require_all_read(self) -> None:
+        if self._unread:
+            raise ValueError(f"the manifest leaves out {min(self._unread)}")
+
+
+@attrs.frozen(repr=False, order=False)
+class RecordedGoal(Goal):
+    """A user's own goal, of which a file keeps the printed form, since it holds no code."""
+
+    text: str
+
+    def measure(self, loop: Loop) -> Any:
+        raise ValueError(
+            f"a file keeps the goal {self.text} only by name, so it cannot be measured; use the "
+            "result from before it was saved"
+        )
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def written_goals(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """`arguments`, with plain values in place of goals and links."""
+    written = dict(arguments)
+    if "objective" in written:
+        written["objective"] = _written(written["objective"])
+    if "constraints" in written:
+        written["constraints"] = [
+            {"goal": _written(own.goal), "at_least" if own.is_margin else "at_most": own.bound}
+            for own in written["constraints"]
+        ]
+    if "links" in written:
+        written["links"] = attrs.asdict(written["links"])
+    return written
+
+
+def _written(goal: Goal) -> dict[str, Any]:
+    if isinstance(goal, Sum):
+        return {"kind": "sum", "terms": [[weight, _written(term)] for weight, term in goal.terms]}
+    if type(goal) in READY_MADE.values():
+        return {"kind": type(goal).__name__, **attrs.asdict(goal)}  # type: ignore[arg-type]
+    return {"kind": "own", "text": repr(goal)}
+
+
+def read_goals(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `written_goals`."""
+    read = dict(arguments)
+    if "objective" in read:
+        read["objective"] = _read(read["objective"])
+    if "constraints" in read:
+        read["constraints"] = [
+            DiskMargin() >= own["at_least"]
+            if "at_least" in own and _read(own["goal"]) == DiskMargin()
+            else _read(own["goal"]) <= own["at_most"]
+            for own in read["constraints"]
+        ]
+    if "links" in read:
+        read["links"] = Links(*(read["links"][key] for key in ("delay", "every", "loss")))
+    return read
+
+
+def _read(entry: Mapping[str, Any]) -> Goal:
+    if entry["kind"] == "sum":
+        return Sum(tuple((as_positive(w, "a weight"), _read(term)) for w, term in entry["terms"]))
+    if entry["kind"] == "own":
+        return RecordedGoal(str(entry["text"]))
+    kind = READY_MADE[entry["kind"]]
+    return kind(**{field.name: entry[field.name] for field in attrs.fields(kind)})
+
+
+_FAULTS = ("dead_inputs", "dead_measurements")
+
+
+def written_plants(path: str, plants: Sequence[LTSIPlant], writer: Writer) -> list[dict[str, Any]]:
+    return [
+        {"dt": plant.dt, "blocks": writer.add_all(f"{path}/{i}", plant.blocks)}
+        | written_notes(plant)
+        for i, plant in enumerate(plants)
+    ]
+
+
+def written_notes(plant: LTSIPlant) -> dict[str, Any]:
+    """The entry for what the plant has beyond its blocks, if anything."""
+    notes = parts_of(plant).notes
+    integrator = None if notes.integrator is None else notes.integrator.tolist()
+    entry = {"names": dict(notes.names), "cut_error": notes.cut_error, "integrator": integrator}
+    if notes.unread or notes.needs:
+        entry |= {"unread": notes.unread, "needs": notes.needs}
+    return {"notes": entry} if any(entry.values()) else {}
+
+
+def read_plants(path: str, entries: Sequence[Manifest], reader: Reader) -> tuple[LTSIPlant, ...]:
+    return tuple(
+        read_plant(f"{path}/{i}", own["blocks"], own, reader) for i, own in enumerate(entries)
+    )
+
+
+def read_plant(path: str, blocks: Manifest, owner: Manifest, reader: Reader) -> LTSIPlant:
+    """The plant whose dt and notes stand in `owner`."""
+    if owner["dt"] is None:
+        raise ValueError("a plant's dt is null")
+    entry = owner.get("notes", {"names": None, "cut_error": 0, "integrator": None})
+    values = list(reader.get_all(path, blocks, BLOCKS).values())
+    parts = as_parts(values, owner["dt"], entry["names"])
+    integrator = entry["integrator"] and as_array(entry["integrator"], "integrator")
+    cut_error = as_positive(entry["cut_error"], "cut_error", or_zero=True)
+    measurements = range(parts.size("y"))
+    unread = tuple(measurements[i] for i in entry.get("unread", ()))
+    needs = tuple((measurements[i], as_offset(k, "an offset")) for i, k in entry.get("needs", ()))
+    notes = {"cut_error": cut_error, "integrator": integrator, "unread": unread, "needs": needs}
+    return LTSIPlant(parts.noted(**notes))
+
+
+def written_sites(sites: Sites, writer: Writer) -> dict[str, Any]:
+    writer.arrays["mask"] = sites.mask
+    return {"boundary": [[axis.low, axis.high] for axis in sites.axes]}
+
+
+def read_sites(manifest: Manifest, reader: Reader) -> Sites:
+    return Sites.of(None, manifest["boundary"], 0, reader.array("mask", bool))
+
+
+def written_machine(path: str, machine: Machine, writer: Writer) -> dict[str, Any]:
+    """Without its sites, which all in one file share."""
+    plants = plants_of(machine)
+    writer.arrays[f"{path}/which"] = np.array(plants.which)
+    faults = {name: np.argwhere(getattr(machine, name)).tolist() for name in _FAULTS}
+    return {"plants": written_plants(f"{path}/plants", plants.kinds, writer), **faults}
+
+
+def read_machine(path: str, entry: Manifest, sites: Sites, reader: Reader) -> Machine:
+    kinds = read_plants(f"{path}/plants", entry["plants"], reader)
+    plants = reader.per_site(f"{path}/which", kinds, sites.count)
+    return Machine(
+        [plants[j] for j in range(sites.count)],
+        mask=sites.mask,
+        boundary=sites.boundary,
+        **{name: entry[name] for name in _FAULTS},
+    )
+
+
+def written_origin(path: str, origin: Origin, writer: Writer) -> dict[str, Any]:
+    """Return the entry for what a controller was made for."""
+    entry = written_goals({"links": origin.links})
+    if not (machines := origin.machines):
+        plants = [plant for plant in origin.plants if isinstance(plant, LTSIPlant)]
+        return entry | {"plants": written_plants(path, plants, writer)}
+    entry["machines"] = [
+        written_machine(f"{path}/{i}", machine, writer) for i, machine in enumerate(machines)
+    ]
+    return entry | written_sites(sites_of(machines[0]), writer)
+
+
+def read_origin(path: str, entry: Manifest, reader: Reader) -> Origin:
+    links = read_goals({"links": entry["links"]})["links"]
+    if "machines" not in entry:
+        return Origin(read_plants(path, entry["plants"], reader), links)
+    sites = read_sites(entry, reader)
+    numbered = enumerate(entry["machines"])
+    return Origin(tuple(read_machine(f"{path}/{i}", m, sites, reader) for i, m in numbered), links)

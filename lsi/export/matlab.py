@@ -1,0 +1,61 @@
+"""Export a controller or a machine to MATLAB."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from lsi._base.arguments import require
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import Law, controller_in, laws_on, own_sites
+from lsi.controllers.wiring import stacked_gains
+from lsi.export.atomic import PathLike, write_whole
+from lsi.plants.machine import Machine, finite_plant, sites_of
+from lsi.spatial.sites import PerSite, Sites
+
+
+def export_mat(controller: Any, path: PathLike) -> None:
+    """Write the taps of a controller, or the matrices of a machine, to a MATLAB ``.mat`` file.
+
+    A `Design` or a `Tuned` result stands for its controller. Row k of the variable ``offsets`` is
+    the offset of the taps ``A(:,:,k)``, ``B(:,:,k)``, ``C(:,:,k)`` and ``D(:,:,k)``. ``dt`` is the
+    sampling time, or -1 if there is none, and ``state_feedback`` is 1 if the controller reads x.
+
+    A machine's controller has the taps ``A(:,:,k,law(i,j))`` and so on at site (i, j), where
+    ``law`` is 0 at an absent site. A machine gives its nine blocks as sparse matrices, with the
+    present sites in row-major order. Both also have ``mask`` and ``boundary``.
+    """
+    import scipy.io
+
+    controller = controller_in(controller)
+    if isinstance(controller, Machine):
+        variables = finite_plant(controller).matrices | _of_sites(sites_of(controller))
+        variables["dt"] = -1.0 if controller.dt is True else controller.dt
+    elif sites := own_sites(controller):
+        laws = laws_on(controller, sites)
+        variables = _of_laws(laws, sites.dimension, controller.dt) | _of_sites(sites)
+        variables["law"] = sites.scattered(laws.which[:, None] + 1.0)[..., 0]
+    else:
+        require(controller, Controller, "controller")
+        assert isinstance(controller, Controller)
+        variables = _of_laws(PerSite.alike(controller, 1), controller.dimension or 1, controller.dt)
+        variables |= {name: variables[name][..., 0] for name in "ABCD"}
+    scipy.io.savemat(stream := io.BytesIO(), variables)
+    write_whole(path, stream.getvalue())
+
+
+def _of_laws(laws: PerSite[Law], dimension: int, dt: float | None) -> dict[str, Any]:
+    (offsets, taps), (m, p) = stacked_gains(laws, dimension), laws.kinds[0].shape
+    T = taps.transpose(2, 3, 1, 0)
+    return {
+        "offsets": offsets.astype(float),
+        "dt": dt or -1.0,
+        "state_feedback": float(laws.kinds[0].state_feedback),
+        **{"A": T[m:, p:], "B": T[m:, :p], "C": T[:m, p:], "D": T[:m, :p]},
+    }
+
+
+def _of_sites(sites: Sites) -> dict[str, Any]:
+    """`boundary` has one row for each axis, with the rules of its two ends."""
+    ends = np.array([[axis.low, axis.high] for axis in sites.axes], dtype=object)
+    return {"mask": sites.mask, "boundary": ends}

@@ -1,1 +1,0 @@
-"""A loop as a differentiable function of the parameters of its controller."""

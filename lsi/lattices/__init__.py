@@ -1,1 +1,0 @@
-"""Blocks on a finite lattice: as matrices, acting on signals, and in python-control."""

@@ -1,1 +1,0 @@
-"""Limits on u, and laws that keep to them."""

@@ -1,1 +1,0 @@
-"""The base class, and one file for each factorization of the controller."""

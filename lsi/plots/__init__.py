@@ -1,1 +1,0 @@
-"""Figures. matplotlib loads on first use."""

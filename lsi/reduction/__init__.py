@@ -1,1 +1,0 @@
-"""Fewer states for a controller, by what it was made for."""

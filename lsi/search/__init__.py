@@ -1,1 +1,0 @@
-"""The local search over a controller's parameters, for `tune` and for `reduce`."""

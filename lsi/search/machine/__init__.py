@@ -1,1 +1,0 @@
-"""The search on a machine: its problem and its starts."""

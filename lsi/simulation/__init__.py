@@ -1,1 +1,0 @@
-"""Running a loop in time."""

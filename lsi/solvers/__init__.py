@@ -1,1 +1,0 @@
-"""Numerical methods on arrays. Nothing here knows of plants or transfer functions."""

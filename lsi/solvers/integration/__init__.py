@@ -1,1 +1,0 @@
-"""Means over theta, and the limits of sums."""

@@ -1,1 +1,0 @@
-"""Matrices: scaling, resolvents, eigenvalues, and where the unit circle ends."""

@@ -1,1 +1,0 @@
-"""The H-infinity and peak-to-peak gains of systems that are given as arrays."""

@@ -1,1 +1,0 @@
-"""Maxima, minimax descent and cone programs."""

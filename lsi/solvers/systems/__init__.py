@@ -1,1 +1,0 @@
-"""State-space systems as arrays: Gramians, realizations, responses and marginal modes."""

@@ -1,0 +1,333 @@
+"""Finite sets of sites: their ends and holes, signals on them, and what differs among them.
+
+On the sites 0 .. N - 1, and alike at the other end:
+
+    open    x[-k] = 0
+    fixed   x[-1] = 0 and x[-1-k] = -x[-1+k]
+    free    x[-k] = x[k-1]
+
+Under the two mirrors, the cosines and sines of a ring are the modes of every even block.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import (
+    Array,
+    as_array,
+    as_choice,
+    as_list,
+    read_only,
+    require_ordered,
+    unboxed,
+)
+from lsi._base.resources import require_memory
+from lsi.spatial.offsets import Offset, as_offset, as_sites, ball, public
+
+_KINDS = ("periodic", "open", "fixed", "free")
+
+
+@attrs.frozen
+class Axis:
+    """`size` sites in a row, and the rule before the first and after the last."""
+
+    size: int
+    low: str = "periodic"
+    high: str = "periodic"
+
+    @property
+    def periodic(self) -> bool:
+        return self.low == "periodic"
+
+    def sources(self, places: Array) -> tuple[Array, Array]:
+        """The real site that stands for each of `places`, and the factor on it: 1, -1 or 0."""
+        last, signs = self.size - 1, np.ones(len(places))
+        if self.periodic:
+            return places % self.size, signs
+        while ((places < 0) | (places > last)).any():  # a short string mirrors its mirror image
+            for rule, edge, outwards in ((self.low, 0, -1), (self.high, last, 1)):
+                beyond = (places - edge) * outwards
+                inside = beyond - {"fixed": 2, "free": 1}.get(rule, beyond)
+                factors = np.where(inside < 0, 0, {"open": 0, "fixed": -1, "free": 1}[rule])
+                signs = np.where(beyond > 0, signs * factors, signs)
+                places = np.where(beyond > 0, edge - outwards * np.maximum(inside, 0), places)
+        return places, signs
+
+    def modes(self) -> Array:
+        """The frequencies of its modes, where an open end counts as fixed."""
+        j, free = np.arange(self.size), [self.low, self.high].count("free")
+        if self.periodic:
+            return 2 * np.pi * np.fft.fftfreq(self.size)
+        return np.pi * (j + 1 - free / 2) / (self.size + 1 - free / 2)
+
+    def __str__(self) -> str:
+        return self.low if self.low == self.high else f"{self.low}-{self.high}"
+
+
+def as_axes(shape: tuple[int, ...], boundary: Any) -> tuple[Axis, ...]:
+    """A user's `boundary`: one rule, on a line a pair, and on a grid either one for each axis."""
+    if isinstance(boundary := unboxed(boundary), str) or not np.iterable(boundary):
+        return tuple(_as_axis(size, boundary) for size in shape)
+    require_ordered(boundary, "boundary")
+    entries = as_list(boundary, "boundary", "('fixed', 'free')")
+    if len(shape) == 1 and len(entries) == 2:
+        entries = [entries]
+    if len(entries) != len(shape):
+        wanted = "one rule, or a pair for the two ends"
+        if len(shape) > 1:
+            wanted = f"one rule, or a rule or a pair for each of the {len(shape)} axes"
+        raise ValueError(f"boundary has {len(entries)} entries, but this lattice takes {wanted}")
+    return tuple(map(_as_axis, shape, entries))
+
+
+def _as_axis(size: int, ends: Any) -> Axis:
+    single = isinstance(ends := unboxed(ends), str) or not np.iterable(ends)
+    require_ordered(ends, "boundary")
+    rules = [ends, ends] if single else as_list(ends, "boundary", "('fixed', 'free')")
+    if len(rules) != 2:
+        raise ValueError(f"boundary gives {len(rules)} rules for one axis, which has two ends")
+    low, high = (as_choice(rule, "boundary", _KINDS) for rule in rules)
+    if (low == "periodic") != (high == "periodic"):
+        raise ValueError(
+            "boundary joins 'periodic' with an end, but a ring has none; give it alone"
+        )
+    return Axis(size, low, high)
+
+
+_PER_MODE = 12  # floats for each axis, through the checks of its stability and cost
+_NAMED = 6  # sites in one message
+
+
+@attrs.frozen(eq=False, slots=False)
+class Sites:
+    """A box, less the sites that `holes` marks. The others are numbered in row-major order.
+
+    A signal has the shape (count, size) inside the package, and (*shape, size) for users. If this
+    is what is left of a longer line, `labels` are the positions that its sites had there.
+    """
+
+    axes: tuple[Axis, ...]
+    holes: Array | None = None
+    labels: Array | None = None
+
+    @classmethod
+    def of(cls, sites: Offset | None, boundary: Any, dimension: int, mask: Any = None) -> "Sites":
+        """From a user's arguments. Any number of axes fits `dimension` 0."""
+        if mask is None:
+            return cls(as_axes(as_sites(sites, dimension), boundary))
+        mask = _as_mask(mask, dimension)
+        if sites is not None and as_sites(sites, 0) != mask.shape:
+            raise ValueError(f"mask has the shape {mask.shape}, but sites is {sites}; give one")
+        return cls(as_axes(mask.shape, boundary), None if mask.all() else read_only(~mask))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes)
+
+    @cached_property
+    def count(self) -> int:
+        return math.prod(self.shape) - (0 if self.holes is None else int(self.holes.sum()))
+
+    @property
+    def mask(self) -> Array:
+        """True where a site is present."""
+        return np.ones(self.shape, dtype=bool) if self.holes is None else ~self.holes
+
+    @property
+    def periodic(self) -> bool:
+        """Whether it is a whole ring or torus."""
+        return self.holes is None and all(axis.periodic for axis in self.axes)
+
+    @property
+    def boundary(self) -> Any:
+        """The ends, in the form in which users give them."""
+        ends = [axis.low if axis.low == axis.high else (axis.low, axis.high) for axis in self.axes]
+        is_one_rule = len(set(ends)) == 1 and isinstance(ends[0], str)
+        return ends[0] if is_one_rule or self.dimension == 1 else tuple(ends)
+
+    @cached_property
+    def positions(self) -> Array:
+        """(count, dimension)."""
+        return np.argwhere(self.mask)
+
+    @cached_property
+    def _numbers(self) -> Array:
+        return np.where(self.mask, self.mask.cumsum().reshape(self.shape) - 1, -1)
+
+    def same_as(self, other: "Sites") -> bool:
+        return self.axes == other.axes and np.array_equal(self.holes, other.holes)  # type: ignore[arg-type]
+
+    def number(self, site: Any, name: str) -> int:
+        """That of a user's `site`."""
+        position = as_offset(site, name)
+        if len(position) != self.dimension:
+            raise ValueError(
+                f"{name} is {public(position)}, but a site of {self} is written as "
+                f"{public((0,) * self.dimension)}"
+            )
+        if not all(0 <= i < size for i, size in zip(position, self.shape, strict=True)):
+            raise ValueError(f"{name} is {public(position)}, outside {self}; count from 0")
+        if (number := int(self._numbers[position])) < 0:
+            raise ValueError(f"{name} is {public(position)}, which is outside the mask")
+        return number
+
+    def named(self, numbers: Array) -> str:
+        """For a message, such as ``sites 3, 4 and 5``."""
+        labels = self.positions if self.labels is None else self.labels
+        names = [str(public(position)) for position in labels[numbers[:_NAMED]]]
+        names += [f"{len(numbers) - _NAMED} more"] * (len(numbers) > _NAMED)
+        *others, last = names
+        return f"sites {', '.join(others)} and {last}" if others else f"site {last}"
+
+    def sources(self, offsets: Array) -> tuple[Array, Array]:
+        """For each (offset, site), the number of the site that it reads, and the factor on it.
+
+        The factor is 1, -1 at a fixed end, or 0 where there is no such site.
+        """
+        numbers, signs = np.empty((2, len(offsets), self.count), dtype=np.int64)
+        for i, offset in enumerate(offsets):
+            steps = zip(self.axes, (self.positions - offset).T, strict=True)
+            places, factors = zip(*(axis.sources(own) for axis, own in steps), strict=True)
+            found = self._numbers[places]
+            numbers[i], signs[i] = np.maximum(found, 0), np.prod(factors, axis=0) * (found >= 0)
+        return numbers, signs
+
+    def near(self, marked: Array, hops: int) -> Array:
+        """Which sites are within so many `hops` of a `marked` one, of a hole or of an end."""
+        ends = [axis if axis.periodic else Axis(axis.size, "open", "open") for axis in self.axes]
+        numbers, signs = attrs.evolve(self, axes=tuple(ends)).sources(ball(1, self.dimension))
+        for _ in range(min(hops, sum(self.shape))):
+            marked = (marked[numbers] | (signs == 0)).any(axis=0)
+        return marked
+
+    def mirrored(self, rule: str) -> "Sites":
+        """With this `rule` in place of each open end."""
+        ends = ((own.size, own.low, own.high) for own in self.axes)
+        axes = (Axis(n, *(end.replace("open", rule) for end in both)) for n, *both in ends)
+        return attrs.evolve(self, axes=tuple(axes))
+
+    def only(self, kept: Array) -> "Sites":
+        """The shorter line that is left of the `kept` sites, and of the holes."""
+        left = np.union1d(self.positions[kept], np.flatnonzero(~self.mask))
+        axis = attrs.evolve(self.axes[0], size=len(left))
+        holes = None if self.holes is None else self.holes[left]
+        return Sites((axis,), holes, self.positions[kept])
+
+    def modes(self) -> Array:
+        """The frequencies (count, dimension) of the axes' modes, in all combinations."""
+        count = math.prod(self.shape)
+        require_memory(_PER_MODE * self.dimension * count, str(self), "ask for fewer sites")
+        grids = np.meshgrid(*(axis.modes() for axis in self.axes), indexing="ij")
+        return np.stack(grids, axis=-1).reshape(count, -1)
+
+    def signal(
+        self, value: Any, name: str, size: int, steps: tuple[int, ...] = (), *, finite: bool = True
+    ) -> Array:
+        """A user's `value` as (*steps, count, size). It may also be stacked site by site."""
+        array, wanted = as_array(value, name, finite=finite), (*steps, *self.shape, size)
+        if wanted in (array.shape, (*array.shape, 1)):
+            return self.gathered(array.reshape(wanted))
+        flat = (*steps, self.count * size)
+        if array.shape not in (flat, (*flat, 1)) and not array.size == math.prod(flat) == 1:
+            raise ValueError(f"{name} has shape {array.shape}, but must have {wanted} or {flat}")
+        return array.reshape(*steps, self.count, size)
+
+    def gathered(self, signal: Array) -> Array:
+        """From (..., *shape, size) to (..., count, size)."""
+        if self.holes is not None:
+            return signal[..., self.mask, :]
+        return signal.reshape(*signal.shape[: -1 - self.dimension], self.count, signal.shape[-1])
+
+    def scattered(self, signal: Array) -> Array:
+        """The inverse of `gathered`, with zeros at the holes."""
+        shape = (*signal.shape[:-2], *self.shape, signal.shape[-1])
+        if self.holes is None:
+            return signal.reshape(shape)
+        whole = np.zeros(shape, dtype=signal.dtype)
+        whole[..., self.mask, :] = signal
+        return whole
+
+    def __str__(self) -> str:
+        size = f"{'x'.join(map(str, self.shape))} sites"
+        size += "" if self.holes is None else f" ({self.count} present)"
+        if all(axis.periodic for axis in self.axes):
+            return f"the {'ring' if self.dimension == 1 else 'torus'} of {size}"
+        rules = " by ".join(dict.fromkeys(map(str, self.axes)))
+        return f"the {rules} {'string' if self.dimension == 1 else 'grid'} of {size}"
+
+
+def _as_mask(value: Any, dimension: int) -> Array:
+    mask = as_array(value, "mask")
+    if dimension == 1 and mask.ndim == 2 and 1 in mask.shape:  # as MATLAB holds a vector
+        mask = mask.ravel()
+    if not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must hold only True and False, with True where a site is present")
+    if not mask.any():
+        raise ValueError("mask is empty; mark at least one site with True")
+    if not mask.ndim or dimension not in (0, mask.ndim):
+        raise ValueError(f"mask has {mask.ndim} axes, but the lattice has {dimension or 'some'}")
+    return mask.astype(bool)
+
+
+T = TypeVar("T", covariant=True)
+U = TypeVar("U")
+
+
+@attrs.frozen(eq=False)
+class PerSite(Generic[T]):
+    """Site j has ``kinds[which[j]]``. Every kind is in use."""
+
+    kinds: tuple[T, ...]
+    which: Array
+
+    @staticmethod
+    def alike(thing: U, count: int) -> "PerSite[U]":
+        return PerSite((thing,), np.broadcast_to(0, count))
+
+    @staticmethod
+    def of(things: Sequence[U]) -> "PerSite[U]":
+        """Sites share a kind if they hold the same object."""
+        kinds = {id(thing): thing for thing in things}
+        places = {key: i for i, key in enumerate(kinds)}
+        return PerSite(tuple(kinds.values()), np.array([places[id(thing)] for thing in things]))
+
+    @property
+    def is_uniform(self) -> bool:
+        return len(self.kinds) == 1
+
+    @property
+    def commonest(self) -> int:
+        """The number of the kind that most sites have."""
+        return 0 if self.is_uniform else int(np.bincount(self.which).argmax())
+
+    @property
+    def is_commonest(self) -> Array:
+        return self.which == self.commonest
+
+    def __getitem__(self, site: int) -> T:
+        return self.kinds[self.which[site]]
+
+    def __iter__(self) -> Iterator[T]:
+        return (self.kinds[kind] for kind in self.which)
+
+    def map(self, change: Callable[[T], U]) -> "PerSite[U]":
+        return PerSite(tuple(map(change, self.kinds)), self.which)
+
+    def beside(self, other: "PerSite[U]") -> "PerSite[tuple[T, U]]":
+        """Each site's pair."""
+        count = len(other.kinds)
+        used, which = np.unique(self.which * count + other.which, return_inverse=True)
+        return PerSite(tuple((self.kinds[i // count], other.kinds[i % count]) for i in used), which)
+
+    def only(self, sites: Array) -> "PerSite[T]":
+        used, which = np.unique(self.which[sites], return_inverse=True)
+        return PerSite(tuple(self.kinds[i] for i in used), which)

@@ -1,0 +1,159 @@
+"""Static blocks: how people type them, their taps as arrays, and their values at given theta."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi.spatial import offsets as lattice
+from lsi.spatial.offsets import public
+from lsi.spatial.spatial_tf import SpatialTF, as_tf, series_of, wrap
+from lsi.spatial.storage.series import Series
+
+_PHASES_AT_ONCE = 250_000  # 4 MB; frequencies times taps can be far more
+_MANY_TAPS, _SPARSEST = 40, 10  # from so many taps that fill their box by one in so many
+_ROUNDING = 1e-15  # what a sum of phases leaves of an imaginary part that cancels
+_CANCELLED = 1e-14  # of the sum of the taps' moduli
+
+
+class Taps(NamedTuple):
+    """A static block as its `offsets` (taps, dimension) and `matrices` (taps, rows, columns)."""
+
+    offsets: Array
+    matrices: Array
+
+    def at(self, thetas: Array) -> Array:
+        """The matrices at the frequencies `thetas` (count, dimension)."""
+        taps, rows, columns = self.matrices.shape
+        if self.offsets.shape[1] > 1 and taps >= _MANY_TAPS and len(thetas) > 1 and rows * columns:
+            widths = np.ptp(self.offsets, axis=0) + 1
+            if widths.prod() <= _SPARSEST * taps:
+                return self._axis_by_axis(thetas, widths.tolist())
+        flat, size = self.matrices.reshape(taps, rows * columns), 1 + _PHASES_AT_ONCE // (taps + 1)
+        values = np.empty((len(thetas), rows * columns), dtype=complex)
+        for first in range(0, len(thetas), size):
+            piece = slice(first, first + size)
+            values[piece] = np.exp(-1j * (thetas[piece] @ self.offsets.T)) @ flat
+        return values.reshape(len(thetas), rows, columns)
+
+    def _axis_by_axis(self, thetas: Array, widths: list[int]) -> Array:
+        """The same with one exponential per offset along each axis, and not per tap."""
+        lows, shape = self.offsets.min(axis=0), self.matrices.shape[1:]
+        box = np.zeros((*widths, *shape), dtype=complex)
+        np.add.at(box, tuple((self.offsets - lows).T), self.matrices)
+        values = np.empty((len(thetas), *shape), dtype=complex)
+        size = 1 + _PHASES_AT_ONCE * widths[0] // (box.size + 1)
+        for first in range(0, len(thetas), size):
+            piece, total = thetas[first : first + size], box.reshape(widths[0], -1)
+            for axis, (low, width) in enumerate(zip(lows, widths, strict=True)):
+                angles, which = np.unique(piece[:, axis], return_inverse=True)
+                phases = np.exp(-1j * np.outer(angles, low + np.arange(width)))
+                if axis == 0:
+                    total = (phases @ total)[which]
+                else:
+                    total = phases[which, None] @ total.reshape(len(piece), width, -1)
+            values[first : first + size] = total.reshape(len(piece), *shape)
+        return values
+
+    def block(self) -> SpatialTF:
+        """The `SpatialTF`, given that the offsets are in lexicographic order."""
+        return wrap(Series(self.offsets, 0, self.matrices[..., None]).trimmed())
+
+
+def taps_of(block: SpatialTF, dimension: int) -> Taps:
+    """The nonzero taps of a static block."""
+    series = series_of(block).canonical
+    return Taps(lattice.embed(series.offsets, dimension), series.window(0, 1)[..., 0])
+
+
+def entry_sizes(block: SpatialTF) -> Array:
+    """For each entry of a static block, the sum of its taps' moduli: a bound at every theta."""
+    return np.abs(taps_of(block, block.dimension).matrices).sum(axis=0)
+
+
+def is_diagonal(block: SpatialTF) -> bool:
+    """Whether a static block is square, and keeps its entries apart."""
+    rows, columns = block.shape
+    return rows == columns and not (entry_sizes(block) * (1 - np.eye(rows))).any()
+
+
+def symbol(block: SpatialTF, thetas: Array) -> Array:
+    """The matrices of a static block at the frequencies `thetas` (count, dimension)."""
+    return taps_of(block, thetas.shape[1]).at(thetas)
+
+
+def cleared_symbol(block: SpatialTF, theta: Array) -> Array:
+    """Return the matrix at one frequency, with zero where its taps cancel but for rounding."""
+    (matrix,) = symbol(block, theta.reshape(1, -1))
+    return np.where(np.abs(matrix) > _CANCELLED * entry_sizes(block), matrix, 0)
+
+
+def real_if_possible(matrices: Sequence[Array]) -> list[Array]:
+    """The real parts, if every imaginary part is only rounding; real arithmetic is faster."""
+    if all((np.abs(M.imag) <= _ROUNDING * np.abs(M).max(axis=0)).all() for M in matrices):
+        return [np.ascontiguousarray(M.real) for M in matrices]
+    return list(matrices)
+
+
+Size = tuple[int, str]
+"""A number of rows or columns, and the reason for it, such as ``(2, "A has 2 states")``."""
+
+
+def as_block(
+    value: Any, name: str, rows: Size | None = None, columns: Size | None = None
+) -> SpatialTF:
+    """`value` as a static `SpatialTF` with the given numbers of rows and columns.
+
+    The known sizes decide whether a flat vector is a row or a column. Where both are known, None,
+    an empty array and the number 0 are the zero block.
+    """
+    flat = None
+    if rows:
+        flat = (1, -1) if rows[0] == 1 else (-1, 1)
+    elif columns:
+        flat = (-1, 1) if columns[0] == 1 else (1, -1)
+    series = series_of(as_tf(0 if value is None and rows and columns else value, name, flat=flat))
+    if rows and columns and series.is_zero and series.shape[0] * series.shape[1] <= 1:
+        return SpatialTF(np.zeros((rows[0], columns[0])))
+    block = wrap(series)
+    if not block.is_static():
+        raise ValueError(
+            f"{name} depends on z, but a block must be static; add states for its dynamics"
+        )
+    where = ""
+    if isinstance(value, Mapping) and len(series.offsets):
+        where = f" at offset {public(series.offsets[0])}"
+    for found, wanted, kind in zip(block.shape, (rows, columns), ("row", "column"), strict=True):
+        if wanted and found != wanted[0]:
+            raise ValueError(f"{name} has {counted(found, kind)}{where}, but {wanted[1]}")
+    return block
+
+
+def as_state_matrix(value: Any, name: str = "A") -> tuple[SpatialTF, Size]:
+    """`value` as a square block, and its size."""
+    A = as_block(value, name)
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"{name} has shape {A.shape}, but must be square")
+    return A, size_of(name, A.shape[0], "state")
+
+
+def as_weight(value: Any, name: str, size: Size) -> SpatialTF:
+    """A scalar as a multiple of the identity, a flat vector as a diagonal, a block as it is."""
+    G = as_tf(value, name, flat=(-1, 1))
+    if G.shape == (1, 1):
+        return G * np.eye(size[0])
+    if G.shape == as_tf(value, name, flat=(1, -1)).shape:
+        return G
+    series = series_of(G)
+    return wrap(series.holding(series.data * np.eye(G.shape[0])[:, :, None]))
+
+
+def size_of(owner: str, count: int, noun: str) -> Size:
+    """The `Size` that `owner` sets."""
+    return count, f"{owner} has {counted(count, noun)}"
+
+
+def counted(count: int, noun: str) -> str:
+    """``"1 state"`` or ``"2 states"``."""
+    return f"{count} {noun}{'s' * (count != 1)}"

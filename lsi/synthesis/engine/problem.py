@@ -1,0 +1,349 @@
+"""From a declaration and a request to the set of all feasible responses, and to a checked optimum.
+
+The equations of system level synthesis (Wang, Matni and Doyle, IEEE Transactions on Automatic
+Control 64, 2019) hold column by column. Column j is the response to the unit state j at one site,
+so all columns are trajectories of one regulator, from different initial states.
+"""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi._base.resources import gigabytes, require_memory
+from lsi._numerics.matrices import resolvent
+from lsi._numerics.modes import Modes, orthonormal_modes
+from lsi._numerics.riccati import regulate
+from lsi._numerics.scaling import equilibrate
+from lsi.errors import NumericalError, TooLargeError
+from lsi.plants.plant import LTSIPlant
+from lsi.spatial import offsets as lattice
+from lsi.spatial.offsets import locate, support_size
+from lsi.spatial.operations import from_coefficients, last_time, offsets_in, samples
+from lsi.spatial.spatial_tf import SpatialTF, sampled
+from lsi.spatial.spatial_tf import float_z as z
+from lsi.spatial.symmetry import keeping
+from lsi.spatial.taps import taps_of
+from lsi.synthesis.engine.declaration import Declaration, Layout, stacked_norms, trace
+from lsi.synthesis.engine.request import SynthesisRequest
+from lsi.synthesis.maps import Map, Responses
+from lsi.synthesis.recursions.pencil import Pencil, PolynomialMatrix, copies_needed, first_order
+from lsi.synthesis.recursions.routes import confirmed_answer
+from lsi.synthesis.recursions.solution_set import SolutionSet
+from lsi.synthesis.recursions.windows import NEVER, Plan, Windows, staged_optimum
+
+_BYTES_PER_SQUARE = 300  # all dense work arrays together, per squared unknown
+_BYTES_PER_PROBE = 150  # in tracing the equations, per squared entry and tap of the plant
+_BYTES_PER_CUT_ENTRY = 2000  # several cones per unknown, and their scaled copies
+_LEFT_PER_SIDE = 3  # entries of a large map, per row and column, after the sparse pass
+_BYTES_PER_SAMPLE = 200  # a response and the terms of its check, per unknown and step
+
+
+def require_fits(
+    request: SynthesisRequest, unknowns: int, *, orbit: int = 1, steps: int = 0, share: float = 1.0
+) -> None:
+    """Raise `TooLargeError` if `unknowns` sequences, each standing for `orbit` taps, are too many.
+
+    `steps` is the time that the speed takes to the farthest tap. A `share` of them is dense.
+    """
+    steps = max(steps, request.horizon or 0)
+    needed = (_BYTES_PER_SQUARE + steps * share) * share * unknowns**2
+    needed += _BYTES_PER_SAMPLE * unknowns * orbit * steps
+    _require_room(request, unknowns, needed)
+
+
+def dense_share(declaration: Declaration) -> float:
+    """The share of the unknowns that is left if the sparse pass applies."""
+    shapes = declaration.shapes.values()
+    return sum(min(r * c, _LEFT_PER_SIDE * (r + c)) for r, c in shapes) / declaration.entries
+
+
+def most_dense(request: SynthesisRequest) -> float:
+    """How many unknowns fit without that pass."""
+    return math.sqrt(request.max_memory / _BYTES_PER_SQUARE)
+
+
+def require_program_fits(request: SynthesisRequest, unknowns: int) -> None:
+    """The same for a convex program in so many numbers."""
+    _require_room(request, unknowns, _BYTES_PER_CUT_ENTRY * unknowns**2, "unknowns")
+
+
+def require_traceable(request: SynthesisRequest, declaration: Declaration, plant_taps: int) -> None:
+    """The same from the shapes alone, as if the problem had every symmetry of the lattice."""
+    dimension, entries = declaration.dimension, declaration.entries
+    _require_room(request, entries, _BYTES_PER_PROBE * (1 + plant_taps) * entries**2)
+    if request.extent is not None:
+        sizes = [
+            support_size(request.support(name), dimension) * math.prod(declaration.shapes[name])
+            for name in declaration.names
+        ]
+        orbit = 2**dimension * math.factorial(dimension)
+        require_fits(request, sum(sizes) // orbit, share=dense_share(declaration))
+
+
+def _require_room(
+    request: SynthesisRequest, unknowns: int, needed: float, noun: str = "unknown sequences"
+) -> None:
+    if needed > request.max_memory:
+        raise TooLargeError(
+            f"{request} has {unknowns:,} {noun} and needs about {gigabytes(needed)}, "
+            f"above the limit of {gigabytes(request.max_memory)}; ask for less, or raise "
+            "max_memory (in bytes)"
+        )
+    require_memory(needed / 8, str(request), "ask for less")
+
+
+_RESIDUAL = 1e-10  # of the equations, beside their terms; finely sampled plants need all of it
+_COST = 1e-8  # between the solver's cost and the norm of the maps
+_NO_COST = 1e-12  # beside its terms: a cost of zero, which has no relative accuracy
+
+
+def checked_performance(
+    declaration: Declaration, request: SynthesisRequest, responses: Responses, cost: float
+) -> SpatialTF:
+    """The performance map of `responses`, if they meet the request and have the stated `cost`."""
+    for name, declared in declaration.maps.items():
+        G = responses[name]
+        _require(G.is_stable(), f"{name} is unstable")
+        _require(G.is_causal(strictly=declared.strictly_causal), f"{name} begins too early")
+        if not declared.latent:
+            check_constraints(name, G, request, declaration.dimension)
+    residual = declaration.residual(responses)
+    _require(residual <= _RESIDUAL, f"the affine equations hold only to {residual:.1e}")
+    performance = declaration.performance(responses)
+    _require(performance.is_causal(), "the performance map is improper")
+    rebuilt = performance.h2_norm()
+    if abs(rebuilt - cost) > _COST * cost:
+        sizes = np.append(stacked_norms([responses[name] for name in declaration.maps]), 1.0)
+        terms = np.linalg.norm(declaration.performance_stencil.moduli() @ sizes)
+        vanishes = max(cost, rebuilt) <= _NO_COST * terms
+        _require(vanishes, f"the responses cost {rebuilt:.10g}, but the solver found {cost:.10g}")
+    return performance
+
+
+def check_constraints(name: str, G: SpatialTF, request: SynthesisRequest, dimension: int) -> None:
+    """Raise `NumericalError` unless the map keeps to the support, the horizon and the speed."""
+    offsets = offsets_in(G, dimension)
+    if request.extent is not None:
+        allowed = lattice.support_offsets(request.support(name), dimension)
+        inside = lattice.locate(offsets, allowed) >= 0
+        _require(bool(inside.all()), f"{name} has a tap outside its support")
+    if request.horizon is not None:
+        _require(last_time(G) <= request.horizon, f"{name} outlasts the horizon")
+    if request.speed is not None:
+        first = request.first_times(lattice.distance(offsets))
+        stop = int(first.max(initial=0))
+        active = np.abs(samples(G, stop)).sum(axis=(1, 2))
+        _require(not active[np.arange(stop) < first[:, None]].any(), f"{name} outruns the speed")
+
+
+def _require(condition: bool, failure: str) -> None:
+    if not condition:
+        raise NumericalError(
+            f"the design failed its check: {failure}; the problem is too ill-conditioned"
+        )
+
+
+_TAIL_RESIDUE = 1e-14  # the norm of a tail, beside its terms
+
+
+@attrs.frozen(eq=False)
+class Pin:
+    """The constraint that the map `name` equals `value` at `offsets`."""
+
+    name: str
+    value: SpatialTF
+    offsets: Array
+
+
+@attrs.frozen(eq=False)
+class Region:
+    """The offsets at which each map may be nonzero, and the taps among them that are fixed."""
+
+    supports: Mapping[str, Array]
+    pin: Pin | None = None
+
+
+def extent_region(declaration: Declaration, request: SynthesisRequest) -> Region:
+    """The region of a request by `extent`. Latent maps get all the room that they could use."""
+    dimension, names = declaration.dimension, declaration.names
+    orbit = len(declaration.symmetries)
+    taps = {name: lattice.support_size(request.support(name), dimension) for name in names}
+    unknowns = sum(taps[name] * math.prod(declaration.shapes[name]) for name in names) // orbit
+    require_fits(request, unknowns, share=dense_share(declaration))
+    supports = {name: lattice.support_offsets(request.support(name), dimension) for name in names}
+    if len(names) < len(declaration.maps):
+        named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
+        # A few distant offsets can span a large hull.
+        require_fits(request, math.prod((np.ptp(named, axis=0) // 2 + 1).tolist()) // orbit)
+        room = lattice.envelope(named, declaration.latent_reach)
+        supports = {name: supports.get(name, room) for name in declaration.maps}
+    return Region(supports)
+
+
+@attrs.frozen(eq=False)
+class LiftedProblem:
+    """A request as equations in sequences v, with the norm of ``pencil.P v`` as its cost."""
+
+    declaration: Declaration
+    layout: Layout
+    pencil: Pencil
+
+    @classmethod
+    def of(
+        cls, declaration: Declaration, request: SynthesisRequest, region: Region, group: list[Array]
+    ) -> "LiftedProblem":
+        """Stack the taps within `region`. Horizon and speed are left to `plan`.
+
+        Only responses with the symmetries of `group` remain, as far as the region has them.
+        """
+        group = keeping(group, region.supports.values())
+        delays = {
+            name: int(declared.strictly_causal) for name, declared in declaration.maps.items()
+        }
+        layout = Layout.of(declaration.shapes, region.supports, group, delays)
+        # Only equations that outnumber their unknowns offer the sparse pass.
+        share = dense_share(declaration) if np.greater(*declaration.equation_stencil.shape) else 1.0
+        require_fits(request, layout.size, orbit=len(group), share=share)
+        equations, labels = layout.lift(declaration.equation_stencil)
+        if region.pin:
+            pinned, entries = _pinned(declaration, layout, region.pin)
+            equations = equations.above(pinned)
+            entries[:, 0] += declaration.equation_stencil.shape[0]
+            labels = np.vstack([labels, entries])
+        equations = equations.undelayed()
+        outputs = layout.lift(declaration.performance_stencil)[0].undelayed()
+        unknowns = layout.size + int(copies_needed(equations, outputs).sum())
+        farthest = max(int(lattice.distance(support).max()) for support in region.supports.values())
+        steps = int(request.first_times(np.array([farthest]))[0])
+        require_fits(request, unknowns, orbit=len(group), steps=steps, share=share)
+        pencil = first_order(
+            equations,
+            outputs,
+            labels[:, 0],
+            layout.entries(),
+            layout.places(),
+            lattice.distance(labels[:, 1:]),
+            layout.hops(),
+        )
+        return cls(declaration, layout, attrs.evolve(pencil, most_dense=most_dense(request)))
+
+    def solutions(self) -> SolutionSet:
+        """All stable solutions. Raises `UnsolvableError` if there are none."""
+        return confirmed_answer(self.pencil, lambda solutions: (solutions, -solutions.inputs))
+
+    def responses(self, coefficients: Array, modes: Modes, dt: float | None = None) -> Responses:
+        """The maps, given causal coefficients for each sequence."""
+        maps = self.layout.unpack(coefficients, modes)
+        return self.declaration.responses({name: sampled(G, dt) for name, G in maps.items()})
+
+    def windows(self, request: SynthesisRequest) -> Windows:
+        """When each sequence may be nonzero."""
+        size = self.pencil.P.shape[1]
+        starts, ends = np.zeros(size, dtype=np.int64), np.full(size, NEVER)
+        for name in self.declaration.names:
+            taps = self.layout.maps[name]
+            first_times = request.first_times(lattice.distance(taps.offsets))
+            starts[taps.variables] = first_times[:, None, None] - taps.delay
+            if request.horizon is not None:
+                ends[taps.variables] = request.horizon - taps.delay
+                starts = np.minimum(starts, request.horizon + 1)
+        return Windows(starts, ends)
+
+    def plan(self, solutions: SolutionSet, request: SynthesisRequest) -> Plan | None:
+        """If the request has windows. Raises `UnsolvableError` if no solution keeps to them."""
+        if not request.is_timed:
+            return None
+        return staged_optimum(solutions, self.pencil.P, self.windows(request))
+
+    def optimum(self, solutions: SolutionSet, plan: Plan | None) -> tuple[Responses, float]:
+        """The best of the solutions, and its cost."""
+        P = self.pencil.P
+        if plan:
+            coefficients, modes = plan.optimum(solutions)
+            return self.responses(coefficients, modes), modes.norm(P @ coefficients)
+        A, _, C, D = solutions.system()
+        loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
+        outputs = C + D @ loop.F
+        modes, states = loop.modes_after_start()
+        tails = outputs @ states
+        # A tap that is only the residue of a cancellation must not count towards the extent.
+        tails[
+            np.linalg.norm(tails @ modes.gauge, axis=1) <= _TAIL_RESIDUE * np.abs(tails).sum(axis=1)
+        ] = 0
+        return self.responses(np.column_stack([outputs[:, -1], tails]), modes), loop.cost
+
+
+def _pinned(declaration: Declaration, layout: Layout, pin: Pin) -> tuple[PolynomialMatrix, Array]:
+    """The equations of `pin`, and the (entry, offset) of each."""
+    stencil = trace(
+        lambda m: [m[pin.name] - pin.value], declaration.shapes, declaration.dimension, "pin"
+    )
+    rows, labels = layout.lift(stencil)
+    keep = lattice.locate(labels[:, 1:], pin.offsets) >= 0
+    return rows.select(keep), labels[keep]
+
+
+_MISFIT = 1e-9  # of a unit state that the solutions must be able to start from
+_TAP_RESIDUE = 1e-13  # of a tap, beside its terms
+
+
+def optimum_by_columns(
+    plant: LTSIPlant, declaration: Declaration, request: SynthesisRequest
+) -> tuple[Responses, float]:
+    """R, M and their cost, for a plant whose B1 is on-site, and a request by `extent` alone."""
+    column = _one_column(plant, declaration)
+    problem = LiftedProblem.of(column, request, extent_region(column, request), column.symmetries)
+    direct, loads = plant.D11.h2_norm(), taps_of(plant.B1, plant.dimension).matrices.sum(axis=0)
+
+    def best(solutions: SolutionSet) -> tuple[tuple[Responses, float], float]:
+        # The last state is the impulse. Here the trajectories start from a state instead.
+        A, B, C, D = solutions.system(problem.pencil.P)
+        _, _, taps, through = solutions.system()
+        starts = _unit_states(problem, taps[:, :-1], through, plant.nstates)
+        loop = regulate(A[:-1, :-1], B[:-1], C[:, :-1], D, starts @ loads)
+        outputs = taps[:, :-1] + through @ loop.F
+        modes, nodes, weights = orthonormal_modes(np.linalg.eigvals(loop.A))
+        later = np.tensordot(resolvent(nodes, loop.A, loop.A @ starts), weights, (0, 0)).real
+        states = np.concatenate([starts[..., None], later], axis=2)
+        values, terms = np.tensordot(outputs, states, 1), abs(outputs) @ abs(states).sum(axis=2)
+        values[abs(values).sum(axis=2) <= _TAP_RESIDUE * terms] = 0
+        maps = {
+            name: from_coefficients(own.offsets, own.delay, values[own.variables[..., 0]], modes)
+            for name, own in problem.layout.maps.items()
+        }
+        cost = float(np.hypot(loop.cost, direct))
+        return (declaration.responses(maps), cost), cost
+
+    return confirmed_answer(problem.pencil, best)
+
+
+def _one_column(plant: LTSIPlant, declaration: Declaration) -> Declaration:
+    """The response to a state in no special direction, which excites all that a column can."""
+    state = SpatialTF(np.sqrt(np.arange(2.0, plant.nstates + 2))[:, None])
+    return attrs.evolve(
+        declaration,
+        maps={
+            name: Map(own.rows, 1, strictly_causal=True) for name, own in declaration.maps.items()
+        },
+        equations=lambda maps: [(z - plant.A) @ maps.R - plant.B2 @ maps.M - state],
+        performance=lambda maps: plant.C1 @ maps.R + plant.D12 @ maps.M,
+    )
+
+
+def _unit_states(problem: LiftedProblem, taps: Array, through: Array, count: int) -> Array:
+    """The states of the solution set at which R is the identity, on the site of the impulse."""
+    R = problem.layout.maps["R"]
+    wanted = np.zeros((len(taps), count))
+    (origin,) = locate(np.zeros_like(R.offsets[:1]), R.offsets)
+    wanted[R.variables[origin, :, 0]] = np.eye(count)
+    rows = np.unique(R.variables)
+    _, left, right = equilibrate(abs(taps[rows])[None])
+    matrix, target = left[:, None] * taps[rows] * right, left[:, None] * wanted[rows]
+    starts, _, rank, _ = np.linalg.lstsq(matrix, target)
+    misfit = abs(matrix @ starts - target).max(axis=0) / abs(target).max(axis=0)
+    if through[rows].any() or rank < taps.shape[1] or not (misfit <= _MISFIT).all():
+        raise NumericalError("one column does not determine the others")
+    return right[:, None] * starts

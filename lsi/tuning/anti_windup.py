@@ -1,0 +1,204 @@
+"""`with_limits`, and the on-site gain through which a controller learns what became of its output.
+
+With ``xi+ += E (applied u - commanded u)``, the controller is an observer of itself: see Åström and
+Rundqwist, American Control Conference 1989. E is the best on-site gain of that observer, for white
+noise on the controller's input, and for a little on the applied u.
+"""
+
+import logging
+from functools import partial
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array, common_sampling_time
+from lsi._base.names import Names
+from lsi._base.reporting import waiting, warn
+from lsi._numerics.scaling import nonzero
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.controllers.controller import Controller, for_plant
+from lsi.controllers.law import Law, Limits, joined, laws_on, own_sites, unwrapped
+from lsi.controllers.limited import LimitedController, as_bounds
+from lsi.controllers.origin import Origin, origin_of
+from lsi.errors import InfeasibleError, NumericalError
+from lsi.plants.machine import Machine, as_machine, plants_of
+from lsi.plants.plant import LTSIPlant, names_of, parts_of
+from lsi.spatial.local_system import LocalSystem, gain_of, static
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.spatial_tf import SpatialTF
+from lsi.spatial.taps import entry_sizes
+from lsi.tuning.request import MachineRequest, request_of
+from lsi.tuning.search.solution import solved
+
+_NOISE = 0.1  # on the applied u, beside the controller's own first response
+_OWN_STATES = 300  # up to which a site that has its own law gets its own gain
+_FREE = 1e-12  # in place of a zero, which would stay
+_DISCOUNTS = (1.0, 0.9, 0.5, 0.1)
+
+
+class AntiWindup(NamedTuple):
+    """Each site's E, and whether it keeps the state bounded while no commanded u is applied."""
+
+    gains: PerSite[Array]
+    is_bounded: bool
+
+
+@waiting("with_limits")
+def with_limits(
+    plant: LTSIPlant | Machine,
+    controller: Any,
+    u_limits: Any = None,
+    rate_limits: Any = None,
+) -> LimitedController:
+    """The law that clips the output of `controller`, and does not wind up.
+
+    Within its limits it is the linear law exactly. Each site feeds what it clipped back into its
+    own state, which needs no further message. Nothing here proves the clipped loop stable, and with
+    an unstable plant it never is so globally; `verify` judges the linear loop. The law remembers
+    the `plant`, and the links that the `controller` was made for.
+
+    Parameters
+    ----------
+    plant : LTSIPlant or Machine
+    controller : Controller, MachineController, LimitedController, Design or Tuned
+        Limits that it already has stay, unless they are given anew.
+    u_limits : float, pair or mapping, optional
+        Plus or minus this, or (low, high), where None leaves a side open. A mapping gives either
+        for some inputs, by name or index. In place of a number, an array gives one for each input,
+        for each site, or for both, as ``(*sites, inputs)``.
+    rate_limits : float, pair or mapping, optional
+        The same for the change of u per unit of time, from a u that is zero before the first step.
+        Where the two conflict, `u_limits` win.
+
+    Warns
+    -----
+    UserWarning
+        If no on-site gain keeps the controller's state bounded while all inputs are clipped.
+
+    Examples
+    --------
+    >>> rod = lsi.plants.HeatRod(loss=0.02)
+    >>> law = lsi.with_limits(rod, lsi.Controller(1, 1, -0.05, -0.5), u_limits=(0, 0.8))
+    >>> run = lsi.simulate(rod, law, sites=12, steps=200, reference=20)
+    >>> float(run.u.max()), round(float(run.y.max()), 1)
+    (0.8, 20.7)
+    """
+    K, earlier = unwrapped(controller)
+    origin = origin_of(controller)
+    if u_limits is None and rate_limits is None:
+        raise ValueError("give u_limits, rate_limits or both")
+    shape: tuple[int, ...] | int
+    dt: float | None
+    if own_sites(K) or not isinstance(plant, LTSIPlant):
+        machine = as_machine(plant, None, None, own_sites(K))
+        FiniteLoop.of(machine, K)
+        seen, shape, dt = plants_of(machine)[0], machine.shape, machine.dt
+    else:
+        seen, shape, dt = plant, max(plant.dimension, getattr(K, "dimension", 0)), plant.dt
+        joined(plant, K)
+    if isinstance(K, Controller) and parts_of(seen).notes.integrals and _reads_integrals(K, seen):
+        K = for_plant(joined(seen, K)[0], K, K.state_feedback, K.dt)
+    names = Names({**K.names, **names_of(seen)})
+    if isinstance(K, Controller) and not K.names:  # so that its runner takes them too
+        reads = "x" if K.state_feedback else "y"
+        own = Names({"u": names.get("u"), reads: names.get(reads, ())[: K.shape[1]]})
+        flags = {"dt": K.dt, "state_feedback": K.state_feedback, "provenance": K.provenance}
+        K = Controller(*K.blocks.values(), names=own, **flags) if own else K  # type: ignore[arg-type]
+    u, rates = (
+        as_bounds(value, name, names, seen.ninputs, shape)
+        for name, value in (("u_limits", u_limits), ("rate_limits", rate_limits))
+    )
+    if (rates[0] > 0).any() or (rates[1] < 0).any():
+        raise ValueError("rate_limits must allow u to stay as it is; give low <= 0 <= high")
+    dt = common_sampling_time(("the plant", dt), ("controller", K.dt))
+    change = (dt or 1.0) * rates
+    if earlier and u_limits is None:
+        u = earlier.u
+    if earlier and rate_limits is None:
+        change = earlier.sampled_at(dt).change
+        dt = dt or earlier.dt
+    anti_windup = anti_windup_of(K)
+    if not anti_windup.is_bounded:
+        warn(
+            "no on-site anti-windup gain was found that keeps the controller's state bounded "
+            "while all inputs are at their limits; a long saturation may wind it up"
+        )
+    if not isinstance(plant, LTSIPlant):
+        origin = Origin((machine,), origin.links)
+    elif not origin.machines:
+        origin = Origin((plant,), origin.links)
+    return LimitedController(K, Limits(u, change, anti_windup.gains, dt), origin)
+
+
+def _reads_integrals(controller: Controller, plant: LTSIPlant) -> bool:
+    """They have to be its own states, to be kept from winding up."""
+    return controller.shape[1] == (
+        plant.nstates if controller.state_feedback else plant.nmeasurements
+    )
+
+
+def anti_windup_of(controller: Any) -> AntiWindup:
+    """Return that of a lattice's or a machine's linear controller."""
+    sites = own_sites(controller)
+    laws = laws_on(controller, sites) if sites else PerSite.alike(controller, 1)
+    return anti_windup_gains(laws, sites)
+
+
+def anti_windup_gains(laws: PerSite[LocalSystem], sites: Sites | None) -> AntiWindup:
+    """For a lattice's one law, or for those on the `sites` of a machine."""
+    (m, _), order = laws[0].shape, laws[0].order
+    if not order:
+        return AntiWindup(PerSite.alike(np.zeros((0, m)), 1), True)
+    noise = _NOISE * _output_sizes(laws.kinds[laws.commonest])
+    attempts: list[tuple[float, Law | None]] = [(discount, None) for discount in _DISCOUNTS]
+    if sites or laws[0].dimension > 1:  # the usual starts would take long
+        attempts.insert(0, (1.0, _start(laws.kinds[laws.commonest])))
+    for discount, start in attempts:
+        observers = laws.map(partial(_observer, noise, discount))
+        plant: LTSIPlant | Machine = observers[0]
+        if sites:
+            each = [observers[j] for j in range(sites.count)]
+            plant = Machine(each, mask=sites.mask, boundary=sites.boundary)
+        asked = {"state_feedback": None, "start": start, "time_limit": None, "link_delay": 0}
+        request = request_of(plant, None, asked | {"communication_extent": 0, "order": 0})
+        if isinstance(request, MachineRequest):
+            is_alone = np.bincount(laws.which)[laws.which] == 1
+            request = attrs.evolve(
+                request, own_sites=is_alone & (len(is_alone) * order <= _OWN_STATES)
+            )
+        try:
+            found = solved(request, progress=False, with_bound=False).laws
+        except (InfeasibleError, NumericalError) as error:
+            logging.getLogger("lsi").info("anti-windup under the discount %g: %s", discount, error)
+            continue
+        gains = found.map(lambda law: -gain_of(law, law.dimension).matrices.sum(axis=0))
+        return AntiWindup(gains, discount == 1)
+    raise NumericalError("no anti-windup gain was found; reduce the controller, or tune one")
+
+
+def _output_sizes(law: LocalSystem) -> Array:
+    """Of each input's first response that is not zero, so that the noise fits any units of u."""
+    sizes, state = np.linalg.norm(entry_sizes(law.D), axis=1), law.B
+    for _ in range(law.order):
+        sizes = np.where(sizes > 0, sizes, np.linalg.norm(entry_sizes(law.C @ state), axis=1))
+        if sizes.all():
+            break
+        state = law.A @ state
+    return nonzero(sizes)
+
+
+def _start(law: LocalSystem) -> Law:
+    """Half of the gain that would settle, within a step, what a site's own u shows of its state."""
+    offsets, taps = gain_of(law, law.dimension)
+    (m, p), own = law.shape, taps[~offsets.any(axis=1)].sum(axis=0)
+    gain = -own[m:, p:] @ np.linalg.pinv(own[:m, p:]) / 2
+    A, B, C, D = static(SpatialTF(np.where(gain == 0, _FREE, gain))).blocks.values()
+    return Law(A, B, C, D, None, False, Names())
+
+
+def _observer(noise: Array, discount: float, law: LocalSystem) -> LTSIPlant:
+    B1 = SpatialTF.block([[law.B, np.zeros((law.order, len(noise)))]])
+    D21 = SpatialTF.block([[law.D, np.diag(noise)]])
+    weighted = np.diag(1 / noise) @ law.C
+    return LTSIPlant(discount * law.A, B1, np.eye(law.order), weighted, law.C, D21=D21)

@@ -1,0 +1,377 @@
+"""What a user asks of `tune`, checked and in one form."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import (
+    Array,
+    as_flag,
+    as_integer,
+    as_positive,
+    common_sampling_time,
+    require,
+    unboxed,
+)
+from lsi._base.names import Names
+from lsi._base.reporting import warn
+from lsi._base.resources import MANY_ROWS
+from lsi.analysis.gradients.parameters import Parameters
+from lsi.analysis.gradients.structure import Structure
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.controllers.law import Law, joined, laws_on, own_sites, pattern_of
+from lsi.controllers.links import Links, as_links
+from lsi.errors import TooLargeError
+from lsi.goals.specification import Specification
+from lsi.plants.collections import as_plants, with_equal_states
+from lsi.plants.faults import Faults
+from lsi.plants.machine import Machine, dead_sites, faults_of, plants_of, sites_of
+from lsi.plants.plant import LTSIPlant, as_read_by, measuring_state, parts_of
+from lsi.spatial import offsets as lattice
+from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, gain_of
+from lsi.spatial.offsets import Support
+from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.spatial_tf import shift
+from lsi.spatial.taps import counted, taps_of
+
+_MOST_ENTRIES = 4000  # the search keeps several square matrices of this size, 128 MB each
+
+
+@attrs.frozen(eq=False, slots=False)
+class TuningRequest:
+    """The arguments of `tune`. `seen` are the plants as the law reads them."""
+
+    plants: tuple[LTSIPlant, ...]
+    seen: tuple[LTSIPlant, ...]
+    dt: float | None
+    communication_extent: Support
+    order: int
+    link_delay: int
+    state_feedback: bool
+    start: Law | None
+    time_limit: float | None
+    specification: Specification
+    links: Links
+    parameters: Parameters | None = None  # of a user's structure, whose pattern is the start
+    keeps_zeros: bool = True  # of the start
+
+    @classmethod
+    def of(
+        cls,
+        plant: Any,
+        communication_extent: Any,
+        order: Any,
+        link_delay: Any,
+        state_feedback: Any,
+        start: Any,
+        time_limit: Any,
+        objective: Any = None,
+        constraints: Any = None,
+        links: Any = None,
+    ) -> "TuningRequest":
+        plants = as_plants(plant)
+        periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
+        first, link_delay = plants[0], as_integer(link_delay, "link_delay", minimum=0)
+        if state_feedback is not None:
+            state_feedback = as_flag(state_feedback, "state_feedback")
+        if start is not None:
+            start = _as_start(start, first, state_feedback, link_delay)
+            state_feedback = start.state_feedback
+            periods.append(("start", start.dt))
+            if communication_extent is None:
+                communication_extent = start.offsets if start.dimension and start.offsets else 0
+        elif communication_extent is None:
+            raise ValueError("give communication_extent, such as 1, or a controller as start")
+        if state_feedback and len({own.nstates for own in plants}) > 1:
+            raise ValueError("with state_feedback, the plants must have one number of states")
+        seen = tuple(map(measuring_state, plants)) if state_feedback else with_equal_states(plants)
+        if state_feedback and parts_of(first).notes.unread:
+            warn(
+                "with state_feedback, the law also reads what this plant's laws should leave "
+                "alone, such as a follower's own speed; use its measurements"
+            )
+        if order is None:
+            order = start.order if start else parts_of(seen[0]).own_states
+        order = as_integer(order, "order", minimum=0)
+        support = lattice.as_support(communication_extent, "communication_extent", first.dimension)
+        (specification := Specification.of(objective, constraints)).require_fit(first)
+        return cls(
+            plants,
+            tuple(as_read_by(P, [start] if start else []) for P in seen),
+            common_sampling_time(*periods),
+            support,
+            order,
+            link_delay,
+            bool(state_feedback),
+            start,
+            None if time_limit is None else as_positive(time_limit, "time_limit"),
+            specification,
+            as_links(links),
+        )
+
+    @property
+    def count(self) -> int:
+        """Of the plants or machines whose worst value counts."""
+        return len(self.plants)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its matrices gain from threads."""
+        return False
+
+    def require_tunable(self) -> None:
+        """Raise if the search cannot serve a goal, is too large, or has no room for `start`."""
+        self.specification.quantities(self.seen[0])
+        for term in self.specification.terms * (self.links != Links()):
+            if not all(own.under_links for own in Specification(term).quantities(self.seen[0])):
+                raise TypeError(
+                    f"under links, tune cannot serve the goal {term}, but only H2 norms; leave out "
+                    "one of the two"
+                )
+        self._require_reachable()
+        order, start, seen = self.order, self.start, self.seen[0]
+        entries = (seen.ninputs + order) * (seen.nmeasurements + order)
+        entries *= lattice.support_size(self.communication_extent, self.dimension)
+        if start is not None and self.keeps_zeros:
+            entries -= int((gain_of(start, self.dimension).matrices == 0).sum())
+        if max(entries, (order * self.link_delay * (start is None)) ** 2) > _MOST_ENTRIES:
+            raise TooLargeError(
+                f"order={order} with this communication_extent and link_delay is too large to "
+                f"tune: the limit is {_MOST_ENTRIES:,} entries; ask for less, or reduce the start"
+            )
+        if start is not None:
+            self._require_room_for(start)
+
+    def _require_reachable(self) -> None:
+        for constraint, plant in itertools.product(self.specification.constraints, self.seen):
+            constraint.require_reachable(plant)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Those that a site may read, 0 among them."""
+        offsets = lattice.support_offsets(self.communication_extent, self.dimension)
+        return lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))[0]
+
+    @property
+    def dimension(self) -> int:
+        return self.plants[0].dimension
+
+    @cached_property
+    def radii(self) -> list[int]:
+        """The distances among the offsets."""
+        return np.unique(lattice.distance(self.offsets)).tolist()
+
+    @property
+    def structures(self) -> int:
+        """How many the search goes through."""
+        if self.start:
+            return 1 + bool(self.specification)
+        return (len(self.radii) + bool(self.specification)) * (self.order + 1) + (
+            self.links != Links()
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that shape the controller."""
+        given = {"communication_extent": self.communication_extent, "order": self.order}
+        extras = {"link_delay": self.link_delay, "state_feedback": self.state_feedback}
+        return (
+            given
+            | {key: value for key, value in extras.items() if value}
+            | self.specification.arguments()
+            | ({} if self.links == Links() else {"links": self.links})
+        )
+
+    def structure(self, radius: int, order: int, symmetries: Sequence[Array]) -> Structure:
+        """The requested one, or one with fewer hops and states."""
+        offsets = self.offsets[lattice.distance(self.offsets) <= radius]
+        waits = max(self.link_delay - 1, 0) if radius else 0
+        return Structure(offsets, self._allowed(offsets, order), order, waits, symmetries)
+
+    def structure_of_start(self, symmetries: Sequence[Array]) -> Structure:
+        """The requested one with the zeros of `start`, and those `symmetries` that keep them."""
+        assert self.start is not None
+        gain, offsets = gain_of(self.start, self.dimension), self.offsets
+        free, (_, rows, columns) = self._allowed(offsets, self.order), gain.matrices.shape
+        places = lattice.locate(gain.offsets, offsets), slice(rows), slice(columns)
+        free[places] = (gain.matrices != 0) | (free[places] & (not self.keeps_zeros))
+        group = [
+            g for g in symmetries if (free[lattice.locate(offsets @ g, offsets)] == free).all()
+        ]
+        return Structure(offsets, free, self.order, 0, group)
+
+    def _allowed(self, offsets: Array, order: int) -> Array:
+        """Which entries (offset, row, column) of ``[D C; B A]`` the links and D22 permit."""
+        m, p = self.seen[0].ninputs, self.seen[0].nmeasurements
+        allowed, remote = np.ones((len(offsets), m + order, p + order), bool), offsets.any(axis=1)
+        if self.link_delay:
+            allowed[remote, :m] = False
+        allowed[:, :, list(parts_of(self.seen[0]).notes.unread)] = False
+        # An algebraic loop through D22 must stay within a site, or no site could run it.
+        for plant in self.seen:
+            for offset, tap in zip(*taps_of(plant.D22, self.dimension), strict=True):
+                barred = (remote | offset.any())[:, None, None] & tap.any(axis=1)
+                allowed[:, :m, :p] &= ~barred
+                if self.links != Links() and self.links.delay <= self.link_delay:
+                    allowed[remote, :, :p] &= ~tap.any(axis=1)
+        return allowed
+
+    def _require_room_for(self, start: Law) -> None:
+        offsets = gain_of(start, self.dimension).offsets
+        if start.order > self.order:
+            raise ValueError(
+                f"start has {counted(start.order, 'state')}, but order is {self.order}; reduce it "
+                "first, or leave order out"
+            )
+        if len(outside := offsets[lattice.locate(offsets, self.offsets) < 0]):
+            raise ValueError(
+                f"start reads the offset {lattice.public(outside[0])}, which is outside "
+                f"communication_extent={self.communication_extent}"
+            )
+        grows = (
+            self.order > start.order or self.offsets.any(axis=1).sum() > offsets.any(axis=1).sum()
+        )
+        if grows and self.link_delay > 1:
+            raise ValueError(
+                "with link_delay above 1, start cannot grow; leave out order and "
+                "communication_extent"
+            )
+
+
+def _as_start(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int) -> Law:
+    _, start = joined(plant, start, "start")
+    if state_feedback is not None and state_feedback != start.state_feedback:
+        raise ValueError(f"state_feedback is {state_feedback}, but start was made the other way")
+    if start.dimension not in (0, plant.dimension):
+        raise ValueError(
+            f"start has offsets with {start.dimension} entries, but the plant's lattice has "
+            f"dimension {plant.dimension}"
+        )
+    for offset, delay in delays_by_sparsity(start).items():
+        if delay < link_delay:
+            raise ValueError(
+                f"start can use the value from offset {offset} after {counted(delay, 'step')}, but "
+                f"link_delay is {link_delay}; at least its C and D must be on-site"
+            )
+    return start
+
+
+def request_of(plant: Any, own_gains: Any, arguments: Mapping[str, Any]) -> TuningRequest:
+    """For lattices or for machines. The `arguments` are the others of `TuningRequest.of`."""
+    if machines := _as_machines(plant):
+        return MachineRequest.on(machines, own_gains, **arguments)
+    if own_gains is not None or own_sites(arguments["start"]):
+        given = "own_gains" if own_gains is not None else "a machine's controller as start"
+        raise ValueError(f"{given} needs a machine, such as lsi.Machine(plant, sites=20)")
+    return TuningRequest.of(plant, **arguments)
+
+
+def _as_machines(value: Any) -> tuple[Machine, ...]:
+    """One machine, or a collection of them on the same sites. Empty if `value` holds none."""
+    if isinstance(value, Machine):
+        return (value,)
+    listed = list(value.values()) if isinstance(value, Mapping) else value
+    if not isinstance(listed, Iterable) or not any(isinstance(own, Machine) for own in listed):
+        return ()
+    first, *_ = machines = tuple(listed)
+    for i, own in enumerate(machines):
+        require(own, Machine, f"in a list of machines, plant[{i}]")
+        if not sites_of(own).same_as(sites_of(first)):
+            raise ValueError(
+                f"machines that share a controller must have the same sites, mask and ends, but "
+                f"plant[0] is on {sites_of(first)}, and plant[{i}] on {sites_of(own)}"
+            )
+    return machines
+
+
+@attrs.frozen(eq=False, slots=False)
+class MachineRequest(TuningRequest):
+    """`plants` are all that occur on the `machines`.
+
+    `start` has an entry wherever one of the `start_laws` has. `own_gains` is None for all sites.
+    `own_sites`, if given, take its place.
+    """
+
+    machines: tuple[Machine, ...] = attrs.field(kw_only=True)
+    own_gains: int | None = attrs.field(kw_only=True)
+    start_laws: PerSite[LocalSystem] | None = attrs.field(kw_only=True)
+    own_sites: Array | None = attrs.field(default=None, kw_only=True)
+
+    @classmethod
+    def on(
+        cls, machines: Sequence[Machine], own_gains: Any, start: Any, **arguments: Any
+    ) -> "MachineRequest":
+        """The other `arguments` are those of `TuningRequest.of`."""
+        sites, laws = sites_of(machines[0]), None
+        kinds = PerSite.of([P for own in machines for P in plants_of(own).kinds]).kinds
+        if start is not None:
+            laws = FiniteLoop.of(machines[0], start, "start").laws
+            pattern = pattern_of(laws, sites.dimension)
+            reads_x = laws_on(start, sites).kinds[0].state_feedback
+            start = Law(pattern.A, pattern.B, pattern.C, pattern.D, start.dt, reads_x, Names())
+        plants = [_embedded(plant, sites.dimension) for plant in kinds]
+        return cls(
+            **attrs.asdict(TuningRequest.of(plants, start=start, **arguments), recurse=False),
+            machines=tuple(machines),
+            own_gains=_as_hops(own_gains),
+            start_laws=laws,
+        )
+
+    @property
+    def sites(self) -> Sites:
+        return sites_of(self.machines[0])
+
+    @property
+    def count(self) -> int:
+        return len(self.machines)
+
+    @property
+    def is_large(self) -> bool:
+        return self.sites.count * (self.seen[0].nstates + self.order) > MANY_ROWS
+
+    @property
+    def structures(self) -> int:
+        on_lattice = 0 if self.start else len(self.radii) * (self.order + 1)
+        return on_lattice + 1 + bool(self.specification)
+
+    @cached_property
+    def faults(self) -> Faults:
+        """Those that all the machines have."""
+        return faults_of(self.machines, self.state_feedback)
+
+    @cached_property
+    def own(self) -> Array:
+        """Which sites get taps of their own."""
+        if self.own_sites is not None:
+            return self.own_sites
+        if self.own_gains is None:
+            return np.ones(self.sites.count, dtype=bool)
+        dead = np.any([dead_sites(machine) for machine in self.machines], axis=0)
+        return self.sites.near(dead, self.own_gains)
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {
+            "own_gains": "all" if self.own_gains is None else self.own_gains
+        }
+
+    def _require_reachable(self) -> None:
+        """What the lattice hides says nothing of a machine."""
+
+
+def _as_hops(value: Any) -> int | None:
+    if not isinstance(value := unboxed(value), str | None):
+        return as_integer(value, "own_gains", minimum=0)
+    if value not in (None, "all"):
+        raise ValueError(f"own_gains must be 'all', or a number of hops, not {value!r}")
+    return None
+
+
+def _embedded(plant: LTSIPlant, dimension: int) -> LTSIPlant:
+    """A plant that names no offset counts as one on a line, until it is told otherwise."""
+    if plant.dimension == dimension:
+        return plant
+    parts, one = parts_of(plant), shift((0,) * dimension)
+    return LTSIPlant(parts._replace(blocks={name: one * G for name, G in parts.blocks.items()}))

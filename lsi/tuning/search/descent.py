@@ -1,0 +1,179 @@
+"""The one local search: descend on a smooth model, verify, and mend the model where they disagree.
+
+It takes any `TapMap` from parameters to taps, and any `Model` of what is to be minimized.
+
+Beside a drift the cost may stay finite up to that edge, as on a platoon, and a descent under a
+faint barrier jams against it. So there the edge is a constraint, which a barrier that fades in
+stages approaches from within, as in an interior-point method.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from itertools import chain, islice
+from typing import Protocol
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi._numerics.minimax import descend
+from lsi.analysis.gradients.cost import BARRIER, Cost, Evaluation
+from lsi.analysis.gradients.structure import Structure, TapMap
+from lsi.analysis.report import Verification
+from lsi.errors import NumericalError, TooLargeError
+from lsi.goals.loop import Given, Loop
+from lsi.goals.specification import Specification
+from lsi.tuning.search.problem import Candidate, Grids, Problem, best_of
+from lsi.tuning.search.stabilization import stabilized
+
+_LOG = logging.getLogger("lsi")
+
+_STIFFENING = 3  # of the barrier, each time that the search has slipped between its frequencies
+
+
+class Model(Protocol):
+    """A smooth function whose minimum is near that of a `specification`."""
+
+    @property
+    def specification(self) -> Specification: ...
+
+    def descended(self, start: Evaluation, latest: Candidate | None) -> list[Array]:
+        """Where a descent from `start` ends, and then safer points on its way, if any."""
+
+    def has_settled(self, before: Candidate | None, now: Candidate | None, is_new: bool) -> bool:
+        """After a round. With `is_new`, that has changed the frequencies or the map."""
+
+
+@attrs.define(eq=False)
+class Descent:
+    """One start on its way. `latest` is the last verified point, and `best` the best so far.
+
+    `at_x`, if it is known, is the cost at the start.
+    """
+
+    problem: Problem
+    model: Model
+    cost: Cost
+    grids: Grids
+    x: Array
+    at_x: Evaluation | None = None
+    latest: Candidate | None = None
+    best: Candidate | None = None
+    rounds: int = 0
+    has_settled: bool = False
+    _retreats: Sequence[Array] = ()
+
+    def run(self, rounds: int) -> Candidate | None:
+        """The best point once there have been so many rounds. The first starts in any case."""
+        while self.rounds < rounds and not self.has_settled:
+            if (self.rounds or self.best) and self.problem.clock.is_up():
+                break
+            self._round()
+        return self.best
+
+    def _round(self) -> None:
+        cost, before, is_up = self.cost, self.latest, self.problem.clock.is_up
+        self.rounds += 1
+        known, self.at_x = [self.at_x], None
+        starts = list(islice(filter(None, chain(known, map(cost, [self.x, *self._retreats]))), 1))
+        starts = starts or stabilized(cost, [self.x], is_up)
+        if not (starts and (points := self.model.descended(starts[0], before))):
+            self.has_settled = True
+            return
+        self.x, *self._retreats = *points, starts[0].x
+        for x in points[:2]:
+            if self.visit(x) or is_up() or self.cost.structure is not cost.structure:
+                break
+        self.has_settled = self.model.has_settled(before, self.latest, self.cost is not cost)
+
+    def visit(self, x: Array) -> bool:
+        """Verify x, and move there if it is sound. Add frequencies where the model was wrong."""
+        structure = self.cost.structure
+        try:
+            with self.problem.clock.timing("verification"):
+                reports, offenders = self.problem.reports(structure, x)
+                costs = tuple(report.h2_norm for report in reports)
+                if is_sound := bool(np.isfinite(costs).all()):
+                    self._accept(x, reports, costs)
+        except (NumericalError, TooLargeError) as error:
+            _LOG.info("tune: a candidate could not be verified: %s", error)
+            return False
+        _LOG.debug("tune: round %d verified the costs %s", self.rounds, costs)
+        if self.problem.clock.is_up():
+            return is_sound
+        if is_sound:
+            if grids := self.problem.refined(self.cost, self.grids, x, costs):
+                self._renew(grids, structure)
+        elif not self._tie_down(x, costs, offenders) and any(map(len, offenders)):
+            pairs = zip(self.grids, offenders, strict=True)
+            self._renew(
+                [grid.guarding(own, structure.symmetries) for grid, own in pairs], structure
+            )
+            self.cost = attrs.evolve(self.cost, barrier=_STIFFENING * self.cost.barrier)
+        return is_sound
+
+    def _accept(self, x: Array, reports: Sequence[Verification], costs: tuple[float, ...]) -> None:
+        goals, plant = self.model.specification, self.problem.plant
+        views = [{own: own.view(report) for own in goals.quantities(plant)} for report in reports]
+        values = [{own: own.read(view) for own, view in each.items()} for each in views]
+        measures = np.max([goals.measures(Loop(Given(plant, each))) for each in values], axis=0)
+        measures = np.where(np.isnan(measures), np.inf, measures)
+        excess = float(((measures[1:] - goals.limits) / goals.units).max(initial=-1.0))
+        entries = self.cost.structure.entries(x)
+        self.x, self.latest = x, Candidate(x, entries, self.grids, costs, views, measures, excess)
+        self.best = best_of(self.best, self.latest)
+
+    def _renew(self, grids: Grids, structure: TapMap) -> None:
+        renewed = self.problem.cost(structure, grids)
+        self.cost = attrs.evolve(renewed, barrier=self.cost.barrier, ridge=self.cost.ridge)
+        self.grids = grids
+
+    def _tie_down(self, x: Array, costs: Sequence[float], offenders: Sequence[Array]) -> bool:
+        structure = self.cost.structure
+        if self.latest or not isinstance(structure, Structure) or structure.zeros:
+            return False
+        if tied := self.problem.tied(structure, costs, offenders):
+            self._renew(self.grids, tied)
+            self.x, self._retreats = tied.nearest(structure.entries(x)), ()
+        return bool(tied)
+
+
+_FADING = (100.0, 10.0, 1.0)  # factors on the barrier and on the tolerance, in turn
+_STEPS, _TOLERANCE = 300, 1e-5  # three restarts of BFGS; on the logarithm of the squared cost
+_FAINT_BARRIER, _LAST_STEPS = 1e-9, 20  # to remove the bias of the usual barrier
+_SLOWER = 1.5  # a rise of the barrier by this much: a pole is several times nearer the circle
+_BRISK = 0.999  # a radius that no barrier of that weight has kept from the circle
+
+
+@attrs.frozen(eq=False)
+class BarrierModel:
+    problem: Problem
+    fades: bool = True
+
+    specification = Specification()
+
+    @property
+    def factors(self) -> Sequence[float]:
+        return _FADING if self.fades and any(self.problem.drifts) else _FADING[-1:]
+
+    def descended(self, start: Evaluation, latest: Candidate | None) -> list[Array]:
+        path, point, is_up = [], start, self.problem.clock.is_up
+        steps = math.ceil(self.problem.effort * _STEPS)
+        if not start.cost.is_guarded:
+            is_costly = self.problem.effort < 1
+            return [descend(start.cost, start, steps, _TOLERANCE, is_up, is_costly=is_costly).x]
+        for factor in self.factors:
+            cost = attrs.evolve(start.cost, barrier=max(factor * BARRIER, start.cost.barrier))
+            point = descend(cost, cost(point.x) or point, steps, factor * _TOLERANCE, is_up)
+            path.append(point.x)
+        # The optimum with next to no barrier, unless the barrier is what keeps the loop stable.
+        faint = attrs.evolve(start.cost, barrier=_FAINT_BARRIER)
+        if freed := faint(point.x):
+            freed = descend(faint, freed, _LAST_STEPS, _FAINT_BARRIER, is_up)
+            if freed.barrier <= point.barrier + _SLOWER or faint.radius(freed.x) < _BRISK:
+                path[-1] = freed.x
+        return path[::-1]
+
+    def has_settled(self, before: Candidate | None, now: Candidate | None, is_new: bool) -> bool:
+        return not is_new

@@ -1,0 +1,184 @@
+"""Make starts stable: by discount annealing (Perdomo, Umenberger and Simchowitz, NeurIPS 2021).
+
+The loop is discounted until it is stable. A short descent then lowers its radius, which lets the
+discount rise towards 1. If that stalls for every start, the radius itself is lowered.
+
+The radius is not smooth, but BFGS copes with that (Lewis and Overton, Mathematical Programming 141,
+2013). The largest few moduli enter as separate functions, so that a step lowers them together.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import islice
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi._numerics.gramians import OVERFLOW
+from lsi._numerics.matrices import adjoint
+from lsi._numerics.minimax import InverseMetric, descend
+from lsi.analysis.gradients.cost import Cost, Evaluation
+
+_TRIAL_STAGES = 5  # for every start; most then merge into the same few paths
+_FURTHER_STAGES, _CANDIDATES = 45, 2  # while no start is stable
+_SPARE_STAGES = 10  # for the best unstable start, once another is stable
+_DISCOUNTED = 3  # one start in so many, where the radius is the main method
+_STAGE_STEPS, _TOLERANCE = 5, 1e-2  # of each stage's descent
+_BARRIER = 1e-2  # strong, so that a pole moves inwards even if the cost cannot see it
+_FIRST_ROOM = 3e-3  # at least, between the radius and the discount's limit
+_SQUEEZE = 0.15  # the share of that room which the next stage keeps
+_HOPELESS = 0.005  # a room this small beside the excess over 1: the radius is at a local minimum
+_LEAST_ROOM = 1e-7  # a loop that needs less only tends to a marginal one
+
+
+@attrs.define(eq=False)
+class _Path:
+    """A start on its way. Its loop is stable under the discount ``1 / limit``."""
+
+    cost: Cost
+    x: Array
+    radius: float
+    limit: float
+
+    @classmethod
+    def of(cls, cost: Cost, x: Array) -> "_Path":
+        radius = cost.radius(x)
+        return cls(cost, x, radius, radius + max(_SQUEEZE * (radius - 1), _FIRST_ROOM))
+
+    @property
+    def is_open(self) -> bool:
+        room = self.limit - self.radius
+        return bool(max(_HOPELESS * (self.radius - 1), _LEAST_ROOM) < room < np.inf)
+
+    def follow(self, stages: int, interrupted: Callable[[], bool]) -> Evaluation | None:
+        """The first stable point within so many stages."""
+        for stage in range(stages + 1):
+            if self.radius < 1 and (point := self.cost(self.x)):
+                return point
+            if stage == stages or not self.is_open or interrupted():
+                break
+            eased = attrs.evolve(self.cost, discount=min(1 / self.limit, 1), barrier=_BARRIER)
+            if (point := eased(self.x)) is None:
+                self.limit = self.radius
+                break
+            self.x = descend(eased, point, _STAGE_STEPS, _TOLERANCE, interrupted).x
+            self.radius = self.cost.radius(self.x)
+            self.limit = self.radius + _SQUEEZE * (self.limit - self.radius)
+        return None
+
+
+def stabilized(
+    cost: Cost, starts: Sequence[Array], interrupted: Callable[[], bool], most: int | None = None
+) -> list[Evaluation]:
+    """Points that are stable at all nodes and guards, from as many of `starts` as is cheap.
+
+    With `most`, they are the first so many that are stable as they are, if there are any.
+    """
+    if most and (points := list(islice(filter(None, map(cost, starts)), most))):
+        return points
+    points, waiting, paths = [], [], [_Path.of(cost, x) for x in starts[:most]]
+    for path in paths:
+        if point := path.follow(_TRIAL_STAGES, interrupted):
+            points.append(point)
+        elif path.is_open:
+            waiting.append(path)
+    for rank, path in enumerate(sorted(waiting, key=lambda path: path.radius)[:_CANDIDATES]):
+        if points and rank:
+            break
+        if point := path.follow(_SPARE_STAGES if points else _FURTHER_STAGES, interrupted):
+            points.append(point)
+    for path in sorted(paths, key=lambda path: path.radius)[:_CANDIDATES]:
+        if not points and (point := by_spectral_radius(cost, path.x, interrupted)):
+            points.append(point)
+    return points
+
+
+def stabilized_by_any_means(
+    cost: Cost, starts: Sequence[Array], wanted: int, interrupted: Callable[[], bool]
+) -> list[Evaluation]:
+    """Up to so many stable points, by descent on the radius; some starts are discounted first."""
+    points: list[Evaluation] = []
+    for i, x in enumerate(starts):
+        if len(points) >= wanted or interrupted():
+            break
+        path = _Path.of(cost, x)
+        point = path.follow(_FURTHER_STAGES * (i % _DISCOUNTED == 0), interrupted)
+        if point := point or by_spectral_radius(cost, path.x, interrupted):
+            points.append(point)
+    return points
+
+
+_MODULI, _FREQUENCIES = 6, 3
+_ROUNDS, _RADIUS_STEPS = 6, 30  # each round renews the metric
+_PROGRESS = 0.02  # the share of the excess over 1 that a round must remove
+_ROOM = 0.5  # of that excess: between the radius and the discount at which the metric is taken
+
+
+@attrs.frozen(eq=False)
+class Moduli:
+    """The largest of the loop's poles at x, less 1, in units of the excess at the round's start."""
+
+    x: Array
+    values: Array
+    gradients: Array
+    shape: Array
+
+    def metric(self, shares: Array) -> Array:
+        """Scaled so that a full step would remove that excess."""
+        gradient = shares @ self.gradients
+        return self.shape * (InverseMetric(self.shape)(gradient) @ gradient)
+
+
+def by_spectral_radius(cost: Cost, x: Array, interrupted: Callable[[], bool]) -> Evaluation | None:
+    """The first stable point on the way down from x."""
+    if not cost.is_time_invariant:  # under links, no pole stands for the growth
+        return None
+    excess = cost.radius(x) - 1
+    for _ in range(_ROUNDS):
+        if not 0 < excess < np.inf or interrupted():
+            break
+        x, before = _round(cost, x, excess, interrupted), excess
+        if (excess := cost.radius(x) - 1) > (1 - _PROGRESS) * before:
+            break
+    return cost(x) if excess < 0 else None
+
+
+def _round(cost: Cost, x: Array, excess: float, interrupted: Callable[[], bool]) -> Array:
+    shape, stable = cost.metric_at(x, _ROOM * excess), []
+
+    def moduli(x: Array, _ceiling: float = np.inf) -> Moduli | None:
+        if (found := _largest_moduli(cost, x)) is None:
+            return None
+        stable.extend([x] * bool(found[0].max() < 0))
+        return Moduli(x, found[0] / excess, found[1] / excess, shape)
+
+    if (point := moduli(x)) is None:
+        return x
+    point = descend(
+        moduli, point, _RADIUS_STEPS, _PROGRESS / 10, lambda: bool(stable) or interrupted()
+    )
+    return stable[0] if stable else point.x
+
+
+def _largest_moduli(cost: Cost, x: Array) -> tuple[Array, Array] | None:
+    """Less 1, and their gradients: ``d pole = w dA v``, for its left and right eigenvectors."""
+    if (loops := cost.loops(x)) is None:
+        return None
+    A = np.concatenate([own.A for own in loops])
+    if not np.abs(A).max() < OVERFLOW:
+        return None
+    poles, V = np.linalg.eig(A)
+    # Of two conjugate poles of a real loop, one is enough.
+    sizes = np.where((poles.imag < 0) & np.isrealobj(A), 0, np.abs(poles))
+    # The largest modulus at its worst few frequencies, and each further one at its worst.
+    ranks = np.argsort(-sizes, axis=1)[:, :_MODULI]
+    ranked = np.take_along_axis(sizes, ranks, axis=1)
+    worst = np.argsort(-ranked[:, 0])[:_FREQUENCIES]
+    places = np.append(worst, ranked[:, 1:].argmax(axis=0))
+    which = ranks[places, np.append(0 * worst, np.arange(1, ranks.shape[1]))]
+    each = np.arange(len(places))
+    right, left = V[places, :, which], np.linalg.pinv(V[places])[each, which]
+    turn = np.exp(-1j * np.angle(poles[places, which]))
+    by_matrix = adjoint(turn[:, None, None] * right[:, :, None] * left[:, None])
+    gradients = cost.by_state_matrix(loops, places, by_matrix) @ cost.structure.jacobian(x)
+    return np.abs(poles[places, which]) - 1, gradients

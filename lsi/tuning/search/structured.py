@@ -1,0 +1,150 @@
+"""The search over the parameters of a user's structure.
+
+Bounds are kept by an active-set method: a descent that takes a parameter past its bound leaves it
+there, and the next one frees it again.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from lsi._base.arguments import Array
+from lsi._base.names import Names
+from lsi._numerics.minimax import expected_fall
+from lsi.analysis.gradients.cost import Evaluation
+from lsi.analysis.gradients.parameters import Composed, Parameters
+from lsi.analysis.gradients.structure import Structure
+from lsi.controllers.law import FiniteLaw, Law, joined, laws_on, own_sites, pattern_of
+from lsi.spatial import offsets as lattice
+from lsi.spatial.local_system import LocalSystem, gain_of
+from lsi.spatial.sites import PerSite
+from lsi.spatial.taps import Taps
+from lsi.tuning.request import MachineRequest, TuningRequest, request_of
+from lsi.tuning.search.continuation import Stage, polished
+from lsi.tuning.search.multistart import Multistart
+from lsi.tuning.search.problem import Candidate, Problem
+
+_ROUNDS = 4  # of freeing the parameters at their bounds, and of holding them
+_GAIN = 1e-6  # of the cost, for a round to be worth another
+_SHARES = (-0.1, -0.01, 0.01, 0.1)  # of a parameter, by which the test for an optimum moves it
+_WORTH_IT = 1e-3  # of the squared cost
+_FOR_STRUCTURE = ("communication_extent", "order")
+
+
+def structured_request(
+    plant: Any, own_gains: Any, parameters: Parameters, arguments: Mapping[str, Any]
+) -> TuningRequest:
+    """Its start has an entry wherever the structure has one."""
+    if own_gains is not None or any(arguments[name] is not None for name in _FOR_STRUCTURE):
+        raise ValueError("structure sets communication_extent, order and own_gains; leave them out")
+    first = parameters.controller(parameters.start, _as_controller)
+    request = request_of(plant, None, {**arguments, "start": first})
+    read = partial(_laws_of, request, first)
+    laws = [law for x in parameters.probes() for law in parameters.controller(x, read).kinds]
+    A, B, C, D = pattern_of(PerSite.of(laws), request.dimension).blocks.values()
+    start = Law(A, B, C, D, first.dt, request.state_feedback, Names())
+    request = request_of(plant, None, {**arguments, "start": start})
+    if isinstance(request, MachineRequest) and not own_sites(first):
+        request = attrs.evolve(request, own_gains=0, own_sites=np.zeros(request.sites.count, bool))
+    return attrs.evolve(request, parameters=parameters)
+
+
+def composed(
+    request: TuningRequest,
+    problem: Problem,
+    site: Structure,
+    inner: Structure,
+    nearest: Callable[[PerSite[Taps]], Array],
+) -> Composed:
+    """`site` is the structure of one law, and `nearest` leads from all laws to the `inner` x."""
+    parameters = request.parameters
+    assert parameters is not None
+    first = parameters.controller(parameters.start, _as_controller)
+
+    def gain(law: LocalSystem) -> Taps:
+        taps = gain_of(law, request.dimension)
+        is_outside = (lattice.locate(taps.offsets, site.offsets) < 0).any()
+        if is_outside or site.padded(taps)[~site.free].any():
+            raise ValueError(
+                "structure has changed its shape: it now uses a tap that is zero all around the "
+                "start; start where that tap is in use"
+            )
+        return problem.units.gain(taps)
+
+    return Composed.of(inner, parameters, lambda K: nearest(_laws_of(request, first, K).map(gain)))
+
+
+def within_bounds(problem: Problem, structure: Composed, x: Array) -> tuple[list[Stage], bool]:
+    """Return the one stage from x, if a loop is stable, and whether it missed a local optimum."""
+    search = Multistart.of(problem, structure)
+    stages, _ = polished(search, x, list)
+    best = stages[0].best if stages else None
+    best, has_settled = _settled(search, structure.parameters, best)
+    if not has_settled and not problem.clock.is_up():
+        best = search.cheapest(structure.parameters.rescaled_starts(), best)
+        best, has_settled = _settled(search, structure.parameters, best)
+    stages = [Stage(structure, best)] if best else []
+    return stages, not has_settled and not problem.clock.timed_out
+
+
+def _settled(
+    search: Multistart, parameters: Parameters, best: Candidate | None
+) -> tuple[Candidate | None, bool]:
+    """Descend on from `best`, and say whether that has ended at a local optimum."""
+    if best is None:
+        return None, False
+    is_up = search.problem.clock.is_up
+    for _ in range(_ROUNDS):
+        before = best
+        if np.isfinite(parameters.bounds).any():
+            for freed in (False, True):
+                x = np.clip(best.x, *parameters.bounds)
+                if not is_up():
+                    best = search.cheapest([x if freed else parameters.held(x)], best) or best
+            if best.cost < (1 - _GAIN) * before.cost:
+                continue
+        if is_up() or (cheaper := _cheaper_neighbour(search, parameters, best.x)) is None:
+            return best, True
+        best = search.cheapest([cheaper], best) or best
+    return best, _cheaper_neighbour(search, parameters, best.x) is None
+
+
+def _cheaper_neighbour(search: Multistart, parameters: Parameters, x: Array) -> Array | None:
+    """Return a nearby x that costs clearly less, if there is one.
+
+    The parameters are the user's, and may be scaled so badly that a descent stalls on a slope. So
+    the test moves each of them in turn, unless that would take long.
+    """
+    x = np.clip(x, *parameters.bounds)
+    if not (here := search.cost(parameters.held(x))):
+        return None
+    if search.problem.effort < 1:
+        return x if expected_fall(here) > _WORTH_IT else None
+    moves = np.diag(np.where(x != 0, np.abs(x), parameters.sizes))
+    nearby = [np.clip(x + share * move, *parameters.bounds) for share in _SHARES for move in moves]
+    best = min(filter(None, map(search.cost, nearby)), key=_squared_cost, default=here)
+    return best.x if _squared_cost(best) < (1 - _WORTH_IT) * _squared_cost(here) else None
+
+
+def _squared_cost(point: Evaluation) -> float:
+    return float(point.squares.max())
+
+
+def _as_controller(value: Any) -> Any:
+    if not isinstance(value, Law | FiniteLaw):
+        raise TypeError(f"structure must return a Controller, not {type(value).__name__}")
+    return value
+
+
+def _laws_of(request: TuningRequest, first: Any, value: Any) -> PerSite[Law]:
+    """As the plant meets them, if they have the shape of the `first`."""
+    shapes = [(type(K), K.shape, K.order, K.state_feedback) for K in (first, _as_controller(value))]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"structure has changed its shape, from {first} to {value}")
+    laws = PerSite.alike(value, 1)
+    if isinstance(request, MachineRequest):
+        laws = laws_on(value, request.sites, "structure")
+    return laws.map(lambda law: joined(request.plants[0], law, "structure")[1])
