@@ -6,6 +6,7 @@ of a few hundred rows they only slow each other down.
 
 import contextlib
 import itertools
+import math
 import os
 import sys
 import threading
@@ -15,11 +16,21 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
+
+from lsi._base.arguments import Array
 from lsi.errors import TooLargeError
 
 EXPORT_COPIES = 4
 """How many times a dense system is held on its way into python-control."""
 
+ENTRIES_AT_ONCE = 250_000
+"""The size of a batch of small matrices. It stays in the cache, and Ctrl-C need not wait long."""
+
+MANY_ENTRIES_AT_ONCE = 2_000_000
+"""The size of a batch for which long products of matrices matter more than the cache."""
+
+_WORK_COPIES = 8  # floats that the work on a batch holds for each entry
 _WORTH_ASKING = 5e7  # bytes; less is not worth the calls to the operating system
 _UNKNOWN = 16e9  # where the operating system does not tell
 _CGROUP_FILES = [  # of version 2 and version 1
@@ -36,6 +47,18 @@ def require_memory(floats: float, work: str, way_out: str) -> None:
             f"{work} needs about {gigabytes(needed)}, above the limit of {gigabytes(free)} that is "
             f"free; {way_out}"
         )
+
+
+def batches(items: Array, entries: float, most: float = ENTRIES_AT_ONCE) -> list[Array]:
+    """Split the `items` into batches of at most so many entries, where each item has `entries`.
+
+    A batch has at least one item. If even that does not fit in memory, the work is refused.
+    """
+    require_memory(_WORK_COPIES * entries, "one step of this work", "use fewer states or taps")
+    count = min(len(items), math.ceil(len(items) * max(entries, 1) / most))
+    if count <= 1:
+        return [items] if count else []
+    return np.array_split(items, count)
 
 
 def gigabytes(size: float) -> str:

@@ -21,6 +21,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import MANY_ENTRIES_AT_ONCE, batches
 from lsi._numerics.matrices import adjoint, schur, triangular_resolvent
 from lsi._numerics.maxima import local_maxima, maximized
 from lsi._numerics.scaling import balancing
@@ -30,7 +31,6 @@ _EVEN_STEPS = 48  # from 0 to pi, and two more for each state, since a delay tur
 _WIDTHS = np.array([-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0])  # around a pole's angle
 _PER_OCTAVE = 2  # frequencies below the even steps, down to the slowest pole
 _SLOWEST = 1e-30  # a delta below this is zero
-_ENTRIES_AT_ONCE = 1_000_000  # 16 MB of states
 
 
 @attrs.frozen(eq=False)
@@ -74,8 +74,7 @@ class Systems:
     def gains(self, omegas: Array) -> Array:
         """The largest singular values of `responses`."""
         size = max(self.B.size, self.D.size)
-        count = min(1 + omegas.shape[1] * size // _ENTRIES_AT_ONCE, omegas.shape[1])
-        parts = np.array_split(omegas, count, axis=1)
+        parts = (part.T for part in batches(omegas.T, size, MANY_ENTRIES_AT_ONCE / 2))
         return np.hstack([largest_singular_values(self.responses(part)) for part in parts])
 
 

@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import ENTRIES_AT_ONCE
 from lsi._numerics.gramians import HARMLESS_GROWTH
 from lsi._numerics.hinf_norm import Systems
 from lsi._numerics.matrices import adjoint, spectral_radius
@@ -21,7 +22,6 @@ from lsi._numerics.matrices import adjoint, spectral_radius
 _FEWEST_STRIDES = 32  # of a span
 _SHORTEST_STRIDE = 8  # a shorter one does not repay its slopes
 _HIGH_PASS_ORDER = 8  # so a mode passes as smooth if a stride is a fifth of its time constant
-_ENTRIES_AT_ONCE = 400_000
 _LEAST_AT_ONCE = 16  # strides of a system with few rows, since each batch costs a product with A
 _VANISHED = 1e-40  # an entry of a power of A; the next one is below any rounding
 _MOST_DOUBLINGS = 48
@@ -175,7 +175,7 @@ class RingResponse:
             state, view = np.dstack([state, self.A @ state]), stride / 2 * view @ mean
         state, step, view = (M[: self.modes] for M in (state, step, view))
         (modes, p, n), m, count = view.shape, state.shape[2], self.time // stride
-        most = max(_ENTRIES_AT_ONCE // (modes * p * max(n, m)), _LEAST_AT_ONCE if p < 100 else 4)
+        most = max(ENTRIES_AT_ONCE // (modes * p * max(n, m)), _LEAST_AT_ONCE if p < 100 else 4)
         while 2 * view.shape[1] <= p * min(most, count):
             view, step = np.hstack([view, view @ step]), step @ step
         for _ in range(count * p // view.shape[1]):

@@ -4,7 +4,6 @@ import numpy as np
 
 from lsi._base.arguments import as_positive, require
 from lsi._base.reporting import Check, go_on, waiting
-from lsi.analysis.machine.stand_in import Cut
 from lsi.analysis.norms.h2 import MOST_GRAMIAN
 from lsi.analysis.plant.drift import Drifts
 from lsi.analysis.plant.lqg import lower_bound, lqg_costs, squared_costs
@@ -64,7 +63,7 @@ def centralized_cost(
 
 
 _QUICK = 400  # states, whose Riccati equations take a second
-_FIRST_LENGTH = 16  # of each stretch of a stand-in; it doubles until the cost has settled
+_FIRST_LENGTH = 16  # of each stretch of a stand-in; it grows until the cost has settled
 
 
 def finite_bound(plant: FinitePlant, state_feedback: bool, rtol: float, check: Check) -> float:
@@ -101,21 +100,25 @@ def _by_stand_in(
     plant: FinitePlant, state_feedback: bool, rtol: float, check: Check
 ) -> float | None:
     """On a long line, each further site adds the cost of the infinite lattice."""
-    length, before, each = _FIRST_LENGTH, np.inf, None
-    while cut := Cut.of(plant.sites, plant.plants.is_commonest, length):
+    before = np.inf
+    each = None
+    for cut in plant.sites.cuts(plant.plants.is_commonest, _FIRST_LENGTH):
         if (short := plant.only(cut.kept)).nstates > min(MOST_GRAMIAN, plant.nstates / 2):
             break
         try:
             if each is None:
                 each = lower_bound(plant.typical, Drifts.of(plant.typical), state_feedback, rtol)
-            total = _at_once(short, state_feedback, check) + cut.left_out * each**2
+            total = (
+                _at_once(short, state_feedback, check)
+                + (plant.sites.count - len(cut.kept)) * each**2
+            )
         except InfeasibleError:
             if each is not None:  # the mode is at an end or a fault, and so in the long line too
                 raise
             break
         if abs(total - before) <= rtol * total:
             return total
-        length, before = 2 * length, total
+        before = total
     return None
 
 

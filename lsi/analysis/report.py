@@ -3,15 +3,14 @@
 import contextlib
 import math
 from collections.abc import Callable
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, partial
 
 import attrs
 
 from lsi._base.arguments import Array, read_only
 from lsi._base.reporting import Summarized, waiting
-from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.linked.measures import loss_margin, require_no_loss
+from lsi.analysis.linked.margin import is_sound_at, loss_margin
+from lsi.analysis.loop import AnyLoop
 from lsi.analysis.norms.peaks import Peak, balanced_sensitivity
 from lsi.analysis.norms.string_gain import string_peak
 from lsi.controllers.links import Links
@@ -19,24 +18,6 @@ from lsi.errors import NumericalError, UnstableError
 from lsi.plants.plant import LTSIPlant
 
 _BRISK = 0.995  # a spectral radius up to which the response is summed within a second
-
-
-class Norms(Protocol):
-    """The norms of a loop that is stable or marginal."""
-
-    @property
-    def on_lattice(self) -> ClosedLoop: ...
-    @property
-    def plant(self) -> LTSIPlant: ...
-    @property
-    def place(self) -> str: ...
-    @property
-    def is_quick(self) -> bool: ...
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "Norms": ...
-    def h2(self) -> float: ...
-    def site_costs(self) -> Array: ...
-    def peak(self) -> Peak: ...
-    def l1(self) -> float: ...
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -74,16 +55,15 @@ class Verification(Summarized):
     _h2_norm: float | None
     marginal: bool = False
     proved: bool = attrs.field(default=False, kw_only=True)
-    _norms: Norms | None = attrs.field(default=None, kw_only=True)
+    _loop: AnyLoop | None = attrs.field(default=None, kw_only=True)
     links: Links = attrs.field(factory=Links, kw_only=True)
     ignores_limits: bool = attrs.field(default=False, kw_only=True)
-    _is_stable_at: Callable[[float], bool] | None = attrs.field(default=None, kw_only=True)
 
     @cached_property
     @waiting("h2_norm")
     def h2_norm(self) -> float:
         """The H2 norm per site from w to zeta."""
-        return norms_of(self).h2() if self._h2_norm is None else self._h2_norm
+        return loop_of(self).h2() if self._h2_norm is None else self._h2_norm
 
     @cached_property
     @waiting("site_costs")
@@ -94,14 +74,14 @@ class Verification(Summarized):
         """
         if not math.isfinite(self.h2_norm):
             raise UnstableError("the cost of this loop is infinite, so no site has a share of it")
-        return read_only(norms_of(self).site_costs())
+        return read_only(loop_of(self).site_costs())
 
     @cached_property
     @waiting("hinf_norm")
     def hinf_peak(self) -> Peak:
         """`hinf_norm`, with its frequency and theta."""
-        require_no_loss(self.links, "the H-infinity norm")
-        return norms_of(self).peak() if self._is_sound else Peak(math.inf, math.nan, self.theta)
+        _require_no_loss(self.links, "the H-infinity norm")
+        return loop_of(self).peak() if self._is_sound else Peak(math.inf, math.nan, self.theta)
 
     @property
     def hinf_norm(self) -> float:
@@ -118,14 +98,14 @@ class Verification(Summarized):
 
         The sum ends on a bound of its tail. With a drift, the tail is extrapolated, to 1e-3.
         """
-        require_no_loss(self.links, "the peak-to-peak gain")
-        return norms_of(self).l1() if self._is_sound else math.inf
+        _require_no_loss(self.links, "the peak-to-peak gain")
+        return loop_of(self).l1() if self._is_sound else math.inf
 
     @cached_property
     @waiting("disk_margin")
     def disk_peak(self) -> Peak:
         """The largest gain of ``Omega - I/2``, where Omega is the sensitivity at the input."""
-        require_no_loss(self.links, "the disk margin")
+        _require_no_loss(self.links, "the disk margin")
         if not self._is_sound:
             return self.hinf_peak
         return seen_through(self, balanced_sensitivity).hinf_peak
@@ -160,15 +140,13 @@ class Verification(Summarized):
         The links keep their delay and their period. It is 0 if the loop is unstable even without
         loss, and 1 if it is still stable at 99%. The loss is scanned in steps of at most 0.1.
         """
-        if self._is_stable_at is None:
-            raise ValueError("this report was not made by verify, so it has no links to try")
-        return loss_margin(self._is_stable_at)
+        return loss_margin(partial(is_sound_at, loop_of(self)))
 
     @cached_property
     @waiting("string_gain")
     def string_peak(self) -> Peak | None:
         """`string_gain`, with its frequency, and the phase from site to site as its theta."""
-        return string_peak(norms_of(self).on_lattice)
+        return string_peak(loop_of(self).on_lattice)
 
     @property
     def string_gain(self) -> float | None:
@@ -193,7 +171,7 @@ class Verification(Summarized):
         return hash(self._key())
 
     def _title(self) -> str:
-        return f"Verification on {self._norms.place}" if self._norms else "Verification"
+        return f"Verification on {self._loop.place}" if self._loop else "Verification"
 
     def _summary(self) -> dict[str, str]:
         verdict = "stable" if self.stable else "marginal" if self.marginal else "unstable"
@@ -206,7 +184,7 @@ class Verification(Summarized):
             rows["H-infinity"] = self._row("hinf_peak", "hinf_norm", self._hinf_row)
             rows["L1"] = self._row("l1_norm", "l1_norm", lambda: f"{self.l1_norm:.4g}")
             rows["margin"] = self._row("disk_peak", "disk_margin", self._margin_row)
-        if self._norms and (self._norms.is_quick or "string_peak" in vars(self)):
+        if self._loop and (self._loop.is_quick or "string_peak" in vars(self)):
             with contextlib.suppress(ValueError):  # an algebraic loop that is not local has none
                 if (gain := self.string_gain) is not None:
                     rows["string"] = f"gain {gain:.6g} per site" + ", so it amplifies" * (gain > 1)
@@ -218,7 +196,7 @@ class Verification(Summarized):
         """Printing starts no long computation."""
         known = cached in vars(self) or (name == "h2_norm" and self._h2_norm is not None)
         slow_sum = name == "l1_norm" and self.spectral_radius > _BRISK
-        if not known and (slow_sum or not (self._norms and self._norms.is_quick)):
+        if not known and (slow_sum or not (self._loop and self._loop.is_quick)):
             return f"ask for .{name}"
         try:
             return text()
@@ -234,16 +212,42 @@ class Verification(Summarized):
     def _margin_row(self) -> str:
         low, high = self.gain_margin
         phase = f"phase {self.phase_margin:.3g} degrees"
-        units = "; it depends on the units of u" * (norms_of(self).plant.ninputs > 1)
+        units = "; it depends on the units of u" * (loop_of(self).plant.ninputs > 1)
         return f"disk {self.disk_margin:.4g}: gain {low:.3g} to {high:.3g}, {phase}{units}"
 
 
-def norms_of(report: Verification) -> Norms:
-    if report._norms is None:
+def report_on(loop: AnyLoop) -> Verification:
+    """Return the report on any loop. Its norms wait for their first use, unless they are quick."""
+    verdict = loop.verdict
+    cost = None if verdict.is_sound else math.inf
+    if verdict.is_sound and loop.has_quick_cost:
+        cost = loop.h2()
+    return Verification(
+        stable=verdict.is_stable,
+        spectral_radius=verdict.radius,
+        theta=verdict.theta,
+        h2_norm=cost,
+        marginal=verdict.is_marginal,
+        proved=verdict.is_proved,
+        loop=loop,
+        links=loop.links,
+    )
+
+
+def _require_no_loss(links: Links, measure: str) -> None:
+    if links.loss:
+        raise ValueError(
+            f"{measure} has no meaning under loss, since the loop is random; use h2_norm and "
+            "loss_margin, or links with loss=0"
+        )
+
+
+def loop_of(report: Verification) -> AnyLoop:
+    if report._loop is None:
         raise ValueError("this report was not made by verify, so it has no loop to measure")
-    return report._norms
+    return report._loop
 
 
 def seen_through(report: Verification, change: Callable[[LTSIPlant], LTSIPlant]) -> Verification:
     """The report on a stable or marginal loop, once `change` has given it another w and zeta."""
-    return attrs.evolve(report, h2_norm=None, norms=norms_of(report).seen_through(change))
+    return attrs.evolve(report, h2_norm=None, loop=loop_of(report).seen_through(change))

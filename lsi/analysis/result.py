@@ -7,13 +7,13 @@ from lsi._base.reporting import Summarized
 from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
 from lsi.controllers.controller import Controller
-from lsi.controllers.law import HasController
+from lsi.controllers.law import ControllerLike, OpenController, open_controller
 from lsi.controllers.links import Links
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.offsets import Offset
 
 
-class Result(Summarized, HasController):
+class Result(Summarized, ControllerLike):
     """A controller for a plant, and the request that it answers."""
 
     __slots__ = ()
@@ -26,6 +26,9 @@ class Result(Summarized, HasController):
         def plant(self) -> LTSIPlant: ...
         @property
         def controller(self) -> Controller: ...
+
+    def _opened(self) -> OpenController:
+        return open_controller(self.controller)
 
     @property
     def request(self) -> dict[str, Any]:

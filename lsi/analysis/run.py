@@ -15,7 +15,7 @@ import scipy
 from lsi._base.arguments import Array
 from lsi.analysis.lattice.loop import lft
 from lsi.analysis.machine.loop import FiniteLoop
-from lsi.controllers.law import laws_on, unwrapped
+from lsi.controllers.law import OpenController
 from lsi.controllers.limited import as_bounds
 from lsi.controllers.links import Links
 from lsi.controllers.stepping import Stepper, as_reference, less, on_sites
@@ -39,8 +39,8 @@ class Integrals(NamedTuple):
     reading: Array
 
     @classmethod
-    def of(cls, plant: Parts, loop: FiniteLoop, controller: Any) -> "Integrals":
-        given = laws_on(controller, loop.sites)
+    def of(cls, plant: Parts, loop: FiniteLoop, controller: OpenController) -> "Integrals":
+        given = controller.laws_on(loop.sites)
         laws = given.map(lambda K: K if has_integrals(plant, K) else controller_for(plant, K))
         readings = []
         for law in laws.kinds:
@@ -128,7 +128,7 @@ class Run:
         cls,
         machine: Machine,
         loop: FiniteLoop,
-        controller: Any,
+        controller: OpenController,
         steps: int,
         seed: Any,
         u_limits: Any,
@@ -137,11 +137,14 @@ class Run:
         arrivals: Any,
     ) -> "Run":
         """From the arguments of `simulate`."""
-        (linear, limits), sites, plant = unwrapped(controller), loop.sites, plants_of(machine)[0]
+        linear = controller.linear
+        limits = controller.limits
+        sites = loop.sites
+        plant = plants_of(machine)[0]
         plant = measuring_state(plant) if linear.state_feedback else plant
         laws, integrals, has_links = loop.laws, None, links != Links() or arrivals is not None
         if parts_of(plant).notes.integrals and (limits or has_links or reference is not None):
-            laws = (integrals := Integrals.of(parts_of(plant), loop, linear)).laws
+            laws = (integrals := Integrals.of(parts_of(plant), loop, controller)).laws
         wiring, reads, names = None, laws[0].shape[1], names_of(plant)
         if has_links:
             wiring = Wiring.of(links, laws, sites.dimension, linear.link_delays)

@@ -21,9 +21,11 @@ from lsi._base.names import Names, as_entries
 from lsi._base.reporting import progress_bar, waiting, warn
 from lsi._base.resources import require_memory
 from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.machine.stability import verdict_on
+from lsi.analysis.prompt import MachineLoop
+from lsi.analysis.report import report_on
 from lsi.analysis.run import Run
-from lsi.analysis.verification import verify_finite
-from lsi.controllers.law import FiniteLaw, HasController, Law, LimitedLaw, own_sites, unwrapped
+from lsi.controllers.law import ControllerLike, open_controller
 from lsi.controllers.links import Links, as_links
 from lsi.errors import TooLargeError, UnstableError
 from lsi.plants.machine import Machine, as_machine
@@ -97,7 +99,7 @@ _FEW_ENTRIES = 4  # of a site, up to which copying each on its own is faster
 
 def simulate(
     plant: LTSIPlant | Machine | Sequence[Any],
-    controller: Law | FiniteLaw | LimitedLaw | HasController,
+    controller: ControllerLike,
     sites: Offset | None = None,
     steps: int | None = None,
     *,
@@ -166,8 +168,9 @@ def simulate(
     >>> lsi.simulate(design.plant, design.controller, sites=50, steps=200, seed=1).u.shape
     (200, 50, 1)
     """
-    linear, _ = unwrapped(controller)
-    machine = as_machine(plant, sites, boundary, own_sites(linear))
+    opened = open_controller(controller)
+    linear = opened.linear
+    machine = as_machine(plant, sites, boundary, opened.sites)
     loop = FiniteLoop.of(machine, linear)
     first, lattice, links = loop.plant.typical, loop.sites, as_links(links)
     dt = common_sampling_time(("the plant", machine.dt), ("controller", linear.dt))
@@ -177,8 +180,8 @@ def simulate(
     noise_seed = None if links.loss and w is not None else seed
     loads = _disturbances(w, noise_seed, steps, lattice, first.ndisturbances)
     state = _initial_state(x0, lattice, first.nstates)
-    run = Run.of(machine, loop, controller, steps, seed, u_limits, reference, links, arrivals)
-    if check_stability and not run.law.traffic and not (lattice.periodic and loop.is_uniform):
+    run = Run.of(machine, loop, opened, steps, seed, u_limits, reference, links, arrivals)
+    if check_stability and not run.law.traffic and not (lattice.is_closed and loop.is_uniform):
         with waiting("simulate"):
             require_stable(loop)
     pattern = []
@@ -256,7 +259,7 @@ def _disturbances(
 def require_stable(loop: FiniteLoop) -> None:
     """Raise `UnstableError` unless the loop is stable or marginal, and warn if it amplifies."""
     loop = loop.as_read
-    report = verify_finite(loop)
+    report = report_on(MachineLoop(loop))
     if not (report.stable or report.marginal):
         mirrors = " or ".join(
             f"boundary={rule!r}" for rule in ("fixed", "free") if _works(loop, rule)
@@ -277,7 +280,6 @@ def _works(loop: FiniteLoop, rule: str) -> bool:
     """Whether this mirror in place of the open ends is known to be stable, at little cost."""
     with contextlib.suppress(TooLargeError):
         if loop.laws.is_uniform and not (sites := loop.sites.mirrored(rule)).same_as(loop.sites):
-            return verify_finite(
-                FiniteLoop(attrs.evolve(loop.plant, sites=sites), loop.laws)
-            ).stable
+            mirrored = FiniteLoop(attrs.evolve(loop.plant, sites=sites), loop.laws)
+            return verdict_on(mirrored).is_stable
     return False

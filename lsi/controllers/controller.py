@@ -1,65 +1,38 @@
-"""The controller of a lattice, and what it remembers of its making."""
+"""The controller of a lattice: one law that every site runs."""
 
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, as_sampling_time
 from lsi._base.names import Names
-from lsi.controllers.law import FiniteLaw, Law, compensated, joined, laws_on
+from lsi.controllers.law import (
+    ControllerLike,
+    OpenController,
+    Provenance,
+    match_to_plant,
+)
 from lsi.controllers.links import Links
-from lsi.controllers.origin import Origin, Placement
+from lsi.controllers.placement import Placement
 from lsi.controllers.runner import Runner
 from lsi.plants.integral_action import controller_for
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant, names_of, parts_of
 from lsi.spatial import folding as export
-from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, feedback
+from lsi.spatial.local_system import LocalSystem, delays_by_sparsity
 from lsi.spatial.offsets import Offset
+from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.taps import as_block, as_state_matrix, counted, size_of
 
 if TYPE_CHECKING:
     import control
 
-    from lsi.goals.specification import Specification
-
-
-class Factors(NamedTuple):
-    """The `Recursion` that a design's controller runs.
-
-    The first `fed_back` outputs of `filter` return to its first inputs a step later.
-    """
-
-    filter: LocalSystem
-    fed_back: int
-    link_delays: Mapping[Offset, int]
-
-    def law(self, plant: LTSIPlant) -> LocalSystem:
-        return compensated(feedback(self.filter, self.fed_back), plant.D22)
-
-
-@attrs.frozen(eq=False, slots=False)
-class Provenance:
-    """The `plants`, as the law reads them, what it should achieve there, and a design's factors."""
-
-    plants: tuple[LTSIPlant, ...]
-    specification: "Specification"
-    link_delay: int = 0
-    factors: Factors | None = None
-    links: Links = attrs.field(factory=Links)
-
-    def waits_for_links(self, law: LocalSystem) -> bool:
-        """Whether the zeros of `law` keep it from using a neighbour's value before `link_delay`."""
-        return not self.link_delay or all(
-            delay >= self.link_delay for delay in delays_by_sparsity(law).values()
-        )
-
 
 @attrs.frozen(eq=False, repr=False, init=False)
-class Controller(Law):
+class Controller(LocalSystem, ControllerLike):
     """The law ``xi+ = A xi + B y``, ``u = C xi + D y``, with static Laurent matrices.
 
     Site j computes ``xi_j+ = sum_k A_k xi_(j-k) + B_k y_(j-k)``, and u alike. Designs supply one as
@@ -86,6 +59,9 @@ class Controller(Law):
     True
     """
 
+    dt: float | None
+    state_feedback: bool
+    names: Names
     provenance: Provenance | None
 
     def __init__(
@@ -128,10 +104,8 @@ class Controller(Law):
         known = factors.link_delays if factors else delays_by_sparsity(self)
         return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
 
-    @property
-    def _origin(self) -> Origin:
-        made = self.provenance
-        return Origin(made.plants, made.links) if made else Origin()
+    def _opened(self) -> OpenController:
+        return OpenController(self, PerSite.alike(self, 1), self.provenance or Provenance())
 
     def to_control(
         self,
@@ -155,8 +129,8 @@ class Controller(Law):
             In place of `sites`: one spatial frequency, at which the controller must be real.
         """
         if isinstance(sites, Machine) and theta is None:
-            lattice = Placement.of(self, sites, boundary).sites
-            return system_of_sites(FiniteLaw(laws_on(self, lattice), lattice))
+            lattice = Placement.of(self._opened(), sites, boundary).sites
+            return system_of_sites(self._opened().laws_on(lattice), lattice)
         return export.to_control(
             self.A,
             {"x" if self.state_feedback else "y": self.B},
@@ -227,13 +201,13 @@ class Controller(Law):
         )
 
 
-def system_of_sites(law: FiniteLaw) -> "control.StateSpace":
-    """What `MachineController.to_control` returns."""
-    laws, K = law._laws, law._laws.kinds[0]
+def system_of_sites(laws: PerSite[Controller], sites: Sites) -> "control.StateSpace":
+    """Return the python-control system of these `laws` on their `sites`."""
+    K = laws.kinds[0]
     A, B, C, D = (laws.map(attrgetter(name)) for name in "ABCD")
     reads = "x" if K.state_feedback else "y"
     return export.to_control(
-        A, {reads: B}, {"u": C}, [[D]], state="xi", dt=K.dt or True, place=law._sites, names=K.names
+        A, {reads: B}, {"u": C}, [[D]], state="xi", dt=K.dt or True, place=sites, names=K.names
     )
 
 
@@ -262,4 +236,4 @@ def for_plant(
 def law_on(plant: LTSIPlant, controller: Controller) -> LocalSystem:
     """The inverse of `made_for`."""
     A, B, C, D = controller.blocks.values()
-    return joined(plant, Law(A, B, C, D, controller.dt, False, Names()))[1]
+    return match_to_plant(plant, Controller(A, B, C, D, dt=controller.dt))[1]

@@ -1,56 +1,182 @@
-"""What all kinds of controller share, and how one meets a plant."""
+"""What all kinds of controller share, and how one meets a plant.
 
+A *law* is what one site runs: a `LocalSystem` from the measurements and the controller states of
+its neighbourhood to its own input and next state. Users hold laws in three kinds of controller:
+
+- A `Controller` is one law for every site of any lattice.
+- A `MachineController` has a law for each site of one machine.
+- A `LimitedController` is either of these, with limits on u.
+
+A `Design` or a `Tuned` result stands for its controller. All five are `ControllerLike`, and every
+call that takes a controller begins with `open_controller`. That returns the same record for all of
+them, so no other code has to ask which kind it was given.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, common_sampling_time, require
-from lsi._base.names import Names
+from lsi.controllers.links import Links
 from lsi.controllers.wiring import stacked_gains
 from lsi.plants.integral_action import law_for
+from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
-from lsi.spatial.local_system import LocalSystem, system_of
+from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, feedback, system_of
+from lsi.spatial.offsets import Offset
 from lsi.spatial.operations import local_inverse
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import Taps, counted
 
-
-@attrs.frozen(eq=False, repr=False)
-class Law(LocalSystem):
-    """What it takes to close a loop with a `Controller`: its matrices, period and signals."""
-
-    dt: float | None
-    state_feedback: bool
-    names: Names
+if TYPE_CHECKING:
+    from lsi.controllers.controller import Controller
+    from lsi.controllers.machine import MachineController
+    from lsi.goals.specification import Specification
 
 
-def joined(plant: LTSIPlant, controller: Law, name: str = "controller") -> tuple[LTSIPlant, Law]:
-    """The two as they meet, once it is clear that they fit.
+class ControllerLike(ABC):
+    """Anything that users may pass as a controller."""
 
-    The plant measures what the controller reads. Integrators that both have stay in the plant.
+    __slots__ = ()
+
+    @abstractmethod
+    def _opened(self) -> "OpenController":
+        """Return the parts that `open_controller` hands on."""
+
+
+@attrs.frozen(eq=False)
+class OpenController:
+    """The parts of any controller.
+
+    `linear` is the controller without its `limits`. A machine's has `sites`, and one of the `laws`
+    for each. A lattice's has no sites, and a single law.
+    """
+
+    linear: "Controller | MachineController"
+    laws: PerSite["Controller"]
+    made_for: "Provenance"
+    sites: Sites | None = None
+    limits: "Limits | None" = None
+
+    def laws_on(self, sites: Sites, name: str = "controller") -> PerSite["Controller"]:
+        """Return the law of each of these `sites`, or raise if the controller does not fit them."""
+        if self.sites is None:
+            law = self.laws[0]
+            if law.dimension not in (0, sites.dimension):
+                raise ValueError(
+                    f"sites has {sites.dimension} axes, but the lattice of {name} has "
+                    f"{law.dimension}; offsets of mixed dimension cannot be combined"
+                )
+            return PerSite.alike(law, sites.count)
+        if not self.sites.same_as(sites):
+            other = "another mask" if str(self.sites) == str(sites) else sites
+            raise ValueError(
+                f"{name} is for another machine: it was made for {self.sites}, not for {other}; "
+                "tune one for this machine, or take one site's law with its method at"
+            )
+        return self.laws
+
+
+def open_controller(value: Any, name: str = "controller") -> OpenController:
+    """Return the parts of whatever a user passes as a controller."""
+    if not isinstance(value, ControllerLike):
+        raise TypeError(
+            f"{name} must be of type Controller, MachineController, LimitedController, Design or "
+            f"Tuned, not {type(value).__name__}"
+        )
+    return value._opened()
+
+
+class Limits(NamedTuple):
+    """Bounds, as from `as_bounds`, on u and on its `change` in one step.
+
+    What they cut off returns to the state through each site's `anti_windup` gain. With only one
+    kind, that fits any sites. `dt` is the length of that step, if it is known.
+    """
+
+    u: Array
+    change: Array
+    anti_windup: PerSite[Array]
+    dt: float | None = None
+
+    def sampled_at(self, dt: float | None) -> "Limits":
+        """Return the limits with the same rates per unit of time, for steps of this length."""
+        if dt is None or dt is True or self.dt is None:
+            return self
+        return self._replace(change=self.change * (dt / self.dt), dt=dt)
+
+
+class Factors(NamedTuple):
+    """The `Recursion` that a design's controller runs.
+
+    The first `fed_back` outputs of `filter` return to its first inputs a step later.
+    """
+
+    filter: LocalSystem
+    fed_back: int
+    link_delays: Mapping[Offset, int]
+
+    def law(self, plant: LTSIPlant) -> LocalSystem:
+        return compensated(feedback(self.filter, self.fed_back), plant.D22)
+
+
+@attrs.frozen(eq=False)
+class Provenance:
+    """What a controller was made for.
+
+    The `plants` are lattices as the law reads them, or machines on the same sites. A hand-made
+    controller has none. The `specification` holds the goals, and a design has `factors`.
+    """
+
+    plants: tuple[Any, ...] = ()
+    specification: "Specification | None" = None
+    link_delay: int = 0
+    factors: Factors | None = None
+    links: Links = attrs.field(factory=Links)
+
+    @property
+    def machines(self) -> tuple[Machine, ...]:
+        return tuple(plant for plant in self.plants if isinstance(plant, Machine))
+
+    def moved_to(self, plants: Any) -> "Provenance":
+        """Return the same goals and links for other `plants`, which the factors do not fit."""
+        return attrs.evolve(self, plants=plants, factors=None)
+
+    def waits_for_links(self, law: LocalSystem) -> bool:
+        """Return whether the zeros of `law` keep it from using a link before `link_delay`."""
+        if not self.link_delay:
+            return True
+        return all(delay >= self.link_delay for delay in delays_by_sparsity(law).values())
+
+
+def match_to_plant(
+    plant: LTSIPlant, controller: "Controller", name: str = "controller"
+) -> tuple[LTSIPlant, LocalSystem]:
+    """Return the plant and the law as they meet, or raise if they do not fit.
+
+    The plant then measures what the controller reads. Integrators that both have stay in the plant.
     """
     require(plant, LTSIPlant, "plant")
-    if not isinstance(controller, Law):
-        raise TypeError(f"{name} must be of type Controller, not {type(controller).__name__}")
     if controller.state_feedback:
         plant = measuring_state(plant)
     common_sampling_time((name, controller.dt), ("the plant", plant.dt))
-    A, B, C, D = law_for(parts_of(plant), controller, name).blocks.values()
-    controller = Law(A, B, C, D, controller.dt, controller.state_feedback, controller.names)
-    if controller.shape != (plant.ninputs, plant.nmeasurements):
+    law = law_for(parts_of(plant), controller, name)
+    if law.shape != (plant.ninputs, plant.nmeasurements):
         raise ValueError(
-            f"{name} has shape {controller.shape}, but the plant has "
+            f"{name} has shape {law.shape}, but the plant has "
             f"{counted(plant.ninputs, 'input')} and {counted(plant.nmeasurements, 'measurement')}"
         )
-    for signal, own in controller.names.items():
-        theirs = names_of(plant).get(signal, own)[: len(own)]
-        if own != theirs and set(own) == set(theirs):
+    for signal, names in controller.names.items():
+        theirs = names_of(plant).get(signal, names)[: len(names)]
+        if names != theirs and set(names) == set(theirs):
             raise ValueError(
-                f"{name} has {signal} in the order {own}, but the plant has {theirs}; reorder one"
+                f"{name} has {signal} in the order {names}, but the plant has {theirs}; reorder one"
             )
-    return plant, controller
+    return plant, law
 
 
 def algebraic_loop(D: SpatialTF, D22: SpatialTF) -> SpatialTF:
@@ -75,103 +201,7 @@ def compensated(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
     return LocalSystem(A - B @ D22 @ C, B - B @ D22 @ D, C, D)
 
 
-@attrs.frozen(eq=False, repr=False)
-class FiniteLaw:
-    """What it takes to close a loop with a `MachineController`. The laws have one shape."""
-
-    _laws: PerSite[Law]
-    _sites: Sites
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of outputs and inputs per site."""
-        return self._laws.kinds[0].shape
-
-    @property
-    def order(self) -> int:
-        """The number of states per site."""
-        return self._laws.kinds[0].order
-
-    @property
-    def dt(self) -> float | None:
-        """The sampling time. None fits any."""
-        return common_sampling_time(*(("a law", law.dt) for law in self._laws.kinds))
-
-
-def own_sites(controller: Any) -> Sites | None:
-    """Those of a machine's controller."""
-    return controller._sites if isinstance(controller, FiniteLaw) else None
-
-
-def laws_on(controller: Any, sites: Sites, name: str = "controller") -> PerSite[Law]:
-    """The law of each site, if the `controller` fits them."""
-    if not isinstance(controller, Law | FiniteLaw):
-        raise TypeError(f"{name} must be of type Controller, not {type(controller).__name__}")
-    if isinstance(controller, Law):
-        if controller.dimension not in (0, sites.dimension):
-            raise ValueError(
-                f"sites has {sites.dimension} axes, but the lattice of {name} has "
-                f"{controller.dimension}; offsets of mixed dimension cannot be combined"
-            )
-        return PerSite.alike(controller, sites.count)
-    if not (own := controller._sites).same_as(sites):
-        other = "another mask" if str(own) == str(sites) else sites
-        raise ValueError(
-            f"{name} is for another machine: it was made for {own}, not for {other}; tune one for "
-            "this machine, or take one site's law with its method at"
-        )
-    return controller._laws
-
-
 def pattern_of(laws: PerSite[LocalSystem], dimension: int) -> LocalSystem:
     """A law that has an entry wherever one of these has."""
     offsets, taps = stacked_gains(laws, dimension)
     return system_of(Taps(offsets, np.abs(taps).max(axis=0)), laws[0].order)
-
-
-class Limits(NamedTuple):
-    """Bounds, as from `as_bounds`, on u and on its `change` in one step.
-
-    What they cut off returns to the state through each site's `anti_windup` gain. With only one
-    kind, that fits any sites. `dt` is the length of that step, if it is known.
-    """
-
-    u: Array
-    change: Array
-    anti_windup: PerSite[Array]
-    dt: float | None = None
-
-    def sampled_at(self, dt: float | None) -> "Limits":
-        """Return the limits with the same rates per unit of time, for steps of this length."""
-        if dt is None or dt is True or self.dt is None:
-            return self
-        return self._replace(change=self.change * (dt / self.dt), dt=dt)
-
-
-@attrs.frozen(eq=False, repr=False)
-class LimitedLaw:
-    linear: Any
-    _limits: Limits
-
-
-class HasController:
-    """A `Design` or a `Tuned` result, which serves wherever its controller does."""
-
-    __slots__ = ()
-
-    if TYPE_CHECKING:
-
-        @property
-        def controller(self) -> Any: ...
-
-
-def controller_in(value: Any) -> Any:
-    """Return the controller of a result, and anything else as it is."""
-    return value.controller if isinstance(value, HasController) else value
-
-
-def unwrapped(value: Any) -> tuple[Any, Limits | None]:
-    """Return the linear controller in what a user passes, and its limits if it has any."""
-    if isinstance(value, LimitedLaw):
-        return value.linear, value._limits
-    return controller_in(value), None

@@ -10,16 +10,17 @@ import numpy as np
 from lsi._base.arguments import Array, as_array, read_only, require_ordered, unboxed
 from lsi._base.names import Names
 from lsi._base.reporting import warn
-from lsi.controllers.law import LimitedLaw, own_sites
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import ControllerLike, Limits, OpenController, Provenance, open_controller
 from lsi.controllers.links import Links
-from lsi.controllers.origin import Origin
+from lsi.controllers.machine import MachineController
 from lsi.controllers.runner import Runner
 from lsi.plants.machine import Machine
 from lsi.spatial.offsets import Offset
 
 
 @attrs.frozen(eq=False, repr=False)
-class LimitedController(LimitedLaw):
+class LimitedController(ControllerLike):
     """A controller that clips its own output, with anti-windup. Get one from `with_limits`.
 
     Attributes
@@ -29,7 +30,13 @@ class LimitedController(LimitedLaw):
         `link_delays`, `state_feedback` and `names` are this controller's too.
     """
 
-    _origin: Origin = attrs.field(factory=Origin)
+    linear: Controller | MachineController
+    _limits: Limits
+    _made_for: Provenance
+
+    def _opened(self) -> OpenController:
+        opened = open_controller(self.linear)
+        return attrs.evolve(opened, limits=self._limits, made_for=self._made_for)
 
     @property
     def dt(self) -> float | None:
@@ -55,7 +62,7 @@ class LimitedController(LimitedLaw):
 
     def anti_windup(self, site: Offset | None = None) -> Array:
         """E in ``xi+ += E (applied u - commanded u)``. On a machine, that of a `site`."""
-        gains, sites = self._limits.anti_windup, own_sites(self.linear)
+        gains, sites = self._limits.anti_windup, self._opened().sites
         if sites is None or gains.is_uniform:
             return gains[0].copy()
         if site is None:
@@ -72,6 +79,19 @@ class LimitedController(LimitedLaw):
     ) -> Runner:
         """The controller at rest, as from `Controller.runner`. By default, on its own machine."""
         return Runner(self, sites, boundary, links=links, seed=seed)
+
+    def reduce(
+        self,
+        max_loss: float | None = None,
+        *,
+        order: int | None = None,
+        plant: Any = None,
+        polish: bool = False,
+    ) -> "LimitedController":
+        """Reduce `linear` as its own method does, and give the result the same limits."""
+        from lsi.tuning.reduction import reduce_controller  # it imports this module
+
+        return reduce_controller(self, max_loss, order, plant, polish)
 
     def __repr__(self) -> str:
         kinds = {"u": self._limits.u, "its rate": self._limits.change}

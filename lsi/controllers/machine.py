@@ -1,15 +1,20 @@
 """The controller of a machine: a law for each site."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
 from lsi._base.arguments import Array, as_list, common_sampling_time, require
 from lsi.controllers.controller import Controller, system_of_sites
-from lsi.controllers.law import FiniteLaw, controller_in, laws_on, pattern_of
+from lsi.controllers.law import (
+    ControllerLike,
+    OpenController,
+    Provenance,
+    open_controller,
+    pattern_of,
+)
 from lsi.controllers.links import Links
-from lsi.controllers.origin import Origin, origin_of
 from lsi.controllers.runner import Runner
 from lsi.controllers.wiring import stacked_gains
 from lsi.plants.machine import Machine, sites_of
@@ -24,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
-class MachineController(FiniteLaw):
+class MachineController(ControllerLike):
     """A law for each site of a machine. Get one from `tune`, or make one by hand.
 
     Each site runs its own taps as a `Controller` does. It fits every machine with the same sites
@@ -46,39 +51,64 @@ class MachineController(FiniteLaw):
     <MachineController 1x1 on the open string of 5 sites: 2 laws, 0 states per site, ... 0>
     """
 
-    _origin: Origin
+    _laws: PerSite[Controller]
+    _sites: Sites
+    _made_for: Provenance
 
     def __init__(
         self,
-        machine: Machine | Sites | Origin,
+        machine: Machine | Sites | Provenance,
         controllers: Controller | Sequence[Controller] | Any,
     ) -> None:
-        controllers = controller_in(controllers)
+        made_for = Provenance()
+        if isinstance(controllers, ControllerLike):
+            controllers = _as_law(controllers)
+            made_for = controllers.provenance or made_for
         if isinstance(machine, Sites):
-            sites, origin = machine, Origin()
-        elif isinstance(machine, Origin):
-            sites, origin = sites_of(machine.machines[0]), machine
+            sites = machine
+            made_for = made_for.moved_to(())
+        elif isinstance(machine, Provenance):
+            sites = sites_of(machine.machines[0])
+            made_for = machine
         else:
             require(machine, Machine, "machine")
-            sites, origin = sites_of(machine), Origin((machine,), origin_of(controllers).links)
+            sites = sites_of(machine)
+            made_for = made_for.moved_to((machine,))
         if isinstance(controllers, Controller):
             controllers = PerSite.alike(controllers, sites.count)
         elif not isinstance(controllers, PerSite):
             listed = as_list(controllers, "controllers", "[K, K, K]")
             if len(listed) != sites.count:
                 raise ValueError(f"controllers has {len(listed)} entries, but is for {sites}")
-            controllers = PerSite.of([controller_in(entry) for entry in listed])
-        for own in controllers.kinds:
-            require(own, Controller, "an entry of controllers")
-            laws_on(own, sites, "a controller")
+            controllers = PerSite.of([_as_law(entry) for entry in listed])
+        for law in controllers.kinds:
+            open_controller(law).laws_on(sites, "a controller")
         if len({(K.shape, K.order, K.state_feedback) for K in controllers.kinds}) > 1:
             raise ValueError("controllers must have one shape and order, and read the same signal")
         common_sampling_time(*(("a controller", K.dt) for K in controllers.kinds))
-        self.__attrs_init__(controllers, sites, origin)
+        self.__attrs_init__(controllers, sites, made_for)
+
+    def _opened(self) -> OpenController:
+        return OpenController(self, self._laws, self._made_for, self._sites)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and inputs per site."""
+        return self._laws.kinds[0].shape
+
+    @property
+    def order(self) -> int:
+        """The number of states per site."""
+        return self._laws.kinds[0].order
+
+    @property
+    def dt(self) -> float | None:
+        """The sampling time. None fits any."""
+        return common_sampling_time(*(("a law", law.dt) for law in self._laws.kinds))
 
     def at(self, site: Offset) -> Controller:
         """That site's taps. Sites that share a law return the same object."""
-        return self._laws[self._sites.number(site, "site")]  # type: ignore[return-value]
+        return self._laws[self._sites.number(site, "site")]
 
     @property
     def mask(self) -> Array:
@@ -114,12 +144,12 @@ class MachineController(FiniteLaw):
     def link_delays(self) -> Mapping[Offset, int]:
         """As for `Controller`: the delays that all sites allow."""
         if self._laws.is_uniform:
-            return self._laws.kinds[0].link_delays  # type: ignore[attr-defined]
+            return self._laws.kinds[0].link_delays
         return delays_by_sparsity(pattern_of(self._laws, self._sites.dimension))
 
     def to_control(self) -> "control.StateSpace":
         """The python-control system from y to u, which goes with `Machine.to_control`."""
-        return system_of_sites(self)
+        return system_of_sites(self._laws, self._sites)
 
     def runner(
         self, machine: Machine | None = None, *, links: Links | None = None, seed: Any = None
@@ -130,12 +160,22 @@ class MachineController(FiniteLaw):
         """
         return Runner(self, machine, links=links, seed=seed)
 
-    def reduce(self, *_: Any, **__: Any) -> NoReturn:
-        """Raise `TypeError`: truncation needs sites that are alike."""
-        raise TypeError(
-            "a machine's controller cannot be truncated; tune the machine with a smaller order, or "
-            "reduce a lattice's controller and give that to tune as start"
-        )
+    def reduce(
+        self,
+        max_loss: float | None = None,
+        *,
+        order: int | None = None,
+        plant: Machine | Sequence[Machine] | None = None,
+        polish: bool = False,
+    ) -> "MachineController":
+        """Return a verified controller with fewer states, as `Controller.reduce` does.
+
+        All sites get the same change of states, so those that share a law still do. By default, the
+        `plant` is the machine that it was made for.
+        """
+        from lsi.tuning.reduction import reduce_controller  # it imports this module
+
+        return reduce_controller(self, max_loss, order, plant, polish)
 
     def __repr__(self) -> str:
         return (
@@ -143,3 +183,14 @@ class MachineController(FiniteLaw):
             f"{counted(len(self._laws.kinds), 'law')}, {counted(self.order, 'state')} per site, "
             f"communication extent {self.communication_extent}>"
         )
+
+
+def _as_law(value: Any) -> Controller:
+    """Return the lattice's controller in `value`, which must lose nothing on the way."""
+    opened = open_controller(value, "an entry of controllers")
+    if opened.sites or opened.limits:
+        raise TypeError(
+            "controllers must be of type Controller, with one law and no limits; take a site's law "
+            "with the method at, and add limits to the whole with with_limits"
+        )
+    return opened.laws[0]

@@ -7,9 +7,9 @@ import numpy as np
 from lsi._base.arguments import Array, as_array, unboxed
 from lsi._base.reporting import warn
 from lsi._base.resources import require_memory
-from lsi.controllers.law import laws_on, pattern_of, unwrapped
+from lsi.controllers.law import open_controller, pattern_of
 from lsi.controllers.links import Links, as_links
-from lsi.controllers.origin import Placement
+from lsi.controllers.placement import Placement
 from lsi.controllers.stepping import Stepper, as_reference, less
 from lsi.controllers.wiring import Wiring, as_arrivals
 from lsi.spatial.folding import WORK_COPIES
@@ -39,8 +39,10 @@ class Runner:
         links: Links | None = None,
         seed: Any = None,
     ) -> None:
-        placement = Placement.of(controller, sites, boundary)
-        linear, limits = unwrapped(controller)
+        opened = open_controller(controller)
+        placement = Placement.of(opened, sites, boundary)
+        linear = opened.linear
+        limits = opened.limits
         if limits and placement.machines:
             limits = limits.sampled_at(placement.machines[0].dt)
         sites = placement.sites
@@ -48,7 +50,7 @@ class Runner:
         self._limits = limits
         self._tracking = limits and limits.anti_windup
         self._sites = sites
-        self._laws = laws_on(linear, sites)
+        self._laws = opened.laws_on(sites)
         self._blind = placement.blind(linear)
         self._seed = seed
         law = pattern_of(self._laws, sites.dimension)

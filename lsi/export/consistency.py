@@ -14,13 +14,11 @@ from lsi._base.arguments import Array
 from lsi._base.reporting import warn
 from lsi._numerics.matrices import resolvent
 from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.report import Verification
 from lsi.analysis.verification import verify
-from lsi.controllers.controller import Controller, Factors, law_on
-from lsi.controllers.law import joined, laws_on
+from lsi.controllers.controller import Controller, law_on
+from lsi.controllers.law import Factors, Provenance, match_to_plant, open_controller
 from lsi.controllers.links import Links
-from lsi.controllers.origin import Origin
 from lsi.controllers.wiring import stacked_gains
 from lsi.errors import NumericalError, TooLargeError
 from lsi.goals.specification import Specification
@@ -29,7 +27,6 @@ from lsi.plants.machine import sites_of
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.local_system import LocalSystem
 from lsi.spatial.offsets import as_offset, distance, locate
-from lsi.spatial.sites import PerSite
 from lsi.spatial.storage.state_space import StateSpace
 from lsi.spatial.symmetry import generic_frequencies
 from lsi.spatial.taps import taps_of
@@ -41,7 +38,8 @@ from lsi.synthesis.nrf import NetworkResponses
 from lsi.synthesis.parameterization import Parameterization
 from lsi.synthesis.state_feedback import StateFeedbackParameterization
 from lsi.synthesis.system_level import SLParameterization
-from lsi.tuning.request import MachineRequest, TuningRequest, request_of
+from lsi.tuning.reading import request_of
+from lsi.tuning.request import TuningRequest
 from lsi.tuning.tune import Tuned
 
 _SAME_NUMBER = 1e-5  # a cost or a residual that is computed again
@@ -61,17 +59,17 @@ def check_provenance(controller: Controller) -> None:
     if (provenance := controller.provenance) is None:
         return
     if provenance.factors:
-        _check_factors(*joined(provenance.plants[0], controller), provenance.factors)
+        _check_factors(*match_to_plant(provenance.plants[0], controller), provenance.factors)
     for plant in as_plants(provenance.plants):
         law_on(plant, controller)
     waits = provenance.link_delay >= 0 and provenance.waits_for_links(controller)
     _require(waits, "the controller does not keep to its link delay")
 
 
-def check_origin(linear: Any, origin: Origin) -> None:
+def check_origin(linear: Any, origin: Provenance) -> None:
     """The controller must be on the sites of its machines."""
     if origin.machines:
-        laws_on(linear, sites_of(origin.machines[0]))
+        open_controller(linear).laws_on(sites_of(origin.machines[0]))
 
 
 def _check_factors(plant: LTSIPlant, law: LocalSystem, factors: Factors) -> None:
@@ -108,7 +106,7 @@ def check_design(design: Design) -> None:
     _require(same, "the cost is not the norm of the performance map")
     thetas = generic_frequencies(dimension)
     promised = performance(_POINT, thetas if dimension > 1 else thetas[:, 0])
-    loop = _loop_values(*joined(plant, controller))
+    loop = _loop_values(*match_to_plant(plant, controller))
     same = _agree(loop, promised, np.abs(promised).max() + design.cost)
     _require(same, "the controller does not give the performance map")
 
@@ -143,14 +141,8 @@ def checked_tuned(tuned: Tuned) -> Tuned:
     request = request_of(
         tuned.plants, asked.get("own_gains"), others | {"start": None, "time_limit": None}
     )
-    if isinstance(request, MachineRequest):
-        laws = FiniteLoop.of(tuned.plant, controller).laws
-        dead = np.hstack([request.faults.measurements, request.faults.unfed]).sum(axis=1) > 0
-        sources, _ = request.sites.sources(request.offsets)
-        is_shared = ~request.own & ~dead[sources].any(axis=0)
-        _require(len(set(laws.which[is_shared])) <= 1, "sites that should share a law do not")
-    else:
-        laws = PerSite.alike(joined(tuned.plant, controller)[1], 1)
+    laws = request.laws_of(controller)
+    _require(request.shares_as_asked(laws), "sites that should share a law do not")
     used, support = stacked_gains(laws, request.dimension)[0], request.communication_extent
     if isinstance(support, int):
         near = distance(used) <= support
@@ -193,7 +185,7 @@ def _was_misjudged(request: TuningRequest, report: Verification) -> bool:
     if 1 <= report.spectral_radius < _JUST_UNSTABLE and not report.marginal:
         return True
     has_d22 = any(plant.D22.offsets for plant in request.plants)
-    return has_d22 and isinstance(request, MachineRequest) and request.links != Links()
+    return has_d22 and bool(request.provenance.machines) and request.links != Links()
 
 
 def _check_goals(specification: Specification, reports: list[Verification], value: float) -> None:

@@ -6,14 +6,15 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from lsi._base.arguments import Array, as_array, as_positive
+from lsi._base.arguments import Array, as_array, as_integer, as_positive
 from lsi._numerics.modes import Modes
+from lsi.controllers.law import Provenance
 from lsi.controllers.links import Links
-from lsi.controllers.origin import Origin
 from lsi.goals.disk_margin import DiskMargin
 from lsi.goals.goal import Goal, Sum
 from lsi.goals.loop import Loop
 from lsi.goals.quantity import READY_MADE
+from lsi.goals.specification import Specification
 from lsi.plants.machine import Machine, plants_of, sites_of
 from lsi.plants.parts import as_parts
 from lsi.plants.plant import BLOCKS, LTSIPlant, parts_of
@@ -200,7 +201,7 @@ def read_plant(path: str, blocks: Manifest, owner: Manifest, reader: Reader) -> 
 
 def written_sites(sites: Sites, writer: Writer) -> dict[str, Any]:
     writer.arrays["mask"] = sites.mask
-    return {"boundary": [[axis.low, axis.high] for axis in sites.axes]}
+    return {"boundary": sites.ends}
 
 
 def read_sites(manifest: Manifest, reader: Reader) -> Sites:
@@ -226,22 +227,32 @@ def read_machine(path: str, entry: Manifest, sites: Sites, reader: Reader) -> Ma
     )
 
 
-def written_origin(path: str, origin: Origin, writer: Writer) -> dict[str, Any]:
+def written_origin(path: str, origin: Provenance, writer: Writer) -> dict[str, Any]:
     """Return the entry for what a controller was made for."""
+    goals = origin.specification.arguments() if origin.specification else {}
     entry = written_goals({"links": origin.links})
+    entry |= {"goals": written_goals(goals), "link_delay": origin.link_delay}
     if not (machines := origin.machines):
-        plants = [plant for plant in origin.plants if isinstance(plant, LTSIPlant)]
-        return entry | {"plants": written_plants(path, plants, writer)}
+        return entry | {"plants": written_plants(path, origin.plants, writer)}
     entry["machines"] = [
         written_machine(f"{path}/{i}", machine, writer) for i, machine in enumerate(machines)
     ]
     return entry | written_sites(sites_of(machines[0]), writer)
 
 
-def read_origin(path: str, entry: Manifest, reader: Reader) -> Origin:
+def read_origin(path: str, entry: Manifest, reader: Reader) -> Provenance:
+    plants: Sequence[LTSIPlant | Machine]
+    if "machines" in entry:
+        sites = read_sites(entry, reader)
+        numbered = enumerate(entry["machines"])
+        plants = [read_machine(f"{path}/{i}", machine, sites, reader) for i, machine in numbered]
+    else:
+        plants = read_plants(path, entry["plants"], reader)
+    link_delay = as_integer(entry["link_delay"], "link_delay", minimum=0)
     links = read_goals({"links": entry["links"]})["links"]
-    if "machines" not in entry:
-        return Origin(read_plants(path, entry["plants"], reader), links)
-    sites = read_sites(entry, reader)
-    numbered = enumerate(entry["machines"])
-    return Origin(tuple(read_machine(f"{path}/{i}", m, sites, reader) for i, m in numbered), links)
+    return Provenance(tuple(plants), read_specification(entry), link_delay, links=links)
+
+
+def read_specification(owner: Manifest) -> Specification:
+    goals = read_goals(owner.get("goals", {}))
+    return Specification.of(goals.get("objective"), goals.get("constraints"))

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from lsi._base.arguments import as_array, as_real, as_sampling_time
-from lsi.controllers.controller import Controller, Factors, Provenance
-from lsi.controllers.law import Limits, controller_in, laws_on, own_sites, unwrapped
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import Factors, Limits, Provenance, open_controller
 from lsi.controllers.limited import LimitedController
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
-from lsi.controllers.origin import Origin, origin_of
 from lsi.controllers.wiring import stacked_gains
 from lsi.export import consistency
 from lsi.export.entries import (
@@ -25,6 +24,7 @@ from lsi.export.entries import (
     read_plant,
     read_plants,
     read_sites,
+    read_specification,
     written_goals,
     written_machine,
     written_notes,
@@ -54,25 +54,26 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         entry = written_machine("machine", saved, writer) | written_sites(sites_of(saved), writer)
         return {"version": 3, "kind": "machine", **entry}
     if isinstance(saved, LimitedController):
-        linear, limits = unwrapped(saved)
-        assert limits is not None
+        linear = saved.linear
+        limits = saved._limits
         gains = limits.anti_windup
         arrays = {"u": limits.u, "change": limits.change, "anti_windup": np.array(gains.kinds)}
         arrays["which"] = np.array(gains.which[: 1 if gains.is_uniform else None])
         writer.arrays |= {f"limits/{name}": array for name, array in arrays.items()}
         entry = {
             "dt": limits.dt,
-            "origin": written_origin("limits/origin", origin_of(saved), writer),
+            "origin": written_origin("limits/origin", saved._made_for, writer),
         }
         return described(linear, writer) | {"version": 4, "kind": "limited", "limits": entry}
-    controller = controller_in(saved)
+    opened = open_controller(saved)
+    controller = opened.linear
     if isinstance(saved, MachineController) and (shared := _shared_law(saved)):
         return described(shared, writer) | _of_machine(saved, writer)
     manifest: dict[str, Any] = {"dt": controller.dt, "state_feedback": controller.state_feedback}
     manifest |= {"names": dict(controller.names)} if controller.names else {}
     version, provenance = 2, None
-    if sites := own_sites(controller):
-        laws = laws_on(controller, sites)
+    if sites := opened.sites:
+        laws = opened.laws
         offsets, taps = stacked_gains(laws, sites.dimension)
         arrays = {"offsets": offsets, "taps": taps, "which": np.array(laws.which)}
         writer.arrays |= {f"laws/{name}": array for name, array in arrays.items()}
@@ -96,7 +97,7 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
     elif provenance:
         manifest["purpose"] = {
             "plants": written_plants("purpose", provenance.plants, writer),
-            "goals": written_goals(provenance.specification.arguments()),
+            "goals": written_goals((provenance.specification or Specification()).arguments()),
             "link_delay": provenance.link_delay,
         }
         if provenance.links != Links():
@@ -139,12 +140,12 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
 
 def _shared_law(controller: MachineController) -> Controller | None:
     """Return the law that all sites run, if it remembers more than its taps."""
-    first, *others = laws_on(controller, controller._sites).kinds
-    return first if isinstance(first, Controller) and first.provenance and not others else None
+    first, *others = open_controller(controller).laws.kinds
+    return first if first.provenance and not others else None
 
 
 def _of_machine(controller: MachineController, writer: Writer) -> dict[str, Any]:
-    origin = written_origin("origin", origin_of(controller), writer)
+    origin = written_origin("origin", controller._made_for, writer)
     return {"version": 4, "origin": origin} | written_sites(controller._sites, writer)
 
 
@@ -172,7 +173,7 @@ def _machine(manifest: Manifest, reader: Reader) -> Machine:
 
 def _limited(manifest: Manifest, reader: Reader) -> LimitedController:
     linear = _any_controller(manifest, reader)
-    sites, size = own_sites(linear), linear.shape[0]
+    sites, size = open_controller(linear).sites, linear.shape[0]
     u, change, gains = (reader.array(f"limits/{k}", float) for k in ("u", "change", "anti_windup"))
     count = sites.count if sites and len(gains) > 1 else 1
     fits = (
@@ -186,7 +187,8 @@ def _limited(manifest: Manifest, reader: Reader) -> LimitedController:
         raise ValueError("the limits cross")
     each = reader.per_site("limits/which", list(as_array(gains, "anti_windup")), count)
     if manifest["version"] < 4:
-        return LimitedController(linear, Limits(u, change, each, linear.dt), origin_of(linear))
+        made_for = open_controller(linear).made_for
+        return LimitedController(linear, Limits(u, change, each, linear.dt), made_for)
     entry = manifest["limits"]
     origin = read_origin("limits/origin", entry["origin"], reader)
     consistency.check_origin(linear, origin)
@@ -248,7 +250,9 @@ def _provenance(manifest: Manifest, reader: Reader, state_feedback: bool) -> Pro
     if own := manifest.get("purpose"):
         plants = read_plants("purpose", own["plants"], reader)
         links = read_goals(own).get("links", Links())
-        return Provenance(plants, _specification(own), _typed(own, "link_delay", int), links=links)
+        return Provenance(
+            plants, read_specification(own), _typed(own, "link_delay", int), links=links
+        )
     if not {"plant", "filter", "memory", "link_delays"} & set(manifest):
         return None
     plant = read_plant("plant", manifest["plant"], manifest, reader)
@@ -259,7 +263,7 @@ def _provenance(manifest: Manifest, reader: Reader, state_feedback: bool) -> Pro
         {k: max(delay, 0) for k, delay in _with_tuples(_typed(manifest, "link_delays", list))},
     )
     plants = (measuring_state(plant) if state_feedback else plant,)
-    return Provenance(plants, _specification(manifest), factors=factors)
+    return Provenance(plants, read_specification(manifest), factors=factors)
 
 
 def _design(manifest: Manifest, reader: Reader) -> Design:
@@ -291,10 +295,14 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
     costs = tuple(float(_typed(entry, "cost", float, int)) for entry in entries)
     request = read_goals(_with_tuples(_typed(manifest, "request", dict)))
     plants: Sequence[LTSIPlant | Machine]
-    if sites := own_sites(controller := _any_controller(manifest, reader)):
+    controller = _any_controller(manifest, reader)
+    opened = open_controller(controller)
+    if sites := opened.sites:
         plants = [read_machine(f"plants/{i}", own, sites, reader) for i, own in enumerate(entries)]
-        origin = Origin(tuple(plants), request.get("links", Links()))
-        controller = MachineController(origin, laws_on(controller, sites))
+        goals = Specification.of(request.get("objective"), request.get("constraints"))
+        links = request.get("links", Links())
+        origin = Provenance(tuple(plants), goals, request.get("link_delay", 0), links=links)
+        controller = MachineController(origin, opened.laws)
     else:
         plants = read_plants("plants", entries, reader)
     tuned = Tuned(
@@ -310,12 +318,6 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
         {name: as_real(own, name) for name, own in manifest.get("parameters", {}).items()},
     )
     return consistency.checked_tuned(tuned)
-
-
-def _specification(owner: Manifest) -> Specification:
-    return Specification.of(
-        *map(read_goals(owner.get("goals", {})).get, ("objective", "constraints"))
-    )
 
 
 def _typed(manifest: Manifest, key: str, *types: type) -> Any:

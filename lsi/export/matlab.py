@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lsi._base.arguments import require
 from lsi.controllers.controller import Controller
-from lsi.controllers.law import Law, controller_in, laws_on, own_sites
+from lsi.controllers.law import OpenController, open_controller
 from lsi.controllers.wiring import stacked_gains
 from lsi.export.atomic import PathLike, write_whole
 from lsi.plants.machine import Machine, finite_plant, sites_of
@@ -23,28 +22,39 @@ def export_mat(controller: Any, path: PathLike) -> None:
 
     A machine's controller has the taps ``A(:,:,k,law(i,j))`` and so on at site (i, j), where
     ``law`` is 0 at an absent site. A machine gives its nine blocks as sparse matrices, with the
-    present sites in row-major order. Both also have ``mask`` and ``boundary``.
+    present sites in row-major order. Both also have ``mask`` and ``boundary``. A controller with
+    limits adds ``u_limits``, ``step_limits`` and ``anti_windup``.
     """
     import scipy.io
 
-    controller = controller_in(controller)
     if isinstance(controller, Machine):
         variables = finite_plant(controller).matrices | _of_sites(sites_of(controller))
         variables["dt"] = -1.0 if controller.dt is True else controller.dt
-    elif sites := own_sites(controller):
-        laws = laws_on(controller, sites)
-        variables = _of_laws(laws, sites.dimension, controller.dt) | _of_sites(sites)
-        variables["law"] = sites.scattered(laws.which[:, None] + 1.0)[..., 0]
     else:
-        require(controller, Controller, "controller")
-        assert isinstance(controller, Controller)
-        variables = _of_laws(PerSite.alike(controller, 1), controller.dimension or 1, controller.dt)
-        variables |= {name: variables[name][..., 0] for name in "ABCD"}
+        variables = _of_controller(open_controller(controller))
     scipy.io.savemat(stream := io.BytesIO(), variables)
     write_whole(path, stream.getvalue())
 
 
-def _of_laws(laws: PerSite[Law], dimension: int, dt: float | None) -> dict[str, Any]:
+def _of_controller(controller: OpenController) -> dict[str, Any]:
+    laws = controller.laws
+    limits = controller.limits
+    dt = controller.linear.dt or (limits.dt if limits else None)
+    if sites := controller.sites:
+        variables = _of_laws(laws, sites.dimension, dt) | _of_sites(sites)
+        variables["law"] = sites.scattered(laws.which[:, None] + 1.0)[..., 0]
+    else:
+        variables = _of_laws(laws, laws[0].dimension or 1, dt)
+        variables |= {name: variables[name][..., 0] for name in "ABCD"}
+    if limits:
+        gains = limits.anti_windup
+        variables["u_limits"] = limits.u
+        variables["step_limits"] = limits.change
+        variables["anti_windup"] = gains[0] if gains.is_uniform else np.stack(list(gains), axis=-1)
+    return variables
+
+
+def _of_laws(laws: PerSite[Controller], dimension: int, dt: float | None) -> dict[str, Any]:
     (offsets, taps), (m, p) = stacked_gains(laws, dimension), laws.kinds[0].shape
     T = taps.transpose(2, 3, 1, 0)
     return {
@@ -57,5 +67,5 @@ def _of_laws(laws: PerSite[Law], dimension: int, dt: float | None) -> dict[str, 
 
 def _of_sites(sites: Sites) -> dict[str, Any]:
     """`boundary` has one row for each axis, with the rules of its two ends."""
-    ends = np.array([[axis.low, axis.high] for axis in sites.axes], dtype=object)
+    ends = np.array(sites.ends, dtype=object)
     return {"mask": sites.mask, "boundary": ends}

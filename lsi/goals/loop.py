@@ -8,7 +8,7 @@ import numpy as np
 from lsi._base.arguments import as_integer
 from lsi._base.names import Names
 from lsi.analysis.lattice.loop import lft
-from lsi.analysis.report import Verification, norms_of
+from lsi.analysis.report import Verification, loop_of
 from lsi.controllers.law import algebraic_loop
 from lsi.controllers.links import Links
 from lsi.goals.quantity import (
@@ -143,7 +143,7 @@ class Verified:
     def outline(self, name: str) -> tuple[tuple[int, int], Names]:
         if self.others and name not in _OWN:
             return self.others.outline(name)
-        return outline_on(norms_of(self.report).plant, name)
+        return outline_on(loop_of(self.report).plant, name)
 
     def value(self, quantity: Quantity) -> Any:
         if self.others and isinstance(quantity, MapNorm) and quantity.name not in _OWN:
@@ -155,7 +155,7 @@ class Verified:
             return self.others.impulse_response(part, steps)
         if self.report.links != Links():
             raise ValueError("an impulse response is measured only on a loop without links")
-        loop = norms_of(part.view(self.report)).on_lattice
+        loop = loop_of(part.view(self.report)).on_lattice
         through = algebraic_loop(loop.controller.D, loop.plant.D22)
         A, state, C, value = lft(
             loop.plant.blocks, loop.controller.blocks, through, SpatialTF.block

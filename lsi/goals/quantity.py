@@ -19,7 +19,7 @@ from lsi.analysis.gradients.structure import TapMap
 from lsi.analysis.gradients.units import Units
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.norms.peaks import balanced_sensitivity
-from lsi.analysis.report import Verification, norms_of, seen_through
+from lsi.analysis.report import Verification, loop_of, seen_through
 from lsi.plants.plant import LTSIPlant, selected
 
 
@@ -166,7 +166,7 @@ class Quantity(ABC):
 
     def view(self, report: Verification) -> Verification:
         """The report on that plant."""
-        plant = norms_of(report).plant
+        plant = loop_of(report).plant
         return report if self.seen(plant) is plant else seen_through(report, self.seen)
 
     @abstractmethod

@@ -47,7 +47,7 @@ def _pairs(value: Any, name: str, sites: Sites, size: int) -> list[tuple[Any, An
         items = np.argwhere(marks).tolist()
     elif _is_a_map(items, name, sites, size):
         items = np.argwhere(items).tolist()
-    elif isinstance(value, np.ndarray) and sites.dimension == 1 and value.shape[:1] == (1,):
+    elif isinstance(value, np.ndarray) and sites.is_line and value.shape[:1] == (1,):
         items = value.ravel().tolist()  # a MATLAB row
     return [_pair(item, sites.dimension) for item in items]
 

@@ -60,11 +60,4 @@ def are_even(blocks: list[SpatialTF], axis: int, dimension: int) -> bool:
 def have_modes(blocks: list[SpatialTF], sites: Sites) -> bool:
     """Whether, on all sites, they act on each of `Sites.modes` as on the infinite lattice."""
     reaches = np.abs(offsets_in(blocks, sites.dimension)).max(axis=0, initial=0)
-    return sites.holes is None and all(
-        axis.periodic
-        or (
-            are_even(blocks, i, sites.dimension)
-            and (reach <= 1 or "open" not in (axis.low, axis.high))
-        )
-        for i, (axis, reach) in enumerate(zip(sites.axes, reaches, strict=True))
-    )
+    return sites.has_modes(reaches, lambda axis: are_even(blocks, axis, sites.dimension))

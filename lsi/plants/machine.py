@@ -308,8 +308,7 @@ def warn_of_misreading(plants: PerSite[LTSIPlant], sites: Sites) -> None:
 
 def _mirrors_a_cell(plant: LTSIPlant, sites: Sites) -> bool:
     """The first site beyond a fixed end is zero, in a cell or not."""
-    for axis, reach in zip(sites.axes, parts_of(plant).notes.cell_reach, strict=False):
-        ends = axis.low, axis.high
+    for ends, reach in zip(sites.ends, parts_of(plant).notes.cell_reach, strict=False):
         if ("free" in ends and reach > 0) or ("fixed" in ends and reach > 1):
             return True
     return False
@@ -332,9 +331,8 @@ def _sampling_error(plants: PerSite[LTSIPlant], sites: Sites) -> tuple[float, fl
     ]
     are_alike = all(rate.is_close(continuous[0]) for rate in continuous)
     which = plants.which
-    if are_alike and sites.holes is None:
-        axes = (attrs.evolve(axis, size=min(axis.size, _LONGEST_AXIS)) for axis in sites.axes)
-        sites = Sites(tuple(axes))
+    if are_alike:
+        sites = sites.with_short_axes(_LONGEST_AXIS)
         which = which[: sites.count]
 
     def whole(blocks: list[SpatialTF]) -> Sparse:

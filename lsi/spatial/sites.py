@@ -1,18 +1,21 @@
 """Finite sets of sites: their ends and holes, signals on them, and what differs among them.
 
-On the sites 0 .. N - 1, and alike at the other end:
+A machine lies on `Sites`. The present sites are numbered from 0, and inside the package a signal is
+an array (site, entry). The rest of the package knows the sites through one table, `sources`: for
+each offset and each site, the site that is read there, and the factor on its value. An end, a hole
+and a ring differ only in that table.
 
-    open    x[-k] = 0
-    fixed   x[-1] = 0 and x[-1-k] = -x[-1+k]
-    free    x[-k] = x[k-1]
-
-Under the two mirrors, the cosines and sines of a ring are the modes of every even block.
+Only this module knows that the sites fill a box, with an `Axis` for each dimension. So it also says
+which shortcut holds: whether taps act on `modes` as on the infinite lattice, and how a long line is
+shortened by one of its `cuts`. `PerSite` holds a plant, a law or a gain for each site, where many
+sites share one.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -143,9 +146,23 @@ class Sites:
         return np.ones(self.shape, dtype=bool) if self.holes is None else ~self.holes
 
     @property
-    def periodic(self) -> bool:
-        """Whether it is a whole ring or torus."""
+    def is_closed(self) -> bool:
+        """Whether it is a whole ring or torus, on which all sites have the same surroundings."""
         return self.holes is None and all(axis.periodic for axis in self.axes)
+
+    @property
+    def is_line(self) -> bool:
+        """Whether the sites follow each other along one axis, with or without holes."""
+        return self.dimension == 1
+
+    @property
+    def is_whole_line(self) -> bool:
+        return self.is_line and self.holes is None
+
+    @property
+    def ends(self) -> list[list[str]]:
+        """The rules of the first and the last end of each axis."""
+        return [[axis.low, axis.high] for axis in self.axes]
 
     @property
     def boundary(self) -> Any:
@@ -222,6 +239,62 @@ class Sites:
         holes = None if self.holes is None else self.holes[left]
         return Sites((axis,), holes, self.positions[kept])
 
+    def with_short_axes(self, longest: int) -> "Sites":
+        """Return a box with the same ends and at most so many sites along each axis."""
+        if self.holes is not None:
+            return self
+        return Sites(tuple(attrs.evolve(axis, size=min(axis.size, longest)) for axis in self.axes))
+
+    def cuts(self, equal: Array, length: int) -> Iterator["Cut"]:
+        """Yield shorter lines, in which each stretch of `equal` sites has at most `length` of them.
+
+        That length grows by half each time, until no stretch is cut. A grid has no cuts.
+        """
+        if not self.is_line:
+            return
+        is_joined = equal[1:] & equal[:-1] & (np.diff(self.positions[:, 0]) == 1)
+        firsts = np.flatnonzero(np.append(True, ~is_joined))
+        sizes = np.diff(firsts, append=self.count)
+        while length < sizes.max():
+            is_kept = np.ones(self.count, dtype=bool)
+            for first, size in zip(firsts[sizes > length], sizes[sizes > length], strict=True):
+                is_kept[first + length // 2 + 1 :][: size - length] = False
+            yield Cut(np.flatnonzero(is_kept), is_kept.cumsum() - 1, length, int(sizes.max()))
+            length += length // 2
+
+    def distances(self, first: Array, second: Array) -> Array:
+        """Return the hops from each of the `first` sites to each of the `second`."""
+        steps = np.abs(self.positions[first, None] - self.positions[second])
+        around = np.where([axis.periodic for axis in self.axes], self.shape - steps, steps)
+        return np.minimum(steps, around).sum(axis=-1)
+
+    def steps_to(self, sources: Array, readers: Array, offsets: Array) -> Array:
+        """Return the offsets at which the `readers` have their `sources`, which mirrors gave them.
+
+        Round a ring there is no mirror, so there the `offsets` stay as they are.
+        """
+        steps = self.positions[readers] - self.positions[sources]
+        return np.where([axis.periodic for axis in self.axes], offsets[:, None], steps)
+
+    def has_modes(self, reaches: Array, is_even: Callable[[int], bool]) -> bool:
+        """Return whether taps act on each of the `modes` as they do on the infinite lattice.
+
+        Along each axis they have one of the `reaches`, and are the same both ways if it `is_even`.
+        """
+
+        def holds_along(number: int, axis: Axis) -> bool:
+            is_mirrored = reaches[number] <= 1 or "open" not in (axis.low, axis.high)
+            return axis.periodic or (is_mirrored and is_even(number))
+
+        return self.holes is None and all(itertools.starmap(holds_along, enumerate(self.axes)))
+
+    def modes_of_a_stretch(self, cut: "Cut", are_alike: bool) -> Array:
+        """Return those of the longest stretch of a `cut`, or of a line whose sites `are_alike`."""
+        axis = (
+            self.axes[0] if are_alike and self.is_whole_line else Axis(cut.longest, "open", "open")
+        )
+        return axis.modes()[:, None]
+
     def modes(self) -> Array:
         """The frequencies (count, dimension) of the axes' modes, in all combinations."""
         count = math.prod(self.shape)
@@ -263,6 +336,18 @@ class Sites:
             return f"the {'ring' if self.dimension == 1 else 'torus'} of {size}"
         rules = " by ".join(dict.fromkeys(map(str, self.axes)))
         return f"the {rules} {'string' if self.dimension == 1 else 'grid'} of {size}"
+
+
+class Cut(NamedTuple):
+    """A shorter line: the sites that are `kept`, and for each site the place of one `like` it.
+
+    Each stretch of equal sites now has at most `length` of them, and the `longest` had so many.
+    """
+
+    kept: Array
+    like: Array
+    length: int
+    longest: int
 
 
 def _as_mask(value: Any, dimension: int) -> Array:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import batches, require_memory
 from lsi.spatial import offsets as lattice
 from lsi.spatial.offsets import public
 from lsi.spatial.spatial_tf import SpatialTF, as_tf, series_of, wrap
 from lsi.spatial.storage.series import Series
 
-_PHASES_AT_ONCE = 250_000  # 4 MB; frequencies times taps can be far more
+_COPIES = 12  # floats for each complex value, with those that its users make of it
 _MANY_TAPS, _SPARSEST = 40, 10  # from so many taps that fill their box by one in so many
 _ROUNDING = 1e-15  # what a sum of phases leaves of an imaginary part that cancels
 _CANCELLED = 1e-14  # of the sum of the taps' moduli
@@ -26,14 +27,15 @@ class Taps(NamedTuple):
     def at(self, thetas: Array) -> Array:
         """The matrices at the frequencies `thetas` (count, dimension)."""
         taps, rows, columns = self.matrices.shape
+        work = f"a block of {rows}x{columns} at {len(thetas):,} frequencies"
+        require_memory(_COPIES * len(thetas) * rows * columns, work, "use fewer states")
         if self.offsets.shape[1] > 1 and taps >= _MANY_TAPS and len(thetas) > 1 and rows * columns:
             widths = np.ptp(self.offsets, axis=0) + 1
             if widths.prod() <= _SPARSEST * taps:
                 return self._axis_by_axis(thetas, widths.tolist())
-        flat, size = self.matrices.reshape(taps, rows * columns), 1 + _PHASES_AT_ONCE // (taps + 1)
+        flat = self.matrices.reshape(taps, rows * columns)
         values = np.empty((len(thetas), rows * columns), dtype=complex)
-        for first in range(0, len(thetas), size):
-            piece = slice(first, first + size)
+        for piece in batches(np.arange(len(thetas)), taps):
             values[piece] = np.exp(-1j * (thetas[piece] @ self.offsets.T)) @ flat
         return values.reshape(len(thetas), rows, columns)
 
@@ -43,9 +45,9 @@ class Taps(NamedTuple):
         box = np.zeros((*widths, *shape), dtype=complex)
         np.add.at(box, tuple((self.offsets - lows).T), self.matrices)
         values = np.empty((len(thetas), *shape), dtype=complex)
-        size = 1 + _PHASES_AT_ONCE * widths[0] // (box.size + 1)
-        for first in range(0, len(thetas), size):
-            piece, total = thetas[first : first + size], box.reshape(widths[0], -1)
+        for rows in batches(np.arange(len(thetas)), box.size / widths[0]):
+            piece = thetas[rows]
+            total = box.reshape(widths[0], -1)
             for axis, (low, width) in enumerate(zip(lows, widths, strict=True)):
                 angles, which = np.unique(piece[:, axis], return_inverse=True)
                 phases = np.exp(-1j * np.outer(angles, low + np.arange(width)))
@@ -53,7 +55,7 @@ class Taps(NamedTuple):
                     total = (phases @ total)[which]
                 else:
                     total = phases[which, None] @ total.reshape(len(piece), width, -1)
-            values[first : first + size] = total.reshape(len(piece), *shape)
+            values[rows] = total.reshape(len(piece), *shape)
         return values
 
     def block(self) -> SpatialTF:

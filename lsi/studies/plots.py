@@ -13,13 +13,11 @@ from lsi._base.reporting import waiting
 from lsi._base.resources import require_memory
 from lsi._numerics.hinf_norm import Systems
 from lsi.analysis.lattice.loop import Grid
-from lsi.analysis.norms.measures import FiniteNorms
 from lsi.analysis.norms.peaks import balanced_sensitivity
-from lsi.analysis.report import Verification, norms_of
+from lsi.analysis.report import Verification, loop_of
 from lsi.analysis.simulation import Simulation, entry_of
-from lsi.controllers.law import laws_on, own_sites, unwrapped
+from lsi.controllers.law import ControllerLike, open_controller
 from lsi.controllers.links import Links
-from lsi.controllers.machine import MachineController
 from lsi.errors import UnstableError
 from lsi.plants.plant import names_of, selected
 from lsi.spatial.folding import stacked_taps
@@ -78,7 +76,7 @@ def plot_gain(
         raise UnstableError("an unstable loop has no gain; plot_poles shows where it fails")
     if report.links != Links():
         raise ValueError("plot_gain draws a loop without links; verify it without them")
-    loop = norms_of(report).on_lattice
+    loop = loop_of(report).on_lattice
     P, names = loop.plant, names_of(loop.plant)
     if sensitivity := as_flag(sensitivity, "sensitivity"):
         if outputs is not None or inputs is not None:
@@ -123,7 +121,7 @@ def plot_poles(report: Verification, *, ax: "Axes | None" = None) -> "Axes":
     ax : matplotlib.axes.Axes, optional
     """
     require(report, Verification, "report")
-    loop = norms_of(report).on_lattice
+    loop = loop_of(report).on_lattice
     thetas = Grid({1: _THETAS, 2: 16}.get(loop.dimension, 4), loop.dimension).thetas
     half = np.linalg.eigvals(loop.state_matrices(thetas))
     poles, sizes = np.hstack([half, half.conj()]), np.linalg.norm(thetas, axis=1)
@@ -136,7 +134,7 @@ def plot_poles(report: Verification, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_site_gains(
-    controller: MachineController,
+    controller: ControllerLike,
     block: str = "D",
     entry: tuple[int | str, int | str] = (0, 0),
     *,
@@ -155,20 +153,24 @@ def plot_site_gains(
         Only this tap. By default all on a line, and the site's own on a grid.
     ax : matplotlib.axes.Axes, optional
     """
-    controller, _ = unwrapped(controller)
-    require(controller, MachineController, "controller")
+    opened = open_controller(controller)
+    if (sites := opened.sites) is None:
+        raise TypeError(
+            "controller must be of type MachineController, since all sites of a lattice have the "
+            "same gains; see the taps of its A, B, C and D"
+        )
     require_ordered(entry, "entry")
-    sites, block = own_sites(controller), as_choice(block, "block", ("A", "B", "C", "D"))
-    assert sites is not None
-    laws, names = laws_on(controller, sites), Names(controller.names)
+    block = as_choice(block, "block", ("A", "B", "C", "D"))
+    laws = opened.laws
+    names = Names(opened.linear.names)
     offsets, taps = stacked_taps(laws.map(lambda law: law.blocks[block]), sites.dimension)
     if len(pair := as_entries(entry, "entry")) != 2:
         raise ValueError(f"entry must be a pair (row, column), not {entry!r}")
     to = "u" if block in "CD" else "xi"
-    source = "xi" if block in "AC" else "x" if controller.state_feedback else "y"
+    source = "xi" if block in "AC" else "x" if opened.linear.state_feedback else "y"
     row = names.index(to, taps.shape[2], pair[0], "entry")
     column = names.index(source, taps.shape[3], pair[1], "entry")
-    if offset is None and sites.dimension == 1 and len(offsets):
+    if offset is None and sites.is_line and len(offsets):
         shown = offsets
     else:
         shown = np.array(
@@ -192,10 +194,11 @@ def plot_site_costs(report: Verification, *, ax: "Axes | None" = None) -> "Axes"
     ax : matplotlib.axes.Axes, optional
     """
     require(report, Verification, "report")
-    costs, norms = report.site_costs, norms_of(report)
-    assert isinstance(norms, FiniteNorms)
+    costs = report.site_costs
     shares = {"": 100 * costs / (costs.sum() or 1.0)}
-    return _over_sites(ax, norms.loop.sites.mask, shares, "share of the squared cost (%)")
+    return _over_sites(
+        ax, loop_of(report).on_machine.sites.mask, shares, "share of the squared cost (%)"
+    )
 
 
 def _over_sites(ax: "Axes | None", mask: Array, curves: Mapping[str, Array], label: str) -> "Axes":

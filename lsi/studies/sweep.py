@@ -15,16 +15,18 @@ from lsi.errors import InfeasibleError
 from lsi.goals.disk_margin import DiskMargin
 from lsi.goals.goal import Goal
 from lsi.goals.specification import Specification
+from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant
 from lsi.studies.table import TUNED, Sweep, SweepPoint, as_cost
 from lsi.synthesis.engine.request import SynthesisRequest
 from lsi.synthesis.parameterization import Parameterization, reads_state
 from lsi.synthesis.system_level import SLParameterization
-from lsi.tuning.request import TuningRequest
+from lsi.tuning.reading import request_of
 from lsi.tuning.tune import tune
 
 _TUNING = {
     "order": None,
+    "own_gains": None,
     "link_delay": 0,
     "links": None,
     "state_feedback": None,
@@ -47,7 +49,7 @@ class _Curve(NamedTuple):
 
 
 def sweep(
-    plants: LTSIPlant | Sequence[LTSIPlant] | Mapping[Any, LTSIPlant],
+    plants: LTSIPlant | Machine | Sequence[LTSIPlant] | Mapping[Any, LTSIPlant],
     extents: Iterable[int] | None = None,
     *,
     parameter_extents: Iterable[int] | None = None,
@@ -66,7 +68,8 @@ def sweep(
 
     Parameters
     ----------
-    plants : LTSIPlant, sequence, or mapping from name to plant
+    plants : LTSIPlant or Machine, or a sequence of them, or a mapping from names to them
+        A machine has only tuned points.
     extents, parameter_extents : iterable of int
         The radii for ``synthesize``; give at most one of the two.
     communication_extents : iterable of int
@@ -81,9 +84,9 @@ def sweep(
     progress : bool, optional
         Whether to show a progress bar. By default, in a terminal after the first second.
     **request
-        ``order``, ``link_delay``, ``links``, ``state_feedback`` and ``time_limit`` go to `tune`.
-        ``objective`` and ``constraints`` go to both, and others, such as ``horizon``, to
-        ``synthesize``.
+        ``order``, ``own_gains``, ``link_delay``, ``links``, ``state_feedback`` and ``time_limit``
+        go to `tune`. ``objective`` and ``constraints`` go to both, and others, such as ``horizon``,
+        to ``synthesize``.
 
     Examples
     --------
@@ -117,10 +120,14 @@ def sweep(
         [], 1, 0, **{key: request[key] for key in _FOR_SYNTHESIZE if key in request}
     )
     for name, plant in named.items():
-        require(plant, LTSIPlant, f"plants[{name!r}]")
-        TuningRequest.of(plant, 0, **_TUNING | tuning, start=None)
+        if not isinstance(plant, Machine):
+            require(plant, LTSIPlant, f"plants[{name!r}]")
+        elif radii:
+            raise TypeError("exact designs are for lattices; give a machine communication_extents")
+        asked = _TUNING | tuning | {"communication_extent": 0, "start": None}
+        site = request_of(plant, asked.pop("own_gains"), asked).plants[0]
         for own in variants.values():
-            own.require_fit(plant)
+            own.require_fit(site)
         curves += [
             _exact_curve(name, plant, kind, swept, radii, request) for kind in kinds if radii
         ]
@@ -182,7 +189,7 @@ def _radii(values: Any, name: str) -> list[int]:
     return [as_integer(value, f"an entry of {name}s", minimum=0) for value in values]
 
 
-def _named(plants: Any) -> dict[str, LTSIPlant]:
+def _named(plants: Any) -> dict[str, Any]:
     if isinstance(plants, Mapping):
         if len(named := {str(name): plant for name, plant in plants.items()}) < len(plants):
             raise ValueError(
@@ -190,7 +197,8 @@ def _named(plants: Any) -> dict[str, LTSIPlant]:
             )
         return named
     if not isinstance(plants, Iterable):
-        require(plants, LTSIPlant, "plants")
+        if not isinstance(plants, Machine):
+            require(plants, LTSIPlant, "plants")
         return {type(plants).__name__: plants}
     return {f"{type(plant).__name__} {i}": plant for i, plant in enumerate(plants)}
 

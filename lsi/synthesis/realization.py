@@ -12,8 +12,10 @@ from lsi._base.resources import one_thread
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.plant.drift import Drifts
-from lsi.analysis.verification import verify_loop
-from lsi.controllers.controller import Controller, Factors, Provenance, made_for
+from lsi.analysis.prompt import LatticeLoop
+from lsi.analysis.report import report_on
+from lsi.controllers.controller import Controller, made_for
+from lsi.controllers.law import Factors, Provenance
 from lsi.errors import NumericalError
 from lsi.goals.specification import Specification
 from lsi.plants.plant import LTSIPlant
@@ -177,7 +179,7 @@ def realize(
         if error > _PLAUSIBLE:
             continue
         with contextlib.suppress(NumericalError):
-            norm = verify_loop(ClosedLoop(plant, system))[0].h2_norm
+            norm = report_on(LatticeLoop.of(ClosedLoop(plant, system))).h2_norm
             if abs((norm / performance.h2_norm()) ** 2 - 1) <= _TOLERANCES[-1]:
                 logging.getLogger("lsi").info("the realization has its cost only in the mean")
                 return controller(system, factors)

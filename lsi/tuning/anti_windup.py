@@ -9,7 +9,6 @@ import logging
 from functools import partial
 from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, common_sampling_time
@@ -18,17 +17,16 @@ from lsi._base.reporting import waiting, warn
 from lsi._numerics.scaling import nonzero
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.controllers.controller import Controller, for_plant
-from lsi.controllers.law import Law, Limits, joined, laws_on, own_sites, unwrapped
+from lsi.controllers.law import ControllerLike, Limits, match_to_plant, open_controller
 from lsi.controllers.limited import LimitedController, as_bounds
-from lsi.controllers.origin import Origin, origin_of
 from lsi.errors import InfeasibleError, NumericalError
 from lsi.plants.machine import Machine, as_machine, plants_of
 from lsi.plants.plant import LTSIPlant, names_of, parts_of
-from lsi.spatial.local_system import LocalSystem, gain_of, static
-from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.local_system import LocalSystem, gain_of
+from lsi.spatial.sites import PerSite
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import entry_sizes
-from lsi.tuning.request import MachineRequest, request_of
+from lsi.tuning.reading import request_of
 from lsi.tuning.search.solution import solved
 
 _NOISE = 0.1  # on the applied u, beside the controller's own first response
@@ -84,21 +82,22 @@ def with_limits(
     >>> float(run.u.max()), round(float(run.y.max()), 1)
     (0.8, 20.7)
     """
-    K, earlier = unwrapped(controller)
-    origin = origin_of(controller)
+    opened = open_controller(controller)
+    K = opened.linear
+    earlier = opened.limits
     if u_limits is None and rate_limits is None:
         raise ValueError("give u_limits, rate_limits or both")
     shape: tuple[int, ...] | int
     dt: float | None
-    if own_sites(K) or not isinstance(plant, LTSIPlant):
-        machine = as_machine(plant, None, None, own_sites(K))
+    if opened.sites or not isinstance(plant, LTSIPlant):
+        machine = as_machine(plant, None, None, opened.sites)
         FiniteLoop.of(machine, K)
         seen, shape, dt = plants_of(machine)[0], machine.shape, machine.dt
     else:
         seen, shape, dt = plant, max(plant.dimension, getattr(K, "dimension", 0)), plant.dt
-        joined(plant, K)
+        match_to_plant(plant, opened.laws[0])
     if isinstance(K, Controller) and parts_of(seen).notes.integrals and _reads_integrals(K, seen):
-        K = for_plant(joined(seen, K)[0], K, K.state_feedback, K.dt)
+        K = for_plant(match_to_plant(seen, K)[0], K, K.state_feedback, K.dt)
     names = Names({**K.names, **names_of(seen)})
     if isinstance(K, Controller) and not K.names:  # so that its runner takes them too
         reads = "x" if K.state_feedback else "y"
@@ -118,17 +117,23 @@ def with_limits(
     if earlier and rate_limits is None:
         change = earlier.sampled_at(dt).change
         dt = dt or earlier.dt
-    anti_windup = anti_windup_of(K)
-    if not anti_windup.is_bounded:
+    made_for = opened.made_for
+    if not isinstance(plant, LTSIPlant):
+        made_for = made_for.moved_to((machine,))
+    elif not made_for.machines:
+        made_for = made_for.moved_to((plant,))
+    return LimitedController(K, Limits(u, change, anti_windup_for_limits(K), dt), made_for)
+
+
+def anti_windup_for_limits(controller: ControllerLike) -> PerSite[Array]:
+    """Return the gains of a controller that gets limits, and warn if it may still wind up."""
+    gains, is_bounded = anti_windup_of(controller)
+    if not is_bounded:
         warn(
             "no on-site anti-windup gain was found that keeps the controller's state bounded "
             "while all inputs are at their limits; a long saturation may wind it up"
         )
-    if not isinstance(plant, LTSIPlant):
-        origin = Origin((machine,), origin.links)
-    elif not origin.machines:
-        origin = Origin((plant,), origin.links)
-    return LimitedController(K, Limits(u, change, anti_windup.gains, dt), origin)
+    return gains
 
 
 def _reads_integrals(controller: Controller, plant: LTSIPlant) -> bool:
@@ -138,20 +143,16 @@ def _reads_integrals(controller: Controller, plant: LTSIPlant) -> bool:
     )
 
 
-def anti_windup_of(controller: Any) -> AntiWindup:
-    """Return that of a lattice's or a machine's linear controller."""
-    sites = own_sites(controller)
-    laws = laws_on(controller, sites) if sites else PerSite.alike(controller, 1)
-    return anti_windup_gains(laws, sites)
-
-
-def anti_windup_gains(laws: PerSite[LocalSystem], sites: Sites | None) -> AntiWindup:
-    """For a lattice's one law, or for those on the `sites` of a machine."""
+def anti_windup_of(controller: ControllerLike) -> AntiWindup:
+    """Return the gains for a lattice's one law, or for those on the sites of a machine."""
+    opened = open_controller(controller)
+    laws = opened.laws
+    sites = opened.sites
     (m, _), order = laws[0].shape, laws[0].order
     if not order:
         return AntiWindup(PerSite.alike(np.zeros((0, m)), 1), True)
     noise = _NOISE * _output_sizes(laws.kinds[laws.commonest])
-    attempts: list[tuple[float, Law | None]] = [(discount, None) for discount in _DISCOUNTS]
+    attempts: list[tuple[float, Controller | None]] = [(discount, None) for discount in _DISCOUNTS]
     if sites or laws[0].dimension > 1:  # the usual starts would take long
         attempts.insert(0, (1.0, _start(laws.kinds[laws.commonest])))
     for discount, start in attempts:
@@ -162,11 +163,8 @@ def anti_windup_gains(laws: PerSite[LocalSystem], sites: Sites | None) -> AntiWi
             plant = Machine(each, mask=sites.mask, boundary=sites.boundary)
         asked = {"state_feedback": None, "start": start, "time_limit": None, "link_delay": 0}
         request = request_of(plant, None, asked | {"communication_extent": 0, "order": 0})
-        if isinstance(request, MachineRequest):
-            is_alone = np.bincount(laws.which)[laws.which] == 1
-            request = attrs.evolve(
-                request, own_sites=is_alone & (len(is_alone) * order <= _OWN_STATES)
-            )
+        is_small = len(laws.which) * order <= _OWN_STATES
+        request = request.sharing_as(laws if is_small else PerSite.alike(laws[0], 1))
         try:
             found = solved(request, progress=False, with_bound=False).laws
         except (InfeasibleError, NumericalError) as error:
@@ -188,13 +186,12 @@ def _output_sizes(law: LocalSystem) -> Array:
     return nonzero(sizes)
 
 
-def _start(law: LocalSystem) -> Law:
+def _start(law: LocalSystem) -> Controller:
     """Half of the gain that would settle, within a step, what a site's own u shows of its state."""
     offsets, taps = gain_of(law, law.dimension)
     (m, p), own = law.shape, taps[~offsets.any(axis=1)].sum(axis=0)
     gain = -own[m:, p:] @ np.linalg.pinv(own[:m, p:]) / 2
-    A, B, C, D = static(SpatialTF(np.where(gain == 0, _FREE, gain))).blocks.values()
-    return Law(A, B, C, D, None, False, Names())
+    return Controller(D=np.where(gain == 0, _FREE, gain))
 
 
 def _observer(noise: Array, discount: float, law: LocalSystem) -> LTSIPlant:

@@ -1,62 +1,361 @@
-"""From the laws that the search has found to the controller of a machine."""
+"""A request to `tune` for machines, and the search that answers it.
 
+The search starts from the laws of the infinite lattice, cut off at the ends. A long line is tuned
+on a shorter one, which grows until it has the cost of the whole.
+"""
+
+import itertools
+import logging
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, Self
+
+import attrs
 import numpy as np
 
+from lsi._base.arguments import Array, as_integer, unboxed
 from lsi._base.reporting import warn
+from lsi._base.resources import MANY_ROWS, require_memory
+from lsi._numerics.scaling import nonzero
+from lsi.analysis.gradients.structure import SiteLaws
+from lsi.analysis.gradients.units import Units
 from lsi.analysis.lattice.loop import ClosedLoop
+from lsi.analysis.linked.machine import MOST_LINKED
+from lsi.analysis.loop import AnyLoop
+from lsi.analysis.machine.loop import FiniteLoop
+from lsi.analysis.norms.h2 import MOST_GRAMIAN
+from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK
 from lsi.analysis.norms.string_gain import string_peak
+from lsi.analysis.prompt import MachineLoop
 from lsi.controllers.controller import Controller, for_plant
+from lsi.controllers.law import Factors, Provenance, match_to_plant, open_controller, pattern_of
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
-from lsi.controllers.origin import Origin
 from lsi.controllers.wiring import stacked_gains
+from lsi.errors import TooLargeError
+from lsi.plants.faults import Faults
+from lsi.plants.finite import FinitePlant
 from lsi.plants.integral_action import leaking
-from lsi.plants.plant import parts_of
-from lsi.spatial.local_system import LocalSystem, system_of
-from lsi.spatial.sites import PerSite
+from lsi.plants.machine import Machine, dead_sites, faults_of, finite_plant, plants_of, sites_of
+from lsi.plants.plant import LTSIPlant, as_read_by, parts_of
+from lsi.plants.symmetry import plant_symmetries
+from lsi.spatial.folding import stacked_taps
+from lsi.spatial.local_system import LocalSystem, gain_of, system_of
+from lsi.spatial.sites import Cut, PerSite, Sites
+from lsi.spatial.spatial_tf import shift
+from lsi.spatial.symmetry import keeping, shared_with
 from lsi.spatial.taps import Taps
-from lsi.tuning.request import MachineRequest
+from lsi.tuning.request import TuningRequest
+from lsi.tuning.search.continuation import Advance, Search, Stage, polished
+from lsi.tuning.search.machine import MachineProblem
+from lsi.tuning.search.machine_starts import lattice_starts, mirrored, with_filters
+from lsi.tuning.search.multistart import Multistart
+from lsi.tuning.search.problem import Clock, Problem, best_of
+from lsi.tuning.search.structured import composed, within_bounds
 
+_LOG = logging.getLogger("lsi")
+
+_MOST_PARAMETERS = 8000  # the search keeps three square matrices of this size, 512 MB each
+_SQUARES = 40  # matrices of the loop's size that the model of one machine holds
+_SHORT, _SHORT_UNDER_LINKS = 300, 100  # states, up to which a line is tuned whole
+_FIRST_LENGTH = 24  # of each stretch of the shorter line
+_STAND_IN_ERROR = 1e-3  # of the squared cost; it moves the optimum's cost by about its square
+_FOR_THE_LATTICE = 1 / 3  # of a time limit
+_SCATTERED = 12  # further starts, if none was stabilized
 _STRING_STABLE = 1 + 1e-6  # the accuracy of the string gain
 
 
-def machine_controller(request: MachineRequest, laws: PerSite[LocalSystem]) -> MachineController:
-    """Return the controller without the taps that touch a dead input or measurement.
+@attrs.frozen(eq=False, slots=False)
+class MachineRequest(TuningRequest):
+    """`plants` are all that occur on the `machines`.
 
-    They do nothing on this machine, so the search has left them as they came. They would act if an
-    actuator came free, or a sensor sent noise.
+    `start` has an entry wherever one of the `start_laws` has. `own_gains` is None for all sites.
+    `own_sites`, if given, take its place.
     """
-    plant = request.seen[0]
-    dead_inputs, blind, unfed = request.faults
-    m, p = laws[0].shape
-    if unfed.any():
-        blind = blind.copy()
-        blind[:, p - unfed.shape[1] :] = unfed & ~leaking(parts_of(plant))
-    offsets, taps = stacked_gains(laws, request.dimension)
-    sources, signs = request.sites.sources(offsets)
-    unread = (blind[sources] & (signs != 0)[..., None]).swapaxes(0, 1)
 
-    def controller_at(site: int) -> Controller:
-        gain = taps[laws.which[site]].copy()
-        gain[:, :m] *= ~dead_inputs[site, :, None]
-        gain[:, :, :p] *= ~unread[site, :, None]
-        law = system_of(Taps(offsets, gain), laws[0].order)
-        return for_plant(plant, law, request.state_feedback, request.dt, unfed=unfed[site])
+    machines: tuple[Machine, ...] = attrs.field(kw_only=True)
+    own_gains: int | None = attrs.field(kw_only=True)
+    start_laws: PerSite[LocalSystem] | None = attrs.field(kw_only=True)
+    own_sites: Array | None = attrs.field(default=None, kw_only=True)
 
-    keys = np.column_stack([laws.which, dead_inputs, unfed, unread.reshape(len(unread), -1)])
-    _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    each = PerSite(tuple(map(controller_at, firsts)), which.ravel())
-    return MachineController(Origin(request.machines, request.links), each)
-
-
-def warn_if_it_amplifies(request: MachineRequest, laws: PerSite[LocalSystem]) -> None:
-    """A string that is judged by its own few sites need not be string stable."""
-    is_shared = np.count_nonzero(laws.is_commonest) > 1
-    if not is_shared or len(request.seen) > 1 or request.links != Links():
-        return
-    loop = ClosedLoop(request.seen[0], laws.kinds[laws.commonest], request.dimension)
-    if loop.is_local and (peak := string_peak(loop)) and peak.value > _STRING_STABLE:
-        warn(
-            f"the tuned law is not string stable: a sinusoid grows {peak.value:.6g} times from "
-            "each site to the next; tune the plant on the infinite lattice to rule that out"
+    @classmethod
+    def on(
+        cls, machines: Sequence[Machine], own_gains: Any, start: Any, **arguments: Any
+    ) -> "MachineRequest":
+        """The other `arguments` are those of `TuningRequest.of`."""
+        sites, laws = sites_of(machines[0]), None
+        kinds = PerSite.of([P for own in machines for P in plants_of(own).kinds]).kinds
+        if start is not None:
+            laws = FiniteLoop.of(machines[0], start, "start").laws
+            pattern = pattern_of(laws, sites.dimension)
+            A, B, C, D = pattern.blocks.values()
+            start = Controller(A, B, C, D, dt=start.dt, state_feedback=start.state_feedback)
+        plants = [_embedded(plant, sites.dimension) for plant in kinds]
+        return cls.of(
+            plants,
+            start=start,
+            **arguments,
+            machines=tuple(machines),
+            own_gains=_as_hops(own_gains),
+            start_laws=laws,
         )
+
+    @property
+    def sites(self) -> Sites:
+        return sites_of(self.machines[0])
+
+    @property
+    def subjects(self) -> tuple[Machine, ...]:
+        return self.machines
+
+    @property
+    def provenance(self) -> Provenance:
+        return Provenance(self.machines, self.specification, self.link_delay, links=self.links)
+
+    @property
+    def other_ways(self) -> list[str]:
+        return [] if self.own.all() else ["a larger own_gains"]
+
+    @property
+    def is_large(self) -> bool:
+        return self.sites.count * (self.seen[0].nstates + self.order) > MANY_ROWS
+
+    @property
+    def structures(self) -> int:
+        on_lattice = 0 if self.start else len(self.radii) * (self.order + 1)
+        return on_lattice + 1 + bool(self.specification)
+
+    @cached_property
+    def faults(self) -> Faults:
+        """Those that all the machines have."""
+        return faults_of(self.machines, self.state_feedback)
+
+    @cached_property
+    def own(self) -> Array:
+        """Which sites get taps of their own."""
+        if self.own_sites is not None:
+            return self.own_sites
+        if self.own_gains is None:
+            return np.ones(self.sites.count, dtype=bool)
+        dead = np.any([dead_sites(machine) for machine in self.machines], axis=0)
+        return self.sites.near(dead, self.own_gains)
+
+    @cached_property
+    def finite_plants(self) -> list[FinitePlant]:
+        """The machines as the laws meet them."""
+        hiding = partial(as_read_by, laws=[self.start] if self.start else [])
+        return [
+            finite_plant(machine, self.state_feedback, self.faults.unfed).changed(hiding)
+            for machine in self.machines
+        ]
+
+    @cached_property
+    def typical_plants(self) -> list[LTSIPlant]:
+        """For each machine, the plant that is nearest to the mean over its sites, as it is read."""
+        given = PerSite.of([P for own in self.machines for P in plants_of(own).kinds]).kinds
+        seen, found = dict(zip(map(id, given), self.seen, strict=True)), []
+        for machine in self.machines:
+            plants = plants_of(machine).map(lambda P: seen[id(P)])
+            dynamics = plants.map(lambda P: parts_of(P).system.A)
+            taps = stacked_taps(dynamics, self.dimension)[1].reshape(len(plants.kinds), -1)
+            gaps = taps - np.average(taps, axis=0, weights=np.bincount(plants.which))
+            found.append(plants.kinds[np.abs(gaps / nonzero(np.abs(taps).max(0))).sum(1).argmin()])
+        return list(PerSite.of(found).kinds)
+
+    def prepare(self, clock: Clock, advance: Advance) -> tuple[Problem, Search]:
+        problem = _problem_of(self, clock)
+        return problem, lambda _: _stages(self, problem, advance)
+
+    def laws_of(self, controller: Any, name: str = "controller") -> PerSite[LocalSystem]:
+        laws = open_controller(controller, name).laws_on(self.sites, name)
+        return laws.map(lambda law: match_to_plant(self.plants[0], law, name)[1])
+
+    def controller_of(
+        self, laws: PerSite[LocalSystem], factors: Factors | None = None
+    ) -> MachineController:
+        """Return the controller without the taps that touch a dead input or measurement.
+
+        They do nothing on this machine, so the search has left them as they came. They would act
+        if an actuator came free, or a sensor sent noise.
+        """
+        plant = self.seen[0]
+        dead_inputs, blind, unfed = self.faults
+        m, p = laws[0].shape
+        if unfed.any():
+            blind = blind.copy()
+            blind[:, p - unfed.shape[1] :] = unfed & ~leaking(parts_of(plant))
+        offsets, taps = stacked_gains(laws, self.dimension)
+        sources, signs = self.sites.sources(offsets)
+        unread = (blind[sources] & (signs != 0)[..., None]).swapaxes(0, 1)
+
+        def controller_at(site: int) -> Controller:
+            gain = taps[laws.which[site]].copy()
+            gain[:, :m] *= ~dead_inputs[site, :, None]
+            gain[:, :, :p] *= ~unread[site, :, None]
+            law = system_of(Taps(offsets, gain), laws[0].order)
+            return for_plant(plant, law, self.state_feedback, self.dt, unfed=unfed[site])
+
+        keys = np.column_stack([laws.which, dead_inputs, unfed, unread.reshape(len(unread), -1)])
+        _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        each = PerSite(tuple(map(controller_at, firsts)), which.ravel())
+        return MachineController(self.provenance, each)
+
+    def loops_of(self, laws: PerSite[LocalSystem]) -> list[AnyLoop]:
+        return [MachineLoop(FiniteLoop(P, laws)).under(self.links) for P in self.finite_plants]
+
+    def sharing_as(self, laws: PerSite[Any]) -> Self:
+        is_alone = np.bincount(laws.which)[laws.which] == 1
+        if laws.is_uniform:
+            is_alone = np.zeros(self.sites.count, dtype=bool)
+        return attrs.evolve(self, own_gains=0, own_sites=is_alone)
+
+    def shares_as_asked(self, laws: PerSite[LocalSystem]) -> bool:
+        is_dead = np.hstack([self.faults.measurements, self.faults.unfed]).sum(axis=1) > 0
+        sources, _ = self.sites.sources(self.offsets)
+        is_shared = ~self.own & ~is_dead[sources].any(axis=0)
+        return len(set(laws.which[is_shared])) <= 1
+
+    def warn_of(self, laws: PerSite[LocalSystem]) -> None:
+        """A string that is judged by its own few sites need not be string stable."""
+        is_shared = np.count_nonzero(laws.is_commonest) > 1
+        if not is_shared or len(self.seen) > 1 or self.links != Links():
+            return
+        loop = ClosedLoop(self.seen[0], laws.kinds[laws.commonest], self.dimension)
+        if loop.is_local and (peak := string_peak(loop)) and peak.value > _STRING_STABLE:
+            warn(
+                f"the tuned law is not string stable: a sinusoid grows {peak.value:.6g} times from "
+                "each site to the next; tune the plant on the infinite lattice to rule that out"
+            )
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {
+            "own_gains": "all" if self.own_gains is None else self.own_gains
+        }
+
+    def _require_reachable(self) -> None:
+        """What the lattice hides says nothing of a machine."""
+
+
+def _as_hops(value: Any) -> int | None:
+    if not isinstance(value := unboxed(value), str | None):
+        return as_integer(value, "own_gains", minimum=0)
+    if value not in (None, "all"):
+        raise ValueError(f"own_gains must be 'all', or a number of hops, not {value!r}")
+    return None
+
+
+def _embedded(plant: LTSIPlant, dimension: int) -> LTSIPlant:
+    """A plant that names no offset counts as one on a line, until it is told otherwise."""
+    if plant.dimension == dimension:
+        return plant
+    parts, one = parts_of(plant), shift((0,) * dimension)
+    return LTSIPlant(parts._replace(blocks={name: one * G for name, G in parts.blocks.items()}))
+
+
+def _problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
+    """Raises if it is too large, or if a machine cannot be stabilized."""
+    machines = request.finite_plants
+    typical = request.typical_plants
+    cut = next(_cuts(request), None)
+    # Only a line whose shared law is even can be verified in linear time whatever its length.
+    group = keeping(plant_symmetries(typical), [request.offsets])[
+        : None if cut and not request.parameters else 1
+    ]
+    if request.start_laws:
+        shared = request.start_laws.kinds[request.start_laws.commonest]
+        structure = request.structure_of_start(shared_with(group, list(shared.blocks.values())))
+    else:
+        structure = request.structure(request.radii[-1], request.order, group)
+    laws = SiteLaws(structure, request.sites, request.own)
+    problem = MachineProblem(
+        request.seen[0], Units.of(typical), clock, machines, laws, cut, links=request.links
+    )
+    _require_moderate(problem, request)
+    _ = problem.blocks
+    return problem
+
+
+def _stages(
+    request: MachineRequest, problem: MachineProblem, advance: Advance
+) -> tuple[list[Stage], bool]:
+    """The one stage, if a loop is stable, and whether a start is stuck but not stationary."""
+    laws = problem.laws
+    longer_cuts = itertools.islice(_cuts(request), 1, None)
+    stages: list[Stage] = []
+    if request.parameters:
+        starts = [request.parameters.start]
+    elif request.start_laws:
+        gains = request.start_laws.map(lambda K: problem.units.gain(gain_of(K, request.dimension)))
+        starts = [laws.nearest(gains)]
+        starts += mirrored(laws, gains[0]) if gains.is_uniform else []
+        starts += [with_filters(laws, gains)] * (request.order > request.start_laws.kinds[0].order)
+    else:
+        with problem.clock.share(_FOR_THE_LATTICE):
+            starts = lattice_starts(request, request.typical_plants, problem, advance)
+        problem.clock.timed_out = False
+    while True:
+        found, is_stuck = _descended(request, problem, starts)
+        if found and best_of(*(own.best for own in stages + found)) is found[0].best:
+            stages = found
+        error = problem.stand_in_error(*found[0][:2]) if found else np.inf
+        if error <= _STAND_IN_ERROR or problem.cut is None or problem.clock.is_up():
+            break
+        longer = attrs.evolve(problem, cut=next(longer_cuts, None))
+        if longer.nstates > _most_states(request) or (not found and longer.effort < 1):
+            break
+        _LOG.info(
+            "tune: the line that stands in for the machine grows to %d states", longer.nstates
+        )
+        problem, starts = longer, [found[0].best.x] if found else starts
+    advance(f"cost {stages[0].best.cost:.6g}" if stages else "nothing stable")
+    return stages, is_stuck
+
+
+def _descended(
+    request: MachineRequest, problem: MachineProblem, starts: Sequence[Array]
+) -> tuple[list[Stage], bool]:
+    if request.parameters:
+        laws = problem.laws
+        structure = composed(request, problem, laws.structure, problem.structure, laws.nearest)
+        return within_bounds(problem, structure, starts[0])
+    search = Multistart.of(problem, problem.structure)
+    if request.start_laws:
+        return polished(search, starts[0], lambda: starts[1:])
+    best = search.cheapest(starts)
+    if not best and problem.effort == 1 and not problem.clock.is_up():
+        best = search.insisting(_SCATTERED)
+    return [Stage(search.structure, best)] if best else [], False
+
+
+def _cuts(request: MachineRequest) -> Iterator[Cut]:
+    """Yield ever longer lines to tune in place of the machine, unless that is quick itself."""
+    states = request.sites.count * (request.seen[0].nstates + request.order)
+    short = _SHORT if request.links == Links() else _SHORT_UNDER_LINKS
+    if not request.specification and states > short:
+        equal = np.all([machine.plants.is_commonest for machine in request.finite_plants], axis=0)
+        yield from request.sites.cuts(equal & ~request.own, _FIRST_LENGTH)
+
+
+def _most_states(request: MachineRequest) -> int:
+    return MOST_GRAMIAN if request.links == Links() else MOST_LINKED
+
+
+def _require_moderate(problem: MachineProblem, request: MachineRequest) -> None:
+    states, sites = problem.nstates, request.sites
+    most = MOST_FOR_A_PEAK if request.specification else _most_states(request)
+    can_share = request.own_gains is None or request.own.mean() > 1 / 2
+    ways = "fewer sites or a smaller order"
+    if states > most:
+        if sites.is_line and can_share and not request.specification:
+            ways = f"own_gains=2, so that equal sites share a law, or {ways}"
+        raise TooLargeError(
+            f"tuning {sites}{' for these goals' * bool(request.specification)} needs {states} "
+            f"states at once, above the limit of {most}; give {ways}"
+        )
+    if (count := problem.laws.basis.shape[1]) > _MOST_PARAMETERS:
+        raise TooLargeError(
+            f"tuning {sites} needs {count:,} parameters, above the limit of {_MOST_PARAMETERS:,}; "
+            "give a smaller own_gains, order or communication_extent, or reduce the start"
+        )
+    floats = _SQUARES * request.count * request.links.every * states**2 + 3 * count**2
+    require_memory(floats, f"tuning {sites}", f"give {ways}")

@@ -1,9 +1,13 @@
-"""What a user asks of `tune`, checked and in one form."""
+"""What a user asks of `tune`, checked and in one form.
 
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
+A request is for lattices or for machines. `LatticeRequest` and `MachineRequest` supply all that
+differs between the two, so no other code asks which kind it has.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -14,35 +18,33 @@ from lsi._base.arguments import (
     as_integer,
     as_positive,
     common_sampling_time,
-    require,
-    unboxed,
 )
-from lsi._base.names import Names
 from lsi._base.reporting import warn
-from lsi._base.resources import MANY_ROWS
 from lsi.analysis.gradients.parameters import Parameters
 from lsi.analysis.gradients.structure import Structure
-from lsi.analysis.machine.loop import FiniteLoop
-from lsi.controllers.law import Law, joined, laws_on, own_sites, pattern_of
+from lsi.analysis.loop import AnyLoop
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import Factors, Provenance, match_to_plant, open_controller
 from lsi.controllers.links import Links, as_links
 from lsi.errors import TooLargeError
 from lsi.goals.specification import Specification
 from lsi.plants.collections import as_plants, with_equal_states
-from lsi.plants.faults import Faults
-from lsi.plants.machine import Machine, dead_sites, faults_of, plants_of, sites_of
 from lsi.plants.plant import LTSIPlant, as_read_by, measuring_state, parts_of
 from lsi.spatial import offsets as lattice
 from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, gain_of
 from lsi.spatial.offsets import Support
-from lsi.spatial.sites import PerSite, Sites
-from lsi.spatial.spatial_tf import shift
+from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import counted, taps_of
+
+if TYPE_CHECKING:
+    from lsi.tuning.search.continuation import Advance, Search
+    from lsi.tuning.search.problem import Clock, Problem
 
 _MOST_ENTRIES = 4000  # the search keeps several square matrices of this size, 128 MB each
 
 
 @attrs.frozen(eq=False, slots=False)
-class TuningRequest:
+class TuningRequest(ABC):
     """The arguments of `tune`. `seen` are the plants as the law reads them."""
 
     plants: tuple[LTSIPlant, ...]
@@ -52,7 +54,7 @@ class TuningRequest:
     order: int
     link_delay: int
     state_feedback: bool
-    start: Law | None
+    start: Controller | None
     time_limit: float | None
     specification: Specification
     links: Links
@@ -72,7 +74,9 @@ class TuningRequest:
         objective: Any = None,
         constraints: Any = None,
         links: Any = None,
-    ) -> "TuningRequest":
+        **fields: Any,
+    ) -> Self:
+        """Read a user's arguments. The `fields` are those of the subclass."""
         plants = as_plants(plant)
         periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
         first, link_delay = plants[0], as_integer(link_delay, "link_delay", minimum=0)
@@ -111,12 +115,61 @@ class TuningRequest:
             None if time_limit is None else as_positive(time_limit, "time_limit"),
             specification,
             as_links(links),
+            **fields,
         )
 
     @property
+    @abstractmethod
+    def subjects(self) -> tuple[Any, ...]:
+        """The plants or the machines, as they were given, whose worst value counts."""
+
+    @property
+    @abstractmethod
+    def provenance(self) -> Provenance:
+        """What the resulting controller will remember."""
+
+    @abstractmethod
+    def prepare(self, clock: "Clock", advance: "Advance") -> tuple["Problem", "Search"]:
+        """Return the problem, and the search for its cheapest controller."""
+
+    @abstractmethod
+    def laws_of(self, controller: Any, name: str = "controller") -> PerSite[LocalSystem]:
+        """Return the laws of a `controller` as the plants meet them. A lattice has one site."""
+
+    @abstractmethod
+    def controller_of(self, laws: PerSite[LocalSystem], factors: Factors | None = None) -> Any:
+        """Return the controller that users get: the inverse of `laws_of`."""
+
+    @abstractmethod
+    def loops_of(self, laws: PerSite[LocalSystem]) -> list[AnyLoop]:
+        """Return the loop of the `laws` with each of the `subjects`, under the links."""
+
+    def sharing_as(self, laws: PerSite[Any]) -> Self:
+        """Return the request in which only sites that are alone with their law have own taps."""
+        return self
+
+    def shares_as_asked(self, laws: PerSite[LocalSystem]) -> bool:
+        """Return whether the sites that should share one of the `laws` do."""
+        return True
+
+    def warn_of(self, laws: PerSite[LocalSystem]) -> None:
+        """Warn of anything that the verification of these `laws` does not show."""
+        return
+
+    @property
+    def searched_structures(self) -> str:
+        """Say which structures a search without a start goes through, for a message."""
+        return ""
+
+    @property
+    def other_ways(self) -> list[str]:
+        """List what else may help where no controller was found, for a message."""
+        return []
+
+    @property
     def count(self) -> int:
-        """Of the plants or machines whose worst value counts."""
-        return len(self.plants)
+        """The number of `subjects`."""
+        return len(self.subjects)
 
     @property
     def is_large(self) -> bool:
@@ -146,9 +199,9 @@ class TuningRequest:
         if start is not None:
             self._require_room_for(start)
 
+    @abstractmethod
     def _require_reachable(self) -> None:
-        for constraint, plant in itertools.product(self.specification.constraints, self.seen):
-            constraint.require_reachable(plant)
+        """Raise if a constraint can be shown to be out of reach."""
 
     @cached_property
     def offsets(self) -> Array:
@@ -219,7 +272,7 @@ class TuningRequest:
                     allowed[remote, :, :p] &= ~tap.any(axis=1)
         return allowed
 
-    def _require_room_for(self, start: Law) -> None:
+    def _require_room_for(self, start: Controller) -> None:
         offsets = gain_of(start, self.dimension).offsets
         if start.order > self.order:
             raise ValueError(
@@ -241,8 +294,11 @@ class TuningRequest:
             )
 
 
-def _as_start(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int) -> Law:
-    _, start = joined(plant, start, "start")
+def _as_start(value: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int) -> Controller:
+    """Return the controller in `value` without the integrators that the `plant` has."""
+    given = open_controller(value, "start").laws[0]
+    A, B, C, D = match_to_plant(plant, given, "start")[1].blocks.values()
+    start = Controller(A, B, C, D, dt=given.dt, state_feedback=given.state_feedback)
     if state_feedback is not None and state_feedback != start.state_feedback:
         raise ValueError(f"state_feedback is {state_feedback}, but start was made the other way")
     if start.dimension not in (0, plant.dimension):
@@ -257,121 +313,3 @@ def _as_start(start: Any, plant: LTSIPlant, state_feedback: Any, link_delay: int
                 f"link_delay is {link_delay}; at least its C and D must be on-site"
             )
     return start
-
-
-def request_of(plant: Any, own_gains: Any, arguments: Mapping[str, Any]) -> TuningRequest:
-    """For lattices or for machines. The `arguments` are the others of `TuningRequest.of`."""
-    if machines := _as_machines(plant):
-        return MachineRequest.on(machines, own_gains, **arguments)
-    if own_gains is not None or own_sites(arguments["start"]):
-        given = "own_gains" if own_gains is not None else "a machine's controller as start"
-        raise ValueError(f"{given} needs a machine, such as lsi.Machine(plant, sites=20)")
-    return TuningRequest.of(plant, **arguments)
-
-
-def _as_machines(value: Any) -> tuple[Machine, ...]:
-    """One machine, or a collection of them on the same sites. Empty if `value` holds none."""
-    if isinstance(value, Machine):
-        return (value,)
-    listed = list(value.values()) if isinstance(value, Mapping) else value
-    if not isinstance(listed, Iterable) or not any(isinstance(own, Machine) for own in listed):
-        return ()
-    first, *_ = machines = tuple(listed)
-    for i, own in enumerate(machines):
-        require(own, Machine, f"in a list of machines, plant[{i}]")
-        if not sites_of(own).same_as(sites_of(first)):
-            raise ValueError(
-                f"machines that share a controller must have the same sites, mask and ends, but "
-                f"plant[0] is on {sites_of(first)}, and plant[{i}] on {sites_of(own)}"
-            )
-    return machines
-
-
-@attrs.frozen(eq=False, slots=False)
-class MachineRequest(TuningRequest):
-    """`plants` are all that occur on the `machines`.
-
-    `start` has an entry wherever one of the `start_laws` has. `own_gains` is None for all sites.
-    `own_sites`, if given, take its place.
-    """
-
-    machines: tuple[Machine, ...] = attrs.field(kw_only=True)
-    own_gains: int | None = attrs.field(kw_only=True)
-    start_laws: PerSite[LocalSystem] | None = attrs.field(kw_only=True)
-    own_sites: Array | None = attrs.field(default=None, kw_only=True)
-
-    @classmethod
-    def on(
-        cls, machines: Sequence[Machine], own_gains: Any, start: Any, **arguments: Any
-    ) -> "MachineRequest":
-        """The other `arguments` are those of `TuningRequest.of`."""
-        sites, laws = sites_of(machines[0]), None
-        kinds = PerSite.of([P for own in machines for P in plants_of(own).kinds]).kinds
-        if start is not None:
-            laws = FiniteLoop.of(machines[0], start, "start").laws
-            pattern = pattern_of(laws, sites.dimension)
-            reads_x = laws_on(start, sites).kinds[0].state_feedback
-            start = Law(pattern.A, pattern.B, pattern.C, pattern.D, start.dt, reads_x, Names())
-        plants = [_embedded(plant, sites.dimension) for plant in kinds]
-        return cls(
-            **attrs.asdict(TuningRequest.of(plants, start=start, **arguments), recurse=False),
-            machines=tuple(machines),
-            own_gains=_as_hops(own_gains),
-            start_laws=laws,
-        )
-
-    @property
-    def sites(self) -> Sites:
-        return sites_of(self.machines[0])
-
-    @property
-    def count(self) -> int:
-        return len(self.machines)
-
-    @property
-    def is_large(self) -> bool:
-        return self.sites.count * (self.seen[0].nstates + self.order) > MANY_ROWS
-
-    @property
-    def structures(self) -> int:
-        on_lattice = 0 if self.start else len(self.radii) * (self.order + 1)
-        return on_lattice + 1 + bool(self.specification)
-
-    @cached_property
-    def faults(self) -> Faults:
-        """Those that all the machines have."""
-        return faults_of(self.machines, self.state_feedback)
-
-    @cached_property
-    def own(self) -> Array:
-        """Which sites get taps of their own."""
-        if self.own_sites is not None:
-            return self.own_sites
-        if self.own_gains is None:
-            return np.ones(self.sites.count, dtype=bool)
-        dead = np.any([dead_sites(machine) for machine in self.machines], axis=0)
-        return self.sites.near(dead, self.own_gains)
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {
-            "own_gains": "all" if self.own_gains is None else self.own_gains
-        }
-
-    def _require_reachable(self) -> None:
-        """What the lattice hides says nothing of a machine."""
-
-
-def _as_hops(value: Any) -> int | None:
-    if not isinstance(value := unboxed(value), str | None):
-        return as_integer(value, "own_gains", minimum=0)
-    if value not in (None, "all"):
-        raise ValueError(f"own_gains must be 'all', or a number of hops, not {value!r}")
-    return None
-
-
-def _embedded(plant: LTSIPlant, dimension: int) -> LTSIPlant:
-    """A plant that names no offset counts as one on a line, until it is told otherwise."""
-    if plant.dimension == dimension:
-        return plant
-    parts, one = parts_of(plant), shift((0,) * dimension)
-    return LTSIPlant(parts._replace(blocks={name: one * G for name, G in parts.blocks.items()}))

@@ -9,10 +9,9 @@ import numpy as np
 
 from lsi._base.reporting import warn
 from lsi.controllers.controller import Controller
-from lsi.controllers.law import joined, laws_on, own_sites, unwrapped
+from lsi.controllers.law import ControllerLike, match_to_plant, open_controller
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
-from lsi.controllers.origin import origin_of
 from lsi.plants.machine import Machine, plants_of
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial.spatial_tf import SpatialTF
@@ -20,34 +19,38 @@ from lsi.spatial.spatial_tf import SpatialTF
 
 def as_start(start: Any, plant: Any, links: Links | None) -> Any:
     """Return the linear law of a user's `start`, and warn of whatever the result will forget."""
-    linear, limits = unwrapped(start)
-    origin = origin_of(start)
+    if not isinstance(start, ControllerLike):
+        return start
+    opened = open_controller(start)
+    linear = opened.linear
+    made_for = opened.made_for
     first = _first_of(plant)
-    if limits:
+    if opened.limits:
         warn("the result will not have the limits of start; add them again with with_limits")
-    if links is None and origin.links != Links():
+    if links is None and made_for.links != Links():
         warn(
-            f"start was made for {origin.links}, but is now tuned for perfect links; pass these "
+            f"start was made for {made_for.links}, but is now tuned for perfect links; pass these "
             "links again, or links=lsi.Links() to mean that"
         )
-    if origin.machines and isinstance(first, LTSIPlant) and not own_sites(linear):
+    if made_for.machines and isinstance(first, LTSIPlant) and not opened.sites:
         warn("start was made for a machine, but is now tuned for the infinite lattice")
     wanted = _site_of(first)
-    if wanted is None or not isinstance(linear, Controller | MachineController):
+    if wanted is None:
         return linear
     if (unread := parts_of(wanted).notes.unread) and not linear.state_feedback:
         linear = _each_law(linear, partial(_not_reading, unread))
     if not parts_of(wanted).notes.integrals:
         return linear
     plants = [wanted, _without_leak(wanted)]
-    if (earlier := _site_of(_first_of(origin.plants))) and _integrates_alike(earlier, wanted):
+    if (earlier := _site_of(_first_of(made_for.plants))) and _integrates_alike(earlier, wanted):
         plants.append(earlier)
     return _each_law(linear, lambda law: _reading_integrals(law, plants))
 
 
 def _each_law(linear: Any, change: Callable[[Any], Controller]) -> Any:
-    if sites := own_sites(linear):
-        return MachineController(sites, laws_on(linear, sites).map(change))
+    opened = open_controller(linear)
+    if opened.sites:
+        return MachineController(opened.sites, opened.laws.map(change))
     return change(linear)
 
 
@@ -60,7 +63,7 @@ def _reading_integrals(law: Any, plants: list[LTSIPlant]) -> Any:
     """Take the integrators of one of the `plants` out of the `law`, so that it fits any leak."""
     for plant in plants:
         with contextlib.suppress(ValueError):
-            A, B, C, D = joined(plant, law)[1].blocks.values()
+            A, B, C, D = match_to_plant(plant, law)[1].blocks.values()
             return Controller(A, B, C, D, dt=law.dt, state_feedback=law.state_feedback)
     return law
 

@@ -10,16 +10,14 @@ from lsi._base.reporting import warn, written
 from lsi.analysis.gradients.parameters import Parameters, StructureFailed
 from lsi.analysis.plant.lqg import relative_gap
 from lsi.analysis.result import Result
-from lsi.controllers.controller import Controller, Provenance, made_for
+from lsi.controllers.controller import Controller
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
 from lsi.goals.goal import Constraint, Goal
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant
-from lsi.tuning.machine import machine_controller, warn_if_it_amplifies
-from lsi.tuning.request import MachineRequest, request_of
+from lsi.tuning.reading import request_of, structured_request
 from lsi.tuning.search.solution import solved
-from lsi.tuning.search.structured import structured_request
 from lsi.tuning.start import as_start
 
 
@@ -210,19 +208,9 @@ def tune(
             "start comes back as it was, though it is not stationary: no step from it gave a "
             "cheaper loop that could be verified. Try another start, or none"
         )
-    found = (
-        costs,
-        bound,
-        timed_out,
-        value,
-        request.parameters.named(x) if request.parameters else {},
+    request.warn_of(laws)
+    values = request.parameters.named(x) if request.parameters else {}
+    controller = request.controller_of(laws)
+    return Tuned(
+        request.subjects, request.arguments(), controller, costs, bound, timed_out, value, values
     )
-    if isinstance(request, MachineRequest):
-        warn_if_it_amplifies(request, laws)
-        on_sites = machine_controller(request, laws)
-        return Tuned(request.machines, request.arguments(), on_sites, *found)
-    provenance = Provenance(
-        request.seen, request.specification, request.link_delay, links=request.links
-    )
-    controller = made_for(provenance, laws[0], request.state_feedback, request.dt)
-    return Tuned(request.plants, request.arguments(), controller, *found)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 import lsi
 from examples.headway import smallest_headway
 from lsi import shift
-from lsi.analysis.norms import measures as norms
+from lsi.analysis import prompt as norms
 from tests.designs import design_of
 from tests.oracles import ring, strings
 from tests.reference import field_plant

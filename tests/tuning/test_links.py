@@ -6,9 +6,8 @@ import pytest
 
 import lsi
 from lsi import Links
-from lsi.tuning.request import request_of
+from lsi.tuning.reading import request_of
 from lsi.tuning.search.lattice import LatticeProblem
-from lsi.tuning.search.machine import problem_of
 from lsi.tuning.search.problem import Clock
 from tests.oracles.lossy import Line
 from tests.reference import DATA, machine_cases, machine_plant
@@ -42,7 +41,7 @@ def test_the_model_is_the_verified_cost_and_has_its_gradient(links, on_machine):
     rest = dict.fromkeys(["state_feedback", "start", "time_limit"]) | {"link_delay": 0}
     request = request_of(plants, None, ASKED | rest | {"links": links})
     if on_machine:
-        problem = problem_of(request, Clock.of(None))
+        problem = request.prepare(Clock.of(None), print)[0]
         structure = problem.structure
     else:
         problem = LatticeProblem.of(plants, Clock.of(None), links)

@@ -34,7 +34,7 @@ def test_four_states_are_within_one_percent_on_the_papers_plant(chain_design):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"order": 1}, lsi.InfeasibleError, "of the 2 reductions .* none stabilizes"),
+        ({"order": 1}, lsi.InfeasibleError, r"no reduction .* stabilizes the plant \(2 tried\)"),
         ({"order": 4, "max_loss": 1e-6}, lsi.InfeasibleError, "the best one loses 0.006"),
         ({"max_loss": -1}, ValueError, "max_loss must be"),
         ({}, ValueError, "give max_loss"),

@@ -19,6 +19,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import MANY_ENTRIES_AT_ONCE, batches
 from lsi._numerics.gramians import both_gramians
 from lsi._numerics.matrices import adjoint, spectral_radius
 from lsi._numerics.stability import Barrier, stability_barrier
@@ -33,8 +34,6 @@ BARRIER = 1e-5
 
 NO_COST = 1e-14
 """What rounding leaves of a squared cost of zero, in the search's units; added before the log."""
-
-_ENTRIES_AT_ONCE = 2_000_000  # 32 MB of work space for the metric
 
 
 @attrs.frozen(eq=False)
@@ -359,11 +358,10 @@ class Evaluation:
         weights = 2 * (shares / self.squares) @ cost.weights
         jacobian, ridge = cost.structure.jacobian(self.x), 2 * cost.ridge * np.ones(len(tap))
         total, used = np.zeros((len(self.x),) * 2), np.flatnonzero(weights)
-        for some in np.array_split(np.arange(len(tap)), 1 + len(tap) ** 2 // _ENTRIES_AT_ONCE):
+        for some in batches(np.arange(len(tap)), len(tap), MANY_ENTRIES_AT_ONCE):
             block = np.zeros((len(some), len(tap)))
             block[np.arange(len(some)), some] = ridge[some]
-            pieces = min(len(used), 1 + len(used) * block.size // _ENTRIES_AT_ONCE)
-            for part in np.array_split(used, pieces):
+            for part in batches(used, block.size, MANY_ENTRIES_AT_ONCE):
                 phases = cost.phases[part][:, tap]
                 factors = (weights[part, None] * phases[:, some].conj())[..., None]
                 left = outputs[part[:, None], row[some]][:, :, row] * factors

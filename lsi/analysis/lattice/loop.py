@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import batches
 from lsi._numerics.gramians import gramian_factor, solve_lyapunov
 from lsi._numerics.matrices import adjoint, spectral_radius
 from lsi._numerics.maxima import Landscape, local_maxima
@@ -19,7 +20,6 @@ from lsi.spatial.operations import local_inverse
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import Taps, cleared_symbol, real_if_possible, symbol, taps_of
 
-_ENTRIES_AT_ONCE = 250_000  # in a stack of matrices, whose poles then keep Ctrl-C waiting briefly
 _SMALL = 8  # states; with fewer, what is computed from the matrices outweighs them
 _FAR_TAPS = {1: 128, 2: 20}  # hops of an algebraic loop that is not local, by dimension
 _LARGEST_BATCHED = 48  # beyond this order, the arithmetic outweighs the cost of a call per theta
@@ -128,8 +128,7 @@ class ClosedLoop:
 
     def pieces(self, items: Array) -> list[Array]:
         """Frequencies, or their numbers, in pieces whose matrices are of moderate size."""
-        size = max(_ENTRIES_AT_ONCE // max(self.order, _SMALL) ** 2, 1)
-        return np.array_split(items, -(-len(items) // size)) if len(items) else []
+        return batches(items, max(self.order, _SMALL) ** 2)
 
     def matrices(self, thetas: Array) -> list[Array]:
         """Stacks of (A, B, C, D) for a few frequencies."""

@@ -28,6 +28,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import batches
 from lsi._numerics.hinf_norm import largest_singular_values, least_shares, resolving_frequencies
 from lsi._numerics.matrices import compressed
 from lsi._numerics.quadrature import Panels
@@ -40,7 +41,6 @@ from lsi.spatial.taps import Taps
 _ROUNDING = 4 * np.finfo(float).eps  # of a product of matrices, beside that of their moduli
 _NARROWEST = 1e-9  # half-width of a cell
 BESIDE_A_DRIFT = 0.02  # no cell closes at a drift, so those within this distance are left open
-_ENTRIES_AT_ONCE = 500_000  # of the Bernstein points of several cells
 _WORK = 4e7  # for one cover, in the units of `Enclosure.most_cells`; under a second
 _OVERHEAD = 150  # of a cell, in the same units
 
@@ -60,8 +60,7 @@ class Enclosure:
 
     def pieces(self, count: int) -> list[Array]:
         """Split the numbers of so many cells into pieces that take little memory."""
-        entries = count * len(self._weights) * self.taps.matrices[0].size
-        return np.array_split(np.arange(count), min(count, 1 + entries // _ENTRIES_AT_ONCE))
+        return batches(np.arange(count), len(self._weights) * self.taps.matrices[0].size)
 
     def contracts(self, cells: Panels, T: Array, inverse: Array, factors: Array) -> Array:
         """Return over which of the `cells`, cubes of one size, the norm stays below 1.

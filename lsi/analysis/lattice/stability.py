@@ -26,6 +26,7 @@ from lsi._numerics.unit_circle import SPLIT_POLE, STABILITY_MARGIN
 from lsi.analysis.lattice.loop import ClosedLoop, Grid
 from lsi.analysis.lattice.proof import Enclosure, cover, determinant_change
 from lsi.analysis.lattice.slow_modes import SlowModes
+from lsi.analysis.loop import Verdict
 from lsi.analysis.plant.drift import Drifts
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.taps import Taps
@@ -38,21 +39,6 @@ _LARGE = 48  # states, from which the poles at each theta take milliseconds
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
 _LADDER = _NEAR_A_DRIFT * 2 ** -np.arange(0, 22, 2 / 3)  # down to 1e-7, where rounding takes over
 _LEAST_POWER = 4.0  # of the distance to a drift, by which the margin shrinks
-
-
-@attrs.frozen(eq=False)
-class Stability:
-    """The largest spectral radius that was found, where it is, and the frequencies that fail.
-
-    `is_proved` says whether that verdict holds for every theta. `sharp_thetas` are the centres of
-    the cover's smallest cells, where a pole comes near the unit circle within a narrow band.
-    """
-
-    radius: float
-    theta: Array
-    offenders: Array
-    is_proved: bool
-    sharp_thetas: Array
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -96,11 +82,11 @@ class Scan:
         return grid, self.loop.poles(grid.thetas)
 
     @cached_property
-    def stability(self) -> Stability:
+    def stability(self) -> Verdict:
         """The verdict."""
         return self.earlier.stability if self.earlier else self.stability_with(self.grid.thetas[:0])
 
-    def stability_with(self, suspects: Array) -> Stability:
+    def stability_with(self, suspects: Array) -> Verdict:
         """Prove what can be proved, and then search from the largest radii and the `suspects`."""
         grid, poles = self._poles_on_a_grid
         radii = np.abs(poles).max(axis=1)
@@ -115,13 +101,27 @@ class Scan:
             suspects = offenders = self._offenders_with_drift(starts, grid.spacing)
             if not len(offenders):
                 sharp = sharp[self.drifts.distance(sharp) > _NEAR_A_DRIFT]
-                return Stability(1.0, self.drifts.thetas[0], offenders, False, sharp)
+                return self._verdict(1.0, self.drifts.thetas[0], offenders, False, sharp)
         starts = np.vstack([grid.maxima(radii, count), suspects])
         peaks, heights = self._peaks(grid, radii, starts, only_highest=is_proved)
         if not self.drifts:
             offenders = peaks[heights >= 1 - STABILITY_MARGIN]
         is_proved = is_proved or bool(len(offenders))
-        return Stability(float(heights.max()), peaks[heights.argmax()], offenders, is_proved, sharp)
+        return self._verdict(heights.max(), peaks[heights.argmax()], offenders, is_proved, sharp)
+
+    def _verdict(
+        self, radius: float, theta: Array, offenders: Array, is_proved: bool, delicate: Array
+    ) -> Verdict:
+        return Verdict(
+            is_sound=not len(offenders),
+            has_drift=bool(self.drifts),
+            pole=float(radius),
+            rounding=self.rounding_at(self.probes(self.grid.thetas, theta)),
+            theta=tuple(theta.tolist()),
+            is_proved=is_proved,
+            offenders=offenders,
+            delicate=delicate,
+        )
 
     def probes(self, thetas: Array, worst: Array) -> Array:
         """Choose a few of the `thetas`, and the `worst`, at which to judge the rounding."""
@@ -138,17 +138,10 @@ class Scan:
         require_decidable(deciding_effect(effects, np.abs(poles).max(axis=1)))
         return float(effects.max())
 
-    @cached_property
-    def rounding(self) -> float:
-        """The same for the whole lattice."""
-        if self.earlier:
-            return self.earlier.rounding
-        return self.rounding_at(self.probes(self.grid.thetas, self.stability.theta))
-
     def require_accurate_norms(self) -> None:
         """Raise `NumericalError` if rounding changes the response noticeably."""
-        if not is_harmless(self.rounding):
-            probes = self.probes(self.grid.thetas, self.stability.theta)
+        if not is_harmless(self.stability.rounding):
+            probes = self.probes(self.grid.thetas, np.array(self.stability.theta))
             require_accurate_response(*self.loop.matrices(probes))
 
     def finds_instability(self) -> bool:

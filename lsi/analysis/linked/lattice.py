@@ -13,14 +13,19 @@ import numpy as np
 import scipy
 
 from lsi._base.arguments import Array
+from lsi._base.resources import batches, one_thread
 from lsi._numerics.matrices import adjoint
 from lsi._numerics.mean_square import MultiplicativeNoise
+from lsi._numerics.poles import is_harmless
 from lsi._numerics.quadrature import Panels
 from lsi._numerics.scaling import nonzero
 from lsi.analysis.lattice.loop import ClosedLoop, Grid, squared_norms
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
+from lsi.analysis.loop import AnyLoop, Verdict
 from lsi.analysis.norms.h2 import smooth_mean, squared_cost
+from lsi.analysis.norms.peak_to_peak import lattice_l1
+from lsi.analysis.norms.peaks import Peak, lattice_peak
 from lsi.analysis.plant.drift import Drifts
 from lsi.controllers.law import algebraic_loop, pattern_of
 from lsi.controllers.links import Links
@@ -41,7 +46,6 @@ _MEAN_ERROR = 1e-6  # of the surprises' variances, by a rule with half the nodes
 _ORDERS = {1: (6, 10), 2: (4, 6)}  # of the Gauss rules, by dimension; (3, 4) beyond
 _FIRST_HALF, _GRIDS = {1: 16, 2: 4}, 4  # steps of the first trapezoid rule, and how many are tried
 _ROUNDS, _MOST_ENTRIES = 24, 3e7  # of halving panels; and in one stack of matrices
-_ENTRIES_AT_ONCE = 250_000  # of the outputs of a period, at several frequencies
 _COPIES = 10  # of the monodromy's taps, while they are multiplied and scanned
 
 
@@ -60,14 +64,65 @@ def wiring_of(
 
 
 @attrs.frozen(eq=False, slots=False)
-class LinkedLoop:
-    """`drifts` are the plant's."""
+class LinkedLattice(AnyLoop):
+    """A `loop` on the infinite lattice, under the links of the `wiring`. The plant has `drifts`."""
 
     loop: ClosedLoop
     wiring: Wiring
     drifts: Drifts
 
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "LinkedLoop":
+    @property
+    @one_thread()
+    def verdict(self) -> Verdict:
+        mean = self.monodromy.stability
+        rests_on_the_mean = not self.links.loss or not mean.is_sound
+        return attrs.evolve(
+            mean,
+            is_sound=self.is_sound,
+            pole=mean.radius ** (1 / self.links.every),
+            is_proved=mean.is_proved and rests_on_the_mean,
+        )
+
+    @property
+    def plant(self) -> LTSIPlant:
+        return self.loop.plant
+
+    @property
+    def asked_links(self) -> Links:
+        return self.wiring.links
+
+    @property
+    def links(self) -> Links:
+        return self.wiring.links
+
+    @property
+    def place(self) -> str:
+        return f"the infinite lattice, under {self.links}"
+
+    @property
+    def on_lattice(self) -> ClosedLoop:
+        return self.mean.loop
+
+    def under(self, links: Links) -> "LinkedLattice":
+        return attrs.evolve(self, wiring=attrs.evolve(self.wiring, links=links))
+
+    @one_thread()
+    def h2(self) -> float:
+        if not self.is_sound:
+            return np.inf
+        if not is_harmless(self.monodromy.stability.rounding):
+            self.mean.require_accurate_norms()
+        return float(np.sqrt(self.squared_cost()))
+
+    def peak(self) -> Peak:
+        self.mean.require_accurate_norms()
+        return lattice_peak(self.mean)
+
+    def l1(self) -> float:
+        self.mean.require_accurate_norms()
+        return lattice_l1(self.mean)
+
+    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "LinkedLattice":
         return attrs.evolve(self, loop=attrs.evolve(self.loop, plant=change(self.loop.plant)))
 
     @cached_property
@@ -149,7 +204,7 @@ class LinkedLoop:
     @cached_property
     def errors(self) -> Array | None:
         """Their covariance; None unless the loop is stable, or marginal, in the mean square."""
-        if len(self.monodromy.stability.offenders):
+        if not self.monodromy.stability.is_sound:
             return None
         if not self.wiring.links.loss:
             return np.zeros(0)
@@ -179,8 +234,7 @@ class LinkedLoop:
         """Return the sum over a period at each theta, under `errors` with this covariance."""
         errors = np.zeros(0) if errors is None else errors
         rows = self.wiring.links.every * self.loop.plant.nregulated
-        entries = len(thetas) * self._order * (rows + self._order)
-        pieces = np.array_split(thetas, min(len(thetas), 1 + entries // _ENTRIES_AT_ONCE))
+        pieces = batches(thetas, self._order * (rows + self._order))
         systems = (condensed(self.steps_at(piece)).driven(errors, np.block) for piece in pieces)
         return np.concatenate([squared_norms(*system) for system in systems])
 

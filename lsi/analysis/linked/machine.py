@@ -8,7 +8,7 @@ and that grow until the cost settles.
 import itertools
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -16,14 +16,25 @@ import scipy
 
 from lsi._base.arguments import Array
 from lsi._base.resources import require_memory
-from lsi._numerics.poles import deciding_effect, require_decidable, rounding_effects, spectrum
+from lsi._numerics.poles import (
+    deciding_effect,
+    is_harmless,
+    require_accurate_response,
+    require_decidable,
+    rounding_effects,
+    spectrum,
+)
 from lsi._numerics.unit_circle import STABILITY_MARGIN
-from lsi.analysis.lattice.loop import output_variances
-from lsi.analysis.linked.lattice import LinkedLoop, steady_errors
+from lsi.analysis.lattice.loop import ClosedLoop, output_variances
+from lsi.analysis.linked.lattice import LinkedLattice, steady_errors
 from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
+from lsi.analysis.loop import AnyLoop, Verdict
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.machine.stand_in import StandIn, stand_ins
+from lsi.analysis.norms.peak_to_peak import dense_l1
+from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, dense_peak, with_certified_bound
 from lsi.analysis.plant.machine_modes import Hidden, deflated
+from lsi.controllers.links import Links
 from lsi.controllers.wiring import Wiring, stacked, stacked_gains
 from lsi.errors import TooLargeError
 from lsi.plants.plant import LTSIPlant
@@ -41,29 +52,99 @@ _COPIES = 8  # of the outputs of a period
 
 
 class Outcome(NamedTuple):
-    """`radius` is the mean loop's over a period. `costs` are the sites' squared ones, if stable.
+    """The verdict, whose pole is the mean loop's over a period, and each site's squared cost."""
 
-    `rounding` is the largest of the mean loop's `rounding_effects`.
-    """
-
-    radius: float
-    rounding: float
-    has_drift: bool
+    verdict: Verdict
     costs: Array | None
-    is_proved: bool = True
+
+    @classmethod
+    def of(cls, radius: float, rounding: float, has_drift: bool, costs: Array | None) -> Self:
+        """A loop without `costs` is unstable."""
+        return cls(Verdict(costs is not None, has_drift, radius, rounding), costs)
 
 
 @attrs.frozen(eq=False, slots=False)
-class LinkedMachine:
+class LinkedMachine(AnyLoop):
+    """A `loop` on a machine, under the links of the `wiring`."""
+
     loop: FiniteLoop
     wiring: Wiring
+
+    @property
+    def verdict(self) -> Verdict:
+        found = self.outcome.verdict
+        if not found.is_sound and not found.is_proved:
+            raise TooLargeError(
+                f"under links, {self.loop.sites} is too long to be checked whole, and no shorter "
+                "line can stand in for it, since that line or the infinite lattice is unstable; "
+                "verify fewer sites"
+            )
+        return attrs.evolve(found, pole=found.radius ** (1 / self.links.every))
+
+    @property
+    def plant(self) -> LTSIPlant:
+        return self.loop.plant.typical
+
+    @property
+    def asked_links(self) -> Links:
+        return self.wiring.links
+
+    @property
+    def links(self) -> Links:
+        return self.wiring.links
+
+    @property
+    def place(self) -> str:
+        return f"{self.loop}, under {self.links}"
+
+    @property
+    def on_lattice(self) -> ClosedLoop:
+        self.loop.require_uniform()
+        return self.bulk.on_lattice
+
+    @property
+    def on_machine(self) -> FiniteLoop:
+        return self.loop
+
+    def under(self, links: Links) -> "LinkedMachine":
+        return LinkedMachine(self.loop, attrs.evolve(self.wiring, links=links))
+
+    def h2(self) -> float:
+        if self.outcome.costs is None:
+            return np.inf
+        self._require_accuracy()
+        return float(np.sqrt(self.outcome.costs.mean()))
+
+    def site_costs(self) -> Array:
+        assert self.outcome.costs is not None
+        return self.loop.sites.scattered(self.outcome.costs[:, None])[..., 0]
+
+    def peak(self) -> Peak:
+        if self.nstates > MOST_FOR_A_PEAK:
+            raise TooLargeError(
+                f"under links, the H-infinity norm of {self.loop.sites} needs {self.nstates} "
+                f"states at once, above the limit of {MOST_FOR_A_PEAK}"
+            )
+        self._require_accuracy()
+        gain, omega = dense_peak(self._lifted, ())
+        dt = self.plant.dt * self.links.every
+        return with_certified_bound(Peak.at(gain, omega, np.zeros(0), dt))
+
+    def l1(self) -> float:
+        self._require_accuracy()
+        return dense_l1(self._lifted, ())
+
+    def _require_accuracy(self) -> None:
+        if not is_harmless(self.outcome.verdict.rounding):
+            require_accurate_response(*(M[None] for M in self._lifted))
 
     def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "LinkedMachine":
         return LinkedMachine(self.loop.seen_through(change), self.wiring)
 
     @cached_property
-    def on_lattice(self) -> LinkedLoop:
-        return LinkedLoop(self.loop.on_lattice, self.wiring, self.loop.scan.drifts)
+    def bulk(self) -> LinkedLattice:
+        """The infinite lattice of the plant, and of the law, that most sites have."""
+        return LinkedLattice(self.loop.on_lattice, self.wiring, self.loop.scan.drifts)
 
     @property
     def nstates(self) -> int:
@@ -72,7 +153,7 @@ class LinkedMachine:
     @cached_property
     def outcome(self) -> Outcome:
         sites = self.loop.sites
-        if self.loop.is_uniform and sites.periodic and not self.wiring.sources(sites)[2].any():
+        if self.loop.is_uniform and sites.is_closed and not self.wiring.sources(sites)[2].any():
             return self._by_modes()
         return (self.nstates > _QUICK and self._by_stand_in()) or self._at_once()
 
@@ -81,12 +162,12 @@ class LinkedMachine:
         return self.outcome.costs is not None
 
     @cached_property
-    def lifted(self) -> Lifted:
-        """The system from the w of a whole period to its zeta."""
+    def _lifted(self) -> tuple[Array, ...]:
+        """The system (A, B, C, D) from the w of a whole period to its zeta."""
         steps, _ = self._steps
         entries = self.wiring.links.every**2 * steps[0].D_zeta_w.size
         require_short_period(entries, self.wiring.links, f"a gain of {self.loop.sites}")
-        return lifted(list(steps), np.block)
+        return lifted(list(steps), np.block).driven(np.zeros(0), np.block)
 
     @cached_property
     def _steps(self) -> tuple[PerSite[Lifted], bool]:
@@ -135,7 +216,7 @@ class LinkedMachine:
         rows = self._variances(system, np.ones(1), self.wiring.on(sites).variances, radius)
         if rows is not None:
             rows = rows.reshape(self.wiring.links.every, sites.count, -1).sum(axis=2).mean(axis=0)
-        return Outcome(radius, rounding, has_drift, rows)
+        return Outcome.of(radius, rounding, has_drift, rows)
 
     @cached_property
     def _states(self) -> tuple[Array, Array]:
@@ -165,7 +246,7 @@ class LinkedMachine:
         require_memory(entries, work, "ask for fewer sites, or send more often")
 
     def _by_modes(self) -> Outcome:
-        linked, count = self.on_lattice, self.loop.sites.count
+        linked, count = self.bulk, self.loop.sites.count
         thetas, has_drift = self.loop.sites.modes(), False
         require_memory(
             _STACKS * self.nstates**2 / count, str(self.loop.sites), "ask for fewer sites"
@@ -192,7 +273,7 @@ class LinkedMachine:
         radius = float(radii.max())
         rows = self._variances(system, np.full(count, 1 / count), linked.slots.variances, radius)
         costs = None if rows is None else np.full(count, rows.sum() / self.wiring.links.every)
-        return Outcome(radius, float(effects.max()), has_drift, costs)
+        return Outcome.of(radius, float(effects.max()), has_drift, costs)
 
     def _variances(
         self, stack: Lifted, weights: Array, variances: Array, radius: float
@@ -211,19 +292,19 @@ class LinkedMachine:
         before = np.inf
         most_sites = MOST_LINKED * self.loop.sites.count / self.nstates
         for stand_in in stand_ins(self.loop, most_sites):
-            if self.on_lattice.drifts:
+            if self.bulk.drifts:
                 break
             short = LinkedMachine(stand_in.short, self.wiring)
             found = short._at_once()
-            if found.costs is None or not self.on_lattice.is_sound:
-                unproved = found._replace(costs=None, is_proved=False)
-                return unproved if self.nstates > MOST_LINKED else None
+            if found.costs is None or not self.bulk.is_sound:
+                unproved = attrs.evolve(found.verdict, is_sound=False, is_proved=False)
+                return Outcome(unproved, None) if self.nstates > MOST_LINKED else None
             costs = found.costs[stand_in.cut.like]
             if abs(costs.sum() - before) <= _SETTLED * costs.sum() and short._fades_in(stand_in):
-                radius = max(found.radius, self.on_lattice.monodromy.stability.radius)
+                radius = max(found.verdict.radius, self.bulk.monodromy.stability.radius)
                 # Errors of lossy links, and paths that leave a window within a period, escape it.
                 is_proved = not links.loss and links.every == 1
-                return found._replace(radius=radius, costs=costs, is_proved=is_proved)
+                return Outcome(attrs.evolve(found.verdict, pole=radius, is_proved=is_proved), costs)
             before = costs.sum()
         return None
 

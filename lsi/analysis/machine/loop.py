@@ -13,7 +13,7 @@ from lsi._base.arguments import Array
 from lsi.analysis.lattice.loop import ClosedLoop, lft
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.plant.drift import Drifts
-from lsi.controllers.law import algebraic_loop, joined, laws_on
+from lsi.controllers.law import algebraic_loop, match_to_plant, open_controller
 from lsi.plants.finite import FinitePlant, are_even, have_modes, offsets_in
 from lsi.plants.integral_action import unfed_in
 from lsi.plants.machine import Machine, finite_plant, plants_of, sites_of
@@ -38,17 +38,15 @@ class FiniteLoop:
     @classmethod
     def of(cls, machine: Machine, controller: Any, name: str = "controller") -> "FiniteLoop":
         """Once it is clear that the two fit."""
-        laws, (first, *others) = (
-            laws_on(controller, sites_of(machine), name),
-            plants_of(machine).kinds,
-        )
+        laws = open_controller(controller, name).laws_on(sites_of(machine), name)
+        first, *others = plants_of(machine).kinds
         for plant in others:
-            joined(plant, laws.kinds[0], name)
+            match_to_plant(plant, laws.kinds[0], name)
         reads_x = laws.kinds[0].state_feedback
         parts = parts_of(measuring_state(first) if reads_x else first)
         unfed = np.array([unfed_in(parts, law) for law in laws.kinds])[laws.which]
         seen = finite_plant(machine, reads_x, unfed)
-        return cls(seen, laws.map(lambda law: joined(first, law, name)[1]))
+        return cls(seen, laws.map(lambda law: match_to_plant(first, law, name)[1]))
 
     @property
     def sites(self) -> Sites:
@@ -57,6 +55,17 @@ class FiniteLoop:
     @property
     def is_uniform(self) -> bool:
         return self.plant.plants.is_uniform and self.laws.is_uniform
+
+    def require_uniform(self) -> None:
+        if not self.is_uniform:
+            raise ValueError(
+                "sites or laws that differ have no spatial frequency; verify one of them"
+            )
+
+    def __str__(self) -> str:
+        if not self.plant.plants.is_uniform:
+            return f"{self.sites} that differ"
+        return str(self.sites) if self.is_uniform else f"{self.sites}, whose laws differ"
 
     @property
     def order(self) -> int:
@@ -89,7 +98,7 @@ class FiniteLoop:
     @property
     def has_stable_bulk(self) -> bool:
         """Whether `on_lattice` is stable, without which no effect of an end or a fault fades."""
-        return not self.scan.drifts and not len(self.scan.stability.offenders)
+        return not self.scan.drifts and self.scan.stability.is_sound
 
     @property
     def is_typical(self) -> Array:

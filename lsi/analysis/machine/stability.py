@@ -8,7 +8,6 @@
 
 import logging
 
-import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
@@ -17,11 +16,11 @@ from lsi._numerics.poles import irreducible_blocks, nearest_pole, spectrum
 from lsi._numerics.time_scales import hidden_subspaces
 from lsi._numerics.unit_circle import STABILITY_MARGIN, Clusters, poles_on_the_circle
 from lsi.analysis.lattice.stability import Scan
+from lsi.analysis.loop import Verdict
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.machine.stand_in import stand_ins
 from lsi.analysis.plant.drift import Drifts
 from lsi.errors import TooLargeError
-from lsi.spatial.sites import Axis
 
 MOST_DENSE = 4000
 """The states of one irreducible block, whose eigenvalues then take about a minute."""
@@ -30,28 +29,10 @@ _LONG = 600  # states; up to here the whole string is as quick as finding a shor
 _SAME_RADIUS = 1e-4  # of a short line's pole and of the long line's pole that it leads to
 
 
-@attrs.frozen
-class Verdict:
-    """`drifts` are those of a marginal loop. `pole` is the outermost, and `theta` is its mode's.
-
-    `rounding` is the largest of the `rounding_effects`.
-    """
-
-    stable: bool
-    drifts: Clusters
-    pole: complex
-    rounding: float
-    theta: tuple[float, ...] = ()
-
-    @property
-    def radius(self) -> float:
-        return 1.0 if self.drifts else abs(self.pole)
-
-
 def verdict_on(loop: FiniteLoop) -> Verdict:
     if loop.has_modes(whole=False):
         return _by_modes(loop.scan, loop.sites.modes())
-    if loop.sites.dimension == 1 and loop.nstates > _LONG and (verdict := _by_stand_in(loop)):
+    if loop.sites.is_line and loop.nstates > _LONG and (verdict := _by_stand_in(loop)):
         return verdict
     return _by_blocks(loop)
 
@@ -70,19 +51,18 @@ def _by_stand_in(loop: FiniteLoop) -> Verdict | None:
     bulk = None
     for stand_in in stand_ins(loop, MOST_DENSE / loop.order):
         if bulk is None:
-            is_plain = loop.is_uniform and loop.sites.holes is None
-            axis = loop.sites.axes[0] if is_plain else Axis(stand_in.cut.longest, "open", "open")
-            bulk = _by_modes(loop.scan, axis.modes()[:, None])
+            modes = loop.sites.modes_of_a_stretch(stand_in.cut, loop.is_uniform)
+            bulk = _by_modes(loop.scan, modes)
         short = _by_blocks(stand_in.short)
         pole = max(short.pole, bulk.pole, key=abs)
         logging.getLogger("lsi").info("%s is tried on %s", loop.sites, stand_in.short.sites)
         if abs(pole) > 1 + STABILITY_MARGIN and not short.drifts:
             if unstable_pole := _unstable_pole_near(loop, pole):
-                return Verdict(False, (), unstable_pole, short.rounding)
-        elif not (short.stable and bulk.stable and loop.has_stable_bulk):
+                return Verdict(False, False, unstable_pole, short.rounding)
+        elif not (short.is_stable and bulk.is_stable and loop.has_stable_bulk):
             return None
         elif np.isfinite(stand_in.error()):
-            return Verdict(True, (), pole, short.rounding)
+            return Verdict(True, False, pole, short.rounding)
     return None
 
 
@@ -106,7 +86,9 @@ def _by_modes(scan: Scan, thetas: Array) -> Verdict:
     rounding = scan.rounding_at(scan.probes(thetas, theta))
     (poles,) = scan.loop.poles(theta[None])
     pole = radii.max() * np.exp(1j * np.angle(poles[np.abs(poles).argmax()]))
-    return Verdict(sound and not drifts, drifts, complex(pole), rounding, tuple(theta.tolist()))
+    return Verdict(
+        sound, bool(drifts), complex(pole), rounding, tuple(theta.tolist()), drifts=drifts
+    )
 
 
 def _by_blocks(loop: FiniteLoop) -> Verdict:
@@ -121,8 +103,8 @@ def _by_blocks(loop: FiniteLoop) -> Verdict:
     pole = complex(poles[np.abs(poles).argmax()])
     clusters = poles_on_the_circle(poles)
     if clusters and _are_drifts(loop, poles, clusters):
-        return Verdict(False, clusters, pole, rounding)
-    return Verdict(clusters == [], (), pole, rounding)
+        return Verdict(True, True, pole, rounding, drifts=clusters)
+    return Verdict(clusters == [], False, pole, rounding)
 
 
 def _are_drifts(loop: FiniteLoop, poles: Array, clusters: Clusters) -> bool:

@@ -22,37 +22,11 @@ from lsi._base.arguments import Array
 from lsi._numerics.gramians import absolute_sum
 from lsi._numerics.scaling import balancing
 from lsi.analysis.machine.loop import FiniteLoop
-from lsi.spatial.sites import Sites
+from lsi.spatial.sites import Cut
 
-_FIRST_WINDOW = 6  # sites to each side; it grows by half until it is wide enough
+_FIRST_WINDOW = 6  # sites to each side
 _MARGIN = 3  # times the loop's reach: sites beyond the window that must be alike too
 _LARGEST_RESIDUAL = 0.5
-
-
-class Cut(NamedTuple):
-    """The sites that are `kept`, and for each site the place among them of the one `like` it."""
-
-    kept: Array
-    like: Array
-    longest: int
-
-    @classmethod
-    def of(cls, sites: Sites, equal: Array, length: int) -> "Cut | None":
-        """Of each stretch of `equal` sites to so many; None unless that shortens a line."""
-        if sites.dimension > 1:
-            return None
-        joined = equal[1:] & equal[:-1] & (np.diff(sites.positions[:, 0]) == 1)
-        firsts = np.flatnonzero(np.append(True, ~joined))
-        sizes, is_kept = np.diff(firsts, append=sites.count), np.ones(sites.count, dtype=bool)
-        for first, size in zip(firsts[sizes > length], sizes[sizes > length], strict=True):
-            is_kept[first + length // 2 + 1 :][: size - length] = False
-        if is_kept.all():
-            return None
-        return cls(np.flatnonzero(is_kept), is_kept.cumsum() - 1, int(sizes.max()))
-
-    @property
-    def left_out(self) -> int:
-        return len(self.like) - len(self.kept)
 
 
 class StandIn(NamedTuple):
@@ -94,12 +68,8 @@ class StandIn(NamedTuple):
 
     def _profile(self, M: Array, rows: Array, columns: Array) -> Array:
         """Return, for each distance, the most that a row of ``|M|`` holds at that distance."""
-        sites = self.short.sites
-        (size,) = sites.shape
-        positions = sites.positions[:, 0]
-        distances = np.abs(positions[rows, None] - positions[columns])
-        if sites.axes[0].periodic:
-            distances = np.minimum(distances, size - distances)
+        distances = self.short.sites.distances(rows, columns)
+        size = distances.max(initial=0) + 1
         places = size * np.arange(len(M))[:, None] + distances
         sums = np.bincount(places.ravel(), np.abs(M).ravel(), minlength=size * len(M))
         return sums.reshape(-1, size).max(axis=0, initial=0.0)
@@ -107,12 +77,11 @@ class StandIn(NamedTuple):
 
 def stand_ins(loop: FiniteLoop, most_sites: float) -> Iterator[StandIn]:
     """Yield ever longer ones, while they have at most so many sites, and half of the `loop`'s."""
-    window = _FIRST_WINDOW
-    while cut := Cut.of(loop.sites, loop.is_typical, 2 * (window + _MARGIN * loop.reach) + 1):
+    margin = _MARGIN * loop.reach
+    for cut in loop.sites.cuts(loop.is_typical, 2 * (_FIRST_WINDOW + margin) + 1):
         if len(cut.kept) > min(most_sites, loop.sites.count / 2):
             return
-        yield StandIn(cut, loop.only(cut.kept), window)
-        window += window // 2
+        yield StandIn(cut, loop.only(cut.kept), (cut.length - 1) // 2 - margin)
 
 
 def stable_stand_ins(loop: FiniteLoop, most_states: int) -> Iterator[tuple[StandIn, float]]:

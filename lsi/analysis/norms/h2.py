@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import batches
 from lsi._numerics.quadrature import Integrand, graded_mean, periodic_mean
 from lsi._numerics.time_scales import stable_part
 from lsi._numerics.triangular_string import squared_gains
@@ -70,7 +71,7 @@ def finite_cost(loop: FiniteLoop, drifts: Clusters) -> float:
 
 def site_costs(loop: FiniteLoop, drifts: Clusters) -> Array:
     """The squared norm of each site's zeta."""
-    if loop.is_uniform and loop.sites.periodic:
+    if loop.is_uniform and loop.sites.is_closed:
         return np.full(loop.sites.count, finite_cost(loop, drifts) ** 2)
     return _by_sites(loop, drifts)
 
@@ -80,7 +81,7 @@ def _total(loop: FiniteLoop, drifts: Clusters) -> float:
     sites = loop.sites
     if loop.has_modes(whole=True):
         return _by_modes(loop.scan, sites.modes())
-    if loop.is_uniform and sites.dimension == 1 and sites.holes is None:
+    if loop.is_uniform and sites.is_whole_line:
         offsets = loop.offsets(whole=False)
         edge = 2 * loop.on_lattice.reach + 1  # within which the ends change the loop's matrices
         if not offsets.min(initial=0) < 0 < offsets.max(initial=0) and sites.count > 2 * edge:
@@ -160,7 +161,7 @@ def _by_sweep(loop: FiniteLoop, edge: int, *, reverse: bool) -> float:
     cuts = np.concatenate([[0], middle, [count]])
 
     def integrand(omegas: Array) -> Array:
-        parts = np.array_split(np.exp(1j * omegas[:, 0]), 1 + len(omegas) // _FREQUENCIES_AT_ONCE)
+        parts = batches(np.exp(1j * omegas[:, 0]), 1, _FREQUENCIES_AT_ONCE)
         with np.errstate(over="ignore", invalid="ignore"):
             gains = np.concatenate([squared_gains(system, cuts, z) for z in parts])
         return np.where(np.isfinite(gains), gains, np.inf)

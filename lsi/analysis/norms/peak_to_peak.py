@@ -111,7 +111,7 @@ def lattice_l1(scan: Scan) -> float:
     loop, drifts = scan.loop, scan.drifts
     if drifts and scan.slow.gain_order <= 0:
         return np.inf
-    watched = scan.stability.sharp_thetas
+    watched = scan.stability.delicate
 
     def on_ring(size: int, time: int) -> tuple[RingResponse, Array]:
         shape = (size,) * loop.dimension
@@ -179,7 +179,7 @@ def _limit(sums: _Sum, transient: float) -> float:
 
 def finite_l1(loop: FiniteLoop, drifts: Clusters) -> float:
     """For a stable or marginal loop with these `drifts`."""
-    if loop.is_uniform and loop.sites.periodic:
+    if loop.is_uniform and loop.sites.is_closed:
         return _ring_l1(loop.scan, loop.sites.shape)
     if loop.nstates > _SPARSE and not drifts:
         gain = np.inf

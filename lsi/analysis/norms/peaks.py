@@ -112,7 +112,7 @@ def lattice_peak(scan: Scan) -> Peak:
         return _certified(slow, np.vstack([thetas[heights.argmax()], others]))
 
     starts = grid.maxima(scanned.gains, _STARTS)
-    starts = np.vstack([starts, scan.stability.sharp_thetas, beside_drifts])
+    starts = np.vstack([starts, scan.stability.delicate, beside_drifts])
     peak = from_starts(starts[drifts.distance(starts) > 0], starts[:0])
     rivals = grid.thetas[scanned.ceilings > (1 + TOLERANCE) * peak.value]
     if (rival := _certified(slow, rivals, peak.value)).value > (1 + TOLERANCE) * peak.value:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi._base.reporting import Check, go_on
+from lsi._base.resources import batches
 from lsi._numerics.matrices import adjoint
 from lsi._numerics.quadrature import periodic_mean, settling_on_rays
 from lsi._numerics.riccati import cost_root, least_squares, regulate, solve_riccati
@@ -26,7 +27,7 @@ _DOUBLINGS = 30  # a slower loop may be a sign that there is no optimum
 _MOST_DOUBLINGS = 56  # beyond which rounding hides a pole's distance from the unit circle
 _BESIDE_A_DRIFT = 0.03  # in theta
 _LAST_RESORT = 1e-5  # the tolerance where rounding hides the slow pole beside a drift
-_ENTRIES_AT_ONCE = 100_000  # of each stack of matrices, so that the work stays in the cache
+_STACKS = 2.5  # times as many matrices as usual are in use while a Riccati equation is solved
 _SMALL = 5  # states; a site with fewer takes hardly less time
 
 
@@ -79,12 +80,10 @@ def squared_costs(
 
     The Riccati equations get so many `doublings` of their horizon.
     """
-    pieces = 1 + len(thetas) * max(plant.nstates, _SMALL) ** 2 // _ENTRIES_AT_ONCE
     integrals = parts_of(plant).notes.integrals
     costs = [
         lqg_costs(_blocks(plant, piece), state_feedback, check, piece, integrals, doublings)
-        for piece in np.array_split(thetas, pieces)
-        if len(piece)
+        for piece in batches(thetas, _STACKS * max(plant.nstates, _SMALL) ** 2)
     ]
     return np.concatenate([[], *costs])
 

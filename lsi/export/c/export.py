@@ -10,18 +10,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi._base.arguments import as_choice, as_flag, common_sampling_time, require, unboxed
+from lsi._base.arguments import as_choice, as_flag, common_sampling_time, unboxed
 from lsi._base.reporting import waiting, warn
 from lsi._base.resources import require_memory
 from lsi.analysis.lattice.loop import Grid
 from lsi.analysis.machine.loop import FiniteLoop
-from lsi.analysis.report import Verification
-from lsi.analysis.verification import verify_under
+from lsi.analysis.prompt import LatticeLoop, MachineLoop
+from lsi.analysis.report import Verification, report_on
 from lsi.controllers.controller import Controller
-from lsi.controllers.law import FiniteLaw, Law, Limits, laws_on, unwrapped
+from lsi.controllers.law import Limits, OpenController, Provenance, open_controller
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
-from lsi.controllers.origin import Origin, Placement, origin_of
+from lsi.controllers.placement import Placement
 from lsi.controllers.runner import CANNOT_FOLLOW
 from lsi.controllers.wiring import Wiring
 from lsi.errors import NumericalError, TooLargeError
@@ -103,19 +103,19 @@ def export_c(
     )
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"folder must be a str or a Path, not {type(folder).__name__}")
-    linear, limits = unwrapped(controller)
-    if not isinstance(linear, MachineController):
-        require(linear, Controller, "controller")
-    placement = _placement(controller, sites, boundary, plant)
+    opened = open_controller(controller)
+    linear = opened.linear
+    limits = opened.limits
+    placement = _placement(opened, sites, boundary, plant)
     lattice = placement.sites
     require_memory(_PER_SITE * lattice.count, f"the code for {lattice}", "ask for fewer sites")
-    laws = laws_on(linear, lattice)
-    origin = origin_of(controller)
-    plants = placement.machines or _lattices_in(origin)
+    laws = opened.laws_on(lattice)
+    made_for = opened.made_for
+    plants = placement.machines or _lattices_in(made_for)
     dt = linear.dt or (limits.dt if limits else None)
     if (given := sites if plant is None and isinstance(sites, Machine) else plant) is not None:
         machine = as_machine(given, None, None, lattice)
-        FiniteLoop.of(machine, FiniteLaw(laws, lattice))
+        FiniteLoop.of(machine, MachineController(lattice, laws))
         plants = (machine,)
         dt = common_sampling_time(("the plant", machine.dt)) or dt
     wiring = Wiring.of(Links(), laws, lattice.dimension, linear.link_delays)
@@ -126,15 +126,15 @@ def export_c(
     if len(tables.terms) * tables.strides[0] >= 2**31:
         raise TooLargeError(f"{lattice} has too many sites for the int of C; ask for fewer")
     is_numbered = as_flag(numbered, "numbered") or tables.waits
-    texts = Source(tables, name, kind, dt, origin.links, is_numbered).files()
-    export = Export(laws, lattice, origin.links, linear.link_delays)
+    texts = Source(tables, name, kind, dt, made_for.links, is_numbered).files()
+    export = Export(laws, lattice, made_for.links, linear.link_delays)
     export.check(plants, is_single=precision == "single")
     header, source = (Path(folder, f"{name}.{suffix}") for suffix in "hc")
     _write_both(header, source, texts)
     return header, source
 
 
-def _placement(controller: Any, sites: Any, boundary: Any, plant: Any) -> Placement:
+def _placement(controller: OpenController, sites: Any, boundary: Any, plant: Any) -> Placement:
     """Read where the law runs. A machine in `plant` gives its ends and its faults."""
     if not isinstance(plant, Machine) or isinstance(sites, Machine):
         return Placement.of(controller, sites, boundary)
@@ -142,18 +142,18 @@ def _placement(controller: Any, sites: Any, boundary: Any, plant: Any) -> Placem
     if sites is not None or not is_default:
         ends = plant.boundary if is_default else boundary
         asked = Sites.of(sites, ends, 0, plant.mask if sites is None else None)
-        if asked.axes != sites_of(plant).axes:
+        if (asked.shape, asked.ends) != (plant.shape, sites_of(plant).ends):
             raise ValueError(
                 f"sites and boundary give {asked}, but plant is on {sites_of(plant)}; give one"
             )
     return Placement.of(controller, plant, "periodic")
 
 
-def _lattices_in(origin: Origin) -> tuple[Any, ...]:
+def _lattices_in(made_for: Provenance) -> tuple[Any, ...]:
     """Return the plants that a law can be checked on, away from its own machine."""
-    if not origin.machines:
-        return origin.plants
-    return tuple(each[0] for each in map(plants_of, origin.machines) if each.is_uniform)
+    if not made_for.machines:
+        return made_for.plants
+    return tuple(each[0] for each in map(plants_of, made_for.machines) if each.is_uniform)
 
 
 def _as_identifier(name: Any) -> str:
@@ -204,7 +204,7 @@ _ON_THE_CIRCLE = 1e-13  # a pole that is this near was meant to be there
 class Export:
     """The `laws` on their `sites`, and the links that they were made for."""
 
-    laws: PerSite[Law]
+    laws: PerSite[Controller]
     sites: Sites
     links: Links
     link_delays: Mapping[Offset, int]
@@ -271,20 +271,21 @@ class Export:
         loop = self._loop(machine, laws)
         is_long = loop.nstates > _MOST_STATES and not loop.has_modes(whole=True)
         if is_long and self.links == Links() and (report.stable or report.marginal):
-            return verify_under(loop.on_lattice, self.links)[0].h2_norm
+            return report_on(LatticeLoop(loop.scan)).h2_norm
         return report.h2_norm
 
     def _is_too_large(self, loop: FiniteLoop) -> bool:
         """A long line is quickly checked on a short one, and so is a loop with modes."""
         if self.links != Links():
-            is_ring = loop.is_uniform and self.sites.periodic
-            return loop.nstates > _MOST_UNDER_LINKS and not is_ring and self.sites.dimension > 1
-        is_quick = self.sites.dimension == 1 or loop.has_modes(whole=False)
+            is_ring = loop.is_uniform and self.sites.is_closed
+            return loop.nstates > _MOST_UNDER_LINKS and not is_ring and not self.sites.is_line
+        is_quick = self.sites.is_line or loop.has_modes(whole=False)
         return loop.nstates > _MOST_STATES and not is_quick
 
     def _report(self, loop: FiniteLoop, links: Links) -> Verification:
-        chosen = loop.on_lattice if self._is_too_large(loop) else loop
-        return verify_under(chosen, links, self.link_delays)[0]
+        if self._is_too_large(loop):
+            return report_on(LatticeLoop(loop.scan, self.link_delays).under(links))
+        return report_on(MachineLoop(loop, self.link_delays).under(links))
 
     def _loop(self, machine: Machine, laws: PerSite[LocalSystem]) -> FiniteLoop:
         return FiniteLoop(finite_plant(machine, self.laws[0].state_feedback), laws).as_read

@@ -8,7 +8,8 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi.controllers.law import Law, Limits
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import Limits
 from lsi.controllers.stepping import absorbing_gain, on_sites
 from lsi.controllers.wiring import Wiring, stacked_gains
 from lsi.spatial.sites import PerSite, Sites
@@ -38,7 +39,7 @@ class Tables:
     """
 
     sites: Sites
-    laws: PerSite[Law]
+    laws: PerSite[Controller]
     wiring: Wiring
     limits: Limits
     blind: Array

@@ -58,6 +58,10 @@ class Stage(NamedTuple):
         return self.best.x
 
 
+Search = Callable[[Sequence[float]], tuple[list[Stage], bool]]
+"""A function from the centralized costs to the stages, and to whether a start is stuck."""
+
+
 def polished(
     search: Multistart, x: Array, others: Callable[[], Sequence[Array]]
 ) -> tuple[list[Stage], bool]:

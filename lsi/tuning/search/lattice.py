@@ -13,11 +13,12 @@ from lsi.analysis.gradients.linked_cost import LinkedCost
 from lsi.analysis.gradients.structure import Structure, TapMap
 from lsi.analysis.gradients.units import Units
 from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.linked.lattice import LinkedLoop
+from lsi.analysis.lattice.stability import Scan
+from lsi.analysis.linked.lattice import LinkedLattice
 from lsi.analysis.plant.drift import Drifts
 from lsi.analysis.plant.lqg import lower_bound
-from lsi.analysis.report import Verification, norms_of
-from lsi.analysis.verification import verify_under
+from lsi.analysis.prompt import LatticeLoop
+from lsi.analysis.report import Verification, loop_of, report_on
 from lsi.controllers.links import Links
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial import offsets as lattice
@@ -67,7 +68,7 @@ class LatticeProblem(Problem):
         return [grid.resolving(plant.extent + hops) for grid, plant in pairs]
 
     def cost(self, structure: TapMap, grids: Grids, view: Verification | None = None) -> Cost:
-        plants = self.scaled if view is None else [self.units.plant(norms_of(view).plant)]
+        plants = self.scaled if view is None else [self.units.plant(loop_of(view).plant)]
         if (wiring := self.wiring(structure)) is None:
             return Cost.of(plants, grids, structure)
         for plant in plants:
@@ -84,14 +85,15 @@ class LatticeProblem(Problem):
 
     def reports(self, structure: TapMap, x: Array) -> tuple[list[Verification], list[Array]]:
         pairs = zip(self._loops(structure, x), self.drifts, strict=True)
-        found = [verify_under(loop, self.links, None, drifts) for loop, drifts in pairs]
-        for (report, _), drifts in zip(found, self.drifts, strict=True):
+        loops = [LatticeLoop(Scan(loop, drifts)).under(self.links) for loop, drifts in pairs]
+        reports = [report_on(loop) for loop in loops]
+        for report, drifts in zip(reports, self.drifts, strict=True):
             if report.marginal and np.isinf(report.h2_norm):
                 self.diverged = drifts
-        return [report for report, _ in found], [offenders for _, offenders in found]
+        return reports, [loop.verdict.offenders for loop in loops]
 
     def modelled(self, view: Verification) -> tuple[ClosedLoop, Units]:
-        loop = norms_of(view).on_lattice
+        loop = loop_of(view).on_lattice
         return attrs.evolve(loop, least_dimension=self.plant.dimension), self.units
 
     def refined(self, cost: Cost, grids: Grids, x: Array, costs: Sequence[float]) -> Grids | None:
@@ -103,7 +105,9 @@ class LatticeProblem(Problem):
         integrands: list[Integrand] = [loop.squared_norms for loop in loops]
         if wiring := self.wiring(cost.structure):
             linked = zip(loops, self.drifts, strict=True)
-            integrands = [LinkedLoop(loop, wiring, drifts).squared_norms for loop, drifts in linked]
+            integrands = [
+                LinkedLattice(loop, wiring, drifts).squared_norms for loop, drifts in linked
+            ]
         pairs = zip(grids, integrands, strict=True)
         return [grid.refined(integrand, _GRID_ERROR / 3) for grid, integrand in pairs]
 

@@ -1,7 +1,6 @@
 """From a request to the law that meets it, or to the error that says why there is none."""
 
 import logging
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -16,19 +15,13 @@ from lsi.goals.specification import Specification
 from lsi.spatial.local_system import LocalSystem
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import counted
-from lsi.tuning.request import MachineRequest, TuningRequest
-from lsi.tuning.search.continuation import Advance, Continuation, Stage, for_goals
-from lsi.tuning.search.lattice import LatticeProblem
-from lsi.tuning.search.machine import machine_stages, problem_of
+from lsi.tuning.request import TuningRequest
+from lsi.tuning.search.continuation import for_goals
 from lsi.tuning.search.problem import Candidate, Clock, OutOfTime, Problem
-from lsi.tuning.search.structured import composed, within_bounds
 
 _BOUND_TOLERANCE = 1e-7  # that of the verified cost, with which the bound is compared
 _FOR_THE_BOUND = 1 / 4  # of a time limit; if that is too short, it gets what the search leaves
 _BOUND_SLACK = 1e-5  # a cost further below the bound contradicts it
-
-_Search = Callable[[Sequence[float]], tuple[list[Stage], bool]]
-"""From the centralized costs to the stages, and whether a start is stuck."""
 
 
 class Solution(NamedTuple):
@@ -50,7 +43,7 @@ def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = 
         one_thread(unless=request.is_large),
         progress_bar(request.structures, progress, "tune") as advance,
     ):
-        problem, search = _prepared(request, clock, advance)
+        problem, search = request.prepare(clock, advance)
         with clock.share(_FOR_THE_BOUND):
             bounds = [
                 _bound(request, problem, i) if with_bound else np.nan for i in range(request.count)
@@ -80,28 +73,6 @@ def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = 
         is_stuck and not goals,
         best.x,
     )
-
-
-def _prepared(request: TuningRequest, clock: Clock, advance: Advance) -> tuple[Problem, _Search]:
-    if isinstance(request, MachineRequest):
-        machines = problem_of(request, clock)
-        return machines, lambda _: machine_stages(request, machines, advance)
-    problem, stopgap = LatticeProblem.of(request.seen, clock, request.links), None
-    if request.time_limit and not (request.start or any(own.obstacle for own in problem.drifts)):
-        stopgap = Continuation(request, problem, [np.nan]).stopgap()
-        clock.timed_out = False
-
-    def search(bounds: Sequence[float]) -> tuple[list[Stage], bool]:
-        if request.parameters:
-            site = request.structure_of_start([np.eye(request.dimension, dtype=np.int64)])
-            structure = composed(request, problem, site, site, lambda gains: site.nearest(gains[0]))
-            return within_bounds(problem, structure, request.parameters.start)
-        continuation = Continuation(request, problem, bounds)
-        if request.start:
-            return continuation.from_start(request.start)
-        return continuation.from_nothing(advance, stopgap), False
-
-    return problem, search
 
 
 def _checked(best: Candidate | None, request: TuningRequest, problem: Problem) -> Candidate:
@@ -146,7 +117,7 @@ def _not_found(request: TuningRequest, problem: Problem) -> InfeasibleError:
     searched = "from start, whose zero entries stay zero"
     ways = ["a larger communication_extent or order", "another start, or none"]
     if request.start is None:
-        searched = f"from {counted(problem.starts, 'start')} in this and all smaller structures"
+        searched = f"from {counted(problem.starts, 'start')}{request.searched_structures}"
         ways[1] = "a stabilizing law as start"
     if request.parameters:
         asked = "this structure"
@@ -154,9 +125,8 @@ def _not_found(request: TuningRequest, problem: Problem) -> InfeasibleError:
         ways = ["another start"]
         if np.isfinite(request.parameters.bounds).any():
             ways.append("wider bounds")
-    elif isinstance(request, MachineRequest):
-        searched = searched.replace(" in this and all smaller structures", "")
-        ways += ["a larger own_gains"] * (not request.own.all())
+    else:
+        ways += request.other_ways
     if problem.clock.timed_out:
         searched += f", until time_limit={request.time_limit:g}"
         ways.insert(0, "a longer time_limit")

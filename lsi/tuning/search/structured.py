@@ -4,25 +4,24 @@ Bounds are kept by an active-set method: a descent that takes a parameter past i
 there, and the next one frees it again.
 """
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
-import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._base.names import Names
 from lsi._numerics.minimax import expected_fall
 from lsi.analysis.gradients.cost import Evaluation
 from lsi.analysis.gradients.parameters import Composed, Parameters
 from lsi.analysis.gradients.structure import Structure
-from lsi.controllers.law import FiniteLaw, Law, joined, laws_on, own_sites, pattern_of
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import ControllerLike, open_controller
+from lsi.controllers.machine import MachineController
 from lsi.spatial import offsets as lattice
 from lsi.spatial.local_system import LocalSystem, gain_of
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import Taps
-from lsi.tuning.request import MachineRequest, TuningRequest, request_of
+from lsi.tuning.request import TuningRequest
 from lsi.tuning.search.continuation import Stage, polished
 from lsi.tuning.search.multistart import Multistart
 from lsi.tuning.search.problem import Candidate, Problem
@@ -31,25 +30,6 @@ _ROUNDS = 4  # of freeing the parameters at their bounds, and of holding them
 _GAIN = 1e-6  # of the cost, for a round to be worth another
 _SHARES = (-0.1, -0.01, 0.01, 0.1)  # of a parameter, by which the test for an optimum moves it
 _WORTH_IT = 1e-3  # of the squared cost
-_FOR_STRUCTURE = ("communication_extent", "order")
-
-
-def structured_request(
-    plant: Any, own_gains: Any, parameters: Parameters, arguments: Mapping[str, Any]
-) -> TuningRequest:
-    """Its start has an entry wherever the structure has one."""
-    if own_gains is not None or any(arguments[name] is not None for name in _FOR_STRUCTURE):
-        raise ValueError("structure sets communication_extent, order and own_gains; leave them out")
-    first = parameters.controller(parameters.start, _as_controller)
-    request = request_of(plant, None, {**arguments, "start": first})
-    read = partial(_laws_of, request, first)
-    laws = [law for x in parameters.probes() for law in parameters.controller(x, read).kinds]
-    A, B, C, D = pattern_of(PerSite.of(laws), request.dimension).blocks.values()
-    start = Law(A, B, C, D, first.dt, request.state_feedback, Names())
-    request = request_of(plant, None, {**arguments, "start": start})
-    if isinstance(request, MachineRequest) and not own_sites(first):
-        request = attrs.evolve(request, own_gains=0, own_sites=np.zeros(request.sites.count, bool))
-    return attrs.evolve(request, parameters=parameters)
 
 
 def composed(
@@ -62,7 +42,7 @@ def composed(
     """`site` is the structure of one law, and `nearest` leads from all laws to the `inner` x."""
     parameters = request.parameters
     assert parameters is not None
-    first = parameters.controller(parameters.start, _as_controller)
+    first = parameters.controller(parameters.start, read_structure)
 
     def gain(law: LocalSystem) -> Taps:
         taps = gain_of(law, request.dimension)
@@ -74,7 +54,9 @@ def composed(
             )
         return problem.units.gain(taps)
 
-    return Composed.of(inner, parameters, lambda K: nearest(_laws_of(request, first, K).map(gain)))
+    return Composed.of(
+        inner, parameters, lambda K: nearest(laws_of_structure(request, first, K).map(gain))
+    )
 
 
 def within_bounds(problem: Problem, structure: Composed, x: Array) -> tuple[list[Stage], bool]:
@@ -133,18 +115,16 @@ def _squared_cost(point: Evaluation) -> float:
     return float(point.squares.max())
 
 
-def _as_controller(value: Any) -> Any:
-    if not isinstance(value, Law | FiniteLaw):
+def read_structure(value: Any) -> Controller | MachineController:
+    """Return the controller that a user's structure has returned."""
+    if not isinstance(value, ControllerLike) or open_controller(value).limits:
         raise TypeError(f"structure must return a Controller, not {type(value).__name__}")
-    return value
+    return open_controller(value).linear
 
 
-def _laws_of(request: TuningRequest, first: Any, value: Any) -> PerSite[Law]:
-    """As the plant meets them, if they have the shape of the `first`."""
-    shapes = [(type(K), K.shape, K.order, K.state_feedback) for K in (first, _as_controller(value))]
+def laws_of_structure(request: TuningRequest, first: Any, value: Any) -> PerSite[LocalSystem]:
+    """Return the laws of `value` as the plant meets them, if it has the shape of the `first`."""
+    shapes = [(type(K), K.shape, K.order, K.state_feedback) for K in (first, read_structure(value))]
     if shapes[0] != shapes[1]:
         raise ValueError(f"structure has changed its shape, from {first} to {value}")
-    laws = PerSite.alike(value, 1)
-    if isinstance(request, MachineRequest):
-        laws = laws_on(value, request.sites, "structure")
-    return laws.map(lambda law: joined(request.plants[0], law, "structure")[1])
+    return request.laws_of(value, "structure")

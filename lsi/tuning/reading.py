@@ -1,0 +1,67 @@
+"""Read the arguments of `tune` into the request for lattices, or into that for machines."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import attrs
+
+from lsi._base.arguments import require
+from lsi.analysis.gradients.parameters import Parameters
+from lsi.controllers.controller import Controller
+from lsi.controllers.law import open_controller, pattern_of
+from lsi.plants.machine import Machine, sites_of
+from lsi.spatial.sites import PerSite
+from lsi.tuning.lattice import LatticeRequest
+from lsi.tuning.machine import MachineRequest
+from lsi.tuning.request import TuningRequest
+from lsi.tuning.search.structured import laws_of_structure, read_structure
+
+_FOR_STRUCTURE = ("communication_extent", "order")
+
+
+def request_of(plant: Any, own_gains: Any, arguments: Mapping[str, Any]) -> TuningRequest:
+    """Return the request for lattices or machines. `arguments` are those of `TuningRequest.of`."""
+    if machines := _as_machines(plant):
+        return MachineRequest.on(machines, own_gains, **arguments)
+    start = arguments["start"]
+    if own_gains is not None or (start is not None and open_controller(start, "start").sites):
+        given = "own_gains" if own_gains is not None else "a machine's controller as start"
+        raise ValueError(f"{given} needs a machine, such as lsi.Machine(plant, sites=20)")
+    return LatticeRequest.of(plant, **arguments)
+
+
+def _as_machines(value: Any) -> tuple[Machine, ...]:
+    """One machine, or a collection of them on the same sites. Empty if `value` holds none."""
+    if isinstance(value, Machine):
+        return (value,)
+    listed = list(value.values()) if isinstance(value, Mapping) else value
+    if not isinstance(listed, Iterable) or not any(isinstance(own, Machine) for own in listed):
+        return ()
+    first, *_ = machines = tuple(listed)
+    for i, own in enumerate(machines):
+        require(own, Machine, f"in a list of machines, plant[{i}]")
+        if not sites_of(own).same_as(sites_of(first)):
+            raise ValueError(
+                f"machines that share a controller must have the same sites, mask and ends, but "
+                f"plant[0] is on {sites_of(first)}, and plant[{i}] on {sites_of(own)}"
+            )
+    return machines
+
+
+def structured_request(
+    plant: Any, own_gains: Any, parameters: Parameters, arguments: Mapping[str, Any]
+) -> TuningRequest:
+    """Its start has an entry wherever the structure has one."""
+    if own_gains is not None or any(arguments[name] is not None for name in _FOR_STRUCTURE):
+        raise ValueError("structure sets communication_extent, order and own_gains; leave them out")
+    first = parameters.controller(parameters.start, read_structure)
+    request = request_of(plant, None, {**arguments, "start": first})
+    read = partial(laws_of_structure, request, first)
+    laws = [law for x in parameters.probes() for law in parameters.controller(x, read).kinds]
+    A, B, C, D = pattern_of(PerSite.of(laws), request.dimension).blocks.values()
+    start = Controller(A, B, C, D, dt=first.dt, state_feedback=request.state_feedback)
+    request = request_of(plant, None, {**arguments, "start": start})
+    if not open_controller(first).sites:
+        request = request.sharing_as(open_controller(first).laws)
+    return attrs.evolve(request, parameters=parameters)
