@@ -14,7 +14,7 @@ from lsi.spatial.spatial_tf import SpatialTF, z
 from lsi.spatial.taps import symbol
 from lsi.synthesis.design import Design
 from lsi.synthesis.maps import Responses
-from lsi.synthesis.parameterization import Parameterization, reads_state
+from lsi.synthesis.parameterization import Parameterization, reads_state, with_wider_latent_maps
 
 __all__ = ["check_parameterization"]
 
@@ -31,6 +31,7 @@ def check_parameterization(
       the plant with its K. Equations that are too weak fail here.
     - That response costs no less than the optimum, and the optimum no less than J_inf.
     - A larger extent costs no more, and a horizon or a speed, where feasible, costs no less.
+    - Latent maps that may reach further than `latent_reach` allow no other designs.
     - The controller of each design stabilizes the plant, at the design's cost.
 
     Equations that are too strong only lose designs. Compare with `SLParameterization` to see that.
@@ -53,6 +54,10 @@ def check_parameterization(
         _check(parameterization, extent, np.random.default_rng(seed))
     except (InfeasibleError, NumericalError) as error:
         raise AssertionError(f"{parameterization.name}: {error}") from error
+    except ValueError as error:
+        if "latent_reach" not in str(error):
+            raise
+        raise AssertionError(f"{parameterization.name}: {error}") from error
 
 
 def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> None:
@@ -69,6 +74,11 @@ def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> N
     _expect_order(design.cost, method.performance(member).h2_norm(), "a member beats the optimum")
     wider = method.synthesize(extent=extent + 1)
     _expect_order(wider.cost, design.cost, "a larger extent costs more")
+    if roomier := with_wider_latent_maps(method):
+        for found in (design, wider):
+            with contextlib.suppress(NumericalError):
+                best = roomier.synthesize(**found.request).cost
+                _expect_order(found.cost, best, "latent_reach() is too small, and loses designs")
     _check_controller(design)
     _check_controller(wider)
     for horizon, speed in ((6 * method.plant.nstates, None), (None, max(extent, 1))):

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from examples.custom_factorization import MixedParameterization
+from tests.mixed_maps import MixedParameterization
 from tests.reference import PARAMETERIZATIONS, plant
 
 _KINDS = [

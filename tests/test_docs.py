@@ -51,9 +51,12 @@ def test_the_manual_has_no_snippet_that_would_not_be_run():
 
 
 def test_the_readme(capsys):
-    (code,), (output,) = (blocks(ROOT / "README.md", kind) for kind in ("python", "text"))
-    exec(code, {})
-    assert capsys.readouterr().out == output
+    session = {}
+    examples = (blocks(ROOT / "README.md", kind) for kind in ("python", "text"))
+    for code, output in zip(*examples, strict=True):
+        exec(code, session)
+        assert capsys.readouterr().out == output
+    assert "tuned" in session
     for command in blocks(ROOT / "README.md", "sh"):
         assert command.strip() in (ROOT / ".ci" / "run").read_text()
 
@@ -86,7 +89,7 @@ def test_the_reference_lists_every_public_name():
         ("headway", "without radio: 3.16 s"),
         ("margin_tradeoff", "is False\ndisk margin 0.8, 85% of each command late: stable is True"),
         ("actuator_selection", "keep [1], cost"),
-        ("custom_factorization", "52.77019171"),
+        ("custom_factorization", "Youla design for extent=1\n  cost:       2.569244466"),
     ],
 )
 def test_example(name, expected, capsys):

@@ -1,5 +1,6 @@
 """The base class of all parameterizations."""
 
+import copy
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -42,6 +43,8 @@ from lsi.synthesis.recursions.stochastic import UnsolvableError
 from lsi.synthesis.recursions.windows import Plan
 
 Maps = Mapping[str, SpatialTF]
+
+_SPARE_REACH = 2  # times the plant's extent, beyond the reach that is tested
 
 _Optimum = tuple[Design, SolutionSet, Plan | None]
 
@@ -272,7 +275,9 @@ class Parameterization(ABC):
     @property
     def _diagnosis(self) -> Diagnosis:
         latent = len(self._declaration.names) < len(self._declaration.maps)
-        return Diagnosis(self.plant, reads_state(self), latent, self._lift)
+        wider = with_wider_latent_maps(self)
+        lift_wider = wider._lift if wider else None
+        return Diagnosis(self.plant, reads_state(self), latent, self._lift, lift_wider)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k not in ("_declaration", "_free")}
@@ -379,3 +384,19 @@ def _has_a_controller(design: Design) -> bool:
         return design.controller is not None
     except NumericalError:
         return False
+
+
+def with_wider_latent_maps(method: Parameterization) -> Parameterization | None:
+    """Return a copy whose latent maps reach further, to test a user's `latent_reach` against.
+
+    There is none without latent maps, or for the package's own classes, whose reach is proved.
+    """
+    declaration = method._declaration
+    is_ours = type(method).__module__.startswith("lsi.")
+    if is_ours or len(declaration.names) == len(declaration.maps):
+        return None
+    reach = max(declaration.latent_reach, Parameterization.latent_reach(method))
+    reach += _SPARE_REACH * max(method.plant.extent, 1)
+    wider = copy.copy(method)
+    vars(wider)["_declaration"] = attrs.evolve(declaration, find_latent_reach=lambda: reach)
+    return wider

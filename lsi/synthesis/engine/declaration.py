@@ -6,7 +6,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from lsi._base.arguments import Array
+from lsi._base.arguments import Array, as_integer
 from lsi._numerics.modes import Modes
 from lsi._numerics.scaling import equilibrate, nonzero
 from lsi.spatial import offsets as lattice
@@ -266,7 +266,7 @@ class Declaration:
 
     @cached_property
     def latent_reach(self) -> int:
-        return self.find_latent_reach()
+        return as_integer(self.find_latent_reach(), "latent_reach()", minimum=0)
 
     def responses(self, values: Mapping[str, SpatialTF]) -> Responses:
         """The values of all maps, in their declared order."""

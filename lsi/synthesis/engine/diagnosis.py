@@ -29,13 +29,15 @@ _TUNE = "use lsi.tune, which bounds only how far sites talk and needs no such lo
 class Diagnosis:
     """Questions about feasibility. `lift` states a request for the engine.
 
-    With `latent` maps, the engine's refusal may be due to them alone.
+    With `latent` maps, the engine's refusal may be due to them alone. Unless their reach is proved
+    to suffice, `lift_wider` states the request with more room for them.
     """
 
     plant: LTSIPlant
     state_feedback: bool
     latent: bool
     lift: Callable[[SynthesisRequest], LiftedProblem]
+    lift_wider: Callable[[SynthesisRequest], LiftedProblem] | None
 
     @property
     def _reach(self) -> int:
@@ -93,6 +95,7 @@ class Diagnosis:
             if not _keeps_to(*solved, lasting):
                 return _explain_speed(*solved, lasting)
             return self._explain_horizon(request, _shortest_horizon(*solved, request))
+        self._require_room_for_latent_maps(request)
         try:
             smallest = self.minimal_extent(None, min(request.max_memory, _SEARCH_MEMORY))
         except InfeasibleError as error:
@@ -140,7 +143,21 @@ class Diagnosis:
         try:
             return problem, problem.solutions()
         except UnsolvableError:
+            self._require_room_for_latent_maps(request)
             return None
+
+    def _require_room_for_latent_maps(self, request: SynthesisRequest) -> None:
+        """Raise `ValueError` if the `request` is infeasible only for lack of that room."""
+        if self.lift_wider is None:
+            return
+        try:
+            self.lift_wider(request).solutions()
+        except (UnsolvableError, TooLargeError, NumericalError):
+            return
+        raise ValueError(
+            f"latent_reach() is too small: {request} is feasible once the latent maps may reach "
+            "further; return a larger number"
+        ) from None
 
     def _search(self, radii: range, max_memory: float, *, fir: bool = False) -> tuple[bool, int]:
         """Whether one of the `radii` is feasible, and the first such, or the last one tried."""

@@ -7,8 +7,8 @@ import slycot
 from hypothesis import given, settings
 
 import lsi
-from examples.custom_factorization import MixedParameterization
 from lsi import H2, L1, DiskMargin, Hinf
+from tests.mixed_maps import MixedParameterization
 from tests.oracles import gains, ring
 from tests.reference import FIELD_CASES, field_plant, goals_of, plant
 from tests.strategies import generators, random_plant, waves
