@@ -9,8 +9,12 @@ import numpy as np
 
 import lsi
 
-DT, HEADWAY, LAG, DELAY = 0.1, 0.7, 0.2, 1  # seconds, and steps
-CARS, STEPS = 16, 120
+DT = 0.1
+HEADWAY = 0.7
+LAG = 0.2
+DELAY = 1  # seconds, and steps
+CARS = 16
+STEPS = 120
 
 # Spacing error in m, speed in m/s, and acceleration in m/s^2.
 error, speed, acceleration = np.eye(3)[:, None]

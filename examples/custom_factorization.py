@@ -36,7 +36,8 @@ class YoulaParameterization(lsi.Parameterization):
 
     def state_maps(self, maps):
         """The controller is ``u = F x + v``, where v comes from the observer's error."""
-        B2, C2 = self.plant.B2, self.plant.C2
+        B2 = self.plant.B2
+        C2 = self.plant.C2
         v_x = (maps.Q @ C2 - self.F) @ self.observer
         v_y = v_x @ self.H + maps.Q
         x_x = self.regulator @ (1 + B2 @ v_x)
@@ -45,9 +46,12 @@ class YoulaParameterization(lsi.Parameterization):
 
     def K(self, responses, z, theta):
         """The plant is ``N M^-1``, and the observer-based controller is ``Y X^-1``."""
-        B2, C2 = self.plant.B2, self.plant.C2
-        M, N = 1 + self.F @ self.regulator @ B2, C2 @ self.regulator @ B2
-        X, Y = 1 - C2 @ self.regulator @ self.H, -self.F @ self.regulator @ self.H
+        B2 = self.plant.B2
+        C2 = self.plant.C2
+        M = 1 + self.F @ self.regulator @ B2
+        N = C2 @ self.regulator @ B2
+        X = 1 - C2 @ self.regulator @ self.H
+        Y = -self.F @ self.regulator @ self.H
         Q = responses.Q
         return (Y + M @ Q)(z, theta) @ np.linalg.inv((X + N @ Q)(z, theta))
 

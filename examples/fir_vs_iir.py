@@ -31,7 +31,8 @@ for (name, plant, extent), (by_horizon, by_order) in zip(STUDIES, axes, strict=T
         print(f"{label:12}{order:7}{cost:14.6f}{cost / exact.cost - 1:11.1e}")
 
     bound = lsi.centralized_cost(plant)
-    gaps, exact_gap = [design.cost / bound - 1 for design in firs], exact.cost / bound - 1
+    gaps = [design.cost / bound - 1 for design in firs]
+    exact_gap = exact.cost / bound - 1
     by_horizon.plot(HORIZONS, gaps, "o-", label="FIR")
     by_horizon.axhline(exact_gap, color="black", linestyle="--", linewidth=1, label="exact")
     by_horizon.set_xlabel("horizon T")

@@ -14,7 +14,9 @@ import numpy as np
 
 import lsi
 
-ZONES, STEPS, SET_POINT = 10, 600, 80.0
+ZONES = 10
+STEPS = 600
+SET_POINT = 80.0
 
 laplacian = lsi.shift(1) - 2 + lsi.shift(-1)
 model = lsi.standard_channels(
@@ -62,7 +64,9 @@ for j in range(ZONES):
     code.oven_site_set_reference(at(sites[j]), at(wanted[j] + SET_POINT))
 
 run = lsi.simulate(oven, law, steps=STEPS, seed=0, reference=SET_POINT, links=bus)
-plant, x, gaps = oven.to_control(), np.zeros(ZONES), []
+plant = oven.to_control()
+x = np.zeros(ZONES)
+gaps = []
 for t, w in enumerate(run.w.reshape(STEPS, -1)):
     y[:, 0] = plant.output(0, x, np.append(w, u))[-ZONES:]
     for j in range(ZONES):

@@ -11,7 +11,9 @@ import numpy as np
 
 import lsi
 
-DT, LAG, RADIO_DELAY = 0.005, 0.1, 0.15  # seconds
+DT = 0.005
+LAG = 0.1
+RADIO_DELAY = 0.15  # seconds
 
 
 def platoon(headway):
@@ -34,7 +36,8 @@ def string_gain(headway, cooperative):
 
 
 def smallest_headway(cooperative):
-    low, high = 0.1, 5.0
+    low = 0.1
+    high = 5.0
     while high - low > 0.003:
         middle = (low + high) / 2
         low, high = (middle, high) if string_gain(middle, cooperative) > 1 else (low, middle)

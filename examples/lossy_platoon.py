@@ -10,7 +10,9 @@ import numpy as np
 
 import lsi
 
-DT, LAG, HEADWAY = 0.01, 0.4, 0.3  # seconds
+DT = 0.01
+LAG = 0.4
+HEADWAY = 0.3  # seconds
 LOSSES = (0.0, 0.3, 0.5, 0.7)
 
 
@@ -29,7 +31,8 @@ def platoon(headway):
 
 def shortest_headway(law, links):
     """The loop is marginal, and not unstable, exactly if no wave grows from car to car."""
-    low, high = 0.1, 3.0
+    low = 0.1
+    high = 3.0
     while high > 1.01 * low:
         middle = np.sqrt(low * high)
         is_sound = lsi.verify(platoon(middle), law, links=links).marginal

@@ -10,10 +10,14 @@ import numpy as np
 import lsi
 
 DT = 0.02  # s
-INERTIA, DAMPING, TIE = 0.035, 0.005, 2.0  # per unit of power, with angles in rad and time in s
-GENERATORS, STEPS = 60, 150
+INERTIA = 0.035
+DAMPING = 0.005
+TIE = 2.0  # per unit of power, with angles in rad and time in s
+GENERATORS = 60
+STEPS = 150
 
-left, right = lsi.shift(1), lsi.shift(-1)
+left = lsi.shift(1)
+right = lsi.shift(-1)
 angle, frequency = np.eye(2)[:, None]
 power = TIE * (left - 2 + right) * angle - DAMPING * frequency
 model = lsi.standard_channels(

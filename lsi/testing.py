@@ -92,7 +92,8 @@ def _check_closed_loop(method: Parameterization, maps: Responses, rng: np.random
     plant = method.plant
     if reads_state(method):
         plant = measuring_state(plant)
-    z0, thetas = 1.3 * np.exp(0.7j), rng.uniform(-np.pi, np.pi, (1, plant.dimension))
+    z0 = 1.3 * np.exp(0.7j)
+    thetas = rng.uniform(-np.pi, np.pi, (1, plant.dimension))
     theta = thetas.squeeze()
     A, B1, B2, C1, C2, D11, D12, D21, _ = (symbol(G, thetas)[0] for G in plant.blocks.values())
     K = method.K(maps, z0, theta)

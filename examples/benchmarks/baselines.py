@@ -11,13 +11,18 @@ import lsi
 
 def model_matching_by_scipy(problem):
     """The least norm of V f + h, where the state of V holds the past inputs and h is FIR."""
-    V, h = problem.V, problem.h
-    A, B, C, D = V.A, V.B, V.C, V.D
+    V = problem.V
+    h = problem.h
+    A = V.A
+    B = V.B
+    C = V.C
+    D = V.D
     X = scipy.linalg.solve_discrete_are(A, B, C.T @ C, D.T @ D, s=C.T @ D)
     curvature = D.T @ D + B.T @ X @ B
     gain = np.linalg.solve(curvature, B.T @ X @ A + D.T @ C)
     # h only adds a linear term to the cost-to-go, which runs backwards over its few samples.
-    linear, squared = np.zeros(len(A)), 0.0
+    linear = np.zeros(len(A))
+    squared = 0.0
     for sample in h.impulse_response(h.order + 1)[::-1, :, 0]:
         slope = D.T @ sample + B.T @ linear
         squared += sample @ sample - slope @ np.linalg.solve(curvature, slope)
@@ -42,13 +47,23 @@ def fir_by_cvxpy(plant, extent, sites, horizon):
     import cvxpy as cp
 
     ring = plant.to_control(sites)
-    w, zeta = sites * plant.ndisturbances, sites * plant.nregulated
-    A, B1, B2, C1, C2 = ring.A, ring.B[:, :w], ring.B[:, w:], ring.C[:zeta], ring.C[zeta:]
-    D12, D21 = ring.D[:zeta, w:], ring.D[zeta:, :w]
+    w = sites * plant.ndisturbances
+    zeta = sites * plant.nregulated
+    A = ring.A
+    B1 = ring.B[:, :w]
+    B2 = ring.B[:, w:]
+    C1 = ring.C[:zeta]
+    C2 = ring.C[zeta:]
+    D12 = ring.D[:zeta, w:]
+    D21 = ring.D[zeta:, :w]
     gaps = np.abs(np.subtract.outer(range(sites), range(sites)))
     far = np.minimum(gaps, sites - gaps) > extent
-    n, m, p = plant.nstates, plant.ninputs, plant.nmeasurements
-    constraints, cost, maps = [], 0, []
+    n = plant.nstates
+    m = plant.ninputs
+    p = plant.nmeasurements
+    constraints = []
+    cost = 0
+    maps = []
     for shape in ((n, n), (n, p), (m, n), (m, p)):
         mask = np.nonzero(np.kron(far, np.ones(shape)))
         variables = [cp.Variable((sites * shape[0], sites * shape[1])) for _ in range(horizon + 1)]
@@ -73,12 +88,14 @@ def tune_by_scipy(plants, known, sites=31, seconds=30):
 
     It cannot find a stable start, so it gets the `known` answer, with each entry off by up to 20%.
     """
-    hops, names = known.communication_extent, "ABCD"
+    hops = known.communication_extent
+    names = "ABCD"
     offsets = range(-hops, hops + 1)
     circulants = [np.roll(np.eye(sites), k, axis=0) for k in offsets]
     blocks = [known.blocks[name] for name in names]
     best = [np.array([G.matrices().get(k, np.zeros(G.shape)) for k in offsets]) for G in blocks]
-    ends, rings = np.cumsum([taps.size for taps in best]), [P.to_control(sites) for P in plants]
+    ends = np.cumsum([taps.size for taps in best])
+    rings = [P.to_control(sites) for P in plants]
     scale = np.concatenate([taps.ravel() for taps in best])
 
     def unpack(x):
@@ -87,18 +104,21 @@ def tune_by_scipy(plants, known, sites=31, seconds=30):
 
     def cost(x):
         AK, BK, CK, DK = (sum(map(np.kron, circulants, taps)) for taps in unpack(x))
-        (u, y), squares = DK.shape, []
+        u, y = DK.shape
+        squares = []
         for P in rings:
-            B1, B2, C1, C2 = P.B[:, :-u], P.B[:, -u:], P.C[:-y], P.C[-y:]
-            D12, D21 = P.D[:-y, -u:], P.D[-y:, :-u]
+            B1 = P.B[:, :-u]
+            B2 = P.B[:, -u:]
+            C1 = P.C[:-y]
+            C2 = P.C[-y:]
+            D12 = P.D[:-y, -u:]
+            D21 = P.D[-y:, :-u]
             # The slight discount lets the solver pass over a drift.
             A = (1 - 1e-9) * np.block([[P.A + B2 @ DK @ C2, B2 @ CK], [BK @ C2, AK]])
             if np.abs(np.linalg.eigvals(A)).max() >= 1:
                 return 1e3
-            B, C = (
-                np.vstack([B1 + B2 @ DK @ D21, BK @ D21]),
-                np.hstack([C1 + D12 @ DK @ C2, D12 @ CK]),
-            )
+            B = np.vstack([B1 + B2 @ DK @ D21, BK @ D21])
+            C = np.hstack([C1 + D12 @ DK @ C2, D12 @ CK])
             gramian = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T)
             squares.append(np.trace(C @ gramian @ C.T) + np.sum((D12 @ DK @ D21) ** 2))
         return np.log(max(squares))

@@ -14,7 +14,8 @@ from measure import timed
 import lsi
 from tests.export.c.compiled import ZIG, run
 
-SHAPE, STEPS = (40, 40), 2000
+SHAPE = (40, 40)
+STEPS = 2000
 LOOP = """#include "law.h"
 static law_state state;
 void repeat(const law_real *y, law_real *u, int steps)
@@ -41,7 +42,8 @@ void _start(void)
 
 def stable_law():
     """One hop and two states, with every tap in use."""
-    rng, offsets = np.random.default_rng(0), [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
+    rng = np.random.default_rng(0)
+    offsets = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
     T = lsi.SpatialTF({k: 0.1 * rng.standard_normal((3, 3)) for k in offsets})
     return lsi.Controller(T[1:, 1:], T[1:, 0], T[0, 1:], T[0, 0])
 
@@ -58,7 +60,8 @@ def sparse_step(law, kind):
 def compiled_step(folder, command, kind):
     library = folder / f"{abs(hash((*command, kind)))}.so"
     run(*command, "-shared", "-fPIC", folder / "law.c", folder / "loop.c", "-o", library)
-    repeat, signals = ctypes.CDLL(library).repeat, np.ones((2, *SHAPE), dtype=kind)
+    repeat = ctypes.CDLL(library).repeat
+    signals = np.ones((2, *SHAPE), dtype=kind)
     y, u = (own.ctypes.data_as(ctypes.c_void_p) for own in signals)
     return timed(lambda: repeat(y, u, STEPS), 1)[0] / STEPS
 
@@ -66,16 +69,15 @@ def compiled_step(folder, command, kind):
 def flash_bytes(elf):
     """The sections of a 32-bit ELF file that are loaded and have content."""
     data = elf.read_bytes()
-    (table,), (size, count) = (
-        struct.unpack_from("<I", data, 32),
-        struct.unpack_from("<2H", data, 46),
-    )
+    (table,) = struct.unpack_from("<I", data, 32)
+    size, count = struct.unpack_from("<2H", data, 46)
     sections = (struct.unpack_from("<6I", data, table + size * i) for i in range(count))
     return sum(length for _, kind, flags, _, _, length in sections if flags & 2 and kind != 8)
 
 
 def measure_c():
-    law, compilers = stable_law(), {"zig cc": [*ZIG, "cc"]}
+    law = stable_law()
+    compilers = {"zig cc": [*ZIG, "cc"]}
     compilers |= {"gcc": ["gcc"]} if shutil.which("gcc") else {}
     print("\n| precision, compiler | step | sparse product | ratio |\n" + "|---" * 4 + "|")
     with tempfile.TemporaryDirectory() as name:

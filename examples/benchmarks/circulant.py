@@ -18,25 +18,37 @@ def kron(*factors):
 
 class Ring:
     def __init__(self, plant, extent, sites, horizon):
-        self.sites, self.steps = sites, horizon + 2
-        n, m, p = plant.nstates, plant.ninputs, plant.nmeasurements
+        self.sites = sites
+        self.steps = horizon + 2
+        n = plant.nstates
+        m = plant.ninputs
+        p = plant.nmeasurements
         offsets = np.eye(sites)[:, np.arange(-extent, extent + 1)]
 
         def unknown(rows, columns, first):
             free = kron(np.eye(self.steps)[:, first:-1], offsets, np.eye(rows * columns))
             return free @ cp.Variable(free.shape[1])
 
-        R, N, M, L = unknown(n, n, 1), unknown(n, p, 1), unknown(m, n, 1), unknown(m, p, 0)
-        P, before, after, one = plant, self.before, self.after, self.constant(np.eye(n))
+        R = unknown(n, n, 1)
+        N = unknown(n, p, 1)
+        M = unknown(m, n, 1)
+        L = unknown(m, p, 0)
+        P = plant
+        before = self.before
+        after = self.after
+        one = self.constant(np.eye(n))
         self.equations = [
             self.ahead(R) == before(P.A, R) + before(P.B2, M) + one,
             self.ahead(N) == before(P.A, N) + before(P.B2, L),
             self.ahead(R) == after(R, P.A) + after(N, P.C2) + one,
             self.ahead(M) == after(M, P.A) + after(L, P.C2),
         ]
-        x, u = after(R, P.B1) + after(N, P.D21), after(M, P.B1) + after(L, P.D21)
-        self.performance, self.shape = before(P.C1, x) + before(P.D12, u), P.D11.shape
-        self.balanced_sensitivity, self.inputs = after(M, P.B2) + self.constant(np.eye(m) / 2), m
+        x = after(R, P.B1) + after(N, P.D21)
+        u = after(M, P.B1) + after(L, P.D21)
+        self.performance = before(P.C1, x) + before(P.D12, u)
+        self.shape = P.D11.shape
+        self.balanced_sensitivity = after(M, P.B2) + self.constant(np.eye(m) / 2)
+        self.inputs = m
 
     def constant(self, matrix):
         return np.kron(np.eye(self.steps * self.sites)[0], matrix.ravel())
@@ -63,7 +75,8 @@ class Ring:
         """The largest gain at the ring's thetas, and on a grid of frequencies."""
         omegas = np.linspace(0, np.pi, _FREQUENCIES_PER_STEP * self.steps)
         thetas = 2 * np.pi / self.sites * np.arange(self.sites)
-        in_time, in_space = np.outer(omegas, range(self.steps)), np.outer(thetas, range(self.sites))
+        in_time = np.outer(omegas, range(self.steps))
+        in_space = np.outer(thetas, range(self.sites))
         dft = np.kron(np.exp(-1j * in_time), np.exp(-1j * in_space))
         taps = cp.reshape(X, (-1, np.prod(shape)), order="C")
         real, imag = (cp.Variable((len(dft), taps.shape[1])) for _ in range(2))
@@ -87,7 +100,8 @@ def h2_on_a_ring(plant, extent, sites, horizon):
 
 def goals_on_a_ring(plant, case):
     """A `goals` case, on the smallest ring where no response wraps around."""
-    extent, horizon = case["request"]["extent"], case["request"]["horizon"]
+    extent = case["request"]["extent"]
+    horizon = case["request"]["horizon"]
     ring = Ring(plant, extent, 2 * (extent + 2 * plant.extent) + 1, horizon)
     if case["kind"] == "least_hinf":
         return ring.least(ring.hinf(ring.performance, ring.shape))

@@ -24,7 +24,8 @@ def compare_all(quick, full):
         return lambda: lsi.SLParameterization(PLANT).synthesize(**request).cost
 
     def compare(work, ours, baseline, theirs):
-        (our_time, our_cost), (their_time, their_cost) = timed(ours, budget), timed(theirs, budget)
+        our_time, our_cost = timed(ours, budget)
+        their_time, their_cost = timed(theirs, budget)
         costs = "" if our_cost is None else f"{our_cost:.10f} vs {their_cost:.10f}"
         cells = work, duration(our_time), baseline, duration(their_time)
         print(f"| {' | '.join(cells)} | {their_time / our_time:,.2f} | {costs} |", flush=True)

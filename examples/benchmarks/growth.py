@@ -42,7 +42,8 @@ def measure_growth(quick):
         first = None
         for size in sizes[:1] if quick else sizes:
             work = prepare(size)
-            seconds, memory = timed(work, 0 if quick else 1)[0], peak_memory(work)
+            seconds = timed(work, 0 if quick else 1)[0]
+            memory = peak_memory(work)
             first = first or (seconds, memory)
             print(
                 f"| {name} | {size:,} | {duration(seconds)} | {seconds / first[0]:.1f} "

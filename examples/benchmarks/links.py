@@ -8,7 +8,10 @@ from measure import duration, timed
 import lsi
 from tests.reference import controller_of, machine_cases, machine_plant
 
-SITES, STEPS, SETTLING, BATCHES = 1000, 1500, 500, 20
+SITES = 1000
+STEPS = 1500
+SETTLING = 500
+BATCHES = 20
 THREE_DIGITS = 5e-4  # the standard error of the cost, as a share of it
 
 
@@ -24,7 +27,8 @@ def simulation_time(plant, law, links):
 def measure_links(quick):
     print("\n| plant, links | verify | without links | ratio | simulation |\n" + "|---" * 5 + "|")
     for case in machine_cases("links")[: 1 if quick else None]:
-        plant, law = machine_plant(case["plant"]), controller_of(case)
+        plant = machine_plant(case["plant"])
+        law = controller_of(case)
         links = lsi.Links(**case["links"])
         (own, report), (plain, _) = (
             timed(partial(lsi.verify, plant, law, links=each), not quick) for each in (links, None)

@@ -32,11 +32,14 @@ def cases(quick):
 
 def dense_riccati(machine, plant):
     """The two equations of LQG, which give a controller that needs every link."""
-    system, count = machine.to_control(), machine.mask.sum()
-    w, zeta = count * plant.ndisturbances, count * plant.nregulated
+    system = machine.to_control()
+    count = machine.mask.sum()
+    w = count * plant.ndisturbances
+    zeta = count * plant.nregulated
     live = np.append(np.zeros(w, dtype=bool), ~machine.dead_inputs[machine.mask].ravel())
     A, B1, B2, C1, C2 = system.A, system.B[:, :w], system.B[:, live], *np.split(system.C, [zeta])
-    D12, D21 = system.D[:zeta, live], system.D[zeta:, :w]
+    D12 = system.D[:zeta, live]
+    D21 = system.D[zeta:, :w]
     scipy.linalg.solve_discrete_are(A, B2, C1.T @ C1, D12.T @ D12)
     scipy.linalg.solve_discrete_are(A.T, C2.T, B1 @ B1.T, D21 @ D21.T)
 
@@ -45,7 +48,8 @@ def measure_machines(quick):
     titles = "machine | tune | memory | cost | centralized | lattice's law | dense Riccati | ratio"
     print(f"\n| {titles} |\n" + "|---" * 8 + "|")
     for name, machine, hops, order, own_gains in cases(quick):
-        plant, request = machine.at(np.argwhere(machine.mask)[0]), {"order": order}
+        plant = machine.at(np.argwhere(machine.mask)[0])
+        request = {"order": order}
         request["communication_extent"] = hops
         work = partial(lsi.tune, machine, **request, own_gains=own_gains)
         (seconds, tuned), memory = with_peak_memory(partial(timed, work, 0))

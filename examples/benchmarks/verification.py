@@ -13,7 +13,8 @@ ROD = lsi.plants.HeatRod(loss=0.02)
 
 def with_dead_time(steps):
     """The margin, beside the poles of that loop at the 49 values of theta that it scans."""
-    plant, law = ROD.delayed(inputs=steps), lsi.Controller(D=-0.01)
+    plant = ROD.delayed(inputs=steps)
+    law = lsi.Controller(D=-0.01)
     A = (plant.A + plant.B2 @ law.D @ plant.C2)(0, np.linspace(0, np.pi, 49)).real
     return lambda: lsi.verify(plant, law).disk_margin, partial(np.linalg.eigvals, A)
 

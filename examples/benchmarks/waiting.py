@@ -29,7 +29,8 @@ def products(plant, controller, sites, steps, convert):
     states, loads = loop[1].shape
 
     def run():
-        rng, known = np.random.default_rng(0), np.zeros(states + loads)
+        rng = np.random.default_rng(0)
+        known = np.zeros(states + loads)
         record = np.empty((steps, matrix.shape[0]))
         for t in range(steps):
             known[states:] = rng.standard_normal(loads)
@@ -66,14 +67,16 @@ def designs():
     def heat(dimension):
         return lsi.LTSIPlant(**lsi.standard_channels(1.02 + 0.1 * laplacian(dimension), 1, 1))
 
-    rod, cruise = partial(layered_rod, 20), partial(field_plant, "cacc_100hz")
+    rod = partial(layered_rod, 20)
+    cruise = partial(field_plant, "cacc_100hz")
     by_sl = "SL", verified(lsi.SLParameterization, rod, 3)
     for name, kind in ("state feedback", "StateFeedback"), ("IO", "IO"):
         method = getattr(lsi, kind + "Parameterization")
         yield f"{name}, layered rod of order 20", verified(method, rod, 3), *by_sl
     by_sl = "SL", verified(lsi.SLParameterization, cruise, [0, 1, 2])
     yield "`tune`, `cacc_100hz`", tuned(cruise, 1), *by_sl
-    plain, other = plate(), "no integral action"
+    plain = plate()
+    other = "no integral action"
     yield (
         "`tune`, PI on the plate",
         tuned(plain.with_integral_action, 0),

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_ROUNDING, _SINGLE_ROUNDING = 1e-12, 5e-7  # of a few operations, in double and single precision
+_ROUNDING = 1e-12
+_SINGLE_ROUNDING = 5e-7  # of a few operations, in double and single precision
 _SURELY_A_FRACTION = 1e-2
 
 
@@ -74,7 +75,8 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
 
 def is_whole(value: Any, name: str) -> bool:
     """Whether the number is, but for the rounding of a quotient such as ``0.3 / 0.1``."""
-    number, is_single = as_real(value, name), np.asarray(unboxed(value)).dtype == np.float32
+    number = as_real(value, name)
+    is_single = np.asarray(unboxed(value)).dtype == np.float32
     rounding = (_SINGLE_ROUNDING if is_single else _ROUNDING) * max(abs(number), 1)
     return abs(number - round(number)) <= min(rounding, _SURELY_A_FRACTION)
 

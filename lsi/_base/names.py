@@ -49,9 +49,11 @@ class Names(Mapping[str, tuple[str, ...]]):
         """With names for further entries, if the signal has names. Repeats get a number."""
         if signal not in self:
             return self
-        names, taken = list(self[signal]), set(map(_word, self[signal]))
+        names = list(self[signal])
+        taken = set(map(_word, self[signal]))
         for stem in more:
-            name, count = stem, 1
+            name = stem
+            count = 1
             while _word(name) in taken:
                 name = f"{stem} {(count := count + 1)}"
             names.append(name)

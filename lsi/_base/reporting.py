@@ -16,9 +16,11 @@ _PASSED_OVER = ("lsi", "contextlib", "functools")  # the last two only wrap our 
 
 def warn(message: str) -> None:
     """Issue a `UserWarning`."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)
 
 
@@ -43,7 +45,8 @@ def progress_bar(
     the outermost call of the main thread gets one, and none does if TQDM_DISABLE is set.
     """
     is_watched = not _is_inner.get() and threading.current_thread() is threading.main_thread()
-    token, bar = _is_inner.set(True), _Bar(total, name, 0 if show else _QUIET_SECONDS)
+    token = _is_inner.set(True)
+    bar = _Bar(total, name, 0 if show else _QUIET_SECONDS)
     try:
         is_wanted = show or (show is None and is_watched and _is_a_terminal())
         if is_wanted and sys.stderr is not None and not os.environ.get("TQDM_DISABLE"):
@@ -74,11 +77,15 @@ class _Bar(threading.Thread):
 
     def __init__(self, total: int | None, name: str, delay: float) -> None:
         super().__init__(name=name, daemon=True)
-        self.total, self.delay, self.finished = total, delay, threading.Event()
-        self.count, self.remark = 0, ""
+        self.total = total
+        self.delay = delay
+        self.finished = threading.Event()
+        self.count = 0
+        self.remark = ""
 
     def advance(self, remark: str) -> None:
-        self.count, self.remark = self.count + 1, remark
+        self.count = self.count + 1
+        self.remark = remark
 
     def run(self) -> None:
         if self.delay and self.finished.wait(self.delay):

@@ -87,7 +87,8 @@ def free_memory() -> float:
 
 def _container_limits() -> list[int]:
     """Those of this process's control group and of the groups above it, in either version."""
-    groups, limits = {"/"}, []
+    groups = {"/"}
+    limits = []
     with contextlib.suppress(OSError, ValueError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -108,7 +109,9 @@ def _kilobytes(path: str) -> dict[str, int]:
 MANY_ROWS = 1000
 """From here on, a matrix gains from more threads."""
 
-_lock, _limits, _users = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+_limits = ExitStack()
+_users = 0
 _limited: Any = None
 
 

@@ -34,7 +34,8 @@ class Cones:
         """From the number of cones in each batch, and their size."""
         counts, sizes = np.transpose(shapes)
         sizes = sizes.repeat(counts)
-        heads, unit = np.cumsum(sizes) - sizes, np.zeros(sizes.sum())
+        heads = np.cumsum(sizes) - sizes
+        unit = np.zeros(sizes.sum())
         unit[heads] = 1
         return cls(heads, np.arange(len(sizes)).repeat(sizes), unit, 2 * unit - 1)
 
@@ -50,7 +51,8 @@ class Cones:
         return np.sqrt(self.sums(squares))
 
     def det(self, v: Array) -> Array:
-        head, tail = v[self.heads], self.tail_norms(v)
+        head = v[self.heads]
+        tail = self.tail_norms(v)
         return (head - tail) * (head + tail)
 
     def product(self, u: Array, v: Array) -> Array:
@@ -85,7 +87,9 @@ class Inside(NamedTuple):
 
     def room(self, step: Array) -> float:
         """The largest multiple of `step` that keeps the point within the cones."""
-        cones, u, d = self.cones, self.direction, step / self.size
+        cones = self.cones
+        u = self.direction
+        d = step / self.size
         head = cones.sums(cones.signs * u * d)
         tail = d - ((head + d[cones.heads]) / (u[cones.heads] + 1))[cones.owners] * u
         speed = (cones.tail_norms(tail) - head).max()
@@ -103,7 +107,8 @@ class Scaling(NamedTuple):
     @classmethod
     def pair(cls, s: Inside, z: Inside) -> tuple["Scaling", "Scaling"]:
         """W and its inverse, with ``W z = W^-1 s`` (Nesterov, Todd, Math. Oper. Res. 22, 1997)."""
-        cones, size = s.cones, np.sqrt(s.size / z.size)
+        cones = s.cones
+        size = np.sqrt(s.size / z.size)
         length = np.sqrt(2 + 2 * cones.sums(s.direction * z.direction))[cones.owners]
         axis = (s.direction + cones.signs * z.direction) / length + cones.unit
         along = axis / axis[cones.heads][cones.owners]
@@ -129,7 +134,8 @@ class Scaling(NamedTuple):
         return moved.reshape(-1, columns)
 
 
-_GAP, _USABLE_GAP = 1e-7, 1e-4  # of the objective and of the residuals, which are near 1
+_GAP = 1e-7
+_USABLE_GAP = 1e-4  # of the objective and of the residuals, which are near 1
 _SPENT = 1e-3 * _GAP  # a gap at which only rounding keeps the residuals up
 _MOST_STEPS = 200  # ten thousand moduli can take over 60
 _TO_THE_BOUNDARY = 0.99  # of the longest step that stays within the cones
@@ -174,13 +180,15 @@ class ConeProgram:
 
     def apply(self, y: Array, bounds: Array) -> Array:
         """The linear part of all rays and cones, given `bounds` on the moduli."""
-        linear, inner = self.linear.matrix @ y - self.sums @ bounds, self.moduli.matrix @ y
+        linear = self.linear.matrix @ y - self.sums @ bounds
+        inner = self.moduli.matrix @ y
         return np.concatenate([linear, bounds + inner, bounds - inner, self._cone_rows @ y])
 
     def split(self, v: Array) -> tuple[Array, Array, Array, Array]:
         """Into the four parts of `apply`."""
         first, count = self.sums.shape
-        middle, last = first + count, first + 2 * count
+        middle = first + count
+        last = first + 2 * count
         return v[:first], v[first:middle], v[middle:last], v[last:]
 
     def adjoint(self, z: Array) -> tuple[Array, Array]:
@@ -192,12 +200,15 @@ class ConeProgram:
 def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
     """A minimizer, and a lower bound on the minimum from the dual, unless the steps ran out."""
     cones = Cones.of([(program.rays, 1), *(cone.offset.shape for cone in program.cones)])
-    h, y = program.offsets, np.zeros(len(program.cost))
+    h = program.offsets
+    y = np.zeros(len(program.cost))
     bounds, s, z = _start(program, cones)
     best = np.inf, y, -np.inf
     for _ in range(_MOST_STEPS):
-        primal, (on_y, on_bounds) = program.apply(y, bounds) + h - s, program.adjoint(z)
-        dual, gap = (program.cost - on_y, -on_bounds), s @ z
+        primal = program.apply(y, bounds) + h - s
+        on_y, on_bounds = program.adjoint(z)
+        dual = (program.cost - on_y, -on_bounds)
+        gap = s @ z
         doubt = np.abs(dual[0]) @ (1 + np.abs(y)) + np.abs(dual[1]) @ np.abs(bounds)
         if (error := float(np.max([gap, doubt, np.abs(primal).max()]))) < best[0]:
             best = error, y, float(-h @ z - doubt)
@@ -219,8 +230,10 @@ def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
         target = point.dividing(centring * cones.unit - cones.product(ds, dz)) - scaled
         dy, dbounds, ds, dz = step(target, passes=2)
         length = min(1, _TO_THE_BOUNDARY * min(point.room(ds), point.room(dz)))
-        y, bounds = y + length * dy, bounds + length * dbounds
-        s, z = s + length * W(ds), z + length * inverse(dz)
+        y = y + length * dy
+        bounds = bounds + length * dbounds
+        s = s + length * W(ds)
+        z = z + length * inverse(dz)
     else:  # out of steps; the dual's doubt counts only near the solution
         best = *best[:2], -np.inf
     if not best[0] <= _USABLE_GAP:
@@ -233,11 +246,14 @@ def _start(program: ConeProgram, cones: Cones) -> tuple[Array, Array, Array]:
 
     The rays of each modulus start feasible, and on the central path for the z of their sum.
     """
-    s, (first, count) = program.offsets, program.sums.shape
+    s = program.offsets
+    first, count = program.sums.shape
     s[cones.heads] = np.sqrt(cones.sums(s * s)) + 1
     counts = np.array([first, 2 * count, *(len(cone.offset) for cone in program.cones)])
-    z, inner = cones.unit / counts.repeat(counts)[cones.owners], program.moduli.offset
-    spare, pairs = 1 / (count * z[:first] @ program.sums), slice(first, program.rays)
+    z = cones.unit / counts.repeat(counts)[cones.owners]
+    inner = program.moduli.offset
+    spare = 1 / (count * z[:first] @ program.sums)
+    pairs = slice(first, program.rays)
     bounds = spare + np.hypot(spare, inner)
     s[pairs] = np.concatenate([bounds + inner, bounds - inner])
     z[pairs] = 1 / (count * s[pairs])
@@ -249,7 +265,8 @@ _Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 def _solver(program: ConeProgram, inverse: Scaling) -> _Solver:
     """Of the normal equations for y and the bounds, which are eliminated by hand."""
-    M, sums = program.moduli.matrix, program.sums
+    M = program.moduli.matrix
+    sums = program.sums
     linear, plus, minus, _ = program.split(inverse.diagonal**2)
     own = plus + minus
     shared = (plus - minus) / own
@@ -285,10 +302,13 @@ def _step(
 
     `primal` is the scaled residual. Passes after the first are iterative refinement.
     """
-    dy, dbounds, ds = np.zeros(len(dual[0])), np.zeros(len(dual[1])), primal
+    dy = np.zeros(len(dual[0]))
+    dbounds = np.zeros(len(dual[1]))
+    ds = primal
     for _ in range(passes):
         on_y, on_bounds = program.adjoint(inverse(target - ds))
         more = solve(on_y - dual[0], on_bounds - dual[1])
-        dy, dbounds = dy + more[0], dbounds + more[1]
+        dy = dy + more[0]
+        dbounds = dbounds + more[1]
         ds = inverse(program.apply(dy, dbounds)) + primal
     return dy, dbounds, ds, target - ds

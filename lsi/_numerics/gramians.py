@@ -94,7 +94,8 @@ def _is_tame(envelope: Array) -> bool:
 _POWER_DECAYED = 1e-4  # of a power; the step that follows leaves an error of its fourth power
 _SETTLED = 1e-8  # the share of each variance that the last step may add
 _LARGE = 64  # states, from which the products outweigh the calls
-_HUGE, _ROUGH_DOUBLINGS = 600, 11  # states, and doublings; these leave five digits
+_HUGE = 600
+_ROUGH_DOUBLINGS = 11  # states, and doublings; these leave five digits
 _LEAST_SINGLE = 1e-18  # its square is still a normal number in single precision
 _SPARSE = 0.02  # the share of nonzero entries up to which a sparse product is the faster
 
@@ -105,7 +106,8 @@ def solve_lyapunov(A: Array, W: Array, envelope: Array | None = None) -> Array |
     `envelope`, if given, receives the largest modulus of each entry of the powers on the way.
     """
     solution = np.empty(W.shape, dtype=np.result_type(A, W))
-    P, rows = W, np.arange(len(A))
+    P = W
+    rows = np.arange(len(A))
     for _ in range(DOUBLINGS):
         moduli = np.abs(A)
         sizes = moduli.reshape(len(A), -1).max(axis=1)
@@ -114,13 +116,16 @@ def solve_lyapunov(A: Array, W: Array, envelope: Array | None = None) -> Array |
         if envelope is not None:
             np.maximum(envelope, moduli.max(axis=0), out=envelope)
         added = A @ P @ adjoint(A)
-        P, done = P + added, sizes < _POWER_DECAYED
+        P = P + added
+        done = sizes < _POWER_DECAYED
         if _repays_copying(done):
             done &= (_variances(added) <= _SETTLED * _variances(P)).all(axis=1)
             solution[rows[done]] = P[done]
             if done.all():
                 return solution
-            A, P, rows = A[~done], P[~done], rows[~done]
+            A = A[~done]
+            P = P[~done]
+            rows = rows[~done]
         A = A @ A
     return None
 
@@ -137,7 +142,9 @@ class Powers:
     @classmethod
     def of(cls, A: Array) -> "Powers | None":
         """None if any is not stable."""
-        stages, every, A = [], np.arange(len(A)), np.ascontiguousarray(A, np.result_type(A, float))
+        stages = []
+        every = np.arange(len(A))
+        A = np.ascontiguousarray(A, np.result_type(A, float))
         rows: Array | slice = np.s_[:]
         for _ in range(DOUBLINGS):
             sizes = np.abs(A.view(float)).reshape(len(A), -1).max(axis=1)  # quicker than moduli
@@ -147,7 +154,8 @@ class Powers:
             if (done := sizes < _POWER_DECAYED).all():
                 return cls(stages)
             if _repays_copying(done):
-                A, rows = A[~done], every[rows][~done]
+                A = A[~done]
+                rows = every[rows][~done]
             A = A @ A
         return None
 
@@ -191,12 +199,16 @@ def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | N
         # The first terms are the largest. Single precision for the others halves the time.
         is_rough = len(A) >= _HUGE and isinstance(power, np.ndarray) and np.isrealobj(A)
         if is_rough and doubling < _ROUGH_DOUBLINGS and size < HARMLESS_GROWTH:
-            power, (P_now, X_now) = _single(power), map(_single, (P, X))
+            power = _single(power)
+            P_now, X_now = map(_single, (P, X))
         else:
-            power, P_now, X_now = power.astype(A.dtype), P, X
+            power = power.astype(A.dtype)
+            P_now = P
+            X_now = X
         back = power.T.conj()
         added = power @ adjoint(power @ P_now), back @ adjoint(back @ X_now)
-        P, X = P + added[0], X + added[1]
+        P = P + added[0]
+        X = X + added[1]
         pairs = zip(map(np.diagonal, added), map(np.diagonal, (P, X)), strict=True)
         if size < _POWER_DECAYED**0.5 and all(
             (abs(a) <= _SETTLED**0.5 * abs(b)).all() for a, b in pairs

@@ -97,7 +97,8 @@ def resolving_frequencies(deltas: Array, real: bool, most_states: int = _EVEN_ST
     A peak is no narrower than its pole is near to the unit circle.
     """
     steps = _EVEN_STEPS + 2 * min(deltas.shape[1], most_states)
-    spacing, widths = np.pi / steps, np.abs(damping(deltas))
+    spacing = np.pi / steps
+    widths = np.abs(damping(deltas))
     slowest = max(np.abs(deltas).min(), _SLOWEST) / 8
     octaves = max(np.log2(2 * spacing / slowest), 0)
     low = 2 * spacing * 2.0 ** -np.arange(0.25, octaves, 1 / _PER_OCTAVE)
@@ -117,7 +118,9 @@ _STARTS = 4  # local maxima of each system, at most; the level sets find any oth
 _RIVAL = 0.97  # of the highest peak
 _FEW_INPUTS = 8  # with more, the level sets are cheaper than a grid that follows a long delay
 _MIRRORED = 100  # how much nearer than itself another eigenvalue must be to one's mirror image
-_LARGE, _SUBDIVIDED, _PARTS = 24, 16, 12  # from so many states, so many steps are cut in parts
+_LARGE = 24
+_SUBDIVIDED = 16
+_PARTS = 12  # from so many states, so many steps are cut in parts
 _LEVELS = 30  # each ends on a higher local maximum, so few are ever needed
 
 
@@ -145,7 +148,8 @@ def certified(systems: Systems, floor: float = 0.0) -> Peaks:
         points = _around_crossings(some, level, quiet[rest])
         found, at = highest(_gains_of(some), points, some.gains(points))
         higher = found > gains[rest]
-        gains[rest[higher]], omegas[rest[higher]] = found[higher], at[higher]
+        gains[rest[higher]] = found[higher]
+        omegas[rest[higher]] = at[higher]
         ceilings[rest[found <= level]] = level
     raise NumericalError("the H-infinity norm did not settle; the loop is too ill-conditioned")
 
@@ -203,7 +207,8 @@ def _grid_of(systems: Systems) -> Array:
 
 def _searched(systems: Systems) -> tuple[Peaks, Array]:
     """Also, for each system, a frequency with a low gain and no pole nearby."""
-    points, each = _grid_of(systems), np.arange(len(systems))
+    points = _grid_of(systems)
+    each = np.arange(len(systems))
     values = systems.gains(points)
     gains, omegas = highest(_gains_of(systems), points, values)
     ceilings, clearance = _ceilings(systems, points, values)
@@ -213,7 +218,8 @@ def _searched(systems: Systems) -> tuple[Peaks, Array]:
         first = np.argsort(-ceilings[:, : points.shape[1] - 1], axis=1)[:, :_SUBDIVIDED]
         low, high = (np.take_along_axis(points, first + k, 1)[..., None] for k in (0, 1))
         more = (low + (high - low) * np.arange(1, _PARTS) / _PARTS).reshape(len(points), -1)
-        points, values = np.hstack([points, more]), np.hstack([values, systems.gains(more)])
+        points = np.hstack([points, more])
+        values = np.hstack([values, systems.gains(more)])
         points, values = (
             np.take_along_axis(M, points.argsort(axis=1), 1) for M in (points, values)
         )
@@ -280,16 +286,20 @@ def _crossings(systems: Systems, level: float, quiet: Array) -> Array:
 
     The Cayley transform ``z = z0 (s - 1) / (s + 1)`` moves the frequency `quiet` to infinity.
     """
-    T, z0 = systems.T, np.exp(1j * quiet)[:, None, None]
+    T = systems.T
+    z0 = np.exp(1j * quiet)[:, None, None]
     identity = np.eye(T.shape[1])
     R = np.linalg.inv((z0 - 1) * identity - T)
-    A, B, C = R @ ((z0 + 1) * identity + T), R @ systems.B, 2 * z0 * systems.C @ R / level
+    A = R @ ((z0 + 1) * identity + T)
+    B = R @ systems.B
+    C = 2 * z0 * systems.C @ R / level
     D = (systems.D + systems.C @ B) / level
     scaled = np.linalg.solve(
         np.eye(D.shape[2]) - adjoint(D) @ D, np.dstack([adjoint(D) @ C, adjoint(B)])
     )
     feedback, drive = np.split(scaled, 2, axis=2)
-    closed, view = A + B @ feedback, adjoint(C) @ (C + D @ feedback)
+    closed = A + B @ feedback
+    view = adjoint(C) @ (C + D @ feedback)
     s = np.linalg.eigvals(np.block([[closed, B @ drive], [-view, -adjoint(closed)]]))
     # Off the imaginary axis they come in mirrored pairs. On it, each is its own mirror image.
     gaps = np.abs(s[:, :, None] + s.conj()[:, None])

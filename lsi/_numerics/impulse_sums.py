@@ -65,7 +65,8 @@ class RingResponse:
 
     def doubled(self) -> "RingResponse":
         """At the next span."""
-        power, gramian = self.power, self.gramian
+        power = self.power
+        gramian = self.gramian
         if self._loses_digits():  # only triangular powers then keep them
             own = Systems.of(self.A, self.B, self.C, self.C[..., :0])
             A = own.T + np.eye(own.T.shape[1])
@@ -94,7 +95,8 @@ class RingResponse:
 
     def tail_is_below(self, limit: float, sites: Callable[[int], float]) -> bool:
         """Whether each row's sum from `time` on is, given the `sites` that a time can reach."""
-        response, tail = self, 0.0
+        response = self
+        tail = 0.0
         for _ in range(_MOST_DOUBLINGS):
             if not (tail := tail + response.bounds(sites(2 * response.time)).max()) <= limit:
                 break
@@ -105,7 +107,8 @@ class RingResponse:
 
     def longest_stride(self, tolerance: float) -> int:
         """Over which this span is smooth, but for a part whose sum is within `tolerance`."""
-        longest, (_, p, n) = 1, self.C.shape
+        longest = 1
+        _, p, n = self.C.shape
         if self.time * p < _FEWEST_STRIDES * max(n, _SHORTEST_STRIDE * p):
             return 1  # single steps cost less than the products below
         for stride, _, mean in self._strides():
@@ -135,7 +138,8 @@ class RingResponse:
 
     def work(self, stride: int) -> float:
         """What `span` costs, in values of a small system."""
-        (_, p, n), m = self.C.shape, self.B.shape[2]
+        _, p, n = self.C.shape
+        m = self.B.shape[2]
         if self.sparse and stride == 1:
             return self.time * m * (p + sum(M.nnz for M in self.sparse) / 8) / 4
         each = p * m * (1 + n / 64) if self.shape else p * m * (1 + n / 16) / 8
@@ -146,10 +150,14 @@ class RingResponse:
 
         Even and odd times go apart, so that a slow pole at -1 counts as smooth.
         """
-        stride, step, mean = 2, self.A @ self.A, np.eye(self.A.shape[1])
+        stride = 2
+        step = self.A @ self.A
+        mean = np.eye(self.A.shape[1])
         while True:
             yield stride, step, mean
-            stride, step, mean = 2 * stride, step @ step, (mean + step @ mean) / 2
+            mean = (mean + step @ mean) / 2
+            step = step @ step
+            stride = 2 * stride
 
     def _sum(self, stride: int, *, first: bool) -> Span:
         batches = (
@@ -169,15 +177,21 @@ class RingResponse:
 
     def _batches(self, stride: int, first: bool) -> Iterator[Array]:
         """The sums over each stride, as arrays (mode, stride, row, column)."""
-        state, step, view = self.B if first else self.power @ self.B, self.A, self.C
+        state = self.B if first else self.power @ self.B
+        step = self.A
+        view = self.C
         if stride > 1:
             _, step, mean = next(own for own in self._strides() if own[0] == stride)
-            state, view = np.dstack([state, self.A @ state]), stride / 2 * view @ mean
+            state = np.dstack([state, self.A @ state])
+            view = stride / 2 * view @ mean
         state, step, view = (M[: self.modes] for M in (state, step, view))
-        (modes, p, n), m, count = view.shape, state.shape[2], self.time // stride
+        modes, p, n = view.shape
+        m = state.shape[2]
+        count = self.time // stride
         most = max(ENTRIES_AT_ONCE // (modes * p * max(n, m)), _LEAST_AT_ONCE if p < 100 else 4)
         while 2 * view.shape[1] <= p * min(most, count):
-            view, step = np.hstack([view, view @ step]), step @ step
+            view = np.hstack([view, view @ step])
+            step = step @ step
         for _ in range(count * p // view.shape[1]):
             yield (view @ state).reshape(modes, -1, p, m)
             state = step @ state
@@ -185,7 +199,8 @@ class RingResponse:
     def _moduli(self, values: Array, stride: int) -> Span:
         if not self.shape:
             return Span(*_variation(values.real, stride)[[0, 0, 1]])
-        axes, modes = range(len(self.shape)), (*self.shape[:-1], self.shape[-1] // 2 + 1)
+        axes = range(len(self.shape))
+        modes = (*self.shape[:-1], self.shape[-1] // 2 + 1)
         taps = folded = np.fft.irfftn(values.reshape(*modes, *values.shape[1:]), self.shape, axes)
         for axis in axes:
             folded = np.add(*np.split(folded, 2, axis)) if self.shape[axis] % 2 == 0 else folded

@@ -57,9 +57,11 @@ def schur(A: Array) -> tuple[Array, Array]:
 
 def triangular_resolvent(z: Array, T: Array, B: Array) -> Array:
     """For stacks of triangular T, each with its own row of `z`: (system, state, point, column)."""
-    (count, n, m), points = B.shape, z.shape[1]
+    count, n, m = B.shape
+    points = z.shape[1]
     x = np.empty((count, n, points, m), dtype=complex)
-    x[:], flat = B[:, :, None], x.reshape(count, n, points * m)
+    flat = x.reshape(count, n, points * m)
+    x[:] = B[:, :, None]
     for end in range(n, 0, -_BLOCK):
         first = max(end - _BLOCK, 0)
         flat[:, first:end] += T[:, first:end, end:] @ flat[:, end:] if end < n else 0

@@ -50,19 +50,24 @@ def maximized(
     count, dimension = starts.shape
     problems = np.arange(count) if problems is None else problems
     stencil, fit = _stencil(dimension)
-    places, heights = starts.astype(float), np.full(count, -np.inf)
-    centers, going = places.copy(), np.arange(count)
+    places = starts.astype(float)
+    heights = np.full(count, -np.inf)
+    centers = places.copy()
+    going = np.arange(count)
     widths = np.ones(starts.shape) * np.reshape(widths, (count, -1 if count else 1)) / 2
-    narrowest, tops = _NARROWEST * widths, np.full(problems.max(initial=0) + 1, -np.inf)
+    narrowest = _NARROWEST * widths
+    tops = np.full(problems.max(initial=0) + 1, -np.inf)
     for _ in range(rounds):
         if not len(going):
             break
         points = centers[going, None] + widths[going, None] * stencil
         values = function(points.reshape(-1, dimension), problems[going].repeat(len(stencil)))
         values = values.reshape(len(going), -1)
-        best, highest = values.argmax(axis=1), values.max(axis=1)
+        best = values.argmax(axis=1)
+        highest = values.max(axis=1)
         rose = highest > heights[going]
-        places[going[rose]], heights[going[rose]] = points[rose, best[rose]], highest[rose]
+        places[going[rose]] = points[rose, best[rose]]
+        heights[going[rose]] = highest[rose]
         np.maximum.at(tops, problems[going], highest)
 
         is_finite = np.asarray(np.isfinite(values).all(axis=1))
@@ -74,7 +79,8 @@ def maximized(
         shrink = np.where(is_inside, _SHRINK.get(dimension, 4), np.where(best == 0, 2, 1))
         widths[going] /= shrink[:, None]
 
-        spread, size = np.ptp(values, axis=1), np.abs(values).max(axis=1)
+        spread = np.ptp(values, axis=1)
+        size = np.abs(values).max(axis=1)
         is_beaten = (best == 0) & (spread <= _SMOOTH * size)
         is_beaten &= heights[going] + spread < tops[problems[going]]
         is_done = is_finite & ((spread <= _RESOLVED * size + noise) | is_beaten)

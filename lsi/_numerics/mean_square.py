@@ -18,7 +18,8 @@ from lsi._numerics.gramians import Powers
 from lsi._numerics.matrices import adjoint
 from lsi._numerics.scaling import nonzero
 
-_KRYLOV, _RESTARTS = 60, 3  # L has few large eigenvalues, so ten products mostly do
+_KRYLOV = 60
+_RESTARTS = 3  # L has few large eigenvalues, so ten products mostly do
 _DEFINITE = 1e-6  # an eigenvalue, beside the diagonal, that the residual cannot explain
 
 
@@ -48,7 +49,8 @@ class MultiplicativeNoise:
 
     def __call__(self, E: Array) -> Array:
         """L."""
-        B, D = self.B, self.D
+        B = self.B
+        D = self.D
         return self.caused_by(self.covariances(B @ E @ adjoint(B), D @ E @ adjoint(D)))
 
     def steady(self, source: Array, rtol: float) -> Array | None:

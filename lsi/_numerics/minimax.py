@@ -13,7 +13,8 @@ import scipy
 from lsi._base.arguments import Array
 from lsi._numerics.matrices import compressed
 
-_SUFFICIENT, _FLATTER = 1e-4, 0.9  # the usual constants of Wolfe's conditions
+_SUFFICIENT = 1e-4
+_FLATTER = 0.9  # the usual constants of Wolfe's conditions
 _TRIALS = 25  # they shorten a step by twelve orders of magnitude
 _RESTART = 100  # steps, after which the metric is fresher than what BFGS has learnt
 _DAMPING = 1e-7  # of the metric's diagonal
@@ -56,13 +57,16 @@ def descend(
     If the function `is_costly`, each line search starts near where the last one ended.
     """
     shares = np.eye(len(point.values))[point.values.argmax()]
-    history, age, first = [point.values.max()], 0, 1.0
+    history = [point.values.max()]
+    age = 0
+    first = 1.0
     while len(history) <= steps and not interrupted():
         if age % _RESTART == 0:
             inverse = InverseMetric(point.metric(shares))
         moves = inverse(point.gradients)
         shares = _multipliers(point.values, moves @ point.gradients.T)
-        gradient, direction = shares @ point.gradients, -shares @ moves
+        gradient = shares @ point.gradients
+        direction = -shares @ moves
         slope = (point.values + point.gradients @ direction).max() - history[-1]
         better = None
         if -slope > tolerance / _PATIENCE**3:
@@ -77,7 +81,8 @@ def descend(
                 2 * float(np.linalg.norm(better.x - point.x) / np.linalg.norm(direction)), 1
             )
         inverse.learn(better.x - point.x, shares @ better.gradients - gradient)
-        point, age = better, age + 1
+        point = better
+        age = age + 1
         history.append(point.values.max())
         if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < tolerance:
             break
@@ -117,7 +122,8 @@ class InverseMetric:
             return gradients
         scaled = (gradients * self._scale).T
         first = scipy.linalg.cho_solve((self._factor, False), scaled, check_finite=False).T
-        S, U = self._steps, self._partners
+        S = self._steps
+        U = self._partners
         return first * self._scale + gradients @ S.T @ U + gradients @ U.T @ S
 
     def learn(self, s: Array, y: Array) -> None:
@@ -130,7 +136,8 @@ class InverseMetric:
 
 def _multipliers(values: Array, gram: Array) -> Array:
     """The shares s, on the simplex, that maximize ``s @ values - s @ gram @ s / 2``."""
-    count, size = len(values), gram.trace()
+    count = len(values)
+    size = gram.trace()
     if count == 1 or not size > 0:
         return np.eye(count)[values.argmax()]
     eigenvalues, vectors = np.linalg.eigh(gram / size)
@@ -150,7 +157,10 @@ def _line_search(
     function: Function[P], point: P, direction: Array, slope: float, shares: Array
 ) -> P | None:
     """A point along `direction` that meets the weak Wolfe conditions, or at least is lower."""
-    low, high, length, best = 0.0, np.inf, 1.0, None
+    low = 0.0
+    high = np.inf
+    length = 1.0
+    best = None
     for _ in range(_TRIALS):
         ceiling = point.values.max() + _SUFFICIENT * length * slope
         trial = function(point.x + length * direction, ceiling)
@@ -159,7 +169,8 @@ def _line_search(
                 break
             high = length
         else:
-            low, best = length, trial
+            low = length
+            best = trial
             if high < np.inf or shares @ trial.gradients @ direction >= _FLATTER * slope:
                 break
         length = 3 * low if high == np.inf else high / 3

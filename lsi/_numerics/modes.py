@@ -227,9 +227,11 @@ def probing_points(poles: Array, same: float) -> Array:
 def views(A: Array, C: Array, points: Array) -> Array:
     """The rows of ``C (zI - A)^-1`` at all `points`, each with a largest entry of 1."""
     solve: Callable[[Any, Array], Array] = np.linalg.solve
-    identity, A = np.eye(len(A)), A.T
+    identity = np.eye(len(A))
+    A = A.T
     if len(A) > _LARGE and np.count_nonzero(A) < A.size / 10:  # mostly delay lines
-        solve, (identity, A) = _sparse_solve, map(scipy.sparse.csc_array, (identity, A))
+        solve = _sparse_solve
+        identity, A = map(scipy.sparse.csc_array, (identity, A))
         C = _independent_rows(C)
     with np.errstate(all="ignore"):  # a long delay line overflows near a small pole
         rows = np.vstack([solve(z * identity - A, C.T).T for z in points])
@@ -282,7 +284,8 @@ def _product(F: Array, G: Array) -> Array:
 
 _UNSEEN = 2e-14  # of the largest singular value: a direction that is dropped on the way
 _KEPT = 1e-12  # the same for a state of the result, which rounding must not make unstable
-_NOISE, _CLIFF = 1e-9, 1e-5  # states below the first may be noise: after such a fall, or unstable
+_NOISE = 1e-9
+_CLIFF = 1e-5  # states below the first may be noise: after such a fall, or unstable
 
 
 def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array] | None:
@@ -295,7 +298,8 @@ def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array
         return None
     power = modes.A
     if np.count_nonzero(power) < size:  # a delay line, whose powers stay sparse
-        Z, power = scipy.sparse.csr_array(Z), scipy.sparse.csr_array(power)
+        Z = scipy.sparse.csr_array(Z)
+        power = scipy.sparse.csr_array(power)
     else:
         U, s, _ = np.linalg.svd(Z, full_matrices=False)
         Z = (U * s)[:, s > _UNSEEN * s[0]]
@@ -306,9 +310,11 @@ def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array
         return None
     for order in sorted({most, min(most, int((s > _NOISE * s[0]).sum()))}, reverse=True):
         roots = np.sqrt(s[:order, None])
-        left, right = U[:, :order].T @ views / roots, _each(Vh[:order], Z.T) / roots
+        left = U[:, :order].T @ views / roots
+        right = _each(Vh[:order], Z.T) / roots
         left = np.linalg.solve(left @ right.T, left)
-        A, B = _each(left, modes.A) @ right.T, _each(left, modes.b[:, None])
+        A = _each(left, modes.A) @ right.T
+        B = _each(left, modes.b[:, None])
         if gramian_factor(A, B) is not None:
             return A, B, rows.reshape(outputs, -1) @ right.T
     return None
@@ -323,7 +329,8 @@ def _views(views: Array, power: Array, Z: Array) -> Array:
     """A root of the observability Gramian, by squaring, on the states that Z spans."""
     for _ in range(DOUBLINGS):
         later = _each(views, power)
-        seen, added = _each(views, Z), _each(later, Z)
+        seen = _each(views, Z)
+        added = _each(later, Z)
         if not _UNSEEN * np.linalg.norm(seen) < np.linalg.norm(added) < OVERFLOW:
             break
         U, s, _ = np.linalg.svd(compressed(np.vstack([seen, added]).T).T)

@@ -22,14 +22,16 @@ from lsi.errors import NumericalError, TooLargeError
 
 Numbers = Sequence[float] | Array
 
-_FEWEST, _MOST = 8, 28  # shells: they end about 3e-3 and 3e-9 from the point
+_FEWEST = 8
+_MOST = 28  # shells: they end about 3e-3 and 3e-9 from the point
 _WINDOWS = (3, 5, 7, 9)  # partial sums, which determine one to four geometric sequences
 _WHOLE_POWERS = (1, 2, 3, 4)  # how many of them Richardson's method removes
 _DIVERGENT = 0.98  # a logarithm has the ratio 1; the mildest integrable power in practice, 0.9
 _RATIO_NOISE = 1e-6  # a change of the ratio below this is rounding
 _ROUGHLY_SETTLED = 0.05  # the change of the ratio that still allows a verdict of divergence
 _VALUE_NOISE = 1e-6  # of a value on a ray, near where rounding ends it
-_STEADY_POWER, _STEADY_STEPS = 0.1, 2  # a power that changes less, so often in a row, is final
+_STEADY_POWER = 0.1
+_STEADY_STEPS = 2  # a power that changes less, so often in a row, is final
 
 
 @attrs.frozen
@@ -81,11 +83,13 @@ class Shells:
 
     def _extrapolated(self, count: int) -> tuple[float, float]:
         """How far one and two shells fewer would move the limit by `count` shells, and that."""
-        sums, found = np.cumsum([self.bulk, *self.parts]).tolist(), []
+        sums = np.cumsum([self.bulk, *self.parts]).tolist()
+        found = []
         for window in _WINDOWS:
             limits = [extrapolated(sums[: count + 1 - back][-window:]) for back in range(3)]
             found.append((float(np.ptp(limits)) / (sums[-1] or 1.0), limits[0]))
-        power, column = -np.log2(self._ratios()[count - 2] or 1.0), np.array(sums[: count + 1])
+        power = -np.log2(self._ratios()[count - 2] or 1.0)
+        column = np.array(sums[: count + 1])
         if power > 1 / 2 and abs(power - round(power)) <= _ROUGHLY_SETTLED:
             for k in _WHOLE_POWERS[: count - 1]:
                 column = column[1:] + np.diff(column) / (2.0 ** (round(power) + k - 1) - 1)
@@ -107,7 +111,9 @@ def diverges(terms: Numbers) -> bool:
 
 def extrapolated(sums: Numbers) -> float:
     """The limit of a sequence by Wynn's epsilon algorithm; for three values, that is Aitken's."""
-    previous, column, best = np.zeros(len(sums) + 1), np.array(sums), float(sums[-1])
+    previous = np.zeros(len(sums) + 1)
+    column = np.array(sums)
+    best = float(sums[-1])
     for depth in range(1, len(sums)):
         steps = np.diff(column)
         if (np.abs(steps) <= 4 * np.finfo(float).eps * np.abs(column[1:])).any():
@@ -146,7 +152,8 @@ Integrand = Callable[[Array], Array]
 _ORDERS = (10, 16)  # the gap between the two estimates the error
 _SHELL_ORDERS = (7, 10)  # a shell's panel is its own width away from the singularity
 _MOST_WORK = 50  # in multiples of the first round
-_MOST_NODES, _COPIES = 3 * 10**7, 6  # of a round, which then takes minutes; and of their arrays
+_MOST_NODES = 3 * 10**7
+_COPIES = 6  # of a round, which then takes minutes; and of their arrays
 _MOST_ROUNDS = 30  # panels are then as narrow as _SAME_POINT
 _SAME_POINT = 1e-9  # angles closer than this differ only by rounding
 _SAME_BOX = 1e-13  # far below the narrowest panel
@@ -248,7 +255,8 @@ class Panels:
     def rule(self, order: int) -> tuple[Array, Array]:
         """Nodes (box, node, axis) and weights (box, node), which over the whole half sum to one."""
         count = len(self) * order ** (dimension := self.centers.shape[1])
-        work, way_out = f"the mean over {dimension} axes of theta", "use fewer axes"
+        work = f"the mean over {dimension} axes of theta"
+        way_out = "use fewer axes"
         if count > _MOST_NODES:
             raise TooLargeError(f"{work} needs {count:,} frequencies at once; {way_out}")
         require_memory(_COPIES * (dimension + 1) * count, work, way_out)
@@ -259,7 +267,8 @@ class Panels:
     def estimate(self, function: Integrand, orders: tuple[int, int]) -> tuple[Array, Array]:
         """Each box's part of the mean by the higher of two orders, and the gap between them."""
         (coarse, coarse_weights), (fine, fine_weights) = map(self.rule, orders)
-        nodes, split = np.concatenate([coarse, fine], axis=1), coarse.shape[1]
+        nodes = np.concatenate([coarse, fine], axis=1)
+        split = coarse.shape[1]
         values = function(nodes.reshape(-1, nodes.shape[2])).reshape(len(self), -1)
         if np.isinf(values).any():
             return np.full(len(self), np.inf), np.zeros(len(self))
@@ -293,7 +302,8 @@ def periodic_mean(
     bulk = _integral(function, panels[~inner], _ORDERS, rtol / (1 + inner.any()), 0.0, symmetries)
     if not inner.any() or np.isinf(bulk):
         return bulk
-    shells, core = Shells(bulk, rtol / 2, last_resort), panels[inner]
+    shells = Shells(bulk, rtol / 2, last_resort)
+    core = panels[inner]
     tolerance = _SHELL_SHARE * rtol
     while shells.wants_more(must=4 * core.half_widths.max() > settled_within):
         halves = core.halved()
@@ -331,7 +341,8 @@ def settling_on_rays(function: Integrand, singular: Array) -> float | None:
 
 def _on_a_ray(function: Integrand, point: Array) -> tuple[Array, Array]:
     """Distances from `point` in no special direction, and the values there, while there are any."""
-    direction, values = np.sqrt(np.arange(1, len(point) + 1) / np.pi), []
+    direction = np.sqrt(np.arange(1, len(point) + 1) / np.pi)
+    values = []
     with contextlib.suppress(NumericalError):
         for distance in _RAY:
             if not np.isfinite(value := function((point + distance * direction)[None])[0]):
@@ -342,7 +353,8 @@ def _on_a_ray(function: Integrand, point: Array) -> tuple[Array, Array]:
 
 def graded_mean(function: Integrand, rtol: float, finest: float) -> float:
     """The mean of an even `function` of one angle, with features as near to 0 as `finest`."""
-    panels, origin = Panels.covering(np.zeros((0, 1)), cuts=2), np.zeros((1, 1))
+    panels = Panels.covering(np.zeros((0, 1)), cuts=2)
+    origin = np.zeros((1, 1))
     while panels.half_widths.min() > finest:
         panels = panels.halved_where(panels.touches(origin))
     return _integral(function, panels, _SHELL_ORDERS, rtol, 0.0)
@@ -357,7 +369,9 @@ def _integral(
     symmetries: Sequence[Array] = (),
 ) -> float:
     """The part of the mean within `panels`, to `rtol` of its sum with `rest`."""
-    total, spent, allowance = 0.0, 0.0, _MOST_WORK * len(panels)
+    total = 0.0
+    spent = 0.0
+    allowance = _MOST_WORK * len(panels)
     for _ in range(_MOST_ROUNDS):
         if not len(panels):
             return total
@@ -370,7 +384,8 @@ def _integral(
         if errors.sum() <= budget:
             return total + float(parts.sum())
         good = errors <= budget / (2 * len(errors))
-        total, spent = total + float(parts[good].sum()), spent + float(errors[good].sum())
+        total = total + float(parts[good].sum())
+        spent = spent + float(errors[good].sum())
         panels = panels[~good].halved()
     raise _failure(rtol, panels.centers[0])
 

@@ -77,14 +77,19 @@ def solve_riccati(
     solution that does not stabilize, and it would need ``D* D`` to be invertible.
     """
     states, inputs = natural_units(A, B, C, D)
-    A, B = states[:, None] * A / states, states[:, None] * B / inputs
-    C, D = C / states, D / inputs
-    Q, S, R = adjoint(C) @ C, adjoint(D) @ C, adjoint(D) @ D
+    A = states[:, None] * A / states
+    B = states[:, None] * B / inputs
+    C = C / states
+    D = D / inputs
+    Q = adjoint(C) @ C
+    S = adjoint(D) @ C
+    R = adjoint(D) @ D
     with np.errstate(all="ignore"):
         try:
             X, converged, settling = _doubling(A, B, Q, S, R, doublings, check)
             BX = adjoint(B) @ X
-            curvature, slope = R + BX @ B, S + BX @ A
+            curvature = R + BX @ B
+            slope = S + BX @ A
             inverse = np.linalg.inv(curvature)
         except np.linalg.LinAlgError:
             return RiccatiSolution(Q * np.nan, S * np.nan, np.zeros(A.shape[:-2], dtype=bool), 0)
@@ -140,15 +145,18 @@ def _doubling(
         check()
         horizon *= 2
         W = np.linalg.inv(identity + G @ H)
-        WA, AH = W @ A, adjoint(A)
+        WA = W @ A
+        AH = adjoint(A)
         H = H + AH @ (H @ WA)
         following = A @ WA
-        before, size = size, np.abs(following).max(axis=(-1, -2), initial=0.0)
+        before = size
+        size = np.abs(following).max(axis=(-1, -2), initial=0.0)
         # With a zero on the unit circle, A shrinks too, but only by half at each step.
         converged = (size <= _DECAYED) & (size <= _QUADRATIC * before)
         if (converged | ~np.isfinite(size)).all():
             break
-        G, A = G + A @ (W @ G) @ AH, following
+        G = G + A @ (W @ G) @ AH
+        A = following
     # One more doubling. What it adds is so small that the last W will do.
     H = H + adjoint(following) @ (H @ (W @ following))
     return identity + (H + adjoint(H)) / 2, converged, 2 * horizon
@@ -168,8 +176,10 @@ _DEPENDENT = 1e-11  # a singular value, beside the terms of its columns, that ro
 _NEWTON_STEPS = 60  # near an infimum, each halves the distance of a pole to the circle
 _NOISE = 1e-14  # of the cost, beside its terms
 _CONVERGED = 1e-9  # a gain, or a rise of the cost, that is no longer worth a step
-_COLLAPSED, _COLLAPSE = 1e-5, 0.05  # a small gain that fell this fast: convergence is quadratic
-_STALLED, _STALL = 1e-6, 0.9  # a small gain that no longer falls: it is rounding
+_COLLAPSED = 1e-5
+_COLLAPSE = 0.05  # a small gain that fell this fast: convergence is quadratic
+_STALLED = 1e-6
+_STALL = 0.9  # a small gain that no longer falls: it is rounding
 
 # Vanishing weights. A weight raises the cost by its fourth power, so by 1e-4 less at each step.
 _WEIGHTS = 10.0 ** -np.arange(1, 10)
@@ -223,7 +233,8 @@ class _Problem:
 
     def closed(self, F: Array, settling: int = 0) -> Regulator:
         """The loop with the gain F. A known `settling` time proves it stable."""
-        A, count = self.A + self.B @ F, self.starts.shape[1]
+        A = self.A + self.B @ F
+        count = self.starts.shape[1]
         if 0 < settling * count <= 2 * len(A):  # stepping is then cheaper than squaring
             Z = trajectory(A, self.starts, settling)
             if np.abs(Z[:, -count:]).max() <= _AT_REST * np.abs(Z).max():
@@ -283,7 +294,8 @@ def least_squares(M: Array, target: Array, terms: Array) -> tuple[Array, Array]:
     """
     sizes = nonzero(np.linalg.norm(terms, axis=0))[:, None]
     U, s, Vh = np.linalg.svd(M / sizes.T, full_matrices=len(M) < len(sizes))
-    rank, V = np.count_nonzero(s > _DEPENDENT), adjoint(Vh) / sizes
+    rank = np.count_nonzero(s > _DEPENDENT)
+    V = adjoint(Vh) / sizes
     return (V[:, :rank] / s[:rank]) @ (adjoint(U[:, :rank]) @ target), V[:, rank:]
 
 
@@ -321,12 +333,14 @@ def _stabilizing_gain(problem: _Problem) -> Array:
 
 def _by_newton(p: _Problem, F: Array) -> Regulator:
     """Policy iteration from the stabilizing gain F."""
-    loop, previous = p.closed(F), 0.0
+    loop = p.closed(F)
+    previous = 0.0
     noise = _NOISE * np.linalg.norm((np.abs(p.C) + np.abs(p.D) @ np.abs(F)) @ np.abs(loop.Z))
     for _ in range(_NEWTON_STEPS):
         output = p.C + p.D @ loop.F
         S = adjoint(_stable_factor(adjoint(loop.A), adjoint(output)))
-        M, terms = np.vstack([p.D, S @ p.B]), np.vstack([np.abs(p.D), np.abs(S) @ np.abs(p.B)])
+        M = np.vstack([p.D, S @ p.B])
+        terms = np.vstack([np.abs(p.D), np.abs(S) @ np.abs(p.B)])
         step, _ = least_squares(M, -np.vstack([output, S @ loop.A]), terms)
         gain = float(np.linalg.norm(M @ (step @ loop.Z)))
         # Near an optimum the gain collapses, to noise. Near a mere infimum it shrinks steadily.
@@ -345,7 +359,8 @@ def _by_newton(p: _Problem, F: Array) -> Regulator:
             raise
         if done:
             return better
-        loop, previous = better, gain
+        loop = better
+        previous = gain
     raise _Failure("the cost keeps falling")
 
 

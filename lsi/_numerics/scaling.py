@@ -11,7 +11,8 @@ import scipy
 
 from lsi._base.arguments import Array
 
-_LOOSE, _FIRM = 1e-9, 1e6  # the pull towards the factor 1: only to fix a common scale, or to stay
+_LOOSE = 1e-9
+_FIRM = 1e6  # the pull towards the factor 1: only to fix a common scale, or to stay
 _REWEIGHTINGS = 6  # by then the rounded factors hardly move
 _LARGEST_DENSE = 250  # unknown factors; for more, a sparse solver is faster
 _FIRST_LAYER = 30.0  # it holds the coefficients of z, which are seldom weak
@@ -32,8 +33,10 @@ def _fitted(
     where: Array, sizes: Array, shape: tuple[int, ...], fixed_layers: int
 ) -> tuple[Array, Array, Array]:
     """`equilibrate`, given the nonzero `sizes` and `where` they stand (axis, entry)."""
-    logs, ends = np.log2(sizes), np.cumsum(shape)
-    places, count = where + (ends - shape)[:, None], int(ends[-1])
+    logs = np.log2(sizes)
+    ends = np.cumsum(shape)
+    places = where + (ends - shape)[:, None]
+    count = int(ends[-1])
     pairs = np.append(places[:, None] * count + places, np.arange(count) * (count + 1))
     anchor = np.full(count, _LOOSE)
     anchor[:fixed_layers] = _FIRM
@@ -79,7 +82,8 @@ def equilibrate_groups(
         (layer, row_groups[rows[entry]], column_groups[columns[entry]]), shape
     )
     distinct, slots = np.unique(flat, return_inverse=True)
-    sizes, where = np.zeros(len(distinct)), np.stack(np.unravel_index(distinct, shape))
+    sizes = np.zeros(len(distinct))
+    where = np.stack(np.unravel_index(distinct, shape))
     np.maximum.at(sizes, slots, np.abs(values[layer, entry]))
     layers, row_factors, column_factors = _fitted(where, sizes, shape, fixed_layers)
     return layers, row_factors[row_groups], column_factors[column_groups]
@@ -113,9 +117,12 @@ def balancing(A: Any, B: Any = None, C: Any = None) -> Array:
         with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to int on the way
             return scipy.linalg.matrix_balance(coupling, permute=False, separate=True)[1][0]
     coupling = abs(A - scipy.sparse.diags_array(A.diagonal()))
-    units, driven, seen = np.ones(A.shape[0]), abs(B).sum(axis=1), abs(C).sum(axis=0)
+    units = np.ones(A.shape[0])
+    driven = abs(B).sum(axis=1)
+    seen = abs(C).sum(axis=0)
     for _ in range(_SWEEPS):
-        rows, columns = coupling @ units + driven, (1 / units) @ coupling + seen
+        rows = coupling @ units + driven
+        columns = (1 / units) @ coupling + seen
         is_linked = (rows > 0) & (columns > 0)
         balanced = np.sqrt(rows / np.where(is_linked, columns, 1))
         units = np.where(is_linked, np.sqrt(units * balanced), units)

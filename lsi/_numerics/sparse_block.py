@@ -18,14 +18,16 @@ def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] 
     It decides no rank. Whatever is nearly dependent is left out, for a more careful method.
     """
     rows, columns = M.shape
-    sieve, found = _sieve(M, _NEARLY_NULL / 10), np.zeros((columns, 0))
+    sieve = _sieve(M, _NEARLY_NULL / 10)
+    found = np.zeros((columns, 0))
     more = max(columns - rows, 0) + _SPARE
     # Random directions pass the sieve, until some of them turn out to be seen after all.
     while found.shape[1] <= most:
         found, squares = _least_seen(M, np.hstack([found, sieve(more)]))
         if (count := int((squares < _NEARLY_NULL**2).sum())) + _SPARE // 2 <= len(squares):
             kept = _without_leaders(found[:, :count])
-            spare_rows, left = rows - len(kept), M[:, kept].T
+            spare_rows = rows - len(kept)
+            left = M[:, kept].T
             null = _least_seen(left, _sieve(left, _NULL)(spare_rows + _SPARE))[0][:, :spare_rows]
             return _without_leaders(null), kept
         more = max(len(squares) // 4, _SPARE)
@@ -34,7 +36,8 @@ def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] 
 
 def _sieve(M: "scipy.sparse.csr_array", level: float) -> Callable[[int], Array]:
     """Draws so many random directions, with each singular value s damped by ``(level / s)^4``."""
-    size, rng = M.shape[1], np.random.default_rng(0)
+    size = M.shape[1]
+    rng = np.random.default_rng(0)
     shifted = M.T @ M + level**2 * scipy.sparse.eye_array(size)
     factors = scipy.sparse.linalg.splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
     return lambda count: factors.solve(factors.solve(rng.standard_normal((size, count))))
@@ -60,7 +63,9 @@ def independent_columns(M: Array, weakest: float) -> Array:
     synthesis. Such a short range of pivots can as well be read off the Gram matrix.
     """
     gram = M.T @ M if M.shape[1] <= 4 * len(M) else None  # of a wide one, few rows are needed
-    left, factor, chosen = (M**2).sum(axis=0), np.empty((min(M.shape), M.shape[1])), []
+    left = (M**2).sum(axis=0)
+    factor = np.empty((min(M.shape), M.shape[1]))
+    chosen = []
     floor = weakest**2 * left.max(initial=0.0)
     for k in range(len(factor)):
         best = int(left.argmax())

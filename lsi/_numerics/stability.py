@@ -70,9 +70,11 @@ def _doubled(A: Array, X: Array, Y: Array, *, is_riccati: bool) -> tuple[Array, 
                 closing = np.linalg.inv(identity - Y @ X)
             except np.linalg.LinAlgError:
                 break
-            closed, spread = closing @ A, closing @ Y
+            closed = closing @ A
+            spread = closing @ Y
         else:
-            closed, spread = A, Y
+            closed = A
+            spread = Y
         X = X + adjoint(A) @ X @ closed
         Y = Y + A @ spread @ adjoint(A)
         A = A @ closed

@@ -52,21 +52,27 @@ def centred(delta: Array, clusters: Clusters) -> tuple[Array, Array]:
     That is block diagonal, and each block lacks its z; the last one, of the other poles, lacks 1.
     """
     is_real = not (np.iscomplexobj(delta) or any(z.imag for z, _ in clusters))
-    M, size = delta.astype(float if is_real else complex), np.abs(delta).max()
-    basis, identity, done = np.eye(len(M), dtype=M.dtype), np.eye(len(M)), 0
+    M = delta.astype(float if is_real else complex)
+    size = np.abs(delta).max()
+    basis = np.eye(len(M), dtype=M.dtype)
+    identity = np.eye(len(M))
+    done = 0
     for z, count in clusters:
-        shift, own = z.real - 1 if is_real else z - 1, slice(done, done + count)
+        shift = z.real - 1 if is_real else z - 1
+        own = slice(done, done + count)
         for i in range(done, done := done + count):  # Kublanovskaya's staircase
             null = np.linalg.svd((M - shift * identity)[i:, i:])[2][-1:]
             Q = np.linalg.qr(adjoint(null), mode="complete")[0]
-            M[:, i:], basis[:, i:] = M[:, i:] @ Q, basis[:, i:] @ Q
+            M[:, i:] = M[:, i:] @ Q
+            basis[:, i:] = basis[:, i:] @ Q
             M[i:] = adjoint(Q) @ M[i:]
             M[i:, i] = shift * identity[i:, i]
         if done < len(M):
             X = scipy.linalg.solve_sylvester(M[own, own], -M[done:, done:], -M[own, done:])
             basis[:, done:] += basis[:, own] @ X
         chain = np.triu(M[own, own], 1)
-        M[own], M[own, own] = 0, chain * (np.abs(chain) > _NO_CHAIN * size)
+        M[own] = 0
+        M[own, own] = chain * (np.abs(chain) > _NO_CHAIN * size)
     return basis, M
 
 
@@ -79,29 +85,41 @@ def separated(
     """
     anchors = np.ones(delta.shape[1], dtype=complex)
     anchors[: sum(m for _, m in clusters)] = [z for z, m in clusters for _ in range(m)]
-    parts, success = [], np.ones(len(delta), dtype=bool)
+    parts = []
+    success = np.ones(len(delta), dtype=bool)
     for z, m in clusters:
-        anchors, up, rest = anchors[m:], delta[:, :m, m:], delta[:, m:, m:]
+        anchors = anchors[m:]
+        up = delta[:, :m, m:]
+        rest = delta[:, m:, m:]
         X, found = _invariant_subspace(delta, np.diag(z - anchors), m)
-        slow, delta = delta[:, :m, :m] + up @ X, rest - X @ up
+        slow = delta[:, :m, :m] + up @ X
+        delta = rest - X @ up
         sylvester = _kron(slow, np.eye(len(anchors))) - _kron(
             np.eye(m), (delta + np.diag(anchors - z)).swapaxes(1, 2)
         )
-        Y, driven, seen = _solved(sylvester, -up), B[:, m:] - X @ B[:, :m], C[..., m:] @ X
+        Y = _solved(sylvester, -up)
+        driven = B[:, m:] - X @ B[:, :m]
+        seen = C[..., m:] @ X
         seen += C[..., :m]
         parts.append(Subsystem(z, slow, B[:, :m] - Y @ driven, seen))
-        B, C, success = driven, seen @ Y + C[..., m:], success & found
+        B = driven
+        C = seen @ Y + C[..., m:]
+        success = success & found
     return [*parts, Subsystem(1 + 0j, delta, B, C)], success
 
 
 def _invariant_subspace(delta: Array, gaps: Array, m: int) -> tuple[Array, Array]:
     """X such that ``[I; X]`` spans the slow modes, by fixed-point iteration, and where it is so."""
-    own, up, down = delta[:, :m, :m], delta[:, :m, m:], delta[:, m:, :m]
+    own = delta[:, :m, :m]
+    up = delta[:, :m, m:]
+    down = delta[:, m:, :m]
     resolvent = _solved(gaps - delta[:, m:, m:], np.eye(len(gaps)) + 0 * delta[:, m:, m:], False)
-    X, found = np.zeros(down.shape, dtype=complex), np.zeros(len(delta), dtype=bool)
+    X = np.zeros(down.shape, dtype=complex)
+    found = np.zeros(len(delta), dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_ITERATIONS):
-            before, X = X, resolvent @ (down - X @ (own + up @ X))
+            before = X
+            X = resolvent @ (down - X @ (own + up @ X))
             change, size = (np.abs(M).max(axis=1, initial=0.0) for M in (X - before, X))
             if (found := (change <= _CONVERGED * size).all(axis=1) & (size < np.inf).all(1)).all():
                 break
@@ -110,8 +128,11 @@ def _invariant_subspace(delta: Array, gaps: Array, m: int) -> tuple[Array, Array
 
 def stein_operator(first: Subsystem, second: Subsystem) -> Array:
     """The matrices of ``P -> P - A1 P A2*`` on P taken row by row."""
-    a, b, other = first.z, second.z.conjugate(), second.delta.conj()
-    I1, I2 = np.eye(first.delta.shape[1]), np.eye(other.shape[1])
+    a = first.z
+    b = second.z.conjugate()
+    other = second.delta.conj()
+    I1 = np.eye(first.delta.shape[1])
+    I2 = np.eye(other.shape[1])
     constant = 0 if first.z == second.z else 1 - a * b
     return constant * np.kron(I1, I2) - _kron(a * I1, other) - _kron(first.delta, b * I2 + other)
 
@@ -157,10 +178,14 @@ def hidden_subspaces(
     """
     A, B, C = map(scipy.sparse.csc_array, (A, B, C))
     units = balancing(A, B, C)
-    to, back = scipy.sparse.diags_array(1 / units), scipy.sparse.diags_array(units)
-    A, B, C = (to @ A @ back).tocsc(), to @ B, C @ back
+    to = scipy.sparse.diags_array(1 / units)
+    back = scipy.sparse.diags_array(units)
+    A = (to @ A @ back).tocsc()
+    B = to @ B
+    C = C @ back
     rows, columns = (np.sqrt((abs(M) ** 2).sum(axis=axis)) for M, axis in ((C, 1), (B, 0)))
-    right, left = [np.zeros((len(poles), 0))], [np.zeros((0, len(poles)))]
+    right = [np.zeros((len(poles), 0))]
+    left = [np.zeros((0, len(poles)))]
     for z, count in clusters:
         if (gap := np.sort(np.abs(poles - z))[count:].min(initial=1.0)) < ON_THE_CIRCLE:
             raise NumericalError(

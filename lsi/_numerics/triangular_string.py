@@ -63,8 +63,11 @@ def _step(system: Sequence[Any], cuts: Array, group: int, z: Array) -> _Step:
     def count(entries: slice) -> int:
         return int(entries.stop - entries.start)
 
-    (outputs, inputs), states = D.shape, A.shape[0]
-    known, own, rows = span(states, -2, -1), span(states, 0, 0), span(outputs, -1, -1)
+    outputs, inputs = D.shape
+    states = A.shape[0]
+    known = span(states, -2, -1)
+    own = span(states, 0, 0)
+    rows = span(outputs, -1, -1)
     noises = span(inputs, -2, 1)
     # Each signal is a matrix over [known states; noises], and the window holds all but fresh noise.
     window = count(known) + (count(span(inputs, -2, 0)) if group else 0)

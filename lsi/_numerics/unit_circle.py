@@ -17,7 +17,9 @@ STABILITY_MARGIN = 1e-9
 """How far inside a verified loop must have its poles, unless a drift is near. Rounding moves a pole
 by 1e-16, so at this distance its cost still has the seven digits that `verify` promises."""
 
-DOUBLE_POLE, SPLIT_POLE, SPLIT_BY_SEARCH = 1e-7, 1e-4, 1e-3
+DOUBLE_POLE = 1e-7
+SPLIT_POLE = 1e-4
+SPLIT_BY_SEARCH = 1e-3
 """How far the pieces of a multiple pole on the circle may lie from it. Rounding splits a pole of
 multiplicity k by its k-th root: these are for k = 2, for k up to 4, and for the same where theta is
 found by a search, and so is less exact."""
@@ -34,7 +36,8 @@ def poles_on_the_circle(poles: Array) -> Clusters | None:
     clusters = []
     while np.abs(poles).max(initial=0.0) >= 1 - STABILITY_MARGIN:
         gaps = np.abs(poles - poles[np.abs(poles).argmax()])
-        poles, gaps = poles[np.argsort(gaps, kind="stable")], np.sort(gaps)
+        poles = poles[np.argsort(gaps, kind="stable")]
+        gaps = np.sort(gaps)
         counts = np.arange(1, np.count_nonzero(gaps <= SPLIT_POLE) + 1)
         means = np.cumsum(poles[: len(counts)]) / counts
         fits = np.abs(np.abs(means) - 1) <= STABILITY_MARGIN

@@ -81,7 +81,8 @@ def finite_bound(plant: FinitePlant, state_feedback: bool, rtol: float, check: C
 
 def _by_modes(plant: FinitePlant, state_feedback: bool, check: Check) -> float | None:
     """None if a hidden mode is in the way, which the whole machine then has to explain."""
-    drifts, thetas = Drifts.of(plant.typical, plant.sites.dimension), plant.sites.modes()
+    drifts = Drifts.of(plant.typical, plant.sites.dimension)
+    thetas = plant.sites.modes()
     if drifts.obstacle:
         return None
     drifting = drifts.is_at(thetas)

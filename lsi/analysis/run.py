@@ -67,7 +67,8 @@ def linear_batches(
     loop: FiniteLoop, x: Array, loads: Iterable[Array], keep: Collection[str], is_live: Array
 ) -> Iterator[Batch]:
     """One for each batch of `loads`. It has "x", "xi", "u" and "w", and what else is to `keep`."""
-    P, count = loop.plant.matrices, loop.sites.count
+    P = loop.plant.matrices
+    count = loop.sites.count
     A, B, maps = _closed(loop)
     maps = {name: maps[name] for name in maps if name == "u" or name in keep}
     state = np.zeros(A.shape[0])
@@ -75,10 +76,12 @@ def linear_batches(
     for w in loads:
         flat = w.reshape(len(w), P["B1"].shape[1])
         states = np.empty((len(w) + 1, len(state)))
-        states[0], states[1:] = state, (B @ flat.T).T
+        states[0] = state
+        states[1:] = (B @ flat.T).T
         for before, after in itertools.pairwise(states):
             after += A @ before
-        states, state = states[:-1], states[-1]
+        state = states[-1]
+        states = states[:-1]
         signals = {name: (C @ states.T + D @ flat.T).T for name, (C, D) in maps.items()}
         signals["u"] *= is_live.ravel()
         signals |= {"x": states[:, : x.size], "xi": states[:, x.size :], "w": flat}
@@ -89,7 +92,8 @@ def linear_batches(
 
 def _closed(loop: FiniteLoop) -> tuple[Any, Any, dict[str, tuple[Any, Any]]]:
     """A and B, with the plant's states first, and (C, D) for each output."""
-    P, stack = loop.plant.matrices, partial(scipy.sparse.block_array, format="csr")
+    P = loop.plant.matrices
+    stack = partial(scipy.sparse.block_array, format="csr")
     inputs = scipy.sparse.eye_array(P["B2"].shape[1], format="csr")
     outputs = {
         "C1": stack([[P["C1"]], [P["C2"]], [0 * P["B2"].T]]),
@@ -142,10 +146,14 @@ class Run:
         sites = loop.sites
         plant = plants_of(machine)[0]
         plant = measuring_state(plant) if linear.state_feedback else plant
-        laws, integrals, has_links = loop.laws, None, links != Links() or arrivals is not None
+        laws = loop.laws
+        integrals = None
+        has_links = links != Links() or arrivals is not None
         if parts_of(plant).notes.integrals and (limits or has_links or reference is not None):
             laws = (integrals := Integrals.of(parts_of(plant), loop, controller)).laws
-        wiring, reads, names = None, laws[0].shape[1], names_of(plant)
+        wiring = None
+        reads = laws[0].shape[1]
+        names = names_of(plant)
         if has_links:
             wiring = Wiring.of(links, laws, sites.dimension, linear.link_delays)
             wiring = None if wiring.is_perfect and arrivals is None else wiring
@@ -201,12 +209,12 @@ class Run:
 
     def _steps(self, x: Array, loads: Iterable[Array], with_zeta: bool) -> Iterator[Batch]:
         """Batches of one step."""
-        law, plant, acting = self.law, self.loop.plant, self._acting
-        sense, move, weigh = (
-            acting("C2", "D21"),
-            acting("A", "B1", "B2"),
-            acting("C1", "D11", "D12"),
-        )
+        law = self.law
+        plant = self.loop.plant
+        acting = self._acting
+        sense = acting("C2", "D21")
+        move = acting("A", "B1", "B2")
+        weigh = acting("C1", "D11", "D12")
         leak = acting("D22") if any(P.D22.offsets for P in plant.plants.kinds) else None
         resolve = Convolution(self.loop.feedthrough, plant.sites)
         if self.integrals:

@@ -172,7 +172,9 @@ def simulate(
     linear = opened.linear
     machine = as_machine(plant, sites, boundary, opened.sites)
     loop = FiniteLoop.of(machine, linear)
-    first, lattice, links = loop.plant.typical, loop.sites, as_links(links)
+    first = loop.plant.typical
+    lattice = loop.sites
+    links = as_links(links)
     dt = common_sampling_time(("the plant", machine.dt), ("controller", linear.dt))
     w = None if w is None else as_array(w, "w")
     times = range(0, steps := _steps(steps, w), every := as_integer(every, "every", minimum=1))
@@ -189,7 +191,8 @@ def simulate(
         for span, batch in run.batches(state, loads, records):
             if run.law.traffic and links.loss and every == 1:
                 pattern.append(run.law.traffic.arrivals)
-            skipped, row = -span.start % every, -(-span.start // every)
+            skipped = -span.start % every
+            row = -(-span.start // every)
             for signal, record in records.items():
                 values = lattice.scattered(batch[signal][skipped::every])
                 _copy(values, record[row : row + len(values)])
@@ -226,7 +229,9 @@ def _initial_state(x0: Any, lattice: Sites, size: int) -> Array:
 
 def _records(loop: FiniteLoop, keep: Any, steps: int) -> dict[str, Array]:
     """Room for so many steps of the signals in `keep`."""
-    P, controller, lattice = loop.plant.typical, loop.on_lattice.controller, loop.sites
+    P = loop.plant.typical
+    controller = loop.on_lattice.controller
+    lattice = loop.sites
     counts = P.nstates, P.ninputs, P.nmeasurements, P.nregulated, P.ndisturbances
     sizes = dict(zip(SIGNALS, counts, strict=True))
     kept = {as_choice(own, "an entry of keep", SIGNALS) for own in as_entries(keep, "keep")}

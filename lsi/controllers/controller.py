@@ -85,7 +85,8 @@ class Controller(LocalSystem, ControllerLike):
                 f"{missing[0]} is missing; give A, B and C, or only D for a static law"
             )
         A, states = as_state_matrix(A)
-        B, C = as_block(B, "B", rows=states), as_block(C, "C", columns=states)
+        B = as_block(B, "B", rows=states)
+        C = as_block(C, "C", columns=states)
         D = as_block(D, "D", size_of("C", C.shape[0], "row"), size_of("B", B.shape[1], "column"))
         known = Names.of(names, {"u": D.shape[0], "x" if state_feedback else "y": D.shape[1]})
         self.__attrs_init__(
@@ -225,7 +226,8 @@ def for_plant(
     unfed: Array | None = None,
 ) -> Controller:
     """The same, with the names and the integrators of this `plant`. Some may be `unfed`."""
-    system, names = controller_for(parts_of(plant), law, unfed), names_of(plant)
+    system = controller_for(parts_of(plant), law, unfed)
+    names = names_of(plant)
     read = names.get("y", ())[: system.shape[1]]
     names = Names({"u": names.get("u"), "x" if state_feedback else "y": read})
     return Controller(

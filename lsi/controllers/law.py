@@ -197,7 +197,8 @@ def compensated(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
         return controller
     A, B, C, D = controller.blocks.values()
     loop = algebraic_loop(D, -D22)
-    C, D = loop @ C, loop @ D
+    C = loop @ C
+    D = loop @ D
     return LocalSystem(A - B @ D22 @ C, B - B @ D22 @ D, C, D)
 
 

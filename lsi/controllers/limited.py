@@ -62,7 +62,8 @@ class LimitedController(ControllerLike):
 
     def anti_windup(self, site: Offset | None = None) -> Array:
         """E in ``xi+ += E (applied u - commanded u)``. On a machine, that of a `site`."""
-        gains, sites = self._limits.anti_windup, self._opened().sites
+        gains = self._limits.anti_windup
+        sites = self._opened().sites
         if sites is None or gains.is_uniform:
             return gains[0].copy()
         if site is None:

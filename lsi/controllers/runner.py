@@ -96,11 +96,10 @@ class Runner:
         arrivals : array_like of bool, optional
             In place of random losses: one step of the pattern that `simulate` takes.
         """
-        sites, law = self._sites, self._laws[0]
-        signal, reads = (
-            sites.signal(y, "y", law.shape[1], finite=False),
-            "x" if law.state_feedback else "y",
-        )
+        sites = self._sites
+        law = self._laws[0]
+        signal = sites.signal(y, "y", law.shape[1], finite=False)
+        reads = "x" if law.state_feedback else "y"
         set_points = as_reference(reference, sites, law.names, reads, law.shape[1])
         with np.errstate(over="ignore", invalid="ignore"):
             error = less(signal, set_points, blind=self._blind)
@@ -115,7 +114,8 @@ class Runner:
         return self._shaped(u.copy(), np.shape(unboxed(y)))
 
     def _followed(self, manual: Any) -> Array:
-        sites, size = self._sites, self._laws[0].shape[0]
+        sites = self._sites
+        size = self._laws[0].shape[0]
         given = as_array(manual, "manual", finite=False)
         u = (
             np.full((sites.count, size), given.item())

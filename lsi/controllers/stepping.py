@@ -150,15 +150,18 @@ class Stepper:
         seed: Any,
         limits: Limits | None,
     ) -> None:
-        self._inputs, self.state = laws[0].shape[0], np.zeros((sites.count, laws[0].order))
+        self._inputs = laws[0].shape[0]
+        self.state = np.zeros((sites.count, laws[0].order))
         self.traffic = Traffic(wiring, sites, seed) if wiring else None
         if wiring:
             on_site = wiring.gains_on_terms(*stacked_gains(laws, sites.dimension))
             gains = PerSite(tuple(map(SpatialTF, on_site)), laws.which)
         else:
             gains = laws.map(lambda K: SpatialTF.block([[K.D, K.C], [K.B, K.A]]))
-        self._gain, self._sites = Convolution(gains, sites), sites
-        self._last, self._bounds = np.zeros((sites.count, self._inputs)), None
+        self._gain = Convolution(gains, sites)
+        self._sites = sites
+        self._last = np.zeros((sites.count, self._inputs))
+        self._bounds = None
         self._anti_windup: Convolution | None = None
         self._laws = laws
         self._result: Array = np.zeros((sites.count, self._inputs + laws[0].order))
@@ -222,7 +225,8 @@ class Stepper:
         return np.clip(np.clip(u, self._last + down, self._last + up), low, high)
 
     def end(self, applied: Array) -> None:
-        commanded, self.state = self._result[:, : self._inputs], self._result[:, self._inputs :]
+        commanded = self._result[:, : self._inputs]
+        self.state = self._result[:, self._inputs :]
         if self._anti_windup:
             self.state = self.state + self._anti_windup(applied - commanded)
         self._last = applied

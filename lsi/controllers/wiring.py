@@ -88,7 +88,8 @@ def _first_effects(
     return steps[0], steps[1:]
 
 
-_MOST_HELD, _LONGEST_PERIOD = 1500, 500  # beyond which an exact cost takes hours
+_MOST_HELD = 1500
+_LONGEST_PERIOD = 500  # beyond which an exact cost takes hours
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -306,7 +307,9 @@ class Slots(NamedTuple):
         return PerSite(tuple(map(self._phase, firsts)), which)
 
     def _phase(self, step: int) -> Phase:
-        every, count, sent = self.links.every, len(self.link), np.flatnonzero(self.sent)
+        every = self.links.every
+        count = len(self.link)
+        sent = np.flatnonzero(self.sent)
         sizes = [*[len(sent)] * self.depth, count, len(self.sent)]
         *flying, held, message, error = np.split(np.eye(sum(sizes) + count), np.cumsum(sizes))
         ages = -(-self.delays // every)
@@ -329,7 +332,8 @@ def loss_generator(seed: Any) -> np.random.Generator:
 
 def as_arrivals(value: Any, sites: Sites, links: int, steps: tuple[int, ...] = ()) -> Array:
     """A user's pattern as (*steps, count, links). Axes that are left out at its end are alike."""
-    marks, wanted = as_array(value, "arrivals"), (*steps, *sites.shape, links)
+    marks = as_array(value, "arrivals")
+    wanted = (*steps, *sites.shape, links)
     if not np.isin(marks, (0, 1)).all():
         raise ValueError("arrivals must hold only True and False")
     shape = (*marks.shape, *[1] * (len(wanted) - marks.ndim))
@@ -345,14 +349,17 @@ class Traffic:
     """What each site holds, as (count, slot), and what is in flight."""
 
     def __init__(self, wiring: Wiring, sites: Sites, seed: Any) -> None:
-        (self._link, entry), (sources, self._signs, self._own) = wiring.slots, wiring.sources(sites)
+        self._link, entry = wiring.slots
+        sources, self._signs, self._own = wiring.sources(sites)
         self._places = sources * wiring.reads.shape[1] + entry
         self._nmeasurements = wiring.nmeasurements
-        self._links, self._rng = wiring.links, loss_generator(seed)
+        self._links = wiring.links
+        self._rng = loss_generator(seed)
         self._ahead = wiring.ahead & ~self._own
         self._delays = wiring.delays[self._link] + wiring.ahead
         self._flying: deque[tuple[int, Array, Array]] = deque()
-        self._time, self._values = 0, np.zeros(sources.shape)
+        self._time = 0
+        self._values = np.zeros(sources.shape)
         self.held = np.zeros(sources.shape)
         self.arrivals = np.zeros((sites.count, len(wiring.offsets)), dtype=bool)
 
@@ -364,7 +371,8 @@ class Traffic:
             arrivals = np.zeros_like(self.arrivals)
         elif arrivals is None:
             arrivals = self._rng.random(self.arrivals.shape) >= self._links.loss
-        self.arrivals, self._arrives = arrivals, arrivals[:, self._link] & ~self._own
+        self.arrivals = arrivals
+        self._arrives = arrivals[:, self._link] & ~self._own
 
     def send(self, messages: Array) -> Array:
         """What is then held. A second call within a step replaces the first."""

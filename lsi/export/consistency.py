@@ -100,8 +100,11 @@ def _can_wait(factors: Factors, link: tuple[int, ...], delay: int) -> bool:
 
 def check_design(design: Design) -> None:
     """The cost, the maps, the request and the controller must belong together."""
-    plant, responses, performance = design.plant, design.responses, design.performance
-    controller, dimension = design.controller, design.plant.dimension
+    plant = design.plant
+    responses = design.responses
+    performance = design.performance
+    controller = design.controller
+    dimension = design.plant.dimension
     same = math.isclose(performance.h2_norm(), design.cost, rel_tol=_SAME_NUMBER, abs_tol=_NO_COST)
     _require(same, "the cost is not the norm of the performance map")
     thetas = generic_frequencies(dimension)
@@ -143,7 +146,8 @@ def checked_tuned(tuned: Tuned) -> Tuned:
     )
     laws = request.laws_of(controller)
     _require(request.shares_as_asked(laws), "sites that should share a law do not")
-    used, support = stacked_gains(laws, request.dimension)[0], request.communication_extent
+    used = stacked_gains(laws, request.dimension)[0]
+    support = request.communication_extent
     if isinstance(support, int):
         near = distance(used) <= support
     else:

@@ -53,7 +53,8 @@ class Reader:
     """The inverse of `Writer`. Raises `ValueError` or `KeyError` for arrays that do not fit."""
 
     def __init__(self, arrays: Mapping[str, Array]) -> None:
-        self._arrays, self._unread = arrays, set(arrays)
+        self._arrays = arrays
+        self._unread = set(arrays)
 
     def get(self, path: str, entry: Entry) -> SpatialTF:
         if entry["arrays"] != path or type(entry["start"]) is not int:

@@ -18,7 +18,8 @@ from lsi.export.atomic import PathLike, write_whole
 from lsi.export.entries import Reader, Writer
 from lsi.export.manifest import Saved, described, restored
 
-FORMAT, VERSION = "lsi-design", 4
+FORMAT = "lsi-design"
+VERSION = 4
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -44,7 +45,8 @@ def save(design: Saved, path: PathLike) -> None:
             "design must be of type Design, Tuned or Controller, or be a machine or its "
             f"controller, not {type(design).__name__}"
         )
-    writer, stream = Writer(), io.BytesIO()
+    writer = Writer()
+    stream = io.BytesIO()
     manifest = {"format": FORMAT, **described(design, writer)}
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, indent=1, allow_nan=False))

@@ -71,19 +71,22 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
         return described(shared, writer) | _of_machine(saved, writer)
     manifest: dict[str, Any] = {"dt": controller.dt, "state_feedback": controller.state_feedback}
     manifest |= {"names": dict(controller.names)} if controller.names else {}
-    version, provenance = 2, None
+    version = 2
+    provenance = None
     if sites := opened.sites:
         laws = opened.laws
         offsets, taps = stacked_gains(laws, sites.dimension)
         arrays = {"offsets": offsets, "taps": taps, "which": np.array(laws.which)}
         writer.arrays |= {f"laws/{name}": array for name, array in arrays.items()}
-        version, manifest = 3, manifest | {"order": controller.order} | written_sites(sites, writer)
+        version = 3
+        manifest = manifest | {"order": controller.order} | written_sites(sites, writer)
     else:
         assert isinstance(controller, Controller)
         manifest["controller"] = writer.add_all("controller", controller.blocks)
         provenance = controller.provenance
     if provenance and (factors := provenance.factors):
-        plant, goals = provenance.plants[0], provenance.specification
+        plant = provenance.plants[0]
+        goals = provenance.specification
         plant = saved.plant if isinstance(saved, Design) else plant
         manifest |= {
             "dt": plant.dt,
@@ -126,7 +129,8 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
     else:
         plants = written_plants("plants", saved.plants, writer)
     if saved.parameters:
-        version, manifest["parameters"] = 3, saved.parameters
+        version = 3
+        manifest["parameters"] = saved.parameters
     return manifest | {
         "version": version,
         "kind": "tuned",
@@ -173,7 +177,8 @@ def _machine(manifest: Manifest, reader: Reader) -> Machine:
 
 def _limited(manifest: Manifest, reader: Reader) -> LimitedController:
     linear = _any_controller(manifest, reader)
-    sites, size = open_controller(linear).sites, linear.shape[0]
+    sites = open_controller(linear).sites
+    size = linear.shape[0]
     u, change, gains = (reader.array(f"limits/{k}", float) for k in ("u", "change", "anti_windup"))
     count = sites.count if sites and len(gains) > 1 else 1
     fits = (
@@ -214,7 +219,8 @@ def _any_controller(manifest: Manifest, reader: Reader) -> Controller | MachineC
 
 def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controller]:
     order = _typed(manifest, "order", int)
-    offsets, taps = reader.array("laws/offsets", np.int64), reader.array("laws/taps", float)
+    offsets = reader.array("laws/offsets", np.int64)
+    taps = reader.array("laws/taps", float)
     fits = taps.ndim == 4 and offsets.shape == (taps.shape[1], sites.dimension)
     if not (
         fits and 0 <= order < min(taps.shape[2:]) and np.array_equal(unique(offsets)[0], offsets)
@@ -288,10 +294,8 @@ def _design(manifest: Manifest, reader: Reader) -> Design:
 
 
 def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
-    entries, bound = (
-        manifest["plants"],
-        _typed(manifest, "centralized_cost", float, int, type(None)),
-    )
+    entries = manifest["plants"]
+    bound = _typed(manifest, "centralized_cost", float, int, type(None))
     costs = tuple(float(_typed(entry, "cost", float, int)) for entry in entries)
     request = read_goals(_with_tuples(_typed(manifest, "request", dict)))
     plants: Sequence[LTSIPlant | Machine]

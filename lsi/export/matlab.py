@@ -55,7 +55,8 @@ def _of_controller(controller: OpenController) -> dict[str, Any]:
 
 
 def _of_laws(laws: PerSite[Controller], dimension: int, dt: float | None) -> dict[str, Any]:
-    (offsets, taps), (m, p) = stacked_gains(laws, dimension), laws.kinds[0].shape
+    offsets, taps = stacked_gains(laws, dimension)
+    m, p = laws.kinds[0].shape
     T = taps.transpose(2, 3, 1, 0)
     return {
         "offsets": offsets.astype(float),

@@ -93,7 +93,8 @@ class Goal(ABC):
     def __lt__(self, _: Any) -> NoReturn:
         raise TypeError(f"a bound on {self} includes its end: write <=, or >= for a margin")
 
-    __rsub__, __gt__ = __neg__, __lt__
+    __rsub__ = __neg__
+    __gt__ = __lt__
 
     def __repr__(self) -> str:
         own = {k: repr(v) for k, v in getattr(self, "__dict__", {}).items() if k[0] != "_"}

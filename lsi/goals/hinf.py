@@ -37,10 +37,13 @@ _PER_TURN_ON_A_GRID = 5
 _ROUNDS = 4  # of the search from a local maximum, whose height then has about five digits
 _NEAR_THE_TOP = 0.85  # a lower maximum of the grid waits for a later round
 _IDLE = 0.9  # a cut below this share of the largest is dropped, once there are many
-_PER_UNKNOWN, _AT_LEAST = 2, 40  # cuts: how many there are at first, and are added at most
+_PER_UNKNOWN = 2
+_AT_LEAST = 40  # cuts: how many there are at first, and are added at most
 _STEPS = {1: 16, 2: 5}  # of theta from 0 to pi, by dimension; 2 beyond
-_BACKGROUND, _MOST_POINTS = 150, 500  # anywhere, so that no peak grows unseen; and high ones
-_PER_MACHINE, _FREQUENCIES = 24, 24  # singular values, and the frequencies where it is watched
+_BACKGROUND = 150
+_MOST_POINTS = 500  # anywhere, so that no peak grows unseen; and high ones
+_PER_MACHINE = 24
+_FREQUENCIES = 24  # singular values, and the frequencies where it is watched
 _HIGH = 0.85  # of the largest gain, for a point to stay
 
 
@@ -53,16 +56,19 @@ class HinfNorm(MapNorm):
         return Cuts(part)
 
     def surrogate(self, setting: Setting) -> "SoftPeak":
-        loop, peak = setting.loop, setting.view.hinf_peak
+        loop = setting.loop
+        peak = setting.view.hinf_peak
         theta = (0.0,) if setting.is_one_site else peak.theta
         known = np.array([[peak.frequency * loop.plant.dt, *theta]])
         known = known[~setting.grid.drifts.is_at(known[:, 1:])]
         if isinstance(setting.earlier, SoftPeak):
             known = np.vstack([known, setting.earlier.still_high(setting.x)])
         if setting.is_one_site:
-            points, count = _high_frequencies(loop, known), _PER_MACHINE
+            points = _high_frequencies(loop, known)
+            count = _PER_MACHINE
         else:
-            points, count = _high_points(loop, is_even(setting.structure.symmetries), known), 2
+            points = _high_points(loop, is_even(setting.structure.symmetries), known)
+            count = 2
         return SoftPeak(setting.sampled(points), points, setting.sharpness, count)
 
 
@@ -95,7 +101,8 @@ class _Surface:
     @cached_property
     def axes(self) -> list[Array]:
         """The grid's values of omega, and of each entry of theta."""
-        dimension, reach = self.map.offsets.shape[1], distance(self.map.offsets).max(initial=0)
+        dimension = self.map.offsets.shape[1]
+        reach = distance(self.map.offsets).max(initial=0)
         half = reach * (_PER_TURN if dimension == 1 else _PER_TURN_ON_A_GRID)
         angles = np.pi / max(half, 1) * np.arange(0 if self.even else -half, half + 1)
         return [self.map.frequencies, *[angles] * dimension]
@@ -159,9 +166,12 @@ class Cuts:
         if is_new:
             self._surface = attrs.evolve(self._surface, map=self.part.map)
             self._cuts = self._surface.cuts(self._points, self._directions)
-        surface, most = self._surface, _PER_UNKNOWN * len(x) + _AT_LEAST
-        gains, known = surface.gains(x), self.relaxed().each(x)
-        (maxima, heights), bound = surface.maxima(gains, x, most), known.max(initial=0.0)
+        surface = self._surface
+        most = _PER_UNKNOWN * len(x) + _AT_LEAST
+        gains = surface.gains(x)
+        known = self.relaxed().each(x)
+        maxima, heights = surface.maxima(gains, x, most)
+        bound = known.max(initial=0.0)
         # The first cuts are spread over the whole grid and stay, so that no direction is free.
         kept = (known >= _IDLE * bound) | (len(known) <= 2 * most) | (np.arange(len(known)) < most)
         others = np.random.default_rng(len(known)).permutation(
@@ -199,7 +209,8 @@ class SoftPeak:
         G, left, right = self.sampled(x)
         U, s, Vh = np.linalg.svd(G, full_matrices=False)
         count = min(s.shape[1], self.count)
-        views, drives = adjoint(U[..., :count]) @ left, right @ adjoint(Vh[:, :count])
+        views = adjoint(U[..., :count]) @ left
+        drives = right @ adjoint(Vh[:, :count])
         gradients = [
             self.sampled.by_parameter(views[:, i], drives[:, :, i], x, summed=False)
             for i in range(count)
@@ -215,8 +226,10 @@ def _high_points(loop: ClosedLoop, even: bool, known: Array) -> Array:
     systems = Systems.of(*map(np.concatenate, zip(*loop.at(thetas), strict=True)))
     omegas = resolving_frequencies(systems.deltas, even or systems.real)
     points = np.column_stack([omegas.ravel(), thetas.repeat(omegas.shape[1], axis=0)])
-    gains, rng = systems.gains(omegas), np.random.default_rng(len(known))
-    tops, high = local_maxima(gains, [1]).ravel(), gains.ravel() >= _HIGH * gains.max()
+    gains = systems.gains(omegas)
+    rng = np.random.default_rng(len(known))
+    tops = local_maxima(gains, [1]).ravel()
+    high = gains.ravel() >= _HIGH * gains.max()
     slopes = rng.permutation(points[high & ~tops])[:_BACKGROUND]
     chosen = np.vstack([points[high & tops], known, slopes])[:_MOST_POINTS]
     return np.vstack([chosen, rng.permutation(points)[:_BACKGROUND]])

@@ -23,7 +23,8 @@ from lsi.goals.quantity import (
 )
 from lsi.spatial.offsets import box
 
-_FIRST_BINS, _BIN_GROWTH = 24, 1.15  # single steps, and then ever longer bins
+_FIRST_BINS = 24
+_BIN_GROWTH = 1.15  # single steps, and then ever longer bins
 _HIDDEN = 1e-7  # of a row's sum, by changes of sign within a bin, for that bin to stay whole
 _SITES = {1: 32, 2: 8}  # of the ring that a response in time is summed on; 4 beyond
 _FADED = 1e-3  # where that response may wrap around in time
@@ -79,28 +80,30 @@ class BinnedSums:
         return np.unique(usual[usual < steps].astype(int))
 
     def _rows(self, kind: int) -> Array:
-        own, bins = self.part.map, self._bins(kind)
+        own = self.part.map
+        bins = self._bins(kind)
         if self._known.get(kind, (None,))[0] != (own, len(bins)):
             self._known[kind] = (own, len(bins)), np.add.reduceat(own.in_time(kind), bins)
         return self._known[kind][1]
 
     def relaxed(self) -> Relaxed:
-        counts, own = self.part.counts, self.part.map
+        counts = self.part.counts
+        own = self.part.map
         kinds = np.flatnonzero(counts.any(axis=0)).tolist()
         rows = list(map(self._rows, kinds))
         matrix = np.vstack([np.zeros((0, own.size + 1)), *rows])
-        sums, sizes = (
-            counts[:, np.repeat(kinds, list(map(len, rows))).astype(int)],
-            np.abs(matrix).max(axis=1),
-        )
+        sums = counts[:, np.repeat(kinds, list(map(len, rows))).astype(int)]
+        sizes = np.abs(matrix).max(axis=1)
         felt = sizes > _HIDDEN**2 * sizes.max(initial=0.0)
         return Relaxed(matrix[felt], sums[:, felt])
 
     def exact(self, x: Array) -> float:
-        counts, samples = self.part.counts, self.part.map.samples(x)
+        counts = self.part.counts
+        samples = self.part.map.samples(x)
         norm = float((counts @ np.abs(samples).sum(axis=1)).max())
         for kind in np.flatnonzero(counts.any(axis=0)).tolist():
-            bins, own = self._bins(kind), samples[kind]
+            bins = self._bins(kind)
+            own = samples[kind]
             hidden = np.add.reduceat(np.abs(own), bins) - np.abs(np.add.reduceat(own, bins))
             turns = np.flatnonzero(own[1:] * own[:-1] < 0) + 1
             matters = hidden[np.searchsorted(bins, turns, "right") - 1] > _HIDDEN * norm

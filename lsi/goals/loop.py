@@ -67,7 +67,8 @@ class Response:
     def __getitem__(self, key: Any) -> Self:
         """Select rows, or rows and columns: by index, name, list or slice. None selects all."""
         rows, columns = key if isinstance(key, tuple) else (key, None)
-        picks, names = [], {}
+        picks = []
+        names = {}
         for signal, own, chosen, argument in (
             ("zeta", self._rows, rows, "outputs"),
             ("w", self._columns, columns, "inputs"),
@@ -164,7 +165,8 @@ class Verified:
         for t in range(steps):
             for offset, tap in value.matrices().items():
                 taps.setdefault(offset, np.zeros((steps, tap.size)))[t] = tap.ravel()
-            value, state = C @ state, A @ state
+            value = C @ state
+            state = A @ state
         return dict(sorted(taps.items())) or {0: np.zeros((steps, np.prod(value.shape)))}
 
 

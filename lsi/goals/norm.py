@@ -17,7 +17,8 @@ Entries = tuple[int | str, ...] | None
 def _as_entries(value: Any, name: str) -> Entries:
     if value is None:
         return None
-    listed, where = as_entries(value, name), f"an entry of {name}"
+    listed = as_entries(value, name)
+    where = f"an entry of {name}"
     return tuple(
         own if isinstance(own, str) else as_integer(own, where, minimum=0) for own in listed
     )

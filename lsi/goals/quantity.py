@@ -68,7 +68,8 @@ def soft_maximum(values: Array, gradients: Array, sharpness: float) -> Smooth:
     """The norm of `values` whose power is `sharpness`."""
     top = values.max() or 1.0
     powers = (values / top) ** sharpness
-    value, shares = top * powers.sum() ** (1 / sharpness), powers / (powers.sum() or 1.0)
+    value = top * powers.sum() ** (1 / sharpness)
+    shares = powers / (powers.sum() or 1.0)
     felt = np.flatnonzero(shares > np.finfo(float).eps)
     slopes = gradients[felt] / values[felt, None]
     mean = shares[felt] @ slopes
@@ -139,7 +140,8 @@ class Relaxation(Protocol):
     def exact(self, x: Array) -> float: ...
 
 
-PERFORMANCE, BALANCED_SENSITIVITY = "performance", "balanced_sensitivity"
+PERFORMANCE = "performance"
+BALANCED_SENSITIVITY = "balanced_sensitivity"
 
 READY_MADE: dict[str, Any] = {}
 """The package's own goals, by the names under which files keep them."""

@@ -22,8 +22,10 @@ from lsi.goals.loop import Loop, value_of
 from lsi.goals.quantity import Quantity, Setting, Smooth, Surrogate, ready_made, soft_maximum
 from lsi.plants.plant import LTSIPlant
 
-_BISECTIONS, _OCTAVES = 50, 50  # of s less the radius, in its logarithm
-_LARGE, _NUDGE = 32, 1e-10  # states, and the share by which their matrix is perturbed
+_BISECTIONS = 50
+_OCTAVES = 50  # of s less the radius, in its logarithm
+_LARGE = 32
+_NUDGE = 1e-10  # states, and the share by which their matrix is perturbed
 _LEAST_DAMPING = 1e-6  # the scale of a radius that is nearer to 1
 
 
@@ -82,8 +84,10 @@ class SmoothedRadius:
         if (loops := self.cost.loops(x)) is None:
             return None
         A = np.concatenate([own.A for own in loops])
-        poles, n = np.linalg.eigvals(A), A.shape[1]
-        pairs, radii = poles[:, :, None] * poles.conj()[:, None], np.abs(poles).max(axis=1)
+        poles = np.linalg.eigvals(A)
+        n = A.shape[1]
+        pairs = poles[:, :, None] * poles.conj()[:, None]
+        radii = np.abs(poles).max(axis=1)
         octave = np.zeros(len(A))
         for step in _OCTAVES / 2.0 ** np.arange(1, _BISECTIONS):
             sums = (1 / (1 - pairs / (radii + 2 ** (octave - step))[:, None, None] ** 2)).real
@@ -103,7 +107,8 @@ def _summed_slopes(A: Array, factors: Array) -> Array:
     A large one is diagonalized, which a faint perturbation makes accurate enough even where poles
     meet: see Davies, SIAM J. Matrix Anal. Appl. 29, 2007.
     """
-    a, n = factors[..., None, None], A.shape[1]
+    a = factors[..., None, None]
+    n = A.shape[1]
     if n < _LARGE:
         inverses = resolvent(1.0, a * A[:, None], np.eye(n))
         return (a * inverses @ inverses).sum(axis=1)

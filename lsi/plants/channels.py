@@ -52,8 +52,10 @@ def standard_channels(
      [3]]
     """
     A, x = as_state_matrix(A)
-    B2, C2 = as_block(B2, "B2", rows=x), as_block(C2, "C2", columns=x)
-    u, y = size_of("B2", B2.shape[1], "column"), size_of("C2", C2.shape[0], "row")
+    B2 = as_block(B2, "B2", rows=x)
+    C2 = as_block(C2, "C2", columns=x)
+    u = size_of("B2", B2.shape[1], "column")
+    y = size_of("C2", C2.shape[0], "row")
     Q = as_block(as_weight(state_weight, "state_weight", x), "state_weight", columns=x)
     R = as_block(as_weight(input_weight, "input_weight", u), "input_weight", columns=u)
     W = as_block(as_weight(actuator_noise, "actuator_noise", u), "actuator_noise", rows=u)

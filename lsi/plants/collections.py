@@ -13,7 +13,8 @@ from lsi.plants.plant import LTSIPlant, names_of, parts_of
 from lsi.spatial.local_system import LocalSystem
 from lsi.spatial.offsets import Offset, as_sites
 
-_PER_PLANT, _COPIES = 1500, 2  # floats that its objects take, and copies of its taps
+_PER_PLANT = 1500
+_COPIES = 2  # floats that its objects take, and copies of its taps
 _SIZES = {
     "dimension": "lattice axes",
     "ninputs": "inputs",
@@ -45,8 +46,10 @@ def spread(
     >>> [round(rod.diffusion, 3) for rod in rods]
     [0.264, 0.227, 0.204]
     """
-    shape, rng = as_sites(sites, 0), np.random.default_rng(as_integer(seed, "seed", minimum=0))
-    count, drawn = math.prod(shape), {}
+    shape = as_sites(sites, 0)
+    rng = np.random.default_rng(as_integer(seed, "seed", minimum=0))
+    count = math.prod(shape)
+    drawn = {}
     require_memory(_PER_PLANT * count, f"a plant for each of {count:,} sites", "ask for fewer")
     for name, value in parameters.items():
         if isinstance(value, tuple):
@@ -101,7 +104,8 @@ def with_equal_states(plants: Sequence[LTSIPlant]) -> tuple[LTSIPlant, ...]:
     largest = max(plants, key=lambda plant: plant.nstates)
     if all(plant.nstates == largest.nstates for plant in plants):
         return tuple(plants)
-    count, names = largest.nstates, names_of(largest).get("x")
+    count = largest.nstates
+    names = names_of(largest).get("x")
     padded = {}
     for plant in {id(own): own for own in plants}.values():
         parts = parts_of(plant)
@@ -109,7 +113,8 @@ def with_equal_states(plants: Sequence[LTSIPlant]) -> tuple[LTSIPlant, ...]:
         places = np.delete(np.arange(count), np.s_[first : first + count - plant.nstates])
         if names and names_of(plant).get("x") != tuple(names[i] for i in places):
             names = None
-        (A, B, C, D), E = parts.system.blocks.values(), np.eye(count)[:, places]
+        A, B, C, D = parts.system.blocks.values()
+        E = np.eye(count)[:, places]
         padded[id(plant)] = parts.holding(LocalSystem(E @ A @ E.T, E @ B, C @ E.T, D))
     named = {
         key: LTSIPlant(parts.renamed(parts.notes.names.replaced(x=names)))

@@ -32,12 +32,14 @@ _STEPS = {1: 64, 2: 16}  # from theta = 0 to pi, by dimension, at which growth i
 
 def discretized(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:
     """What `LTSIPlant.from_continuous` describes."""
-    dt, tolerance = as_positive(dt, "dt"), as_positive(tolerance, "tolerance")
+    dt = as_positive(dt, "dt")
+    tolerance = as_positive(tolerance, "tolerance")
     method = as_choice(method, "method", ("zoh", "euler", "on_site"))
     if tolerance >= 1:
         raise ValueError(f"tolerance is a share of each entry, so must be below 1, not {tolerance}")
     A, B1, B2 = (model.blocks[name] for name in ("A", "B1", "B2"))
-    n, rates = A.shape[0], dt * SpatialTF.block([[A, B1, B2]])
+    n = A.shape[0]
+    rates = dt * SpatialTF.block([[A, B1, B2]])
     # Each method solves a part of A exactly, and holds the rest over the step, like the inputs.
     exact = {"zoh": A, "euler": 0 * A, "on_site": A.tap((0,) * max(A.dimension, 1))}[method]
     change, error = _held(dt * exact, rates, tolerance / 2)
@@ -138,7 +140,8 @@ def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int)
 
 
 def _block(matrix: Array, shape: tuple[int, ...], name: str) -> SpatialTF:
-    count, sizes = math.prod(shape), np.array(shape)
+    count = math.prod(shape)
+    sizes = np.array(shape)
     blocks = matrix.reshape(count, len(matrix) // count, count, -1)
     positions = np.indices(shape).reshape(len(shape), -1).T
     offsets = (positions + sizes // 2) % sizes - sizes // 2

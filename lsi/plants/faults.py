@@ -155,11 +155,14 @@ def _pruned(plant: LTSIPlant, unread: Taps, blind: Array, unfed: Array) -> LTSIP
     """`unread` marks dead inputs at each offset. An `unfed` integral only leaks, or is idle."""
     if not (unread.matrices.any() or blind.any() or unfed.any()):
         return plant
-    parts, blocks, kept = parts_of(plant), {}, np.zeros(plant.A.shape, dtype=bool)
+    parts = parts_of(plant)
+    blocks = {}
+    kept = np.zeros(plant.A.shape, dtype=bool)
     silent = {"x": np.zeros(plant.nstates, dtype=bool), "y": blind.copy()}
     if (integrator := parts.notes.integrator) is not None:
         leaks = leaking(parts)
-        silent["x"][parts.own_states :], silent["y"][integrator.shape[1] :] = unfed, unfed & ~leaks
+        silent["x"][parts.own_states :] = unfed
+        silent["y"][integrator.shape[1] :] = unfed & ~leaks
         kept[parts.own_states :, parts.own_states :] = leaks[:, None]
     for name, (to, source) in SIGNALS.items():
         offsets, taps = taps_of(parts.blocks[name], unread.offsets.shape[1])

@@ -56,7 +56,8 @@ def split(plant: Parts) -> tuple[Parts, IntegralAction | None]:
     """The plant without integral action, and that action. Builders change only the first."""
     if (integrator := plant.notes.integrator) is None:
         return plant, None
-    n, C1 = plant.own_states, plant.blocks["C1"]
+    n = plant.own_states
+    C1 = plant.blocks["C1"]
     rows = int(entry_sizes(C1)[:, n:].any(axis=1).argmax())
     sizes = {"x": n, "y": integrator.shape[1], "zeta": rows}
     blocks = {
@@ -82,7 +83,8 @@ def integrating(plant: Parts, measurements: Any, weight: Any, leak: Any) -> Part
     if earlier:
         if set(held) & set(earlier.held):
             raise ValueError("the plant already integrates one of these measurements")
-        held, W = earlier.held + held, SpatialTF.block([[earlier.W, 0], [0, W]])
+        held = earlier.held + held
+        W = SpatialTF.block([[earlier.W, 0], [0, W]])
         leak = SpatialTF.block([[earlier.leak, 0], [0, leak]])
     return rejoined(plant, IntegralAction(held, W, leak))
 
@@ -91,13 +93,17 @@ def rejoined(plant: Parts, action: IntegralAction | None) -> Parts:
     """The inverse of `split`, if the plant still allows that integral action."""
     if action is None:
         return plant
-    names, p, (held, W, leak) = plant.notes.names, plant.size("y"), action
+    names = plant.notes.names
+    p = plant.size("y")
+    held, W, leak = action
     if max(held) >= p:
         raise ValueError(f"y[{max(held)}] has integral action, but y now has only {p} per site")
     _require_fading(kept := np.eye(len(held)) - (plant.dt or 1.0) * leak)
     _require_steady_state(plant, held, leak)
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.blocks.values()
-    S, one, block = (plant.dt or 1.0) * np.eye(p)[held], np.eye(len(held)), SpatialTF.block
+    S = (plant.dt or 1.0) * np.eye(p)[held]
+    one = np.eye(len(held))
+    block = SpatialTF.block
 
     def above_zeros(G: SpatialTF, rows: int) -> SpatialTF:
         return block([[G], [np.zeros((rows, G.shape[1]))]])
@@ -120,7 +126,8 @@ def rejoined(plant: Parts, action: IntegralAction | None) -> Parts:
 
 
 def _require_fading(kept: SpatialTF) -> None:
-    dimension, count = max(kept.dimension, 1), _PER_HOP * kept.extent
+    dimension = max(kept.dimension, 1)
+    count = _PER_HOP * kept.extent
     thetas = np.pi / max(count, 1) * box([-count] * dimension, [count] * dimension)
     if (radii := spectral_radius(symbol(kept, thetas))).max() > 1 + STABILITY_MARGIN:
         raise ValueError(
@@ -147,7 +154,8 @@ def _require_steady_state(plant: Parts, held: list[int], leak: SpatialTF) -> Non
     values = symbol(steady, thetas) * np.outer(rows, columns)
     whole = np.linalg.matrix_rank(values, _RANK_LOSS)
     motion = np.linalg.matrix_rank(values[:, : A.shape[0]], _RANK_LOSS)
-    lacking, way_out = whole < motion + len(held), LEAK_REMEDY
+    lacking = whole < motion + len(held)
+    way_out = LEAK_REMEDY
     if leak.offsets and lacking[1] and _has_steady_gain(plant, held):
         lacking[1] = False  # what is hidden at theta = 0 is then a drift
     if not lacking.any():
@@ -202,7 +210,8 @@ def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -
     if unfed is not None:
         integrator = integrator * ~unfed[:, None]
         kept = np.diag(1.0 * (leaking(plant) | ~unfed)) @ kept
-    (count, p), block = integrator.shape, SpatialTF.block
+    count, p = integrator.shape
+    block = SpatialTF.block
     A, B, C, D = law.blocks.values()
     return LocalSystem(
         block([[A, B[:, p:]], [np.zeros((count, law.order)), kept]]),
@@ -215,7 +224,8 @@ def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -
 def averaging(plant: Parts, dimension: int) -> Taps:
     """The taps from the neighbours' y to x+ by which the integrals average. They need links."""
     offsets, taps = taps_of(retention(plant), dimension)
-    remote, count = offsets.any(axis=1), plant.notes.integrals
+    remote = offsets.any(axis=1)
+    count = plant.notes.integrals
     before = (0, 0), (plant.own_states, 0), (plant.size("y") - count, 0)
     return Taps(offsets[remote], np.pad(taps[remote], before))
 
@@ -260,13 +270,12 @@ def integrals_in(plant: Parts, controller: LocalSystem, name: str) -> tuple[list
 
 
 def _search_integrals(plant: Parts, controller: LocalSystem) -> tuple[list[int], Array] | None:
-    integrator, kept, (A, B, *_) = (
-        plant.notes.integrator,
-        retention(plant),
-        controller.blocks.values(),
-    )
+    integrator = plant.notes.integrator
+    kept = retention(plant)
+    A, B, *_ = controller.blocks.values()
     assert integrator is not None
-    one, origin = np.eye(controller.order), np.zeros((1, max(B.dimension, 1)))
+    one = np.eye(controller.order)
+    origin = np.zeros((1, max(B.dimension, 1)))
     mixing = symbol(B.tap(origin[0]), origin)[0].real @ np.linalg.pinv(integrator)
     wanted = kept[0, 0] * one
     if controller.order >= len(integrator) and not kept.is_close(kept[0, 0]):
@@ -287,10 +296,14 @@ def law_for(plant: Parts, controller: LocalSystem, name: str) -> LocalSystem:
     """The inverse of `controller_for`."""
     if not has_integrals(plant, controller):
         return controller
-    (A, B, C, D), block = controller.blocks.values(), SpatialTF.block
-    (sums, mixing), one = integrals_in(plant, controller, name), np.eye(controller.order)
-    others, read = np.delete(one, sums, axis=1), one[:, sums] @ mixing
+    A, B, C, D = controller.blocks.values()
+    block = SpatialTF.block
+    sums, mixing = integrals_in(plant, controller, name)
+    one = np.eye(controller.order)
+    others = np.delete(one, sums, axis=1)
+    read = one[:, sums] @ mixing
     if not others.size:
         return static(block([[D, C @ read]]))
-    A, B = others.T @ A, others.T @ B
+    A = others.T @ A
+    B = others.T @ B
     return LocalSystem(A @ others, block([[B, A @ read]]), C @ others, block([[D, C @ read]]))

@@ -89,7 +89,8 @@ class Machine:
         plants, lattice = _as_plants_on(plant, sites, mask, boundary)
         P = plants.kinds[0]
         require_memory(_PER_SITE * lattice.count, str(lattice), "ask for fewer sites")
-        names, p = names_of(P), P.nmeasurements
+        names = names_of(P)
+        p = P.nmeasurements
         self.__attrs_init__(
             plants,
             lattice,
@@ -157,7 +158,8 @@ class Machine:
 
         Each signal is stacked over the present sites, in row-major order.
         """
-        whole, seen = finite_plant(self, state_feedback), "x" if state_feedback else "y"
+        whole = finite_plant(self, state_feedback)
+        seen = "x" if state_feedback else "y"
         return export.to_control(
             whole.block("A"),
             {"w": whole.block("B1"), "u": whole.block("B2")},
@@ -286,7 +288,8 @@ def _dimension(plants: Iterable[LTSIPlant]) -> int:
 
 # Errors of sampling, beside the change of a state in one step. An end's is local. That of sites
 # which differ is everywhere, and breaks what the model conserves.
-_AT_THE_ENDS, _BETWEEN_SITES = 1e-3, 1e-6
+_AT_THE_ENDS = 1e-3
+_BETWEEN_SITES = 1e-6
 _LONGEST_AXIS = 24  # sites, which show the ends of any larger box of equal ones
 
 

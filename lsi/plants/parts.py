@@ -98,7 +98,9 @@ SIGNALS = {
 def blocks_of(system: LocalSystem, ninputs: int, nmeasurements: int) -> dict[str, SpatialTF]:
     """The blocks of a map from [w; u] to [zeta; y]."""
     whole = SpatialTF.block([[system.A, system.B], [system.C, system.D]])
-    x, u, y = slice(system.order), slice(-ninputs, None), slice(-nmeasurements, None)
+    x = slice(system.order)
+    u = slice(-ninputs, None)
+    y = slice(-nmeasurements, None)
     places = {"x": x, "w": slice(x.stop, u.start), "u": u, "zeta": slice(x.stop, y.start), "y": y}
     return {name: whole[places[to], places[source]] for name, (to, source) in SIGNALS.items()}
 
@@ -112,14 +114,18 @@ def as_parts(values: Sequence[Any], dt: Any, names: Any) -> Parts:
                 f"{name} is missing; give A, B1, B2, C1 and C2, or let standard_channels make them"
             )
     A, x = as_state_matrix(A)
-    B1, B2 = as_block(B1, "B1", rows=x), as_block(B2, "B2", rows=x)
-    C1, C2 = as_block(C1, "C1", columns=x), as_block(C2, "C2", columns=x)
+    B1 = as_block(B1, "B1", rows=x)
+    B2 = as_block(B2, "B2", rows=x)
+    C1 = as_block(C1, "C1", columns=x)
+    C2 = as_block(C2, "C2", columns=x)
     blocks = {"A": A, "B1": B1, "B2": B2, "C1": C1, "C2": C2}
     for name, block in blocks.items():
         if 0 in block.shape:
             raise ValueError(f"{name} is empty; every signal needs at least one entry per site")
-    w, u = size_of("B1", B1.shape[1], "column"), size_of("B2", B2.shape[1], "column")
-    zeta, y = size_of("C1", C1.shape[0], "row"), size_of("C2", C2.shape[0], "row")
+    w = size_of("B1", B1.shape[1], "column")
+    u = size_of("B2", B2.shape[1], "column")
+    zeta = size_of("C1", C1.shape[0], "row")
+    y = size_of("C2", C2.shape[0], "row")
     blocks |= {"D11": as_block(D11, "D11", zeta, w), "D12": as_block(D12, "D12", zeta, u)}
     blocks |= {"D21": as_block(D21, "D21", y, w), "D22": as_block(D22, "D22", y, u)}
     dimension = max(block.dimension for block in blocks.values())

@@ -431,7 +431,8 @@ def names_of(plant: LTSIPlant) -> Names:
 
 def selected(plant: LTSIPlant, rows: list[int], columns: list[int]) -> LTSIPlant:
     """The plant with only these rows of zeta and entries of w."""
-    parts, kept = parts_of(plant), {"zeta": rows, "w": columns}
+    parts = parts_of(plant)
+    kept = {"zeta": rows, "w": columns}
     blocks = {
         name: parts.blocks[name][kept.get(to, slice(None)), kept.get(source, slice(None))]
         for name, (to, source) in SIGNALS.items()
@@ -443,7 +444,8 @@ def selected(plant: LTSIPlant, rows: list[int], columns: list[int]) -> LTSIPlant
 
 def measuring_state(plant: LTSIPlant) -> LTSIPlant:
     """The plant with ``y = x``."""
-    parts, sensors = parts_of(plant), {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
+    parts = parts_of(plant)
+    sensors = {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
     names = parts.notes.names.replaced(y=parts.notes.names.get("x"))
     integrator = integral_action.on_the_state(parts)
     notes = attrs.evolve(parts.notes, names=names, integrator=integrator, unread=(), needs=())

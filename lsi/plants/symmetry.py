@@ -38,7 +38,8 @@ def cost_symmetries(plant: LTSIPlant, law: LocalSystem | None = None) -> list[Ar
 
 def _invariants(plant: LTSIPlant, thetas: Array) -> list[Array]:
     A, B1, B2, C1, C2, D11, D12, D21, D22 = (symbol(G, thetas) for G in plant.blocks.values())
-    weight, noise = np.block([C1, D12]), np.block([[B1], [D21]])
+    weight = np.block([C1, D12])
+    noise = np.block([[B1], [D21]])
     direct = (np.abs(D11) ** 2).sum(axis=(1, 2), keepdims=True)
     products = adjoint(weight) @ weight, noise @ adjoint(noise), adjoint(D12) @ D11 @ adjoint(D21)
     return [A, B2, C2, D22, *products, direct]

@@ -33,7 +33,8 @@ def replaced(plant: Parts, changes: Mapping[str, Any]) -> Parts:
     """What `LTSIPlant.replace` describes."""
     if unknown := set(changes) - {*SIGNALS, "dt", "names"}:
         raise TypeError(f"a plant has no {min(unknown)}; replace {', '.join(SIGNALS)}, dt or names")
-    whole, (plant, action) = plant, split(plant)
+    whole = plant
+    plant, action = split(plant)
     blocks: dict[str, Any] = {}
     for name, own in plant.blocks.items():
         # A direct term that is zero follows the sizes of the other blocks.
@@ -60,12 +61,14 @@ def delayed(plant: Parts, inputs: Any, measurements: Any) -> Parts:
     plant, action = split(plant)
     on_u = _as_steps(inputs, "inputs", plant, "u")
     on_y = _as_steps(measurements, "measurements", plant, "y")
-    order, G = plant.size("x") + sum(on_u) + sum(on_y), plant.system
+    order = plant.size("x") + sum(on_u) + sum(on_y)
+    G = plant.system
     taps = sum(len(block.offsets) for block in G.blocks.values())
     require_memory(
         _COPIES_OF_A_TAP * taps * order**2, f"a plant with {order:,} states", "use a longer dt"
     )
-    w, zeta = identity(plant.size("w")), identity(plant.size("zeta"))
+    w = identity(plant.size("w"))
+    zeta = identity(plant.size("zeta"))
     if any(on_u):
         late = appended([w, *map(_delay_line, on_u)])
         C = SpatialTF.block([[late.C], [np.zeros(late.C.shape)]])
@@ -83,7 +86,8 @@ def delayed(plant: Parts, inputs: Any, measurements: Any) -> Parts:
 
 
 def _as_steps(value: Any, name: str, plant: Parts, signal: str) -> list[int]:
-    names, size = plant.notes.names, plant.size(signal)
+    names = plant.notes.names
+    size = plant.size(signal)
     require_ordered(value, name)
     if isinstance(value, Mapping):
         places = names.indices(signal, size, list(value), name) if value else []
@@ -114,7 +118,8 @@ def _delay_line(steps: int) -> LocalSystem:
 
 def _with_commands_apart(plant: Parts) -> LocalSystem:
     """The plant with the inputs [w; u] twice: the second u goes only into the weights on u."""
-    G, u = plant.system, np.arange(plant.system.shape[1]) >= plant.size("w")
+    G = plant.system
+    u = np.arange(plant.system.shape[1]) >= plant.size("w")
     zeta = np.arange(G.shape[0]) < plant.size("zeta")
     B = np.diag(_weighing_states(plant)) @ G.B @ np.diag(u)
     D = np.diag(zeta) @ G.D @ np.diag(u)
@@ -136,12 +141,16 @@ def _weighing_states(plant: Parts) -> Array:
 
 def weighted(plant: Parts, regulated: Any, disturbances: Any) -> Parts:
     """What `LTSIPlant.weighted` describes."""
-    whole, (plant, action) = plant, split(plant)
+    whole = plant
+    plant, action = split(plant)
     if action and _names_the_integrals(regulated, whole, plant):
-        parts, rows = _diagonal_parts(regulated, "regulated", whole, "zeta"), plant.size("zeta")
+        parts = _diagonal_parts(regulated, "regulated", whole, "zeta")
+        rows = plant.size("zeta")
         factors = appended([static(as_block(G, "the weight on an integral")) for G in parts[rows:]])
-        regulated, action = parts[:rows], action._replace(W=factors.D @ action.W)
-    u, y = identity(plant.size("u")), identity(plant.size("y"))
+        regulated = parts[:rows]
+        action = action._replace(W=factors.D @ action.W)
+    u = identity(plant.size("u"))
+    y = identity(plant.size("y"))
     if regulated is not None:
         plant, W = _with_filter(plant, regulated, "regulated", "zeta")
         plant = plant.holding(in_series(plant.system, appended([W, y])))
@@ -163,7 +172,9 @@ def _names_the_integrals(value: Any, whole: Parts, plain: Parts) -> bool:
 
 def _with_filter(plant: Parts, value: Any, name: str, signal: str) -> tuple[Parts, LocalSystem]:
     """The plant with the sampling time and the names that the filter leaves, and the filter."""
-    size, names, dt = plant.size(signal), plant.notes.names, plant.dt
+    size = plant.size(signal)
+    names = plant.notes.names
+    dt = plant.dt
     parts = _diagonal_parts(value, name, plant, signal)
     dimension = max(block.dimension for block in plant.blocks.values())
     for part in parts:
@@ -238,7 +249,8 @@ def grouped(plant: Parts, sites: Any, inputs: Any, measurements: Any) -> Parts:
     """What `LTSIPlant.grouped` describes."""
     shape = lattice.as_sites(sites, plant.system.dimension)
     plant, action = split(plant)
-    count, G = math.prod(shape), plant.system
+    count = math.prod(shape)
+    G = plant.system
     entries = (G.order + G.shape[0]) * (G.order + G.shape[1]) * 3 ** len(shape)
     require_memory(
         _COPIES_OF_A_BLOCK * count**2 * entries, f"a cell of {count:,} sites", "group fewer"
@@ -301,7 +313,8 @@ def _between(block: SpatialTF, targets: Array, sources: Array, shape: tuple[int,
     cells, rest = np.divmod(offsets[:, None, None] - targets[:, None] + sources, shape)
     tap, target, source = np.nonzero(~rest.any(axis=-1))
     distinct, places = lattice.unique(cells[tap, target, source])
-    (rows, columns), count = block.shape, len(distinct)
+    rows, columns = block.shape
+    count = len(distinct)
     matrices = np.zeros((count, len(targets), rows, len(sources), columns))
     matrices[places, target, :, source] = taps[tap]
     stacked = matrices.reshape(count, len(targets) * rows, len(sources) * columns)

@@ -11,14 +11,16 @@ from lsi.spatial import offsets as lattice
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import Sites
 
-_PATTERNED, _IN_ALL = 0.1, 0.5  # shares of the matrix's norm: unexplained beyond noise, and at all
+_PATTERNED = 0.1
+_IN_ALL = 0.5  # shares of the matrix's norm: unexplained beyond noise, and at all
 _MEDIAN_OF_A_NORMAL = 0.6745  # of its modulus, in standard deviations
 _SCATTER = 8  # over the root of their number: by how much noisy entries may exceed that estimate
 
 
 def fitted_taps(matrix: Any, sites: Sites, extent: Any) -> dict[Offset, Array]:
     """What `SpatialTF.from_matrix` describes."""
-    M, count = as_array(matrix, "matrix"), sites.count
+    M = as_array(matrix, "matrix")
+    count = sites.count
     if M.ndim != 2 or not M.size or M.shape[0] % count or M.shape[1] % count:
         raise ValueError(
             f"matrix has shape {M.shape}, but needs the same number of rows, and of columns, for "
@@ -28,7 +30,8 @@ def fitted_taps(matrix: Any, sites: Sites, extent: Any) -> dict[Offset, Array]:
     if isinstance(support, int) and support >= sum(sites.shape) - sites.dimension + 1:
         raise ValueError(f"extent is {support}, but no two of {sites} are that far apart")
     offsets = lattice.support_offsets(support, sites.dimension)
-    rows, columns = M.shape[0] // count, M.shape[1] // count
+    rows = M.shape[0] // count
+    columns = M.shape[1] // count
     pairs = M.reshape(count, rows, count, columns).swapaxes(1, 2).reshape(count**2, -1)
     sources, signs = sites.sources(offsets)
     where = (count * np.arange(count) + sources).ravel(), np.arange(len(offsets)).repeat(count)
@@ -41,7 +44,8 @@ def fitted_taps(matrix: Any, sites: Sites, extent: Any) -> dict[Offset, Array]:
 def _warn_of(residuals: Array, size: float, extent: Any) -> None:
     """Noise is in all entries, and a missing tap or an odd site in few, so a median tells them."""
     noise = np.median(np.abs(residuals), axis=0) / _MEDIAN_OF_A_NORMAL
-    left, count = float(np.linalg.norm(residuals)), len(residuals)
+    left = float(np.linalg.norm(residuals))
+    count = len(residuals)
     patterned = left**2 - (count + _SCATTER * np.sqrt(count)) * (noise**2).sum()
     if patterned > (_PATTERNED * size) ** 2 or left > _IN_ALL * size:
         warn(

@@ -44,7 +44,8 @@ def stacked_taps(blocks: PerSite[SpatialTF], dimension: int) -> tuple[Array, Arr
 def folded(blocks: PerSite[SpatialTF], sites: Sites) -> Sparse:
     """The matrix that acts on a signal which is stacked site by site."""
     offsets, taps = stacked_taps(blocks, sites.dimension)
-    (tap, row, column), (rows, columns) = np.nonzero(taps.any(axis=0)), taps.shape[2:]
+    tap, row, column = np.nonzero(taps.any(axis=0))
+    rows, columns = taps.shape[2:]
     require_memory(_PER_NONZERO * sites.count * len(tap), f"a matrix of {sites}", "ask for fewer")
     sources, signs = sites.sources(offsets)
     where = (
@@ -82,12 +83,14 @@ class Convolution:
     """
 
     def __init__(self, blocks: PerSite[SpatialTF], sites: Sites) -> None:
-        self._rows, self._matrix = blocks.kinds[0].shape[0], None
+        self._rows = blocks.kinds[0].shape[0]
+        self._matrix = None
         if not (blocks.is_uniform and is_stencil_faster(sites, self._rows)):
             self._matrix = folded(blocks, sites)
             return
         offsets, taps = taps_of(blocks.kinds[0], sites.dimension)
-        (tap, column), (sources, signs) = np.nonzero(taps.any(axis=1)), sites.sources(offsets)
+        tap, column = np.nonzero(taps.any(axis=1))
+        sources, signs = sites.sources(offsets)
         # Most sites read the one whose number is less by the same shift. The others are patched.
         own = np.arange(sites.count)
         shifts = np.median(own - sources, axis=1).astype(int)
@@ -97,7 +100,8 @@ class Convolution:
             (entry, slice(max(k, 0), sites.count + k), slice(max(-k, 0), sites.count - k))
             for entry, k in zip(column.tolist(), shifts[tap].tolist(), strict=True)
         ]
-        self._gains, self._stack = taps[tap, :, column].T, np.empty((len(tap), sites.count))
+        self._gains = taps[tap, :, column].T
+        self._stack = np.empty((len(tap), sites.count))
 
     def __call__(self, signal: Array) -> Array:
         if self._matrix is not None:
@@ -165,7 +169,9 @@ def to_control(
     def labels(sizes: Mapping[str, int]) -> list[str]:
         return [own for name, size in sizes.items() for own in names.labels(name, size, count)]
 
-    states, inputs, outputs = sizes({state: A}, 0), sizes(B, 1), sizes(C, 0)
+    states = sizes({state: A}, 0)
+    inputs = sizes(B, 1)
+    outputs = sizes(C, 0)
     rows, columns = (count * (states[state] + sum(own.values())) for own in (outputs, inputs))
     require_memory(
         EXPORT_COPIES * rows * columns,

@@ -70,7 +70,8 @@ class LocalSystem:
 def system_of(gain: Taps, order: int) -> LocalSystem:
     """The inverse of `gain_of`."""
     T = gain.block()
-    m, p = T.shape[0] - order, T.shape[1] - order
+    m = T.shape[0] - order
+    p = T.shape[1] - order
     return LocalSystem(T[m:, p:], T[m:, :p], T[:m, p:], T[:m, :p])
 
 
@@ -81,10 +82,13 @@ def gain_of(system: LocalSystem, dimension: int) -> Taps:
 
 def delays_by_sparsity(system: LocalSystem) -> dict[Offset, int]:
     """For each neighbour, the fewest steps until its values can reach the output or a link."""
-    (offsets, taps), (m, p) = gain_of(system, system.dimension), system.shape
-    remote, used = offsets.any(axis=1), taps != 0
+    offsets, taps = gain_of(system, system.dimension)
+    m, p = system.shape
+    remote = offsets.any(axis=1)
+    used = taps != 0
     needed = used[:, :m, p:].any(axis=(0, 1)) | used[remote, :, p:].any(axis=(0, 1))
-    steps, feeds = np.where(needed, 1, system.order + 1), used[:, m:, p:].any(axis=0)
+    steps = np.where(needed, 1, system.order + 1)
+    feeds = used[:, m:, p:].any(axis=0)
     for step in range(1, system.order):
         steps = np.where(feeds[steps == step].any(axis=0), np.minimum(steps, step + 1), steps)
     steps = np.concatenate([np.zeros(m, dtype=int), steps])
@@ -101,9 +105,13 @@ def pruned(system: LocalSystem) -> LocalSystem:
     """Without the states that are unreachable, or unobservable, at every theta alike."""
     for _ in range(2):
         basis = _reachable(system)
-        A, B, C = system.A, system.B, system.C
+        A = system.A
+        B = system.B
+        C = system.C
         if basis.shape[1] < system.order:
-            A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
+            A = basis.T @ A @ basis
+            B = basis.T @ B
+            C = C @ basis
         system = transposed(LocalSystem(A, B, C, system.D))
     return system
 
@@ -113,13 +121,16 @@ def _reachable(system: LocalSystem) -> Array:
     A, B = (taps_of(block, system.dimension)[1] for block in (system.A, system.B))
     # Each tap counts at its own scale: a weak coupling reaches as surely as a strong one.
     A, B = (taps / np.abs(taps).max(axis=(1, 2), keepdims=True, initial=0.0) for taps in (A, B))
-    basis, reached = np.eye(system.order), 0
+    basis = np.eye(system.order)
+    reached = 0
     while B.size and reached < system.order:
         rest = basis[:, reached:]
         new = compressed(np.hstack(list(rest.T @ B)).T).T
         U, s, _ = np.linalg.svd(new)
-        basis[:, reached:], rank = rest @ U, int(np.count_nonzero(s > _REACHED))
-        B, reached = A @ basis[:, reached : reached + rank], reached + rank
+        basis[:, reached:] = rest @ U
+        rank = int(np.count_nonzero(s > _REACHED))
+        B = A @ basis[:, reached : reached + rank]
+        reached = reached + rank
     return basis[:, :reached]
 
 
@@ -134,7 +145,8 @@ def identity(size: int) -> LocalSystem:
 
 def in_series(G: LocalSystem, F: LocalSystem) -> LocalSystem:
     """``F G``, with the states of G first."""
-    block, zeros = SpatialTF.block, np.zeros((G.order, F.order))
+    block = SpatialTF.block
+    zeros = np.zeros((G.order, F.order))
     return LocalSystem(
         block([[G.A, zeros], [F.B @ G.C, F.A]]),
         block([[G.B], [F.B @ G.D]]),
@@ -162,7 +174,8 @@ def _block_diagonal(blocks: Sequence[SpatialTF]) -> SpatialTF:
 def feedback(filter: LocalSystem, fed_back: int) -> LocalSystem:
     """The controller from y to u that feeds back the filter's first `fed_back` outputs."""
     A, B, C, D = filter.blocks.values()
-    v, rest = slice(fed_back), slice(fed_back, None)
+    v = slice(fed_back)
+    rest = slice(fed_back, None)
     block = SpatialTF.block
     return LocalSystem(
         block([[A, B[:, v]], [C[v], D[v, v]]]),

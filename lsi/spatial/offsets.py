@@ -92,7 +92,8 @@ def embed(offsets: Array, dimension: int) -> Array:
 def box(lows: Sequence[int], highs: Sequence[int]) -> Array:
     """All offsets between two corners, in lexicographic order."""
     sizes = [high - low + 1 for low, high in zip(lows, highs, strict=True)]
-    count, axes = math.prod(sizes), len(sizes)
+    count = math.prod(sizes)
+    axes = len(sizes)
     require_memory(_COPIES * axes * count, f"a grid of {count:,} points", "use fewer axes or hops")
     return np.indices(sizes).reshape(len(sizes), -1).T + np.asarray(lows)
 
@@ -153,7 +154,8 @@ def orbit_leaders(offsets: Array, symmetries: Sequence[Array]) -> Array:
 
 def as_index(places: Array) -> Array | slice:
     """Ascending `places` as a slice where they have no gaps, since a slice makes no copy."""
-    first, last = int(places[0]), int(places[-1])
+    first = int(places[0])
+    last = int(places[-1])
     return slice(first, last + 1) if last - first == len(places) - 1 else places
 
 

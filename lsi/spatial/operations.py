@@ -149,7 +149,8 @@ def finite_resolvent(A: SpatialTF, right: SpatialTF) -> SpatialTF:
 def _faddeev_leverrier(A: SpatialTF) -> tuple[list[SpatialTF], list[SpatialTF]]:
     """The coefficients of ``det(zI - A)`` and of ``adj(zI - A)``, highest power first."""
     n = A.shape[0]
-    coefficients, matrices = [SpatialTF(1)], [SpatialTF(np.eye(n))]
+    coefficients = [SpatialTF(1)]
+    matrices = [SpatialTF(np.eye(n))]
     for k in range(1, n + 1):
         product = A @ matrices[-1]
         series = series_of(product)
@@ -179,10 +180,13 @@ def without_zeros(G: SpatialTF, roots: Array) -> SpatialTF:
     taken on trust.
     """
     series = causal_coefficients(series_of(G).canonical)
-    head, tail, modes = series.head, series.tail, series.modes
+    head = series.head
+    tail = series.tail
+    modes = series.modes
     sizes = np.sqrt(series.energy().sum(axis=0))
     for root in sorted(roots[(roots.imag >= 0) & (np.abs(roots) > _DELAY)], key=abs, reverse=True):
-        parts, remainder = [head, tail], np.zeros(head.shape[:3])
+        parts = [head, tail]
+        remainder = np.zeros(head.shape[:3])
         try:
             for own in [root, root.conjugate()] if root.imag else [root.real]:
                 *parts, rest = _divided(parts[0], parts[1], modes, own)
@@ -197,15 +201,18 @@ def without_zeros(G: SpatialTF, roots: Array) -> SpatialTF:
 def _divided(head: Array, tail: Array, modes: Modes, root: complex) -> tuple[Array, Array, Array]:
     """Solve ``q[t] - root q[t-1] = g[t]`` back from the tail. The remainder is ``root q[-1]``."""
     earlier = contract(tail, np.linalg.inv(modes.A - root * np.eye(len(modes))))
-    values, value = np.empty(head.shape, dtype=earlier.dtype), earlier @ modes.b
+    values = np.empty(head.shape, dtype=earlier.dtype)
+    value = earlier @ modes.b
     for t in reversed(range(head.shape[-1])):
-        values[..., t], value = value, (value - head[..., t]) / root
+        values[..., t] = value
+        value = (value - head[..., t]) / root
     return values, contract(earlier, modes.A), root * value
 
 
 _NEGLIGIBLE = 1e-18  # a term or a tap beside its entry: well below rounding, so it may add up
 _MANY_TAPS = 2000  # a square then takes about a second
-_MOST_PAIRS, _PER_PAIR = 2.5e7, 8  # of taps in one product, and the floats that each needs
+_MOST_PAIRS = 2.5e7
+_PER_PAIR = 8  # of taps in one product, and the floats that each needs
 _MAGNIFIED = 4  # how much a squaring may enlarge an error
 
 
@@ -214,7 +221,8 @@ def expm1(M: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
 
     That is zero unless the taps grow too many, and then within `tolerance`.
     """
-    squarings, error = int(np.ceil(np.log2(max(_norm(M), 1.0)))), 0.0
+    squarings = int(np.ceil(np.log2(max(_norm(M), 1.0))))
+    error = 0.0
     term = total = M = M / 2.0**squarings
     for k in itertools.count(2):
         term = _without_dust(_product(term, M) / k, total)
@@ -258,7 +266,8 @@ def cut(G: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
     stay and have the same parity, so the values at theta = 0 and pi stay as they are.
     """
     offsets, taps = taps_of(G, G.dimension)
-    hops, sizes = distance(offsets), nonzero(entry_sizes(G))
+    hops = distance(offsets)
+    sizes = nonzero(entry_sizes(G))
     parities = (offsets % 2) @ 2 ** np.arange(G.dimension)
     for radius in range(hops.max(initial=0)):
         near = (hops <= radius)[:, None, None]

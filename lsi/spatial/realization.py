@@ -82,7 +82,8 @@ def _balanced(coefficients: Array, modes: Modes, norms: Array) -> StateSpace | N
     if min(rows, columns) * (width - 1) <= (_QUICK_ORDER if min(rows, columns) > 1 else SLOW_ORDER):
         return None
     _, left, right = equilibrate(norms[None])
-    left, right = left[:, None], np.tile(right, columns // len(right))
+    left = left[:, None]
+    right = np.tile(right, columns // len(right))
     A, b = delay_line(width - len(modes) - 1, modes)
     shared = Modes(A, b) if len(modes) else Modes.with_factor(A, b, np.eye(len(b)))
     found = balanced_realization((left * right)[..., None] * coefficients[..., 1:], shared)
@@ -109,7 +110,8 @@ def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None
             raise NumericalError(_UNSTABLE)
     _, rows, columns = equilibrate(norms[None])
     orbits = Orbits.of(offsets, taps)
-    B, C = np.hstack(list(orbits.merged(taps) * columns)), rows[:, None] * C
+    B = np.hstack(list(orbits.merged(taps) * columns))
+    C = rows[:, None] * C
     with warnings.catch_warnings():
         # slycot warns when `order` exceeds the minimal order, and then returns that one.
         warnings.simplefilter("ignore", slycot.exceptions.SlycotResultWarning)
@@ -119,7 +121,8 @@ def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None
             )
         except slycot.exceptions.SlycotArithmeticError:
             raise NumericalError(_UNSTABLE) from None
-    B, C = B / np.tile(columns, len(orbits)), C / rows[:, None]
+    B = B / np.tile(columns, len(orbits))
+    C = C / rows[:, None]
     lifted = StateSpace(A, B, C, np.zeros((outputs, B.shape[1])))
     return attrs.evolve(_spread(lifted, orbits, inputs), D=filter.D)
 
@@ -143,7 +146,8 @@ def seen_at_each_theta(system: LocalSystem, points: Array, tolerance: float) -> 
     """A smaller `system`, whose A and B do not depend on theta; None if none is found."""
     if not system.C.extent:
         return None
-    (theta,), n = generic_frequencies(system.dimension, 1), system.order
+    (theta,) = generic_frequencies(system.dimension, 1)
+    n = system.order
     rank = int(np.count_nonzero(_directions(system, points, theta)[0] > tolerance))
     if rank == n or (T := _basis(system, points, rank)) is None:
         return None
@@ -160,10 +164,12 @@ def _directions(system: LocalSystem, points: Array, theta: Array) -> tuple[Array
 
 
 def _basis(system: LocalSystem, points: Array, rank: int) -> SpatialTF | None:
-    n, dimension = system.order, system.dimension
+    n = system.order
+    dimension = system.dimension
     spans = np.ptp(taps_of(system.C, dimension).offsets, axis=0) * rank
     widths = sorted(itertools.product(*(range(span + 1) for span in spans)), key=sum)
-    rng, probe = np.random.default_rng(0), generic_frequencies(dimension, 1)
+    rng = np.random.default_rng(0)
+    probe = generic_frequencies(dimension, 1)
     thetas: list[Array] = []
     unseen: list[Array] = []
     rows: list[list[SpatialTF]] = []
@@ -230,7 +236,8 @@ def minimal_system(G: SpatialTF) -> LocalSystem:
 
 
 def _require_room(series: Series) -> None:
-    (rows, columns), width = series.shape, max(series.end, 1) + len(series.modes)
+    rows, columns = series.shape
+    width = max(series.end, 1) + len(series.modes)
     size = (len(series.offsets) * rows * columns + max(rows, columns) ** 2 + _RESOLVENTS) * width**2
     work = f"a realization of up to {width * min(rows, columns):,} states"
     require_memory(_COPIES * size, work, "shorten the response, or use a longer dt or fewer taps")
@@ -238,7 +245,8 @@ def _require_room(series: Series) -> None:
 
 def _smallest_first(series: Series, points: Array, tolerance: float) -> Iterator[LocalSystem]:
     """By columns and by rows. One state for each pole is the least, and needs no rival."""
-    fewest, others = series.data.shape[-1] - 1, []
+    fewest = series.data.shape[-1] - 1
+    others = []
     by_rows = map(transposed, _realizations(series.transposed(), points, tolerance))
     for system in itertools.chain(_realizations(series, points, tolerance), by_rows):
         if fewest >= _MANY_POLES and system.order <= fewest:
@@ -256,7 +264,8 @@ def _realizations(series: Series, points: Array, tolerance: float) -> Iterator[L
     A, b = delay_line(series.length - 1, series.modes)
     C = (later * units[:, None]).reshape(-1, len(b))
     A, C, B = (M.T for M in observable_part(A.T, C.T, b[None], points, tolerance))
-    A, B = np.kron(np.eye(columns), A), np.kron(np.diag(1 / units), B)
+    A = np.kron(np.eye(columns), A)
+    B = np.kron(np.diag(1 / units), B)
     A, B, C = observable_part(A, B, C.reshape(taps * rows, -1), points, tolerance)
     outputs = Taps(series.offsets, C.reshape(taps, rows, len(A))).block()
     yield (system := LocalSystem(SpatialTF(A), SpatialTF(B), outputs, wrap(series.sample(0))))
@@ -271,9 +280,11 @@ def _agrees(system: LocalSystem, series: Series, poles: Array) -> bool:
     thetas = generic_frequencies(max(series.dimension, 1), 2)
     phases = np.exp(-1j * thetas[:, : series.dimension] @ series.offsets.T)
     taps = series.taps_at(z)
-    wanted, sizes = np.einsum("tk,zkij->ztij", phases, taps), np.abs(taps).sum(axis=1)[:, None]
+    wanted = np.einsum("tk,zkij->ztij", phases, taps)
+    sizes = np.abs(taps).sum(axis=1)[:, None]
     A, B, C, D = (symbol(block, thetas) for block in system.blocks.values())
     resolvent = np.linalg.inv(z[:, None, None, None] * np.eye(system.order) - A)
-    left, right = C @ resolvent, resolvent @ B
+    left = C @ resolvent
+    right = resolvent @ B
     noise = np.linalg.norm(left, axis=-1)[..., None] * np.linalg.norm(right, axis=-2)[..., None, :]
     return bool((np.abs(left @ B + D - wanted) <= _ACCURACY * sizes + _ROUNDING * noise).all())

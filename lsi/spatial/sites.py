@@ -49,7 +49,8 @@ class Axis:
 
     def sources(self, places: Array) -> tuple[Array, Array]:
         """The real site that stands for each of `places`, and the factor on it: 1, -1 or 0."""
-        last, signs = self.size - 1, np.ones(len(places))
+        last = self.size - 1
+        signs = np.ones(len(places))
         if self.periodic:
             return places % self.size, signs
         while ((places < 0) | (places > last)).any():  # a short string mirrors its mirror image
@@ -63,7 +64,8 @@ class Axis:
 
     def modes(self) -> Array:
         """The frequencies of its modes, where an open end counts as fixed."""
-        j, free = np.arange(self.size), [self.low, self.high].count("free")
+        j = np.arange(self.size)
+        free = [self.low, self.high].count("free")
         if self.periodic:
             return 2 * np.pi * np.fft.fftfreq(self.size)
         return np.pi * (j + 1 - free / 2) / (self.size + 1 - free / 2)
@@ -215,7 +217,8 @@ class Sites:
             steps = zip(self.axes, (self.positions - offset).T, strict=True)
             places, factors = zip(*(axis.sources(own) for axis, own in steps), strict=True)
             found = self._numbers[places]
-            numbers[i], signs[i] = np.maximum(found, 0), np.prod(factors, axis=0) * (found >= 0)
+            numbers[i] = np.maximum(found, 0)
+            signs[i] = np.prod(factors, axis=0) * (found >= 0)
         return numbers, signs
 
     def near(self, marked: Array, hops: int) -> Array:
@@ -306,7 +309,8 @@ class Sites:
         self, value: Any, name: str, size: int, steps: tuple[int, ...] = (), *, finite: bool = True
     ) -> Array:
         """A user's `value` as (*steps, count, size). It may also be stacked site by site."""
-        array, wanted = as_array(value, name, finite=finite), (*steps, *self.shape, size)
+        array = as_array(value, name, finite=finite)
+        wanted = (*steps, *self.shape, size)
         if wanted in (array.shape, (*array.shape, 1)):
             return self.gathered(array.reshape(wanted))
         flat = (*steps, self.count * size)

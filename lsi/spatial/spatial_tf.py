@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 # Work space, in floats.
 _INDEX_NUMBERS = 8  # per block and axis, to find its tap
-_RESPONSE_COPIES, _STEP_NUMBERS = 5, 20  # per value; per step, for its array's header
+_RESPONSE_COPIES = 5
+_STEP_NUMBERS = 20  # per value; per step, for its array's header
 
 
 class SpatialTF(ValueHolder):
@@ -179,10 +180,8 @@ class SpatialTF(ValueHolder):
     def is_close(self, other: Any, *, rtol: float = 1e-9, atol: float = 0.0) -> bool:
         """Whether the difference is at most ``atol + rtol * max(|self|, |other|)`` in norm."""
         other = as_tf(other, "other")
-        rtol, atol = (
-            as_positive(rtol, "rtol", or_zero=True),
-            as_positive(atol, "atol", or_zero=True),
-        )
+        rtol = as_positive(rtol, "rtol", or_zero=True)
+        atol = as_positive(atol, "atol", or_zero=True)
         if self.shape != other.shape and (1, 1) not in (self.shape, other.shape):
             return False
         gap, *sizes = (np.sqrt(G._series.energy().sum()) for G in (self - other, self, other))
@@ -208,7 +207,8 @@ class SpatialTF(ValueHolder):
 
     def tap(self, offset: Offset) -> "SpatialTF":
         """The tap at `offset`, which does not depend on theta."""
-        offsets, wanted = self._value.form.offsets, np.array([lattice.as_offset(offset, "offset")])
+        offsets = self._value.form.offsets
+        wanted = np.array([lattice.as_offset(offset, "offset")])
         dimension = lattice.common_dimension([self.dimension, wanted.shape[1]])
         keep = (lattice.embed(offsets, dimension) == wanted).all(axis=1)
         return wrap(self._value.rearranged(lambda data: data[keep], offsets[keep, :0], drops=True))
@@ -256,7 +256,8 @@ class SpatialTF(ValueHolder):
 
         Block (i, j) is the tap at offset i - j. On a grid, sites are in lexicographic order.
         """
-        offsets, dimension = self._value.form.offsets, max(self.dimension, 1)
+        offsets = self._value.form.offsets
+        dimension = max(self.dimension, 1)
         extents = {"extent_out": extent_out, "extent_in": extent_in}
         radii = [as_integer(radius, name, minimum=0) for name, radius in extents.items()]
         count = math.prod(lattice.ball_size(radius, dimension) for radius in radii)
@@ -309,7 +310,8 @@ class SpatialTF(ValueHolder):
         return self
 
     def __add__(self, other: Any) -> "SpatialTF":
-        left, right = self._value, as_value(other, "a term")
+        left = self._value
+        right = as_value(other, "a term")
         left, right = _widened(left, right.shape), _widened(right, left.shape)
         if left.shape != right.shape:
             raise ValueError(f"cannot add the shapes {left.shape} and {right.shape}")
@@ -324,7 +326,8 @@ class SpatialTF(ValueHolder):
         return -self + other
 
     def __mul__(self, other: Any) -> "SpatialTF":
-        scalar, matrix = self._value, as_value(other, "a factor")
+        scalar = self._value
+        matrix = as_value(other, "a factor")
         if scalar.shape != (1, 1):
             scalar, matrix = matrix, scalar
         if scalar.shape != (1, 1):

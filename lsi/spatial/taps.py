@@ -13,7 +13,8 @@ from lsi.spatial.spatial_tf import SpatialTF, as_tf, series_of, wrap
 from lsi.spatial.storage.series import Series
 
 _COPIES = 12  # floats for each complex value, with those that its users make of it
-_MANY_TAPS, _SPARSEST = 40, 10  # from so many taps that fill their box by one in so many
+_MANY_TAPS = 40
+_SPARSEST = 10  # from so many taps that fill their box by one in so many
 _ROUNDING = 1e-15  # what a sum of phases leaves of an imaginary part that cancels
 _CANCELLED = 1e-14  # of the sum of the taps' moduli
 
@@ -41,7 +42,8 @@ class Taps(NamedTuple):
 
     def _axis_by_axis(self, thetas: Array, widths: list[int]) -> Array:
         """The same with one exponential per offset along each axis, and not per tap."""
-        lows, shape = self.offsets.min(axis=0), self.matrices.shape[1:]
+        lows = self.offsets.min(axis=0)
+        shape = self.matrices.shape[1:]
         box = np.zeros((*widths, *shape), dtype=complex)
         np.add.at(box, tuple((self.offsets - lows).T), self.matrices)
         values = np.empty((len(thetas), *shape), dtype=complex)

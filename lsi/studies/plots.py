@@ -42,7 +42,8 @@ def as_text(label: str) -> str:
     return " " * label.startswith("_") + label.replace("$", r"\$")
 
 
-_THETAS, _FREQUENCIES = 120, 200  # cells of the map
+_THETAS = 120
+_FREQUENCIES = 200  # cells of the map
 _RANGE = 1e-3  # of the colours, below the largest gain
 _DECADES = 2  # of frequency, at least; and one below the slowest pole
 
@@ -77,11 +78,13 @@ def plot_gain(
     if report.links != Links():
         raise ValueError("plot_gain draws a loop without links; verify it without them")
     loop = loop_of(report).on_lattice
-    P, names = loop.plant, names_of(loop.plant)
+    P = loop.plant
+    names = names_of(loop.plant)
     if sensitivity := as_flag(sensitivity, "sensitivity"):
         if outputs is not None or inputs is not None:
             raise ValueError("outputs and inputs choose from zeta and w, not from the sensitivity")
-        loop, label = attrs.evolve(loop, plant=balanced_sensitivity(P)), "gain of Omega - I/2"
+        loop = attrs.evolve(loop, plant=balanced_sensitivity(P))
+        label = "gain of Omega - I/2"
     else:
         rows = names.indices("zeta", P.nregulated, outputs, "outputs")
         columns = names.indices("w", P.ndisturbances, inputs, "inputs")
@@ -100,7 +103,8 @@ def plot_gain(
     gains = np.vstack(
         [Systems.of(*S).gains(np.tile(omegas, (len(S[0]), 1))) for S in loop.at(thetas)]
     )
-    ax, top = axes_or_new(ax), float(gains.max()) or 1.0
+    ax = axes_or_new(ax)
+    top = float(gains.max()) or 1.0
     colours = LogNorm(max(min(gains.min(), top / 2), _RANGE * top), top, clip=True)
     image = ax.pcolormesh(bands / P.dt, edges, gains, norm=colours, rasterized=True)
     i, j = np.unravel_index(gains.argmax(), gains.shape)
@@ -124,8 +128,10 @@ def plot_poles(report: Verification, *, ax: "Axes | None" = None) -> "Axes":
     loop = loop_of(report).on_lattice
     thetas = Grid({1: _THETAS, 2: 16}.get(loop.dimension, 4), loop.dimension).thetas
     half = np.linalg.eigvals(loop.state_matrices(thetas))
-    poles, sizes = np.hstack([half, half.conj()]), np.linalg.norm(thetas, axis=1)
-    ax, circle = axes_or_new(ax), np.exp(2j * np.pi * np.linspace(0, 1, 361))
+    poles = np.hstack([half, half.conj()])
+    sizes = np.linalg.norm(thetas, axis=1)
+    ax = axes_or_new(ax)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
     points = ax.scatter(poles.real, poles.imag, s=8, c=sizes.repeat(poles.shape[1]))
     ax.set(xlabel="real part of z", ylabel="imaginary part of z", aspect="equal")
@@ -203,7 +209,8 @@ def plot_site_costs(report: Verification, *, ax: "Axes | None" = None) -> "Axes"
 
 def _over_sites(ax: "Axes | None", mask: Array, curves: Mapping[str, Array], label: str) -> "Axes":
     """Beyond two axes, it is the plane through the middle."""
-    ax, blanked = axes_or_new(ax), {key: np.where(mask, own, np.nan) for key, own in curves.items()}
+    ax = axes_or_new(ax)
+    blanked = {key: np.where(mask, own, np.nan) for key, own in curves.items()}
     if mask.ndim == 1:
         for name, values in blanked.items():
             ax.plot(values, ".-", label=name)
@@ -272,7 +279,8 @@ def plot_response(
     """
     names = Names()
     if isinstance(response, Design):
-        names, response = names_of(response.plant), response.performance
+        names = names_of(response.plant)
+        response = response.performance
     require(response, SpatialTF, "response")
     require_ordered(entry, "entry")
     if len(pair := as_entries(entry, "entry")) != 2:
@@ -280,7 +288,8 @@ def plot_response(
     rows, columns = ("zeta", "w") if names else ("a column", "a row")
     row = names.index(rows, response.shape[0], pair[0], "entry")
     column = names.index(columns, response.shape[1], pair[1], "entry")
-    steps, reach = as_integer(steps, "steps", minimum=1), response.extent + 2
+    steps = as_integer(steps, "steps", minimum=1)
+    reach = response.extent + 2
     require_memory(_IMAGE_COPIES * steps * (2 * reach + 1), "this figure", "ask for fewer steps")
     taps = response.impulse_response(steps)
     values = np.zeros((steps, 2 * reach + 1))
@@ -297,7 +306,8 @@ def plot_response(
 def _heat_map(
     ax: "Axes | None", sites: Array, times: Array, values: Array, labels: tuple[str, str, str]
 ) -> "Axes":
-    ax, limit = axes_or_new(ax), float(np.abs(values).max()) or 1.0
+    ax = axes_or_new(ax)
+    limit = float(np.abs(values).max()) or 1.0
     half = (times[1] - times[0]) / 2 if len(times) > 1 else 0.5
     corners = sites[0] - 0.5, sites[-1] + 0.5, times[0] - half, times[-1] + half
     image = ax.imshow(

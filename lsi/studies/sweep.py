@@ -111,7 +111,9 @@ def sweep(
         raise TypeError("links is for tuned points alone; sweep the exact designs without them")
     if request and not given:
         raise TypeError(f"{', '.join(request)} is not an argument for tuned points")
-    swept, named, curves = (*given, "communication_extent")[0], _named(plants), []
+    swept = (*given, "communication_extent")[0]
+    named = _named(plants)
+    curves = []
     kinds = [parameterizations] if isinstance(parameterizations, type) else list(parameterizations)
     radii = _radii(exact.get(swept), swept)
     hops = _radii(communication_extents, "communication_extent")
@@ -169,7 +171,8 @@ def _exact_curve(
     radii: list[int],
     request: Mapping[str, Any],
 ) -> _Curve:
-    method, full_state = _outcome(partial(kind, plant)), reads_state(kind)
+    method = _outcome(partial(kind, plant))
+    full_state = reads_state(kind)
     if isinstance(method, Exception):
         label = kind.__name__.removesuffix("Parameterization")
         return _Curve(name, plant, label, full_state, [(r, partial(_raise, method)) for r in radii])

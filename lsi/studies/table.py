@@ -167,10 +167,12 @@ class Sweep:
         objective = None if gap else self._objective
         for p in sorted(self, key=lambda point: (point.extent, point.bound or 0)):
             realized = self._has_tuned and p.parameterization != TUNED
-            place, method = p.communication_extent if realized else p.extent, p.parameterization
+            place = p.communication_extent if realized else p.extent
+            method = p.parameterization
             if p.bound is not None:
                 kind = "communication_extent" if method == TUNED else self.swept
-                place, method = p.bound, f"{method}, {kind}={p.extent}"
+                place = p.bound
+                method = f"{method}, {kind}={p.extent}"
             if math.isfinite(place):
                 floor = math.nan if objective else p.centralized_cost
                 mark = Mark(place, p.gap if gap else p.value, floor, p.status)
@@ -237,12 +239,14 @@ def plot_curves(
 
     ax = axes_or_new(ax)
     varies = [len({key[i] for key in curves}) > 1 for i in range(2)]
-    bounds, rows = set(), 0
+    bounds = set()
+    rows = 0
     for i, (key, marks) in enumerate(curves.items()):
         label = ", ".join(name for name, v in zip(key, varies, strict=True) if v) or key[1]
         shown = [m for m in marks if (_SMALLEST_GAP if gap else -math.inf) < m.value < math.inf]
         style: dict[str, Any] = {"marker": "os^Dv"[i % 5], "markersize": 5 + 4 * (i == 0)}
-        places, values = [m.place for m in shown], [m.value for m in shown]
+        places = [m.place for m in shown]
+        values = [m.value for m in shown]
         (line,) = ax.plot(places, values, label=as_text(label), fillstyle="none", **style)
         # Inside the frame, a cross would read as a cost.
         blocked = [m.place for m in marks if m.status in _MISSING]

@@ -54,14 +54,16 @@ class AffineFamily:
         dt = common_sampling_time(("the plant", self._V.dt), ("f", f.dt))
         if f.shape != (self.nparameters, 1):
             raise ValueError(f"f has shape {f.shape}, but must have ({self.nparameters}, 1)")
-        V, h = self._V, self._start(self._V.C)
+        V = self._V
+        h = self._start(self._V.C)
         A = np.block([[V.A, V.B @ f.C], [np.zeros((f.order, V.order)), f.A]])
         modes = Modes(A, np.vstack([h.B + V.B @ f.D, f.B])[:, 0])
         return self._problem.responses(np.hstack([h.D + V.D @ f.D, V.C, V.D @ f.C]), modes, dt)
 
     def model_matching(self) -> ModelMatchingProblem:
         """The problem whose solution is the f of least cost."""
-        P, V = self._problem.pencil.P, self._V
+        P = self._problem.pencil.P
+        V = self._V
         V = attrs.evolve(V, C=P @ V.C, D=P @ V.D)
         return ModelMatchingProblem(V, self._start(V.C))
 

@@ -18,7 +18,8 @@ from lsi.spatial.operations import coefficient_count
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.synthesis.maps import Responses
 
-_FEW_STATES, _QUICK_SIZE = 4, 200  # states, and those times coefficients, that are realized at once
+_FEW_STATES = 4
+_QUICK_SIZE = 200  # states, and those times coefficients, that are realized at once
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

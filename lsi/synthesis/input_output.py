@@ -24,7 +24,8 @@ class IOParameterization(Parameterization):
     """
 
     def maps(self) -> dict[str, Map]:
-        m, p = self.plant.ninputs, self.plant.nmeasurements
+        m = self.plant.ninputs
+        p = self.plant.nmeasurements
         latent = declare_state_maps(self.plant, latent=True)
         del latent["L"]
         return {
@@ -36,7 +37,8 @@ class IOParameterization(Parameterization):
         }
 
     def equations(self, maps: Responses) -> list[SpatialTF]:
-        B2, C2 = self.plant.B2, self.plant.C2
+        B2 = self.plant.B2
+        C2 = self.plant.C2
         return [
             maps.Gamma - C2 @ maps.N - 1,  # C2 N = P Psi
             maps.Omega - maps.M @ B2 - 1,  # M B2 = Psi P
@@ -51,14 +53,19 @@ class IOParameterization(Parameterization):
         return responses.Psi(z, theta) @ np.linalg.inv(responses.Gamma(z, theta))
 
     def free_parameter(self) -> tuple[Maps, Maps]:
-        factors, (Y0, X0) = self._plant_factors, self._plant_factors.deadbeat_pair()
-        A, B2, C2 = self.plant.A, self.plant.B2, self.plant.C2
-        det, numerator = factors.det, factors.numerator
+        factors = self._plant_factors
+        Y0, X0 = self._plant_factors.deadbeat_pair()
+        A = self.plant.A
+        B2 = self.plant.B2
+        C2 = self.plant.C2
+        det = factors.det
+        numerator = factors.numerator
 
         def loop(Y: SpatialTF, X: SpatialTF, identity: int) -> Maps:
             """The maps of ``K = X / Y``, where ``Y det - X numerator = identity``."""
             Psi = X * det
-            N, M = finite_resolvent(A, B2 * Psi), finite_resolvent(A.T, C2.T * Psi).T
+            N = finite_resolvent(A, B2 * Psi)
+            M = finite_resolvent(A.T, C2.T * Psi).T
             latent = {"R": finite_resolvent(A, identity + B2 @ M), "N": N, "M": M}
             return {
                 "Gamma": Y * det,

@@ -99,9 +99,11 @@ class ModelMatchingProblem:
     h: StateSpace
 
     def __init__(self, V: Any, h: Any) -> None:
-        V, h = as_stable_system(V, "V"), as_stable_system(h, "h")
+        V = as_stable_system(V, "V")
+        h = as_stable_system(h, "h")
         if (dt := common_sampling_time(("V", V.dt), ("h", h.dt))) != V.dt or dt != h.dt:
-            V, h = attrs.evolve(V, dt=dt), attrs.evolve(h, dt=dt)
+            V = attrs.evolve(V, dt=dt)
+            h = attrs.evolve(h, dt=dt)
         if V.shape[0] != h.shape[0]:
             raise ValueError(f"h has {h.shape[0]} rows, but V has {V.shape[0]}")
         self.__attrs_init__(V, h)
@@ -115,15 +117,22 @@ class ModelMatchingProblem:
         NumericalError
             If no stable f attains the infimum, or rounding could move the cost by 1e-8 of itself.
         """
-        V, h = self.V, self.h
+        V = self.V
+        h = self.h
         if np.array_equal(V.A, h.A) and np.array_equal(V.C, h.C):
-            A, B, C, entry = V.A, V.B, V.C, h.B
+            A = V.A
+            B = V.B
+            C = V.C
+            entry = h.B
         else:
-            A, C = scipy.linalg.block_diag(V.A, h.A), np.hstack([V.C, h.C])
-            B, entry = np.pad(V.B, ((0, h.order), (0, 0))), np.pad(h.B, ((V.order, 0), (0, 0)))
+            A = scipy.linalg.block_diag(V.A, h.A)
+            C = np.hstack([V.C, h.C])
+            B = np.pad(V.B, ((0, h.order), (0, 0)))
+            entry = np.pad(h.B, ((V.order, 0), (0, 0)))
         n, k = entry.shape
         A = np.pad(np.hstack([A, entry]), ((0, k), (0, 0)))
-        B, C = np.pad(B, ((0, k), (0, 0))), np.hstack([C, h.D])
+        B = np.pad(B, ((0, k), (0, 0)))
+        C = np.hstack([C, h.D])
         loop = regulate(A, B, C, V.D, np.eye(n + k, k, -n))
 
         sizes = [np.linalg.norm(X, axis=1) for X in (loop.Z, loop.F @ loop.Z)]

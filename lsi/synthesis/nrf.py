@@ -83,6 +83,7 @@ class NRFParameterization(Parameterization):
         yield Recursion.left_coprime(responses.Y, responses.X, keep_states=True)
 
     def free_parameter(self) -> tuple[Maps, Maps]:
-        factors, (Y0, X0) = self._plant_factors, self._plant_factors.deadbeat_pair()
+        factors = self._plant_factors
+        Y0, X0 = self._plant_factors.deadbeat_pair()
         start, direction = state_maps_of_f(factors)
         return {"Y": Y0, "X": X0, **start}, {"Y": factors.numerator, "X": factors.det, **direction}

@@ -97,7 +97,8 @@ class Parameterization(ABC):
 
     def performance(self, maps: Responses) -> SpatialTF:
         """The closed loop from w to zeta."""
-        P, (R, N, M, L) = self.plant, self.state_maps(maps)
+        P = self.plant
+        R, N, M, L = self.state_maps(maps)
         return P.C1 @ (R @ P.B1 + N @ P.D21) + P.D12 @ (M @ P.B1 + L @ P.D21) + P.D11
 
     def sensitivity(self, maps: Responses) -> SpatialTF:

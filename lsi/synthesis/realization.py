@@ -79,7 +79,8 @@ class Recursion:
 
     def link_delays(self) -> dict[Offset, int]:
         """For each offset, the steps from the making of a value there to its first use here."""
-        values, sizes = np.abs(samples(self.G)), entry_norms(self.G)[..., None]
+        values = np.abs(samples(self.G))
+        sizes = entry_norms(self.G)[..., None]
         # v is ready one step before the time that it is named for.
         waits = np.arange(values.shape[3]) + (np.arange(values.shape[2]) < self.memory)[:, None]
         delays = {}
@@ -111,7 +112,8 @@ def coprime_recursion(
     elif factors.fixed_poles is not None:  # the maps to u are Y and X times det
         _, _, M, L = state_maps
         both = without_zeros(SpatialTF.block([[1 + M @ plant.B2, L]]), factors.fixed_poles)
-        Y, X = both[:, :1], both[:, 1:]
+        Y = both[:, :1]
+        X = both[:, 1:]
     else:
         return None
     allowed = np.vstack([offsets_in(G, plant.dimension) for G in responses.values()])
@@ -122,7 +124,10 @@ def coprime_factors(
     plant: LTSIPlant, bezout: tuple[SpatialTF, SpatialTF], state_maps: tuple[SpatialTF, ...]
 ) -> tuple[SpatialTF, SpatialTF]:
     """(Y, X) of a loop. Its maps are Y and X times det or the numerator, which `bezout` undoes."""
-    (Y0, X0), (R, N, M, L), B2, C2 = bezout, state_maps, plant.B2, plant.C2
+    Y0, X0 = bezout
+    R, N, M, L = state_maps
+    B2 = plant.B2
+    C2 = plant.C2
     return Y0 * (1 + M @ B2) - X0 @ C2 @ R @ B2, Y0 * L - X0 @ C2 @ N
 
 

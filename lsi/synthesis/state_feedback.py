@@ -38,7 +38,8 @@ class StateFeedbackParameterization(Parameterization):
     _reads_state = True
 
     def maps(self) -> dict[str, Map]:
-        n, m = self.plant.nstates, self.plant.ninputs
+        n = self.plant.nstates
+        m = self.plant.ninputs
         return {"R": Map(n, n, strictly_causal=True), "M": Map(m, n, strictly_causal=True)}
 
     def equations(self, maps: Responses) -> list[SpatialTF]:
@@ -55,7 +56,8 @@ class StateFeedbackParameterization(Parameterization):
         return responses.M(z, theta) @ np.linalg.inv(responses.R(z, theta))
 
     def _directly(self, request: SynthesisRequest) -> Design | None:
-        P, own = self.plant, StateFeedbackParameterization
+        P = self.plant
+        own = StateFeedbackParameterization
         hooks = "maps", "equations", "performance"
         is_plain = all(getattr(type(self), hook) is getattr(own, hook) for hook in hooks)
         if request.extent is None or not is_plain or P.B1.extent or P.nstates < _MANY_STATES:

@@ -37,7 +37,9 @@ class SLParameterization(Parameterization):
 
 def declare_state_maps(plant: LTSIPlant, *, latent: bool) -> dict[str, Map]:
     """R, N, M and L."""
-    n, m, p = plant.nstates, plant.ninputs, plant.nmeasurements
+    n = plant.nstates
+    m = plant.ninputs
+    p = plant.nmeasurements
     shapes = {"R": (n, n), "N": (n, p), "M": (m, n), "L": (m, p)}
     return {name: Map(*shape, latent=latent) for name, shape in shapes.items()}
 
@@ -46,7 +48,9 @@ def state_equations(
     plant: LTSIPlant, R: SpatialTF, N: SpatialTF, M: SpatialTF, L: SpatialTF
 ) -> list[SpatialTF]:
     """The system-level equations. They imply that R, N and M are strictly causal."""
-    pencil, B2, C2 = z - plant.A, plant.B2, plant.C2
+    pencil = z - plant.A
+    B2 = plant.B2
+    C2 = plant.C2
     return [
         pencil @ R - B2 @ M - 1,
         pencil @ N - B2 @ L,
@@ -57,8 +61,11 @@ def state_equations(
 
 def state_maps_of_f(factors: PlantFactors) -> tuple[Maps, Maps]:
     """``[R N; M L] = start + [adj B2; det] f [C2 adj, det]``, where the start is deadbeat."""
-    plant, (_, X0) = factors.plant, factors.deadbeat_pair()
-    det, left, right = factors.det, factors.adj_B2, factors.C2_adj
+    plant = factors.plant
+    _, X0 = factors.deadbeat_pair()
+    det = factors.det
+    left = factors.adj_B2
+    right = factors.C2_adj
     N = left * X0
     R = finite_resolvent(plant.A.T, (1 + N @ plant.C2).T).T
     start = {"R": R, "N": N, "M": X0 * right, "L": X0 * det}

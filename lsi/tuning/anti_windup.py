@@ -92,9 +92,13 @@ def with_limits(
     if opened.sites or not isinstance(plant, LTSIPlant):
         machine = as_machine(plant, None, None, opened.sites)
         FiniteLoop.of(machine, K)
-        seen, shape, dt = plants_of(machine)[0], machine.shape, machine.dt
+        seen = plants_of(machine)[0]
+        shape = machine.shape
+        dt = machine.dt
     else:
-        seen, shape, dt = plant, max(plant.dimension, getattr(K, "dimension", 0)), plant.dt
+        seen = plant
+        shape = max(plant.dimension, getattr(K, "dimension", 0))
+        dt = plant.dt
         match_to_plant(plant, opened.laws[0])
     if isinstance(K, Controller) and parts_of(seen).notes.integrals and _reads_integrals(K, seen):
         K = for_plant(match_to_plant(seen, K)[0], K, K.state_feedback, K.dt)
@@ -148,7 +152,8 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
     opened = open_controller(controller)
     laws = opened.laws
     sites = opened.sites
-    (m, _), order = laws[0].shape, laws[0].order
+    m, _ = laws[0].shape
+    order = laws[0].order
     if not order:
         return AntiWindup(PerSite.alike(np.zeros((0, m)), 1), True)
     noise = _NOISE * _output_sizes(laws.kinds[laws.commonest])
@@ -177,7 +182,8 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
 
 def _output_sizes(law: LocalSystem) -> Array:
     """Of each input's first response that is not zero, so that the noise fits any units of u."""
-    sizes, state = np.linalg.norm(entry_sizes(law.D), axis=1), law.B
+    sizes = np.linalg.norm(entry_sizes(law.D), axis=1)
+    state = law.B
     for _ in range(law.order):
         sizes = np.where(sizes > 0, sizes, np.linalg.norm(entry_sizes(law.C @ state), axis=1))
         if sizes.all():
@@ -189,7 +195,8 @@ def _output_sizes(law: LocalSystem) -> Array:
 def _start(law: LocalSystem) -> Controller:
     """Half of the gain that would settle, within a step, what a site's own u shows of its state."""
     offsets, taps = gain_of(law, law.dimension)
-    (m, p), own = law.shape, taps[~offsets.any(axis=1)].sum(axis=0)
+    m, p = law.shape
+    own = taps[~offsets.any(axis=1)].sum(axis=0)
     gain = -own[m:, p:] @ np.linalg.pinv(own[:m, p:]) / 2
     return Controller(D=np.where(gain == 0, _FREE, gain))
 

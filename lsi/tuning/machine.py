@@ -57,7 +57,8 @@ _LOG = logging.getLogger("lsi")
 
 _MOST_PARAMETERS = 8000  # the search keeps three square matrices of this size, 512 MB each
 _SQUARES = 40  # matrices of the loop's size that the model of one machine holds
-_SHORT, _SHORT_UNDER_LINKS = 300, 100  # states, up to which a line is tuned whole
+_SHORT = 300
+_SHORT_UNDER_LINKS = 100  # states, up to which a line is tuned whole
 _FIRST_LENGTH = 24  # of each stretch of the shorter line
 _STAND_IN_ERROR = 1e-3  # of the squared cost; it moves the optimum's cost by about its square
 _FOR_THE_LATTICE = 1 / 3  # of a time limit
@@ -83,7 +84,8 @@ class MachineRequest(TuningRequest):
         cls, machines: Sequence[Machine], own_gains: Any, start: Any, **arguments: Any
     ) -> "MachineRequest":
         """The other `arguments` are those of `TuningRequest.of`."""
-        sites, laws = sites_of(machines[0]), None
+        sites = sites_of(machines[0])
+        laws = None
         kinds = PerSite.of([P for own in machines for P in plants_of(own).kinds]).kinds
         if start is not None:
             laws = FiniteLoop.of(machines[0], start, "start").laws
@@ -153,7 +155,8 @@ class MachineRequest(TuningRequest):
     def typical_plants(self) -> list[LTSIPlant]:
         """For each machine, the plant that is nearest to the mean over its sites, as it is read."""
         given = PerSite.of([P for own in self.machines for P in plants_of(own).kinds]).kinds
-        seen, found = dict(zip(map(id, given), self.seen, strict=True)), []
+        seen = dict(zip(map(id, given), self.seen, strict=True))
+        found = []
         for machine in self.machines:
             plants = plants_of(machine).map(lambda P: seen[id(P)])
             dynamics = plants.map(lambda P: parts_of(P).system.A)
@@ -248,7 +251,8 @@ def _embedded(plant: LTSIPlant, dimension: int) -> LTSIPlant:
     """A plant that names no offset counts as one on a line, until it is told otherwise."""
     if plant.dimension == dimension:
         return plant
-    parts, one = parts_of(plant), shift((0,) * dimension)
+    parts = parts_of(plant)
+    one = shift((0,) * dimension)
     return LTSIPlant(parts._replace(blocks={name: one * G for name, G in parts.blocks.items()}))
 
 
@@ -306,7 +310,8 @@ def _stages(
         _LOG.info(
             "tune: the line that stands in for the machine grows to %d states", longer.nstates
         )
-        problem, starts = longer, [found[0].best.x] if found else starts
+        problem = longer
+        starts = [found[0].best.x] if found else starts
     advance(f"cost {stages[0].best.cost:.6g}" if stages else "nothing stable")
     return stages, is_stuck
 
@@ -341,7 +346,8 @@ def _most_states(request: MachineRequest) -> int:
 
 
 def _require_moderate(problem: MachineProblem, request: MachineRequest) -> None:
-    states, sites = problem.nstates, request.sites
+    states = problem.nstates
+    sites = request.sites
     most = MOST_FOR_A_PEAK if request.specification else _most_states(request)
     can_share = request.own_gains is None or request.own.mean() > 1 / 2
     ways = "fewer sites or a smaller order"

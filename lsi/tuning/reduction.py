@@ -111,7 +111,8 @@ def _with(root: Array, factor: Array | None, states: int) -> Array:
     return compressed(np.vstack([root, rows.real, rows.imag]))
 
 
-_EACH_ORDER, _STRIDE = 6, 1.5  # polishing is slow, so beyond this order it skips by this factor
+_EACH_ORDER = 6
+_STRIDE = 1.5  # polishing is slow, so beyond this order it skips by this factor
 
 
 def reduce_controller(controller: Any, max_loss: Any, order: Any, plant: Any, polish: Any) -> Any:
@@ -170,7 +171,8 @@ class Reduction:
         """What `Controller.reduce` describes; None if nothing smaller will do."""
         plant = self.request.seen[0]
         integrals = plant.nstates - parts_of(plant).own_states
-        current, limit = self.laws[0].order + integrals, -np.inf
+        current = self.laws[0].order + integrals
+        limit = -np.inf
         if max_loss is None and order is None:
             raise ValueError("give max_loss, such as 0.01 for 1% more cost, or order, or both")
         if order is not None and (order := as_integer(order, "order", minimum=0)) >= current:

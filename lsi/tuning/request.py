@@ -79,7 +79,8 @@ class TuningRequest(ABC):
         """Read a user's arguments. The `fields` are those of the subclass."""
         plants = as_plants(plant)
         periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
-        first, link_delay = plants[0], as_integer(link_delay, "link_delay", minimum=0)
+        first = plants[0]
+        link_delay = as_integer(link_delay, "link_delay", minimum=0)
         if state_feedback is not None:
             state_feedback = as_flag(state_feedback, "state_feedback")
         if start is not None:
@@ -186,7 +187,9 @@ class TuningRequest(ABC):
                     "one of the two"
                 )
         self._require_reachable()
-        order, start, seen = self.order, self.start, self.seen[0]
+        order = self.order
+        start = self.start
+        seen = self.seen[0]
         entries = (seen.ninputs + order) * (seen.nmeasurements + order)
         entries *= lattice.support_size(self.communication_extent, self.dimension)
         if start is not None and self.keeps_zeros:
@@ -247,8 +250,10 @@ class TuningRequest(ABC):
     def structure_of_start(self, symmetries: Sequence[Array]) -> Structure:
         """The requested one with the zeros of `start`, and those `symmetries` that keep them."""
         assert self.start is not None
-        gain, offsets = gain_of(self.start, self.dimension), self.offsets
-        free, (_, rows, columns) = self._allowed(offsets, self.order), gain.matrices.shape
+        gain = gain_of(self.start, self.dimension)
+        offsets = self.offsets
+        free = self._allowed(offsets, self.order)
+        _, rows, columns = gain.matrices.shape
         places = lattice.locate(gain.offsets, offsets), slice(rows), slice(columns)
         free[places] = (gain.matrices != 0) | (free[places] & (not self.keeps_zeros))
         group = [
@@ -258,8 +263,10 @@ class TuningRequest(ABC):
 
     def _allowed(self, offsets: Array, order: int) -> Array:
         """Which entries (offset, row, column) of ``[D C; B A]`` the links and D22 permit."""
-        m, p = self.seen[0].ninputs, self.seen[0].nmeasurements
-        allowed, remote = np.ones((len(offsets), m + order, p + order), bool), offsets.any(axis=1)
+        m = self.seen[0].ninputs
+        p = self.seen[0].nmeasurements
+        allowed = np.ones((len(offsets), m + order, p + order), bool)
+        remote = offsets.any(axis=1)
         if self.link_delay:
             allowed[remote, :m] = False
         allowed[:, :, list(parts_of(self.seen[0]).notes.unread)] = False

@@ -60,7 +60,8 @@ class Enlarged:
     @classmethod
     def of_blocks(cls, blocks: Sequence[Array], states: int) -> "Enlarged":
         A, B1, B2, C1, C2, D11, D12, D21, D22 = blocks
-        (_, n, m), p = B2.shape, C2.shape[1]
+        _, n, m = B2.shape
+        p = C2.shape[1]
 
         def grown(M: Array, rows: int, columns: int) -> Array:
             return np.pad(M, ((0, 0), (0, rows * states), (0, columns * states)))
@@ -68,9 +69,14 @@ class Enlarged:
         A, B2, C2, D22 = (grown(M, 1, 1) for M in (A, B2, C2, D22))
         B2[:, n:, m:] = np.eye(states)
         C2[:, p:, n:] = np.eye(states)
-        C1, D12, B1, D21 = grown(C1, 0, 1), grown(D12, 0, 1), grown(B1, 1, 0), grown(D21, 1, 0)
-        weight, noise = np.block([C1, D12]), np.block([[B1], [D21]])
-        cross, floor = adjoint(D12) @ D11 @ adjoint(D21), (np.abs(D11) ** 2).sum(axis=(1, 2))
+        C1 = grown(C1, 0, 1)
+        D12 = grown(D12, 0, 1)
+        B1 = grown(B1, 1, 0)
+        D21 = grown(D21, 1, 0)
+        weight = np.block([C1, D12])
+        noise = np.block([[B1], [D21]])
+        cross = adjoint(D12) @ D11 @ adjoint(D21)
+        floor = (np.abs(D11) ** 2).sum(axis=(1, 2))
         return cls(A, B2, C2, D22, adjoint(weight) @ weight, noise @ adjoint(noise), cross, floor)
 
     @classmethod
@@ -121,7 +127,9 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, plant: Enlarged, T: Array) -> "Terms":
-        n, BT, TC = plant.A.shape[1], plant.B2 @ T, T @ plant.C2
+        n = plant.A.shape[1]
+        BT = plant.B2 @ T
+        TC = T @ plant.C2
         driven = plant.noise[:, :n] + BT @ plant.noise[:, n:]
         seen = plant.weight[:, :, :n] + plant.weight[:, :, n:] @ TC
         W = driven[:, :, :n] + driven[:, :, n:] @ adjoint(BT)
@@ -174,15 +182,18 @@ class Cost:
         links: Array | None = None,
     ) -> "Cost":
         """With the offsets of `links`, the phases are theirs, and no symmetry is used."""
-        group, states = structure.symmetries[: None if links is None else 1], structure.states
+        group = structure.symmetries[: None if links is None else 1]
+        states = structure.states
         real = any((g == -group[0]).all() for g in group)
         nodes, weights = zip(*(grid.nodes(group) for grid in grids), strict=True)
-        guards, guarded = [], []
+        guards = []
+        guarded = []
         for plant, grid in zip(plants, grids, strict=True):
             thetas = np.vstack(
                 [grid.guards[one_per_orbit(grid.guards, group)[0]], grid.drifts.thetas]
             )
-            enlarged, n = Enlarged.of(plant, thetas, states), plant.nstates
+            enlarged = Enlarged.of(plant, thetas, states)
+            n = plant.nstates
             enlarged.A[len(thetas) - len(grid.drifts.thetas) :, :n, :n] += grid.drifts.corrections
             guards.append(thetas)
             guarded.append(enlarged)
@@ -207,7 +218,8 @@ class Cost:
     def of_machines(cls, machines: Sequence[Sequence[Array]], structure: TapMap) -> "Cost":
         """From their dense blocks. In place of guards, poles must keep a margin from the circle."""
         stacks = map(np.stack, zip(*machines, strict=True))
-        nodes, count = Enlarged.of_blocks(list(stacks), structure.states), len(machines)
+        nodes = Enlarged.of_blocks(list(stacks), structure.states)
+        count = len(machines)
         guards = Enlarged(*(M[:0] for M in attrs.astuple(nodes, recurse=False)))
         cost = cls(structure, nodes, np.ones((count, 1)), np.eye(count), guards, np.ones((0, 1)))
         return attrs.evolve(cost, discount=1 + 2 * STABILITY_MARGIN)
@@ -243,7 +255,8 @@ class Cost:
             return None
         if (solved := self._solved(loop)) is None:
             return None
-        squares, height = self.weights @ solved.squares + NO_COST, float(barrier[0].sum())
+        squares = self.weights @ solved.squares + NO_COST
+        height = float(barrier[0].sum())
         if not (squares > 0).all():
             return None
         entries = self.structure.values(x)
@@ -255,8 +268,10 @@ class Cost:
         except np.linalg.LinAlgError:  # a pole is within rounding of the circle
             return None
         plant, (driven, seen, _, _, direct), P, X = *solved[:3], solved.X()
-        A, n = self.discount * loop.A, P.shape[1]
-        PC, BX = P @ adjoint(plant.C2), adjoint(plant.B2) @ X
+        A = self.discount * loop.A
+        n = P.shape[1]
+        PC = P @ adjoint(plant.C2)
+        BX = adjoint(plant.B2) @ X
         G = BX @ (self.discount * A @ PC + driven[:, :, n:]) + seen[:, n:] @ PC + direct
         weights = 2 * self.weights / squares[:, None]
         gradients = self._by_entry(loop.pulled_back(G), self.phases, weights)
@@ -288,11 +303,13 @@ class Cost:
 
     def by_state_matrix(self, loops: tuple[Loops, Loops], places: Array, G: Array) -> Array:
         """Gradients by free entry, from those by A at some `places` among nodes and guards."""
-        gradients, first = np.zeros((len(G), self.structure.free.sum())), 0
+        gradients = np.zeros((len(G), self.structure.free.sum()))
+        first = 0
         sides = zip(loops, (self.nodes, self.guards), (self.phases, self.guard_phases), strict=True)
         for loop, plant, phases in sides:
             mine = (first <= places) & (places < first + len(phases))
-            at, first = places[mine] - first, first + len(phases)
+            at = places[mine] - first
+            first = first + len(phases)
             if len(at):
                 by_gain = loop.pulled_back(
                     adjoint(plant.B2[at]) @ G[mine] @ adjoint(plant.C2[at]), at
@@ -344,7 +361,10 @@ class Evaluation:
     @cached_property
     def curvatures(self) -> tuple[Array, Array]:
         """What an error in each output of the gain costs, and the covariance of its inputs."""
-        plant, (P, X), loop, n = self.plant, self.gramians, self.loop, self.loop.A.shape[1]
+        plant = self.plant
+        P, X = self.gramians
+        loop = self.loop
+        n = self.loop.A.shape[1]
         outputs = adjoint(plant.B2) @ X @ plant.B2 + plant.weight[:, n:, n:]
         inputs = plant.C2 @ P @ adjoint(plant.C2) + plant.noise[:, n:, n:]
         if loop.left is None or loop.right is None:
@@ -353,11 +373,14 @@ class Evaluation:
 
     def metric(self, shares: Array) -> Array:
         """The Gauss-Newton matrix, which changes with the units as the Hessian does."""
-        cost, (outputs, inputs) = self.cost, self.curvatures
+        cost = self.cost
+        outputs, inputs = self.curvatures
         tap, row, column = cost.places
         weights = 2 * (shares / self.squares) @ cost.weights
-        jacobian, ridge = cost.structure.jacobian(self.x), 2 * cost.ridge * np.ones(len(tap))
-        total, used = np.zeros((len(self.x),) * 2), np.flatnonzero(weights)
+        jacobian = cost.structure.jacobian(self.x)
+        ridge = 2 * cost.ridge * np.ones(len(tap))
+        total = np.zeros((len(self.x),) * 2)
+        used = np.flatnonzero(weights)
         for some in batches(np.arange(len(tap)), len(tap), MANY_ENTRIES_AT_ONCE):
             block = np.zeros((len(some), len(tap)))
             block[np.arange(len(some)), some] = ridge[some]

@@ -23,7 +23,8 @@ from lsi.analysis.gradients.cost import Cost, Enlarged, Loops, Solved, Terms
 from lsi.controllers.wiring import Slots, Wiring
 
 _RTOL = 1e-7  # of the errors' covariance; that of the multipliers may be its root
-_RADIUS_ERROR, _LEAST_STEP = 1e-3, 1e-6  # of the radius of L, and of a trial discount
+_RADIUS_ERROR = 1e-3
+_LEAST_STEP = 1e-6  # of the radius of L, and of a trial discount
 
 
 class Channels(NamedTuple):
@@ -48,10 +49,13 @@ class LinkedCost(Cost):
     @classmethod
     def on_lattice(cls, cost: Cost, wiring: Wiring) -> "LinkedCost":
         """From the `cost` without links, which was made for the offsets of the `wiring`."""
-        structure, slots = cost.structure, wiring.on_lattice()
-        (link, entry), (tap, row, column) = wiring.slots, structure.places
+        structure = cost.structure
+        slots = wiring.on_lattice()
+        link, entry = wiring.slots
+        tap, row, column = structure.places
         fixed = structure.with_waits(np.zeros(len(tap))).matrices[structure.origin]
-        column, remote = column.copy(), tap != structure.origin
+        column = column.copy()
+        remote = tap != structure.origin
         column[remote] = fixed.shape[1] + wiring.slot_of(
             structure.offsets[tap[remote]], column[remote]
         )
@@ -82,7 +86,8 @@ class LinkedCost(Cost):
         fixed: Array,
     ) -> "LinkedCost":
         period = nodes.links.every
-        (plant, channels), (guarded, _) = _linked(cost.nodes, nodes), _linked(cost.guards, guards)
+        plant, channels = _linked(cost.nodes, nodes)
+        guarded, _ = _linked(cost.guards, guards)
         return cls(
             cost.structure,
             plant,
@@ -124,7 +129,8 @@ class LinkedCost(Cost):
             return mean
         high = 1.1 * low
         while room(high) < 0:
-            low, high = high, 1.5 * high
+            low = high
+            high = 1.5 * high
         return float(scipy.optimize.brentq(room, low, high, xtol=_LEAST_STEP)) + _LEAST_STEP
 
     def _barrier(self, A: Array) -> Barrier | None:
@@ -134,7 +140,8 @@ class LinkedCost(Cost):
             return None
 
         def gradients() -> Array:
-            pulled, slopes = barrier[1](), []
+            pulled = barrier[1]()
+            slopes = []
             for step, product in zip(steps[::-1], before[-2::-1], strict=True):
                 slopes.append(pulled @ adjoint(product))
                 pulled = adjoint(step) @ pulled
@@ -143,23 +150,27 @@ class LinkedCost(Cost):
         return barrier[0], gradients
 
     def _solved(self, loop: Loops) -> Solved | None:
-        plant, (errors, surprises, direct) = self.nodes, self.channels
-        terms, n = Terms.of(plant, loop.T), loop.A.shape[1]
-        A, entering = self.discount * loop.A, self._entering(loop)
+        plant = self.nodes
+        errors, surprises, direct = self.channels
+        terms = Terms.of(plant, loop.T)
+        n = loop.A.shape[1]
+        A = self.discount * loop.A
+        entering = self._entering(loop)
         passed = loop.T @ errors[:, n:]
-        noise, weight = plant.noise.copy(), plant.weight.copy()
+        noise = plant.noise.copy()
+        weight = plant.weight.copy()
         P, X = np.empty((2, *A.shape), dtype=np.result_type(A, terms.W))
         for own, system in zip(self._owners, self._noises(loop, self.discount), strict=True):
             if system is None:
                 return None
-            steps, powers, C, B = (
-                self._by_step(A[own]),
-                system.powers,
-                surprises[own],
-                entering[own],
-            )
-            W, Q = terms.W[own], terms.Q[own]
-            P[own], X[own] = self._forwards(steps, powers, W), self._backwards(steps, powers, Q)
+            steps = self._by_step(A[own])
+            powers = system.powers
+            C = surprises[own]
+            B = entering[own]
+            W = terms.W[own]
+            Q = terms.Q[own]
+            P[own] = self._forwards(steps, powers, W)
+            X[own] = self._backwards(steps, powers, Q)
             if not self.variances.any():
                 continue
             seen = C @ P[own] @ adjoint(C) + direct[own]
@@ -183,7 +194,8 @@ class LinkedCost(Cost):
 
     def _entering(self, loop: Loops) -> Array:
         """From the errors to the closed loop's state."""
-        errors, n = self.channels.errors, loop.A.shape[1]
+        errors = self.channels.errors
+        n = loop.A.shape[1]
         return errors[:, :n] + self.nodes.B2 @ (loop.T @ errors[:, n:])
 
     def _noises(self, loop: Loops, discount: float) -> Iterator[MultiplicativeNoise | None]:
@@ -193,7 +205,10 @@ class LinkedCost(Cost):
             (A, B, C), *later = zip(*(self._by_step(M[own]) for M in stacks), strict=True)
             D = 0 * (C @ B)
             for A_now, B_now, C_now in later:
-                A, B, C, D = A_now @ A, A_now @ B + B_now, C + C_now @ A, D + C_now @ B
+                D = D + C_now @ B
+                C = C + C_now @ A
+                B = A_now @ B + B_now
+                A = A_now @ A
             weights = self.period * weights[own][:: self.period]
             powers = Powers.of(A)
             yield (
@@ -245,8 +260,11 @@ def _joined(steps: list[Array]) -> Array:
 
 def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
     """With the links' states last, and with the held values as its last measurements."""
-    (count, n, m), p, extra = plant.B2.shape, plant.C2.shape[1], slots.nstates
-    held, phases = len(slots.link), slots.phases()
+    count, n, m = plant.B2.shape
+    p = plant.C2.shape[1]
+    extra = slots.nstates
+    held = len(slots.link)
+    phases = slots.phases()
 
     def stacked(*rows: Array) -> Array:
         return np.hstack([np.broadcast_to(M, (count, *M.shape[-2:])) for M in rows])
@@ -254,10 +272,13 @@ def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
     # From the plant's own [x+; y] and from [link states; errors], to what a `Phase` reads.
     own = np.eye(extra + p + held, n + p, n - extra) * (np.arange(n + p) >= n)
     own[extra + p :] = 0
-    states, errors = np.eye(len(own))[:, :extra], np.eye(len(own))[:, extra + p :]
-    motion, drive = stacked(plant.A, plant.C2), stacked(plant.B2, plant.D22)
+    states = np.eye(len(own))[:, :extra]
+    errors = np.eye(len(own))[:, extra + p :]
+    motion = stacked(plant.A, plant.C2)
+    drive = stacked(plant.B2, plant.D22)
     kept = np.delete(np.eye(n + extra + m), np.s_[n : n + extra], axis=0)
-    plants, channels = [], []
+    plants = []
+    channels = []
     for in_flight, now, surprise, lag in phases:
         x, y = np.split(np.zeros((n + p, len(own))), [n])
         links = stacked(lag, x[lag.shape[-2] :], in_flight, now, y, now)
@@ -265,7 +286,8 @@ def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
         A, C2 = np.split(np.dstack([spread @ motion, links @ states]), [n + extra], axis=1)
         B2, D22 = np.split(spread @ drive, [n + extra], axis=1)
         cross = plant.cross @ adjoint(spread[:, n + extra :, n:])
-        noise, weight = spread @ plant.noise @ adjoint(spread), kept.T @ plant.weight @ kept
+        noise = spread @ plant.noise @ adjoint(spread)
+        weight = kept.T @ plant.weight @ kept
         plants.append((A, B2, C2, D22, weight, noise, cross, plant.floor))
         read = surprise @ own
         reads = np.dstack([read @ motion, stacked(surprise @ states)])

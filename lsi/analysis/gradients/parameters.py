@@ -12,7 +12,8 @@ from lsi._base.reporting import written
 from lsi.analysis.gradients.structure import Structure, TapMap
 
 _STEP = 1e-6  # of a parameter's size, for central differences
-_PROBE, _PROBES = 1e-2, 2  # of that size; points beside the start show the taps that vanish at it
+_PROBE = 1e-2
+_PROBES = 2  # of that size; points beside the start show the taps that vanish at it
 _FACTORS = (0.01, 0.1, 0.3, 10.0)  # on a start that has failed
 _RESCALED_ALONE = 6  # parameters
 
@@ -143,7 +144,8 @@ class Composed(TapMap):
         return self.inner.values(self.linear(x))
 
     def jacobian(self, x: Array) -> Array:
-        (low, high), columns = self.parameters.bounds, []
+        low, high = self.parameters.bounds
+        columns = []
         steps = _STEP * np.maximum(np.abs(x), _PROBE * self.parameters.sizes)
         for i, step in enumerate(np.diag(steps)):
             ahead, behind = (np.clip(x + own, low, high) for own in (step, -step))

@@ -51,30 +51,30 @@ class Sampled:
             )
             for name, sides in grown.items()
         )
-        enlarged, phases = (
-            Enlarged.of(plant, thetas, structure.states),
-            np.exp(-1j * thetas @ structure.offsets.T),
-        )
+        enlarged = Enlarged.of(plant, thetas, structure.states)
+        phases = np.exp(-1j * thetas @ structure.offsets.T)
         return cls(
             structure, units, enlarged, channels, phases, places.ravel(), np.exp(1j * points[:, 0])
         )
 
     def __call__(self, x: Array) -> Values:
-        taps, (B1, C1, D11, D12, D21) = (
-            self.units.gain(self.structure.taps(x), back=True),
-            self.channels,
-        )
-        plant, at = self.enlarged, self.places
+        taps = self.units.gain(self.structure.taps(x), back=True)
+        B1, C1, D11, D12, D21 = self.channels
+        plant = self.enlarged
+        at = self.places
         loop = Loops.of(plant, np.tensordot(self.phases, taps.matrices, 1))
-        B, C, D = (
-            B1 + plant.B2 @ loop.T @ D21,
-            C1 + D12 @ loop.T @ plant.C2,
-            D11 + D12 @ loop.T @ D21,
-        )
-        m, p, left, right = B.shape[2], C.shape[1], np.eye(D12.shape[2]), np.eye(D21.shape[1])
+        B = B1 + plant.B2 @ loop.T @ D21
+        C = C1 + D12 @ loop.T @ plant.C2
+        D = D11 + D12 @ loop.T @ D21
+        m = B.shape[2]
+        p = C.shape[1]
+        left = np.eye(D12.shape[2])
+        right = np.eye(D21.shape[1])
         if loop.left is not None and loop.right is not None:
-            left, right = loop.left, loop.right
-        inputs, outputs = np.dstack([B, plant.B2 @ left]), np.hstack([C, right @ plant.C2])
+            left = loop.left
+            right = loop.right
+        inputs = np.dstack([B, plant.B2 @ left])
+        outputs = np.hstack([C, right @ plant.C2])
         whole = outputs[at] @ resolvent(self.z, loop.A[at], inputs[at])
         return Values(
             whole[:, :p, :m] + D[at],
@@ -91,7 +91,9 @@ class Sampled:
     @cached_property
     def _factors(self) -> Array:
         """From each free entry to the gain at each point."""
-        (tap, row, column), B2, C2 = self.structure.places, self.enlarged.B2, self.enlarged.C2
+        tap, row, column = self.structure.places
+        B2 = self.enlarged.B2
+        C2 = self.enlarged.C2
         ones = Taps(self.structure.offsets, np.ones((1, B2.shape[2], C2.shape[1])))
         units = self.units.gain(ones, back=True).matrices[0, row, column]
         return self.phases[self.places][:, tap] * units

@@ -80,7 +80,9 @@ class TapMap(ABC):
 
     def with_waits(self, values: Array) -> Taps:
         """The same, from the `values` of all free entries."""
-        m, p, extra = self.ninputs, self.nmeasurements, self.waits * self.order
+        m = self.ninputs
+        p = self.nmeasurements
+        extra = self.waits * self.order
         matrices = np.zeros((len(self.offsets), m + self.states, p + self.states))
         matrices[self.origin, m : m + extra, p + self.order :] = np.eye(extra)
         matrices[self.places] = values
@@ -94,7 +96,8 @@ class TapMap(ABC):
 
     def padded(self, entries: Taps) -> Array:
         """The matrices of a gain with fewer offsets or states, in the shape of `free`."""
-        matrices, (_, rows, columns) = np.zeros(self.free.shape), entries.matrices.shape
+        matrices = np.zeros(self.free.shape)
+        _, rows, columns = entries.matrices.shape
         matrices[lattice.locate(entries.offsets, self.offsets), :rows, :columns] = entries.matrices
         return matrices
 
@@ -195,22 +198,27 @@ class SiteLaws:
     def folded(self, sites: Sites, kept: Array | slice, wiring: Wiring | None) -> Folded:
         """On the `sites` that are `kept`. With a `wiring`, the gain reads its slots last."""
         which = self.which[kept]
-        S, count = self.structure, len(self.structure.places[0])
+        S = self.structure
+        count = len(self.structure.places[0])
         waiting = S.with_waits(np.zeros(count)).matrices
         tap, row, column = np.hstack([S.places, np.nonzero(waiting)])
-        (sources, signs), each = sites.sources(S.offsets), np.arange(sites.count)
+        sources, signs = sites.sources(S.offsets)
+        each = np.arange(sites.count)
         rows = stacked(each, row[:, None], (S.ninputs, S.states), sites.count)
         sources = np.broadcast_to(each, sources.shape) if wiring else sources
         columns = stacked(sources[tap], column[:, None], (S.nmeasurements, S.states), sites.count)
         shape = [sites.count * (size + S.states) for size in (S.ninputs, S.nmeasurements)]
         if wiring:
-            remote, slots, signs = tap != S.origin, len(wiring.slots[0]), np.abs(signs)
+            remote = tap != S.origin
+            slots = len(wiring.slots[0])
+            signs = np.abs(signs)
             slot = wiring.slot_of(S.offsets[tap[remote]], column[remote])
             columns[remote] = shape[1] + slots * each + slot[:, None]
             shape[1] += slots * sites.count
         entry, site = np.nonzero(signs[tap])
         used, places = np.unique((rows * shape[1] + columns)[entry, site], return_inverse=True)
-        free, is_set = np.zeros((1, *shape), dtype=bool), entry < count
+        free = np.zeros((1, *shape), dtype=bool)
+        is_set = entry < count
         free.ravel()[used] = True
         where = places[is_set], (which[site] * count + entry)[is_set]
         folding = scipy.sparse.csr_array(

@@ -31,14 +31,17 @@ class Units:
         labels = dict(zip(counts, _ranges(list(counts.values())), strict=True))
         total = sum(counts.values())
         labels |= {"w": np.full(P.ndisturbances, total), "zeta": np.full(P.nregulated, total + 1)}
-        rows, logs, identity = [], [], np.eye(total + 2)
+        rows = []
+        logs = []
+        identity = np.eye(total + 2)
         for name, (to, source) in SIGNALS.items():
             taps = [taps_of(getattr(plant, name), P.dimension).matrices for plant in plants]
             sizes = np.abs(np.concatenate(taps)).max(axis=0, initial=0.0)
             i, j = np.nonzero(sizes)
             rows.append(identity[labels[to][i]] - identity[labels[source][j]])
             logs.append(np.log(sizes[i, j]))
-        matrix, target = np.vstack(rows), np.concatenate(logs)
+        matrix = np.vstack(rows)
+        target = np.concatenate(logs)
         weights = np.ones(len(target))
         for _ in range(_REWEIGHTINGS):  # an entry that stays tiny is weak, not a matter of units
             exponents = np.linalg.lstsq(weights[:, None] * matrix, weights * target)[0]
@@ -76,7 +79,8 @@ class Units:
 
     def gain(self, taps: Taps, *, back: bool = False) -> Taps:
         """The gain ``[D C; B A]`` in these units, or `back` in the user's."""
-        u, y = self.of_signal["u"], self.of_signal["y"]
+        u = self.of_signal["u"]
+        y = self.of_signal["y"]
         states = np.ones(taps.matrices.shape[1] - len(u))
         factors = np.outer(np.append(u, states), 1 / np.append(y, states))
         return Taps(taps.offsets, taps.matrices * factors if back else taps.matrices / factors)

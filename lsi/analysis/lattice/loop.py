@@ -52,7 +52,9 @@ def lft(
     """The same for any kind of matrix, given ``(I - D D22)^-1``, and how to make a `block` one."""
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.values()
     AK, BK, CK, DK = controller.values()
-    ux, uk, uw = algebraic @ DK @ C2, algebraic @ CK, algebraic @ DK @ D21
+    ux = algebraic @ DK @ C2
+    uk = algebraic @ CK
+    uw = algebraic @ DK @ D21
     return (
         block([[A + B2 @ ux, B2 @ uk], [BK @ (C2 + D22 @ ux), AK + BK @ D22 @ uk]]),
         block([[B1 + B2 @ uw], [BK @ (D21 + D22 @ uw)]]),
@@ -96,7 +98,8 @@ class ClosedLoop:
     @cached_property
     def taps(self) -> Taps:
         """Those of ``[[A - I, B], [C, D]]``."""
-        plant, law = self.plant, self.controller
+        plant = self.plant
+        law = self.controller
         through = _algebraic_taps(law.D, plant.D22, self.dimension)
         A, B, C, D = lft(plant.blocks, law.blocks, through, SpatialTF.block)
         return taps_of(SpatialTF.block([[A - 1, B], [C, D]]), self.dimension)
@@ -110,7 +113,8 @@ class ClosedLoop:
     @cached_property
     def is_local(self) -> bool:
         """Whether `taps` are exact. An algebraic loop that spans the lattice is cut off."""
-        D, D22 = self.controller.D, self.plant.D22
+        D = self.controller.D
+        D22 = self.plant.D22
         return not D22.offsets or local_inverse(np.eye(D.shape[0]) - D @ D22) is not None
 
     @cached_property
@@ -184,9 +188,11 @@ def squared_norms(A: Array, B: Array, C: Array, D: Array) -> Array:
 
 def output_variances(A: Array, B: Array, C: Array, D: Array) -> Array:
     """From Gramians all at once, and where those lose too many digits, from their square roots."""
-    squares, doubtful = np.empty(C.shape[:2]), np.ones(len(A), dtype=bool)
+    squares = np.empty(C.shape[:2])
+    doubtful = np.ones(len(A), dtype=bool)
     n = A.shape[1]
-    envelope, is_worth_it = np.eye(n), 0 < n <= _LARGEST_BATCHED or n >= _LARGE
+    envelope = np.eye(n)
+    is_worth_it = 0 < n <= _LARGEST_BATCHED or n >= _LARGE
     if is_worth_it and (P := solve_lyapunov(A, B @ adjoint(B), envelope)) is not None:
         squares = ((C @ P) * C.conj()).real.sum(axis=2) + (np.abs(D) ** 2).sum(axis=2)
         sizes = np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2)))
@@ -236,7 +242,8 @@ class Grid:
 
     def maxima(self, values: Array, count: int) -> Array:
         """The frequencies of the `count` highest local maxima among these `values`."""
-        steps, full = self.steps, np.empty((2 * self.half,) * self.dimension)
+        steps = self.steps
+        full = np.empty((2 * self.half,) * self.dimension)
         full[tuple(-steps.T)] = full[tuple(steps.T)] = values
         is_top = local_maxima(full, range(self.dimension), periodic=True)[tuple(steps.T)]
         tops = np.union1d(np.flatnonzero(is_top), values.argmax())

@@ -44,7 +44,8 @@ from lsi.spatial.taps import Taps, real_if_possible
 _PERTURBATION = 1e-14  # of the taps: about a hundred times their rounding
 _MISPLACED = 1e-8  # how far from its place a drift at no round angle may be located
 _ONLY_ROUNDING = 0.1  # a coefficient that the perturbation changes by this share is zero
-_DEGREE, _NEAR = 8, 5e-3  # of the series, and the phase of a tap up to which it is exact
+_DEGREE = 8
+_NEAR = 5e-3  # of the series, and the phase of a tap up to which it is exact
 
 
 @attrs.frozen(eq=False)
@@ -69,7 +70,8 @@ class Expansion:
 
         The copy shows which digits the taps determine. Coefficients without any are set to zero.
         """
-        rng, n = np.random.default_rng(0), order
+        rng = np.random.default_rng(0)
+        n = order
 
         def noise(shape: tuple[int, ...]) -> Array:
             return _PERTURBATION * rng.standard_normal(shape)
@@ -104,7 +106,8 @@ class Expansion:
 
     def at(self, steps: Array) -> tuple[list[Subsystem], Array, Array]:
         """At these `steps` from the drift: the subsystems of `separated`, D, and its success."""
-        angles, n = steps @ self.taps.offsets.T, self.order
+        angles = steps @ self.taps.offsets.T
+        n = self.order
         M = self.coefficients[0] + np.tensordot(np.expm1(-1j * angles), self.taps.matrices, 1)
         near = np.abs(angles).max(axis=1) <= _NEAR
         turns = np.array([1, -1j, -1, 1j])[distance(self.exponents) % 4]
@@ -126,7 +129,8 @@ def _aligned(other: Array, basis: Array, clusters: Clusters) -> Array:
 
 
 def _in_basis(M: Array, basis: Array) -> Array:
-    n, M = len(basis), M.astype(np.result_type(M, basis))
+    n = len(basis)
+    M = M.astype(np.result_type(M, basis))
     M[..., :n] = M[..., :n] @ basis
     M[..., :n, :] = np.linalg.inv(basis) @ M[..., :n, :]
     return M
@@ -135,7 +139,8 @@ def _in_basis(M: Array, basis: Array) -> Array:
 DISTANCES = 2.0 ** -np.arange(-1, 36)
 """From a drift, at which the slow modes are measured."""
 
-_SIGNIFICANT, _PRECISE = 1e-2, 1e-4  # by which the perturbed copy may differ: for a sign, a value
+_SIGNIFICANT = 1e-2
+_PRECISE = 1e-4  # by which the perturbed copy may differ: for a sign, a value
 _SLOW = 1e-6  # a damping below which the plain matrices leave fewer than ten digits
 _SHARPEST = 1e-9  # damping over the distance from z = 1, down to which a peak keeps six digits
 _SETTLED = 0.1  # by which a slope differs from its order once one power of t dominates
@@ -158,7 +163,8 @@ class _Profile(NamedTuple):
 
     @classmethod
     def of(cls, part: Subsystem, success: Array) -> "_Profile":
-        P, Q = cross_gramian(part, part), cross_gramian(part.dual, part.dual)
+        P = cross_gramian(part, part)
+        Q = cross_gramian(part.dual, part.dual)
         deltas = part.z - 1 + part.z * part.deltas
         values = (
             damping := part.damping(),
@@ -271,11 +277,13 @@ class SlowModes:
         """The loop at each frequency, in pieces, each with its places among the `thetas`."""
         plain = np.ones(len(thetas), dtype=bool)
         for chosen, parts, D in self._separated(thetas):
-            delta, first = np.zeros((len(D), self.loop.order, self.loop.order), dtype=complex), 0
+            delta = np.zeros((len(D), self.loop.order, self.loop.order), dtype=complex)
+            first = 0
             for z, own, _, _ in parts:
                 block = slice(first, first := first + own.shape[1])
                 delta[:, block, block] = own + (z - 1) * np.eye(own.shape[1])
-            B, C = np.hstack([part.B for part in parts]), np.dstack([part.C for part in parts])
+            B = np.hstack([part.B for part in parts])
+            C = np.dstack([part.C for part in parts])
             plain[chosen] = False
             yield chosen, Systems.of_delta(delta, B, C, D)
         for chosen in self.loop.pieces(np.flatnonzero(plain)):
@@ -302,7 +310,8 @@ class SlowModes:
 
     @cached_property
     def _expansions(self) -> list[tuple[Expansion, Expansion]]:
-        loop, drifts = self.loop, self.drifts
+        loop = self.loop
+        drifts = self.drifts
         return [
             Expansion.pair(loop.taps, loop.order, theta, clusters, is_exact=is_exact)
             for theta, clusters, is_exact in zip(
@@ -313,8 +322,10 @@ class SlowModes:
     @cached_property
     def _profiles(self) -> list[_Profile]:
         """The mirror image of each drift is one too, so half of the rays will do."""
-        loop, profiles = self.loop, []
-        generic, special = generic_frequencies(loop.dimension, 1), rays(loop.dimension, 1)
+        loop = self.loop
+        profiles = []
+        generic = generic_frequencies(loop.dimension, 1)
+        special = rays(loop.dimension, 1)
         special = special[len(special) // 2 :][: len(special) * (loop.dimension > 1)]
         directions = np.vstack([np.abs(generic) / np.linalg.norm(generic), special])
         steps = (directions[:, None] * DISTANCES[:, None]).reshape(-1, loop.dimension)

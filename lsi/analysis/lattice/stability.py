@@ -198,7 +198,8 @@ class Scan:
 
     def radii_at_drifts(self) -> Array:
         """At each drift's frequency, the spectral radius of the other poles."""
-        A, n = self.loop.state_matrices(self.drifts.thetas).astype(complex), self.loop.plant.nstates
+        A = self.loop.state_matrices(self.drifts.thetas).astype(complex)
+        n = self.loop.plant.nstates
         A[:, :n, :n] += self.drifts.corrections
         return spectral_radius(A)
 
@@ -219,9 +220,11 @@ class Scan:
         with it. Very near, rounding of the taps decides on which side it is, and it passes.
         """
         radii = self.loop.radii(thetas) if radii is None else radii
-        distance, damping = np.minimum(self.drifts.distance(thetas), 1), 1 - radii
+        distance = np.minimum(self.drifts.distance(thetas), 1)
+        damping = 1 - radii
         doubtful = np.flatnonzero((np.abs(damping) <= SPLIT_POLE) & (distance > 0))
-        power, nearest = _LEAST_POWER, 0.0
+        power = _LEAST_POWER
+        nearest = 0.0
         if self.drifts and len(doubtful) and self.is_sound_at_drifts:
             power = max(power, self.slow.damping_order)
             nearest = min(self.slow.significant_from, _NEAR_A_DRIFT)

@@ -44,8 +44,10 @@ RTOL = 1e-8
 
 _MEAN_ERROR = 1e-6  # of the surprises' variances, by a rule with half the nodes or a lower order
 _ORDERS = {1: (6, 10), 2: (4, 6)}  # of the Gauss rules, by dimension; (3, 4) beyond
-_FIRST_HALF, _GRIDS = {1: 16, 2: 4}, 4  # steps of the first trapezoid rule, and how many are tried
-_ROUNDS, _MOST_ENTRIES = 24, 3e7  # of halving panels; and in one stack of matrices
+_FIRST_HALF = {1: 16, 2: 4}
+_GRIDS = 4  # steps of the first trapezoid rule, and how many are tried
+_ROUNDS = 24
+_MOST_ENTRIES = 3e7  # of halving panels; and in one stack of matrices
 _COPIES = 10  # of the monodromy's taps, while they are multiplied and scanned
 
 
@@ -132,10 +134,12 @@ class LinkedLattice(AnyLoop):
     @cached_property
     def gains(self) -> tuple[Array, Array, SpatialTF]:
         """On the own message and on the slots, and ``(I - D D22)^-1`` for the own D."""
-        D22, law = self.loop.plant.D22, self.loop.controller
+        D22 = self.loop.plant.D22
+        law = self.loop.controller
         self.wiring.require_no_algebraic_loop(D22)
         offsets, taps = gain_of(law, self.loop.dimension)
-        own, (m, p) = taps[~offsets.any(axis=1)].sum(axis=0), law.shape
+        own = taps[~offsets.any(axis=1)].sum(axis=0)
+        m, p = law.shape
         through = algebraic_loop(SpatialTF(own[:m, :p]), D22)
         return own, self.wiring.gains_on_slots(offsets, taps), through
 
@@ -178,7 +182,8 @@ class LinkedLattice(AnyLoop):
 
     @cached_property
     def lifted(self) -> Lifted:
-        plant, links = self.loop.plant, self.wiring.links
+        plant = self.loop.plant
+        links = self.wiring.links
         entries = self._taps_in_a_period * links.every**2 * plant.nregulated * plant.ndisturbances
         purpose = "a loop with a drift" if self.drifts else "a gain of this lattice"
         require_short_period(entries, links, purpose)
@@ -243,7 +248,8 @@ class LinkedLattice(AnyLoop):
         return self.loop.order + self.slots.nstates
 
     def _as_loop(self, A: Any, B: Any, C: Any, D: Any) -> ClosedLoop:
-        dt, none = self.loop.plant.dt * self.wiring.links.every, np.zeros((A.shape[0], 1))
+        dt = self.loop.plant.dt * self.wiring.links.every
+        none = np.zeros((A.shape[0], 1))
         plant = LTSIPlant(A, B, none, C, none.T, D11=D, dt=dt)
         return ClosedLoop(plant, static(SpatialTF(0.0)), self.loop.dimension)
 
@@ -254,7 +260,8 @@ class LinkedLattice(AnyLoop):
             system = condensed(self.steps_at(piece), with_zeta=False)
             if (noise := system.noise(np.zeros(0), self.slots.variances)) is None:
                 raise NumericalError("under these links, a pole is too near the unit circle")
-            B, D = system.B_e, system.D_s_e
+            B = system.B_e
+            D = system.D_s_e
             both = system.surprises(noise), noise.covariances(B @ adjoint(B), D @ adjoint(D))
             found.append([own.diagonal(0, 1, 2).real for own in both])
         first, second = np.concatenate(found, axis=1)
@@ -262,13 +269,15 @@ class LinkedLattice(AnyLoop):
 
     def _rule(self) -> tuple[Array, Array]:
         """Nodes and weights that give the mean of the surprises' variances."""
-        dimension, order = self.loop.dimension, self._order
+        dimension = self.loop.dimension
+        order = self._order
         half = max(_FIRST_HALF.get(dimension, 2), self.loop.reach + self.loop.reach % 2)
         for doubling in range(_GRIDS * (not self.drifts)):
             grid = Grid(half << doubling, dimension)
             if len(thetas := grid.thetas) * order**2 > _MOST_ENTRIES:
                 break
-            weights, values = grid.weights, np.hstack(self._variances(thetas))
+            weights = grid.weights
+            values = np.hstack(self._variances(thetas))
             coarse = np.average(values, axis=0, weights=weights * grid.is_coarse)
             if (np.abs(weights @ values - coarse) <= _MEAN_ERROR**0.5 / 10 * np.abs(coarse)).all():
                 return thetas, weights
@@ -276,7 +285,8 @@ class LinkedLattice(AnyLoop):
 
     def _gauss_rule(self) -> tuple[Array, Array]:
         orders = _ORDERS.get(self.loop.dimension, (3, 4))
-        done, panels = [], Panels.covering(self.drifts.thetas, cuts=2)
+        done = []
+        panels = Panels.covering(self.drifts.thetas, cuts=2)
         thetas, weights = panels.rule(orders[0])
         sizes = nonzero(
             weights.ravel() @ np.hstack(self._variances(thetas.reshape(weights.size, -1)))

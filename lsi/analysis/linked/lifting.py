@@ -43,7 +43,8 @@ class Lifted(NamedTuple):
 
     def surprises(self, noise: MultiplicativeNoise) -> Array:
         """Their covariance at each theta, from w alone."""
-        B, D = self.B_w, self.D_s_w
+        B = self.B_w
+        D = self.D_s_w
         return noise.covariances(B @ adjoint(B), D @ adjoint(D))
 
     def driven(self, E: Array, block: Callable[[Any], Any]) -> tuple[Any, ...]:
@@ -53,7 +54,8 @@ class Lifted(NamedTuple):
         sizes = np.sqrt(np.abs(E.diagonal()) + np.finfo(float).tiny)
         values, vectors = np.linalg.eigh(E / np.outer(sizes, sizes))
         root = sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-        B, D = block([[self.B_w, self.B_e @ root]]), block([[self.D_zeta_w, self.D_zeta_e @ root]])
+        B = block([[self.B_w, self.B_e @ root]])
+        D = block([[self.D_zeta_w, self.D_zeta_e @ root]])
         return self.A, B, self.C_zeta, D
 
 

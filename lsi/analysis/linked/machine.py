@@ -177,7 +177,8 @@ class LinkedMachine(AnyLoop):
                 f"under links, {self.loop.sites} needs {self.nstates} states at once, above the "
                 f"limit of {MOST_LINKED}; use fewer sites, a ring, or the infinite lattice"
             )
-        loop, sites = self.loop, self.loop.sites
+        loop = self.loop
+        sites = self.loop.sites
         for D22 in loop.plant.block("D22").kinds:
             self.wiring.require_no_algebraic_loop(D22)
         plant = {name: M.toarray() for name, M in loop.plant.matrices.items()}
@@ -189,9 +190,12 @@ class LinkedMachine(AnyLoop):
 
     def _gains(self) -> tuple[Array, Array]:
         """On all messages, and on all slots."""
-        sites, laws = self.loop.sites, self.loop.laws
+        sites = self.loop.sites
+        laws = self.loop.laws
         offsets, taps = stacked_gains(laws, sites.dimension)
-        (m, p), order, each = laws[0].shape, laws[0].order, np.arange(sites.count)[:, None]
+        m, p = laws[0].shape
+        order = laws[0].order
+        each = np.arange(sites.count)[:, None]
         on_slots = self.wiring.gains_on_slots(offsets, taps)
         rows = stacked(each, np.arange(m + order), (m, order), sites.count)
         found = []
@@ -221,7 +225,8 @@ class LinkedMachine(AnyLoop):
     @cached_property
     def _states(self) -> tuple[Array, Array]:
         """The site of each state of the mean loop, and a number for its role at that site."""
-        loop, wiring = self.loop, self.wiring
+        loop = self.loop
+        wiring = self.wiring
         slots = wiring.on(loop.sites)
         roles = itertools.count()
 
@@ -246,8 +251,10 @@ class LinkedMachine(AnyLoop):
         require_memory(entries, work, "ask for fewer sites, or send more often")
 
     def _by_modes(self) -> Outcome:
-        linked, count = self.bulk, self.loop.sites.count
-        thetas, has_drift = self.loop.sites.modes(), False
+        linked = self.bulk
+        count = self.loop.sites.count
+        thetas = self.loop.sites.modes()
+        has_drift = False
         require_memory(
             _STACKS * self.nstates**2 / count, str(self.loop.sites), "ask for fewer sites"
         )

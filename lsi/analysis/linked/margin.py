@@ -10,7 +10,8 @@ from lsi.controllers.links import Links
 from lsi.errors import NumericalError
 
 _SCANNED = (0.01, 0.03, *np.arange(0.1, 0.95, 0.1).tolist(), 0.95, 0.99)
-_RTOL, _LEAST = 2e-3, 1e-9  # of the bracket; and a margin that counts as none
+_RTOL = 2e-3
+_LEAST = 1e-9  # of the bracket; and a margin that counts as none
 
 
 def loss_margin(is_stable: Callable[[float], bool]) -> float:

@@ -159,7 +159,8 @@ class FiniteLoop:
     @cached_property
     def feedthrough(self) -> PerSite[SpatialTF]:
         """``(I - D D22)^-1``."""
-        direct, leaks = self.laws.map(lambda law: law.D), self.plant.block("D22")
+        direct = self.laws.map(lambda law: law.D)
+        leaks = self.plant.block("D22")
         if any(leak.offsets for leak in leaks.kinds):
             pairs = direct.beside(leaks)
             if any((D @ leak).offsets for D in direct.kinds for leak in leaks.kinds):
@@ -175,7 +176,8 @@ class FiniteLoop:
 
     def _loops_on_site(self) -> bool:
         """Whether D22 is on-site, and no direct term reads what it touches at another site."""
-        leaks, own = self.plant.block("D22").kinds, (0,) * self.sites.dimension
+        leaks = self.plant.block("D22").kinds
+        own = (0,) * self.sites.dimension
         remote = [law.D - law.D.tap(own) for law in self.laws.kinds]
         return not any(leak.extent or (D @ leak).offsets for D in remote for leak in leaks)
 
@@ -204,7 +206,8 @@ class FiniteLoop:
 
         A state of the controller that only ever reads itself, at a blind site, counts as hidden.
         """
-        plant, law = self.plant.matrices, self.law_matrices
+        plant = self.plant.matrices
+        law = self.law_matrices
         seen = abs(scipy.sparse.hstack([plant[name] for name in ("C2", "D21", "D22")])).sum(axis=1)
         others = abs(law["A"]).sum(axis=1) - abs(law["A"].diagonal())
         is_blind = (abs(law["B"]).sum(axis=1) > 0) & (abs(law["B"]) @ seen + others == 0)

@@ -76,13 +76,15 @@ def _unstable_pole_near(loop: FiniteLoop, guess: complex) -> complex | None:
 
 
 def _by_modes(scan: Scan, thetas: Array) -> Verdict:
-    radii, drifting = scan.loop.radii(thetas), scan.drifts.is_at(thetas)
+    radii = scan.loop.radii(thetas)
+    drifting = scan.drifts.is_at(thetas)
     sound = not (scan.excess(thetas[~drifting], radii[~drifting]) >= 0).any()
     if drifting.any():
         present = scan.drifts.among(thetas[drifting])
         sound = sound and bool(scan.radii_at_drifts()[present].max() < 1 - STABILITY_MARGIN)
         radii = np.where(drifting, 1.0, np.minimum(radii, 1)) if sound else radii
-    drifts, theta = scan.drifts.at(thetas[drifting]) if sound else (), thetas[radii.argmax()]
+    drifts = scan.drifts.at(thetas[drifting]) if sound else ()
+    theta = thetas[radii.argmax()]
     rounding = scan.rounding_at(scan.probes(thetas, theta))
     (poles,) = scan.loop.poles(theta[None])
     pole = radii.max() * np.exp(1j * np.angle(poles[np.abs(poles).argmax()]))
@@ -113,7 +115,8 @@ def _are_drifts(loop: FiniteLoop, poles: Array, clusters: Clusters) -> bool:
     A mode that each of several sites hides by itself, such as a random-walk load, is no drift.
     """
     if max(count for _, count in clusters) >= loop.sites.count > 1:
-        plants, dimension = loop.plant.plants.kinds, loop.sites.dimension
+        plants = loop.plant.plants.kinds
+        dimension = loop.sites.dimension
         if all(Drifts.of(plant, dimension).obstacle for plant in plants):
             return False
     return hidden_subspaces(loop.matrices[0], *loop.control_channels, poles, clusters) is not None

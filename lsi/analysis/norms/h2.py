@@ -24,7 +24,8 @@ _LATTICE_RTOL = 1e-7
 
 def squared_cost(scan: Scan, integrand: Integrand | None = None) -> float:
     """Return the mean of the squared norms of `scan.slow`, or of an `integrand` in their place."""
-    grid, slow = scan.grid, scan.slow
+    grid = scan.grid
+    slow = scan.slow
     integrand = integrand or slow.squared_norms
     symmetries = partial(cost_symmetries, scan.loop.plant, scan.loop.controller)
     if scan.drifts:
@@ -152,10 +153,12 @@ def _summed(total: Any) -> float:
 
 def _by_sweep(loop: FiniteLoop, edge: int, *, reverse: bool) -> float:
     """For a one-sided string, whose Gramian may grow too much along it to be summed in time."""
-    count, width = loop.sites.count, 1
+    count = loop.sites.count
+    width = 1
     system = [M[::-1, ::-1] if reverse else M for M in loop.matrices]
     for M in system:
-        (rows, columns), (p, m) = M.nonzero(), np.array(M.shape) // count
+        rows, columns = M.nonzero()
+        p, m = np.array(M.shape) // count
         width = np.abs(rows // p - columns // m).max(initial=width)
     middle = np.arange(count - edge, edge - 1, -width)[::-1]
     cuts = np.concatenate([[0], middle, [count]])

@@ -25,7 +25,8 @@ from lsi.analysis.machine.stand_in import stable_stand_ins
 from lsi.analysis.norms.h2 import dense_system
 from lsi.errors import NumericalError, TooLargeError
 
-_RTOL, _RTOL_WITH_DRIFT = 2e-7, 5e-4  # on the sum over time
+_RTOL = 2e-7
+_RTOL_WITH_DRIFT = 5e-4  # on the sum over time
 _PER_SPAN = 0.1  # of that, for the strides of each span
 _RTOL_OF_A_CUT = 5e-7  # for a short line that stands in for a long one
 _FOLDED = 2  # times that, what halving the ring may change; the whole ring errs by far less
@@ -60,7 +61,8 @@ class _Sum:
         """Add the next span, and return its sums."""
         while (self._is_folded(span := self._span()) or self._misses_a_mode()) and self.grown:
             self.response, _ = self.grown(self.response)
-        self.total, self.response = self.total + span.whole, self.response.doubled()
+        self.total = self.total + span.whole
+        self.response = self.response.doubled()
         return span.whole
 
     def to_the_end(self, sites: Callable[[int], float]) -> float:
@@ -92,7 +94,8 @@ class _Sum:
         return bool(others.max(initial=0.0) > _MISSED * ring.max() + self.rtol * self.total.max())
 
     def _spend(self, stride: int) -> None:
-        response, so_far = self.response, f"it is at least {self.total.max():.6g}"
+        response = self.response
+        so_far = f"it is at least {self.total.max():.6g}"
         self.work += response.work(stride)
         if self.work > _MOST_WORK:
             raise TooLargeError(
@@ -108,7 +111,8 @@ class _Sum:
 
 def lattice_l1(scan: Scan) -> float:
     """For a stable or marginal loop."""
-    loop, drifts = scan.loop, scan.drifts
+    loop = scan.loop
+    drifts = scan.drifts
     if drifts and scan.slow.gain_order <= 0:
         return np.inf
     watched = scan.stability.delicate
@@ -134,7 +138,8 @@ def lattice_l1(scan: Scan) -> float:
 
 def _modes(loop: ClosedLoop, shape: tuple[int, ...]) -> Array:
     """Those of a real transform on a ring or torus, unless their matrices would be too large."""
-    (p, m), n = loop.plant.D11.shape, loop.order
+    p, m = loop.plant.D11.shape
+    n = loop.order
     if math.prod(shape) * (2 * n**2 + 16 * p * (n + m)) > _MOST_ENTRIES:
         raise TooLargeError(
             f"the peak-to-peak gain needs the response on {math.prod(shape):,} sites at once, "

@@ -95,7 +95,9 @@ def balanced_sensitivity(plant: LTSIPlant) -> LTSIPlant:
 
 def lattice_peak(scan: Scan) -> Peak:
     """For a stable or marginal loop."""
-    loop, drifts, slow = scan.loop, scan.drifts, scan.slow
+    loop = scan.loop
+    drifts = scan.drifts
+    slow = scan.slow
     if not loop.reach and not drifts:
         return with_certified_bound(_certified(slow, np.zeros((1, loop.dimension))))
     if drifts and slow.gain_order < 0:
@@ -136,7 +138,8 @@ def _height(peak: Peak) -> float:
 
 def _bounded(scan: Scan, grid: Grid, peak: Peak) -> Peak:
     """Prove that no gain is much above the `peak`, or else above a higher one that turns up."""
-    loop, slow = scan.loop, scan.slow
+    loop = scan.loop
+    slow = scan.slow
     if not peak.value:
         return peak
     if loop.is_local and scan.determinant_change < _PROVED_WITHIN:
@@ -234,7 +237,8 @@ def _higher_ridge(slow: SlowModes, peak: Peak, spacing: float) -> Array | None:
     A dead time gives the gain many ridges over frequency and theta, whose tops can be nearer to
     each other than the points of the grid. So the rivals at this theta are followed in both.
     """
-    loop, theta = slow.loop, np.array([peak.theta])
+    loop = slow.loop
+    theta = np.array([peak.theta])
     if slow.drifts.distance(theta)[0] <= spacing:
         return None
     ((_, system),) = slow.systems(theta)
@@ -271,7 +275,8 @@ def _certified(slow: SlowModes, thetas: Array, floor: float = 0.0) -> Peak:
 
 def _towards_drifts(slow: SlowModes, nearest: float) -> tuple[Array, Peak]:
     """The best starts on the way to the drifts, and the limit there, by Aitken's extrapolation."""
-    drifts, dimension = slow.drifts, slow.loop.dimension
+    drifts = slow.drifts
+    dimension = slow.loop.dimension
     if not drifts:
         return drifts.thetas, Peak(0.0, 0.0, ())
     distances = DISTANCES[(nearest <= DISTANCES) & (DISTANCES <= _NEAR_A_DRIFT)]
@@ -302,7 +307,8 @@ def finite_peak(loop: FiniteLoop, drifts: Clusters) -> Peak:
     if not loop.has_modes(whole=True):
         system = dense_system(loop, MOST_FOR_A_PEAK, "the H-infinity norm")
         return with_certified_bound(Peak.at(*dense_peak(system, drifts), np.zeros(0), dt))
-    thetas, slow = loop.sites.modes(), loop.scan.slow
+    thetas = loop.sites.modes()
+    slow = loop.scan.slow
     drifting = slow.drifts.is_at(thetas)
     peaks = [_certified(slow, thetas[~drifting])]
     for theta in thetas[drifting, None]:

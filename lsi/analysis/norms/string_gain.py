@@ -25,16 +25,19 @@ _BELOW_THE_POLES = 30  # how much lower in frequency than any pole a slight rise
 
 def string_peak(loop: ClosedLoop) -> Peak | None:
     """None unless the loop is on a line and one-sided. `theta` is the phase lag per site."""
-    plant, law = loop.plant, loop.controller
+    plant = loop.plant
+    law = loop.controller
     if loop.dimension > 1:
         return None
     A = lft(plant.blocks, law.blocks, algebraic_loop(law.D, plant.D22), SpatialTF.block)[0]
     offsets, taps = taps_of(A, 1)
     if offsets.min(initial=0) < 0 < offsets.max(initial=0):
         return None
-    hops, units = np.abs(offsets[:, 0]), balancing(np.abs(taps).sum(axis=0))
+    hops = np.abs(offsets[:, 0])
+    units = balancing(np.abs(taps).sum(axis=0))
     taps = taps * units / units[:, None]
-    own, links = taps[hops == 0].sum(axis=0), taps[hops > 0]
+    own = taps[hops == 0].sum(axis=0)
+    links = taps[hops > 0]
     sent = np.flatnonzero(links.any(axis=(0, 1)))
     degree = min(len(sent), int(links.any(axis=(0, 2)).sum())) * int(hops.max(initial=0))
     turns = np.exp(2j * np.pi * np.outer(np.arange(degree + 1), hops[hops > 0]) / (degree + 1))

@@ -45,7 +45,9 @@ class Drifts:
     def of(cls, plant: LTSIPlant, dimension: int | None = None) -> "Drifts":
         """Search on the plant's lattice, or for a plant without offsets, in any `dimension`."""
         dimension = dimension or plant.dimension
-        tests, modes, obstacles = hautus_tests(plant, dimension), [], []
+        tests = hautus_tests(plant, dimension)
+        modes = []
+        obstacles = []
         for test in tests:
             seen: list[HiddenMode] = []
             for found in test.real_zeros(radius=1 - SPLIT_BY_SEARCH):
@@ -167,7 +169,8 @@ def _deflated(
     tests: list[Hautus], modes: list[HiddenMode], theta: Array, n: int
 ) -> tuple[Array, Clusters]:
     """Wielandt's deflation of each drift at `theta`, as often as it is still hidden."""
-    total, poles = np.zeros((n, n), dtype=complex), []
+    total = np.zeros((n, n), dtype=complex)
+    poles = []
     for mode in modes:
         if _distance(np.real(mode.theta), theta) > _SAME_PLACE:
             continue

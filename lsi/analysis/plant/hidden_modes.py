@@ -24,7 +24,8 @@ NOT_DEADBEAT = 1e-6
 
 _NO_SLOPE = 1e-12  # a direction in which the rank does not change, beside the steepest
 _NO_VOLUME = 1e-12  # a determinant of rows of size 1 that may be zero
-_STEPS, _GRACE = 40, 12  # of Newton's method; a complex start may wander for the first few
+_STEPS = 40
+_GRACE = 12  # of Newton's method; a complex start may wander for the first few
 _FARTHEST = 25.0  # the search ends where a tap is scaled by more than exp of this
 _RANK_LOSS = 1e-11  # a singular value of the equilibrated matrix, well above its rounding
 _EXACT = 1e-15  # a singular value, or a step, that rounding alone explains
@@ -118,7 +119,8 @@ class Hautus:
 
     def mode(self, z: complex, theta: Array) -> HiddenMode:
         """The mode that is hidden at this point."""
-        shares, is_asked = np.zeros(0), self.states or self.integrals
+        shares = np.zeros(0)
+        is_asked = self.states or self.integrals
         if is_asked and (projector := self.hidden_direction(z, theta)) is not None:
             shares = projector.diagonal().real
         leading = tuple(compress(self.states, shares >= _LEADING * shares.max(initial=0.0)))
@@ -137,12 +139,15 @@ class Hautus:
         """Newton's method from each pole at each of `thetas`, which stay real if they are real."""
         if not len(thetas):
             return
-        A, pencil, complex_theta = self._core[0], self._core_pencil, np.iscomplexobj(thetas)
+        A = self._core[0]
+        pencil = self._core_pencil
+        complex_theta = np.iscomplexobj(thetas)
         z = np.linalg.eigvals(symbol(A, thetas)).ravel()
         thetas = np.repeat(thetas, A.shape[0], axis=0).astype(complex)
         if not complex_theta:  # real starts are so close that a pole cannot double on the way
             large = np.abs(z) >= radius / 2
-            z, thetas = z[large], thetas[large]
+            z = z[large]
+            thetas = thetas[large]
         before = np.full(len(z), np.inf)
         for count in range(_STEPS):
             if not len(z):
@@ -161,18 +166,23 @@ class Hautus:
             for i in sorted(np.flatnonzero(found), key=lambda i: np.abs(places[i]).sum()):
                 yield self.mode(z[i], places[i])
             step /= np.maximum(moved, 1)[:, None]
-            z, thetas = z + step[:, 0], thetas + step[:, 1:]
+            z = z + step[:, 0]
+            thetas = thetas + step[:, 1:]
             near = np.abs(thetas.imag @ pencil.offsets.T).max(axis=1, initial=0.0) <= _FARTHEST
             keep = near & ~found & ((np.abs(step).max(axis=1) > _EXACT) | (smallest <= _RANK_LOSS))
             if count >= (_GRACE if complex_theta else 1):
                 keep &= closing_in & (np.abs(z) >= 0.8 * radius)
-            z, thetas, before = z[keep], thetas[keep], smallest[keep]
+            z = z[keep]
+            thetas = thetas[keep]
+            before = smallest[keep]
 
     def hidden_direction(
         self, z: complex, theta: Array, change: Array | None = None
     ) -> Array | None:
         """A projector onto the mode z of the plant's ``A + change``, if that mode is hidden."""
-        pencil, n, flipped = self._pencil, self.A.shape[0], self.kind == "unobservable"
+        pencil = self._pencil
+        n = self.A.shape[0]
+        flipped = self.kind == "unobservable"
         matrices, weights = pencil.at(np.array([z]), theta[None])
         if change is not None:
             matrices[0, :, :n] -= pencil.scale[:, :n] * (change.T if flipped else change)
@@ -194,9 +204,11 @@ class Hautus:
         A state that drives none, not even itself, is in no such mode. Nor is one that has an input
         of its own, and so it can serve as an input to the rest.
         """
-        both, n = SpatialTF.block([[self.A, self.B]]), self.A.shape[0]
+        both = SpatialTF.block([[self.A, self.B]])
+        n = self.A.shape[0]
         counts = (taps_of(both, self.dimension).matrices != 0).sum(axis=0)
-        kept, inputs = list(range(n)), list(range(n, both.shape[1]))
+        kept = list(range(n))
+        inputs = list(range(n, both.shape[1]))
         while len(kept) > 1:
             own = counts[kept]
             direct = [kept[own[:, j].argmax()] for j in inputs if own[:, j].sum() == 1]
@@ -235,7 +247,8 @@ class _Pencil:
 
     def at(self, z: Array, thetas: Array) -> tuple[Array, Array]:
         """The matrix at each point, and weights for its columns that bring their terms to 1."""
-        phases, w = np.exp(-1j * thetas @ self.offsets.T), (z - self.center)[:, None, None]
+        phases = np.exp(-1j * thetas @ self.offsets.T)
+        w = (z - self.center)[:, None, None]
         terms = np.abs(w) * self.lead + np.tensordot(np.abs(phases), np.abs(self.taps), 1)
         weights = 1 / (terms.max(axis=1, keepdims=True) + _FAINT_COLUMN)
         return w * self.lead + np.tensordot(phases, self.taps, 1), weights
@@ -261,7 +274,8 @@ class _Pencil:
 
 def _scattered_starts(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
     """Complex frequencies, with ``|exp(-i theta)|`` over several orders of magnitude."""
-    rng, extent = np.random.default_rng(0), max(A.extent, B.extent)
+    rng = np.random.default_rng(0)
+    extent = max(A.extent, B.extent)
     shape = (min(60 + 20 * A.shape[0] * extent, 400) if extent else 0, dimension)
     depth = rng.laplace(0, 2, shape).clip(-10, 10) / max(1, extent / 2)
     return rng.uniform(-np.pi, np.pi, shape) + 1j * depth
@@ -272,7 +286,8 @@ def _suspect_frequencies(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
     n = A.shape[0]
     points = min(8 * (n * max(A.extent, B.extent) + 1), round(20_000 ** (1 / dimension)) // 2 * 2)
     thetas = 2 * np.pi / points * box([0] * dimension, [points - 1] * dimension)
-    motion, blocks = symbol(A, thetas), [symbol(B, thetas)]
+    motion = symbol(A, thetas)
+    blocks = [symbol(B, thetas)]
     motion -= np.trace(motion, axis1=1, axis2=2)[:, None, None] / n * np.eye(n)
     for _ in range(n - 1):
         blocks.append(motion @ blocks[-1])

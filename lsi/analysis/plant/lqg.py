@@ -102,9 +102,11 @@ def lqg_costs(
     if state_feedback:
         return _trace(adjoint(D11) @ D11 + adjoint(B1) @ X @ B1)
     # With x and w known, u = F x + F0 w. Output feedback adds the error in estimating that u.
-    direct, entering = D11 + D12 @ F0, B1 + B2 @ F0
+    direct = D11 + D12 @ F0
+    entering = B1 + B2 @ F0
     Y, _, D = _estimator(A, B1, C2, D21, F, F0, thetas, check, integrals, doublings)
-    on_state, on_noise = F - D @ C2, F0 - D @ D21
+    on_state = F - D @ C2
+    on_noise = F0 - D @ D21
     error = on_state @ Y @ adjoint(on_state) + on_noise @ adjoint(on_noise)
     curvature = adjoint(D12) @ D12 + adjoint(B2) @ X @ B2
     return _trace(adjoint(direct) @ direct + adjoint(entering) @ X @ entering) + _trace(
@@ -151,7 +153,8 @@ def _estimator(
     exactly, and would make the Riccati equation singular.
     """
     if integrals:
-        n, p = A.shape[1] - integrals, C2.shape[1] - integrals
+        n = A.shape[1] - integrals
+        p = C2.shape[1] - integrals
         own = A[:, :n, :n], B1[:, :n], C2[:, :p, :n], D21[:, :p], F[:, :, :n]
         Y, L, D = _estimator(*own, F0, thetas, check, 0, doublings)
         sums = np.block([A[:, n:, :n], B1[:, n:]]) @ np.linalg.pinv(np.block([own[2], own[3]]))
@@ -177,7 +180,9 @@ def _full_information(
 ) -> tuple[Array, Array, Array]:
     """The cost matrix X, and the gains on x and on w, at each frequency."""
     riccati = solve_riccati(A, B2, C1, D12, doublings=doublings, check=check)
-    X, F, trusted = riccati.X, riccati.F, riccati.trusted
+    X = riccati.X
+    F = riccati.F
+    trusted = riccati.trusted
     F0 = np.zeros((len(A), B2.shape[2], B1.shape[2]), dtype=A.dtype)
     for i in np.flatnonzero(~trusted):
         check()
@@ -187,11 +192,14 @@ def _full_information(
             where = "" if thetas is None else f"at theta = {np.round(thetas[i], 6).tolist()}, "
             raise NumericalError(f"{where}{error}") from None
         S = cost_root(loop.A, C1[i] + D12[i] @ loop.F)
-        X[i], F[i] = adjoint(S) @ S, loop.F
+        X[i] = adjoint(S) @ S
+        F[i] = loop.F
         terms = np.vstack([np.abs(D12[i]), np.abs(S) @ np.abs(B2[i])])
-        M, target = np.vstack([D12[i], S @ B2[i]]), np.vstack([D11[i], S @ B1[i]])
+        M = np.vstack([D12[i], S @ B2[i]])
+        target = np.vstack([D11[i], S @ B1[i]])
         F0[i], _ = least_squares(M, -target, terms)
-    BX, DH = (adjoint(B2) @ X)[trusted], adjoint(D12[trusted])
+    BX = (adjoint(B2) @ X)[trusted]
+    DH = adjoint(D12[trusted])
     curvature = DH @ D12[trusted] + BX @ B2[trusted]
     F0[trusted] = -np.linalg.solve(curvature, DH @ D11[trusted] + BX @ B1[trusted])
     return X, F, F0

@@ -35,13 +35,16 @@ class Hidden(NamedTuple):
     shares: Array
 
     def error(self, plant: FinitePlant) -> InfeasibleError:
-        shares, is_blind = self.shares.reshape(plant.sites.count, -1), self.kind == "unobservable"
-        by_site, by_state = shares.sum(axis=1), shares.sum(axis=0)
+        shares = self.shares.reshape(plant.sites.count, -1)
+        is_blind = self.kind == "unobservable"
+        by_site = shares.sum(axis=1)
+        by_state = shares.sum(axis=0)
         where = plant.sites.named(np.flatnonzero(by_site >= _LEADING * by_site.max()))
         if names := names_of(plant.typical).get("x"):
             leading = np.flatnonzero(by_state >= _LEADING * by_state.max())
             where += f" (in {' and '.join(names[i] for i in leading)})"
-        z, leak = np.round(self.z, 6) + 0.0, "give that mode a leak in the model"
+        z = np.round(self.z, 6) + 0.0
+        leak = "give that mode a leak in the model"
         if not is_blind and by_state[parts_of(plant.typical).own_states :].sum() > _QUIET:
             leak = LEAK_REMEDY
         return InfeasibleError(
@@ -72,7 +75,8 @@ def deflated(blocks: Mapping[str, Array]) -> Array | Hidden:
     left: Hidden | None = None
     # Quiet modes go first: one that u cannot move may still be quiet for y and zeta.
     for _ in range(2 * len(A)):
-        left, before = None, A
+        left = None
+        before = A
         for kind, (needed, others) in sides.items():
             own = adjoint(A) if kind == "uncontrollable" else A
             for z, V in _unobservable(own, _normalized(needed)):
@@ -107,12 +111,14 @@ def _unobservable(A: Array, C: Array) -> list[tuple[complex, Array]]:
         return []
     gain = np.random.default_rng(0).standard_normal(C.T.shape) / np.sqrt(len(A))
     gaps = np.abs(poles[:, None] - np.linalg.eigvals(A + gain @ C)).min(axis=1)
-    suspects, found = poles[np.argsort(gaps)[: np.count_nonzero(gaps <= SPLIT_POLE)]], []
+    suspects = poles[np.argsort(gaps)[: np.count_nonzero(gaps <= SPLIT_POLE)]]
+    found = []
     for _ in range(_MOST_SUSPECTS):
         if not len(suspects):
             break
         # Rounding splits a multiple pole, but keeps the mean of its pieces.
-        first, near = suspects[0], np.abs(suspects - suspects[0]) <= SPLIT_POLE
+        first = suspects[0]
+        near = np.abs(suspects - suspects[0]) <= SPLIT_POLE
         mean = poles[np.abs(poles - first) <= SPLIT_POLE].mean()
         suspects = suspects[~near]
         for z in dict.fromkeys(

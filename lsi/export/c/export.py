@@ -97,10 +97,8 @@ def export_c(
     >>> [path.name for path in lsi.export_c(tuned, "firmware", sites=12, boundary="fixed")]
     ['law.h', 'law.c']
     """
-    name, kind = (
-        _as_identifier(name),
-        _PRECISIONS[as_choice(precision, "precision", list(_PRECISIONS))],
-    )
+    name = _as_identifier(name)
+    kind = _PRECISIONS[as_choice(precision, "precision", list(_PRECISIONS))]
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"folder must be a str or a Path, not {type(folder).__name__}")
     opened = open_controller(controller)

@@ -10,7 +10,9 @@ from lsi._base.arguments import Array
 from lsi.controllers.stepping import RAMP, Stepper
 from lsi.export.c.tables import Kind, Tables
 
-TRIALS, FIRST_SIZE, GROWTH = 3, 2.0**-12, 4096
+TRIALS = 3
+FIRST_SIZE = 2.0**-12
+GROWTH = 4096
 """The values of the first trial are small enough to pass most limits; those of the next are not."""
 
 _STEPS = 3  # of the whole machine: enough for a value to pass a state and a link
@@ -101,7 +103,8 @@ def _probes(bounds: Array, eps: float) -> list[list[Any]]:
     low, high, down, up = bounds
     finite = [abs(bound) for bound in bounds if abs(bound) < _AS_GOOD_AS_NONE]
     far = 4 * max(finite, default=0.0) + 1
-    floor, ceiling = max(low, -far), min(high, far)
+    floor = max(low, -far)
+    ceiling = min(high, far)
     rising_from = max(min(0.0, ceiling - min(up, far)), floor)
     falling_from = min(max(0.0, floor - max(down, -far)), ceiling)
     probes = []

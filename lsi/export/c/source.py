@@ -22,7 +22,8 @@ from lsi.spatial.taps import counted
 _MOST_ON_THE_STACK = 4096  # bytes, for the self-test of the whole machine
 _CALLS = 640  # bytes of stack, for the scalars and the registers of nested calls
 _SPILL = 48  # bytes of stack for each term, which a compiler that vectorizes may keep there
-_WIDTH, _AFTER_A_NAME = 100, 20  # of a line, and of what a declaration leaves of it
+_WIDTH = 100
+_AFTER_A_NAME = 20  # of a line, and of what a declaration leaves of it
 _NUMBERED = """ One that is up to 256 steps older is ignored; one
  * that seems older still is taken to come from a site that has restarted."""
 _IN_ORDER = """ These messages carry no step, so the last one that is
@@ -120,7 +121,8 @@ class Source:
         }
 
     def _constants(self) -> dict[str, Any]:
-        tables, eps = self.tables, float(np.finfo(self.kind).eps)
+        tables = self.tables
+        eps = float(np.finfo(self.kind).eps)
         is_small = self._memory()["machine_bytes"] <= _MOST_ON_THE_STACK
         sums = vectors.machine_sums(tables, eps) if is_small else np.zeros((1, 2))
         idle = np.zeros((1, tables.sizes[0]))
@@ -160,8 +162,11 @@ class Source:
         }
 
     def _remarks(self) -> dict[str, Any]:
-        tables, sizes, law = self.tables, self._sizes(), self.tables.laws[0]
-        (m, p, order), reads = tables.sizes, "x" if law.state_feedback else "y"
+        tables = self.tables
+        sizes = self._sizes()
+        law = self.tables.laws[0]
+        m, p, order = tables.sizes
+        reads = "x" if law.state_feedback else "y"
         parts = [
             (p, f"{reads} - reference"),
             (order, "xi"),

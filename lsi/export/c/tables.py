@@ -14,7 +14,8 @@ from lsi.controllers.stepping import absorbing_gain, on_sites
 from lsi.controllers.wiring import Wiring, stacked_gains
 from lsi.spatial.sites import PerSite, Sites
 
-_LANES, _OVERHEAD = (4, *range(8, 65, 8)), 8  # a block takes as long as so many further sites
+_LANES = (4, *range(8, 65, 8))
+_OVERHEAD = 8  # a block takes as long as so many further sites
 
 
 class Kind(NamedTuple):
@@ -60,7 +61,9 @@ class Tables:
 
     @cached_property
     def kinds(self) -> PerSite[Kind]:
-        count, size, tracking = self.sites.count, self.sizes[0], self.limits.anti_windup
+        count = self.sites.count
+        size = self.sizes[0]
+        tracking = self.limits.anti_windup
         named = {"u_limits": self.limits.u, "rate_limits": self.limits.change}
         rows = [row for name, own in named.items() for row in on_sites(own, self.sites, name)]
         bounds = np.stack([np.broadcast_to(row, (count, size)) for row in rows], axis=1)
@@ -84,7 +87,8 @@ class Tables:
     @property
     def runs(self) -> list[list[int]]:
         """The first site, its place in the box, their number, and their kind."""
-        boxes, which = np.flatnonzero(self.sites.mask), self.kinds.which
+        boxes = np.flatnonzero(self.sites.mask)
+        which = self.kinds.which
         firsts = np.flatnonzero(np.append(True, (np.diff(boxes) != 1) | (np.diff(which) != 0)))
         counts = np.diff(firsts, append=len(boxes))
         return np.column_stack([firsts, boxes[firsts], counts, which[firsts]]).tolist()
@@ -127,7 +131,8 @@ class Tables:
     @property
     def terms(self) -> list[list[int]]:
         """The entry of the message, and the place in the planes."""
-        (link, entry), own = self.wiring.slots, np.arange(sum(self.sizes[1:]))
+        link, entry = self.wiring.slots
+        own = np.arange(sum(self.sizes[1:]))
         shifts = np.append(0 * own, self.wiring.offsets[link] @ self.strides[1:])
         entries = np.append(own, entry)
         return np.column_stack([entries, entries * self.strides[0] - shifts]).tolist()

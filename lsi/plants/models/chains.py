@@ -32,7 +32,8 @@ class SecondOrderChain(LTSIPlant):
     def __init__(
         self, alpha: float = 1.5, kappa: float = 0.8, beta: float = 1.0, **channels: Any
     ) -> None:
-        self.alpha, self.kappa = as_real(alpha, "alpha"), as_real(kappa, "kappa")
+        self.alpha = as_real(alpha, "alpha")
+        self.kappa = as_real(kappa, "kappa")
         self.beta = as_real(beta, "beta")
         A = [[self.beta, 1], [0, _sigma(self.alpha, self.kappa)]]
         super().__init__(**standard_channels(A, B2=[0, 1], C2=[1, 0], **channels))
@@ -48,5 +49,6 @@ class FirstOrderChain(LTSIPlant):
     """
 
     def __init__(self, alpha: float = 1.5, kappa: float = 0.8) -> None:
-        self.alpha, self.kappa = as_real(alpha, "alpha"), as_real(kappa, "kappa")
+        self.alpha = as_real(alpha, "alpha")
+        self.kappa = as_real(kappa, "kappa")
         super().__init__(A=_sigma(self.alpha, self.kappa), B1=1, B2=1, C1=[1, 0], C2=1, D12=[0, 1])

@@ -53,8 +53,10 @@ class DeformableMirror(LTSIPlant):
         sensor_noise: float = 0.1,
         input_weight: float = 0.03,
     ) -> None:
-        self.coupling, dt = as_positive(coupling, "coupling", or_zero=True), as_positive(dt, "dt")
-        self.wind, self.pitch = as_positive(wind, "wind", or_zero=True), as_positive(pitch, "pitch")
+        self.coupling = as_positive(coupling, "coupling", or_zero=True)
+        dt = as_positive(dt, "dt")
+        self.wind = as_positive(wind, "wind", or_zero=True)
+        self.pitch = as_positive(pitch, "pitch")
         self.delay = as_positive(delay, "delay", or_zero=True)
         if (c := self.wind * dt / self.pitch) > 1:
             raise ValueError(f"wind crosses {c:.3g} sites in a frame, above 1; use a shorter dt")

@@ -49,9 +49,11 @@ class PaperMachine(LTSIPlant):
         input_weight: float = 0.1,
     ) -> None:
         self.response = tuple(as_array(response, "response").ravel().tolist())
-        self.lag, dt = as_positive(lag, "lag"), as_positive(dt, "dt")
+        self.lag = as_positive(lag, "lag")
+        dt = as_positive(dt, "dt")
         self.dead_time = as_positive(dead_time, "dead_time", or_zero=True)
-        a, b = np.exp(-dt / self.lag), np.exp(-dt / as_positive(streak_time, "streak_time"))
+        a = np.exp(-dt / self.lag)
+        b = np.exp(-dt / as_positive(streak_time, "streak_time"))
         lanes = range(1 - len(self.response), len(self.response))
         spread = SpatialTF({k: self.response[abs(k)] for k in lanes} or {0: 0})
         if not spread.offsets:

@@ -49,7 +49,8 @@ class Swing(LTSIPlant):
         method: str = "zoh",
         **channels: Any,
     ) -> None:
-        self.inertia, self.tie = as_positive(inertia, "inertia"), as_positive(tie, "tie")
+        self.inertia = as_positive(inertia, "inertia")
+        self.tie = as_positive(tie, "tie")
         self.damping = as_positive(damping, "damping", or_zero=True)
         angle, f = np.eye(2)[:, None]
         power = self.tie * laplacian(self._axes) * angle - self.damping * f
@@ -62,7 +63,8 @@ class Swing(LTSIPlant):
         if "state_weight" not in channels:
             defaults["state_weight"] = [[f], [self.tie * slopes(self._axes) @ angle]]
             names["zeta"] = ["frequency", *(f"flow {i}" for i in range(self._axes)), "power"]
-        A, B2 = [[f], [power / self.inertia]], f.T / self.inertia
+        A = [[f], [power / self.inertia]]
+        B2 = f.T / self.inertia
         model = standard_channels(A, B2, C2=f, **defaults | {"names": names} | channels)
         super().__init__(LTSIPlant.from_continuous(**model, dt=dt, method=method))
 

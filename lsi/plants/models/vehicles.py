@@ -44,15 +44,19 @@ class Platoon(LTSIPlant):
         speed_weight: float = 1.0,
         **channels: Any,
     ) -> None:
-        dt, self.lag = as_sampling_time(dt) or 1.0, as_positive(lag, "lag", or_zero=True)
+        dt = as_sampling_time(dt) or 1.0
+        self.lag = as_positive(lag, "lag", or_zero=True)
         if 0 < self.lag <= dt / 2:
             raise ValueError(f"lag={lag} is too short for dt={dt}; use lag=0 or a smaller dt")
         if self.lag:
-            A, B2 = [[1, dt, 0], [0, 1, dt], [0, 0, 1 - dt / self.lag]], [0, 0, dt / self.lag]
+            A = [[1, dt, 0], [0, 1, dt], [0, 0, 1 - dt / self.lag]]
+            B2 = [0, 0, dt / self.lag]
         else:
-            A, B2 = [[1, dt], [0, 1]], [dt**2 / 2, dt]
+            A = [[1, dt], [0, 1]]
+            B2 = [dt**2 / 2, dt]
         position, speed = np.eye(len(A))[:2, None]
-        gap, closing = (shift(1) - 1) * position, (shift(1) - 1) * speed
+        gap = (shift(1) - 1) * position
+        closing = (shift(1) - 1) * speed
         offered = {"position": position, "speed": speed, "gap": gap, "relative_speed": closing}
         self.sensors = tuple(
             as_list(
@@ -105,7 +109,8 @@ class CruiseControl(LTSIPlant):
         **channels: Any,
     ) -> None:
         self.headway = as_positive(headway, "headway", or_zero=True)
-        self.lag, self.delay = as_positive(lag, "lag"), as_positive(delay, "delay", or_zero=True)
+        self.lag = as_positive(lag, "lag")
+        self.delay = as_positive(delay, "delay", or_zero=True)
         e, v, a = np.eye(3)[:, None]
         closing = (shift(1) - 1) * v
         defaults: dict[str, Any] = {

@@ -30,7 +30,8 @@ class Wave(LTSIPlant):
     def __init__(self, courant: float = 0.5, damping: float = 0.0, **channels: Any) -> None:
         self.courant = as_positive(courant, "courant", or_zero=True)
         self.damping = as_real(damping, "damping")
-        pull, keep = self.courant**2 * laplacian(self._axes), 1 - self.damping
+        pull = self.courant**2 * laplacian(self._axes)
+        keep = 1 - self.damping
         A = [[1 + pull, keep], [pull, keep]]
         super().__init__(**standard_channels(A, B2=[1, 1], C2=[1, 0], **channels))
 

@@ -23,10 +23,12 @@ _STEPS = 400  # enough for a root of multiplicity forty
 
 def sections(polynomial: Array) -> list[Array]:
     """The monic real factors, of degree one or two, of one polynomial without a root at 0."""
-    found, guess = [], 0j
+    found = []
+    guess = 0j
     while len(polynomial) > 1:
         found.append(nearest_section(polynomial, guess))
-        polynomial, guess = divide(polynomial, found[-1])[0], root_of(found[-1])
+        polynomial = divide(polynomial, found[-1])[0]
+        guess = root_of(found[-1])
     return found
 
 
@@ -34,17 +36,20 @@ def nearest_section(polynomial: Array, guess: complex) -> Array:
     """The monic real factor whose root is nearest to `guess`."""
     if len(polynomial) == 2:
         return polynomial / polynomial[0]
-    x, y = Decimal(guess.real), Decimal(guess.imag)
+    x = Decimal(guess.real)
+    y = Decimal(guess.imag)
     for _ in range(_STEPS):
         if _vanishes(polynomial, x, y):
             break
         dx, dy = _step(*_recentred(polynomial, x, y))
-        x, y = x + dx, y + dy
+        x = x + dx
+        y = y + dy
     else:
         raise NumericalError("the roots of a denominator could not be found; give it in factors")
     # Most multiple roots are floats that the user typed.
     if _vanishes(polynomial, Decimal(float(x)), Decimal(0)):
-        x, y = Decimal(float(x)), Decimal(0)
+        x = Decimal(float(x))
+        y = Decimal(0)
     real = abs(y) <= _REAL * abs(x)
     return np.array([Decimal(1), -x] if real else [Decimal(1), -2 * x, x * x + y * y])
 
@@ -73,11 +78,14 @@ def _vanishes(polynomial: Array, x: Decimal, y: Decimal) -> bool:
 
 def _recentred(polynomial: Array, x: Decimal, y: Decimal) -> tuple[list[Decimal], list[Decimal]]:
     """The Taylor coefficients at ``x + iy``, lowest power first."""
-    real, imaginary = list(polynomial), [Decimal(0)] * len(polynomial)
+    real = list(polynomial)
+    imaginary = [Decimal(0)] * len(polynomial)
     for last in range(len(real), 1, -1):
         for k in range(1, last):
-            a, b = real[k - 1], imaginary[k - 1]
-            real[k], imaginary[k] = real[k] + a * x - b * y, imaginary[k] + a * y + b * x
+            a = real[k - 1]
+            b = imaginary[k - 1]
+            real[k] = real[k] + a * x - b * y
+            imaginary[k] = imaginary[k] + a * y + b * x
     return real[::-1], imaginary[::-1]
 
 
@@ -140,7 +148,8 @@ class Factor:
 
     def __call__(self, z: Array) -> Array:
         """The values, in floats, as accurately as the poles are."""
-        gaps, mates = z[:, None] - self.poles, z[:, None] - self.poles.conj()
+        gaps = z[:, None] - self.poles
+        mates = z[:, None] - self.poles.conj()
         return (gaps * np.where(self.poles.imag > 0, mates, 1)).prod(axis=1)
 
     def change_at(self, z: Array) -> Array:
@@ -153,7 +162,8 @@ class Factor:
 
 def factorize(copies: Array) -> tuple[Factor, ...]:
     """The factors of a monic polynomial without a root at 0."""
-    factors, blurred = [], []
+    factors = []
+    blurred = []
     for section in sections(copies[0]):
         pole = root_of(section)
         own = [section, *(nearest_section(copy, pole) for copy in copies[1:])]
@@ -174,7 +184,8 @@ def expanded(factors: tuple[Factor, ...]) -> Array:
 
 def cancelled(numerators: Array, factors: tuple[Factor, ...]) -> tuple[Array, tuple[Factor, ...]]:
     """Without the poles at which every numerator is zero, or residue."""
-    kept, waiting = [], list(factors)
+    kept = []
+    waiting = list(factors)
     while waiting:
         factor = waiting.pop()
         for divisor in _candidates(numerators, factor):
@@ -192,11 +203,13 @@ def cancelled(numerators: Array, factors: tuple[Factor, ...]) -> tuple[Array, tu
 def _candidates(numerators: Array, factor: Factor) -> Iterator[Array]:
     """Sections that may divide both: those of `factor`, and if it is blurred, a numerator's."""
     flat = numerators.reshape(-1, *numerators.shape[-2:])
-    values, changes = flat[:, 0].astype(float), poly.uncertainty(flat).astype(float)
+    values = flat[:, 0].astype(float)
+    changes = poly.uncertainty(flat).astype(float)
     powers = np.arange(values.shape[1])[::-1]
     for section, pole, blur in zip(factor.sections, factor.poles, factor.blur, strict=True):
         with np.errstate(all="ignore"):
-            near, far = abs(pole) ** powers, (abs(pole) + blur) ** powers
+            near = abs(pole) ** powers
+            far = (abs(pole) + blur) ** powers
             slack = np.abs(values) @ (far - near + _FLOAT_NOISE * near)
             if (np.abs(values @ pole**powers) > 2 * (slack + poly.RESIDUE * changes @ near)).any():
                 continue

@@ -51,7 +51,8 @@ def _entry(series: Series, row: int, column: int, latex: bool) -> str:
 
 def _tap(series: Series, coefficients: Array, latex: bool) -> tuple[str, bool]:
     """One sequence as a function of z, and whether the text is a sum."""
-    head, tail = coefficients[: series.length], coefficients[series.length :]
+    head = coefficients[: series.length]
+    tail = coefficients[series.length :]
     if not tail.any():
         terms = _powers(head, -series.start, latex)
         return _sum(terms), len(terms) > 1
@@ -83,7 +84,8 @@ def _minimal_polynomial(A: Array, row: Array) -> Array:
 def _powers(coefficients: Array, highest: int, latex: bool) -> list[str]:
     terms = []
     for lag in np.flatnonzero(coefficients):
-        number, power = f"{coefficients[lag]:.6g}", highest - lag
+        number = f"{coefficients[lag]:.6g}"
+        power = highest - lag
         if latex and "e" in number:
             mantissa, exponent = number.split("e")
             number = rf"{mantissa} \cdot 10^{{{int(exponent)}}}"

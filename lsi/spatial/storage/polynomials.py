@@ -84,7 +84,8 @@ def convolve(first: Array, second: Array) -> Array:
 
 def divide(dividend: Array, divisor: Array) -> tuple[Array, Array]:
     """The quotient, and a remainder with one coefficient less than `divisor`."""
-    degree, missing = divisor.shape[-1] - 1, max(divisor.shape[-1] - 1 - dividend.shape[-1], 0)
+    degree = divisor.shape[-1] - 1
+    missing = max(divisor.shape[-1] - 1 - dividend.shape[-1], 0)
     work = np.concatenate([zeros(*dividend.shape[:-1], missing), dividend], axis=-1)
     length = work.shape[-1] - degree
     for k in range(length):

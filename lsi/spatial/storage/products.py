@@ -94,7 +94,8 @@ def _finite_times(left: Series, right: Series) -> Series:
     offsets, places = lattice.minkowski_sum(left.offsets, right.offsets)
     matrices = left.data.reshape(len(left.data), left.shape[0], -1)
     copies, bounds = _delayed_copies(right, left.length)
-    data, terms = _convolve(places, matrices, copies), _convolve(places, np.abs(matrices), bounds)
+    data = _convolve(places, matrices, copies)
+    terms = _convolve(places, np.abs(matrices), bounds)
     return Series(offsets, left.start + right.start, data, right.modes).without_residue(terms)
 
 
@@ -107,7 +108,8 @@ def _delayed_copies(series: Series, lags: int) -> tuple[Array, Array]:
     bounds = np.zeros((taps, rows, lags, columns, series.length + lags))
     for lag in reversed(range(lags)):
         if len(series.modes):
-            copies[:, :, lag, :, lag:], bounds[:, :, lag, :, lag:] = series.data, series.bounds
+            copies[:, :, lag, :, lag:] = series.data
+            bounds[:, :, lag, :, lag:] = series.bounds
             series = series.advanced(1 if lag else 0)
         else:
             copies[:, :, lag, :, lag : lag + width] = series.data
@@ -145,7 +147,9 @@ def _cascade(left: Series, right: Series) -> Series:
     """The product for any poles: each entry of `left` drives its own copy of the right's modes."""
     entries = np.argwhere(left.data.any(axis=-1))
     signals = left.data[tuple(entries.T)]
-    count, n, m = len(entries), len(left.modes), len(right.modes)
+    count = len(entries)
+    n = len(left.modes)
+    m = len(right.modes)
     states = np.zeros((count, m, left.length))
     state = np.zeros((count, m))
     for t in range(left.length):
@@ -170,7 +174,8 @@ def _cascade(left: Series, right: Series) -> Series:
 def invert(scalar: Series) -> Series:
     """The inverse of a nonzero scalar with one tap."""
     scalar = scalar.led()
-    lead, c = scalar.data[0, 0, 0, 0], scalar.data[0, 0, 0, 1:]
+    lead = scalar.data[0, 0, 0, 0]
+    c = scalar.data[0, 0, 0, 1:]
     if not len(c):
         return Series(-scalar.offsets, -scalar.start, 1 / scalar.data)
     A, b = delay_line(scalar.length - 1, scalar.modes)

@@ -55,7 +55,8 @@ class Rational:
 
     def _trimmed(self, numerators: Array, factors: tuple[Factor, ...]) -> "Rational":
         used = np.asarray(numerators[..., 0, :] != 0)
-        taps, powers = used.any(axis=(1, 2, 3)), np.flatnonzero(used.any(axis=(0, 1, 2)))
+        taps = used.any(axis=(1, 2, 3))
+        powers = np.flatnonzero(used.any(axis=(0, 1, 2)))
         if not len(powers):
             return Rational(self.offsets[:0], poly.zeros(0, *self.shape, poly.COPIES, 1))
         power = self.power + numerators.shape[4] - 1 - int(powers[-1])
@@ -75,14 +76,16 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Rational]])
     power = min((G.power for _, _, G in parts if not G.is_zero), default=0)
     placed = []
     for row, column, G in parts:
-        taps, places = places[: len(G.offsets)], places[len(G.offsets) :]
+        taps = places[: len(G.offsets)]
+        places = places[len(G.offsets) :]
         if not G.is_zero:
             widened = poly.convolve(G.numerators, expanded(_without(common, G.factors)))
             placed.append((taps, row, column, G.power - power, widened))
     length = max((shift + N.shape[4] for *_, shift, N in placed), default=1)
     total = poly.zeros(len(offsets), *shape, poly.COPIES, length)
     for taps, row, column, shift, N in placed:
-        rows, columns = slice(row, row + N.shape[1]), slice(column, column + N.shape[2])
+        rows = slice(row, row + N.shape[1])
+        columns = slice(column, column + N.shape[2])
         total[taps, rows, columns, :, length - shift - N.shape[4] : length - shift] += N
     return Rational(offsets, total, power, common).reduced()
 
@@ -139,9 +142,12 @@ def from_series(series: Series) -> Rational:
     if not len(series.modes):
         return finite.reduced()
     # Faddeev and LeVerrier: the coefficients of det(zI - A), and of adj(zI - A) b.
-    A, b = poly.from_floats(series.modes.A).swapaxes(0, 1), poly.from_floats(series.modes.b)
+    A = poly.from_floats(series.modes.A).swapaxes(0, 1)
+    b = poly.from_floats(series.modes.b)
     identity = poly.zeros(*A.shape) + np.eye(len(series.modes), dtype=int)
-    power, determinant, columns = identity, [identity[:, 0, 0]], []
+    power = identity
+    determinant = [identity[:, 0, 0]]
+    columns = []
     for k in range(1, len(series.modes) + 1):
         columns.append((power @ b[..., None])[..., 0])
         power = A @ power
@@ -166,7 +172,8 @@ def to_series(G: Rational) -> Series:
     for section in reversed(chain):
         rest, remainder = poly.divide(rest, section)
         if len(section) == 3:  # onto the states 1 / section and (z - real part) / section
-            slope, constant = remainder[..., 0], remainder[..., 1]
+            slope = remainder[..., 0]
+            constant = remainder[..., 1]
             remainder = np.stack([constant - slope * section[1] / 2, slope], axis=-1)
         tails.insert(0, remainder)
     modes, scale = _cascade(chain).balanced() if chain else (NO_MODES, np.ones(0))
@@ -200,12 +207,17 @@ def _in_order(factors: tuple[Factor, ...]) -> list[Array]:
 
 def _cascade(chain: list[Array]) -> Modes:
     order = sum(len(section) - 1 for section in chain)
-    system, begin, source = np.zeros((order, order + 1)), 0, order
+    system = np.zeros((order, order + 1))
+    begin = 0
+    source = order
     for section in chain:
-        end, real = begin + len(section) - 1, -section[1] / Decimal(len(section) - 1)
+        end = begin + len(section) - 1
+        real = -section[1] / Decimal(len(section) - 1)
         block = [[real]] if len(section) == 2 else [[real, 1], [real * real - section[2], real]]
-        system[begin:end, begin:end], system[end - 1, source] = np.array(block, dtype=float), 1
-        begin, source = end, begin
+        system[begin:end, begin:end] = np.array(block, dtype=float)
+        system[end - 1, source] = 1
+        source = begin
+        begin = end
     return Modes(system[:, :-1], system[:, -1])
 
 
@@ -223,12 +235,14 @@ def taps_at(G: Rational, z: Array) -> Array:
     """The values (point, offset, row, column) at a flat array of points; not finite at a pole."""
     denominator = np.ones(len(z), dtype=complex)
     for factor in G.factors:
-        value, change = factor(z), factor.change_at(z)
+        value = factor(z)
+        change = factor.change_at(z)
         if not factor.sharp and ((change > ACCURACY * np.abs(value)) & (value != 0)).any():
             raise _too_coarse("its value so near a pole")
         denominator *= np.where(np.abs(value) > _SAME_POINT * change, value, 0)
     coefficients = G.numerators[..., 0, :]
-    floats, powers = coefficients.astype(float), z ** np.arange(G.length)[::-1, None]
+    floats = coefficients.astype(float)
+    powers = z ** np.arange(G.length)[::-1, None]
     values = floats @ powers
     errors = G.length * np.finfo(float).eps * (np.abs(floats) @ np.abs(powers))
     doubtful = ~(errors <= _FLOATS_SUFFICE * np.abs(values)).all(axis=(0, 1, 2))

@@ -111,16 +111,19 @@ class Series:
 
     def _trimmed_to(self, nonzero: Array) -> "Series":
         used = np.logical_or.reduce(nonzero, axis=(1, 2))
-        taps, coefficients = np.logical_or.reduce(used, axis=1), np.logical_or.reduce(used)
+        taps = np.logical_or.reduce(used, axis=1)
+        coefficients = np.logical_or.reduce(used)
         ends = coefficients[0] and coefficients[-1 if len(self.modes) else self.length - 1]
         if ends and taps.all():
             return self
         times = np.flatnonzero(coefficients[: self.length])
         first = int(times[0]) if len(times) else self.length
         if coefficients[self.length :].any():
-            modes, last = self.modes, self.data.shape[3]
+            modes = self.modes
+            last = self.data.shape[3]
         else:
-            modes, last = NO_MODES, int(times[-1]) + 1 if len(times) else first
+            modes = NO_MODES
+            last = int(times[-1]) + 1 if len(times) else first
         data = self.data[..., first:last] if taps.all() else self.data[taps, ..., first:last]
         return Series(self.offsets[taps], self.start + first if len(data) else 0, data, modes)
 
@@ -150,7 +153,8 @@ class Series:
         """The values at the times `first` to `stop` - 1, along the last axis."""
         head = self._longer_head(stop - self.end)
         values = self._zeros(stop - first)
-        low, high = max(first, self.start), min(stop, self.start + head.shape[3])
+        low = max(first, self.start)
+        high = min(stop, self.start + head.shape[3])
         if low < high:
             values[..., low - first : high - first] = head[
                 ..., low - self.start : high - self.start
@@ -218,7 +222,8 @@ class Series:
 
     def undelayed(self) -> "Series":
         """With the tail from t = 1 on, if the head only repeats it: then z = 0 is no pole."""
-        tail, first = self.tail, min(self.start, 1)
+        tail = self.tail
+        first = min(self.start, 1)
         for time in range(self.end - 1, 0, -1):
             try:
                 tail = np.linalg.solve(self.modes.A.T, tail[..., None])[..., 0]
@@ -232,7 +237,8 @@ class Series:
 
     def is_accurate_at(self, z: Array) -> bool:
         """Whether the values stay when the data change in their last digit."""
-        rng, eps = np.random.default_rng(0), np.finfo(float).eps
+        rng = np.random.default_rng(0)
+        eps = np.finfo(float).eps
         A, data = (M * (1 + eps * rng.standard_normal(M.shape)) for M in (self.modes.A, self.data))
         values = self.taps_at(z)
         others = Series(self.offsets, self.start, data, Modes(A, self.modes.b)).taps_at(z)
@@ -265,7 +271,8 @@ class Series:
         if n in (0, len(T)):
             return self
         X = scipy.linalg.solve_sylvester(T[:n, :n], -T[n:, n:], -T[:n, n:])
-        b, directions = U.T @ self.modes.b, U[:, :n] @ X + U[:, n:]
+        b = U.T @ self.modes.b
+        directions = U[:, :n] @ X + U[:, n:]
         growing = directions @ Modes(T[n:, n:], b[n:]).gauge
         # States that the unstable part cannot reach add nothing that could cancel it.
         terms = np.linalg.norm(self.tail[..., directions.any(axis=1)], axis=-1)
@@ -294,7 +301,8 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Series]]) -
         np.concatenate([lattice.embed(series.offsets, dimension) for series in all_series])
     )
     modes, begins = unite([series.modes for series in all_series])
-    start, end = min(s.start for s in all_series), max(s.end for s in all_series)
+    start = min(s.start for s in all_series)
+    end = max(s.end for s in all_series)
     length = end - start
     size = len(offsets) * shape[0] * shape[1] * (length + len(modes) + 1)
     require_memory(_SUM_COPIES * size, "this SpatialTF", "use fewer taps, or shorter delays")
@@ -303,7 +311,8 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Series]]) -
     for (row, column, series), begin in zip(parts, begins, strict=True):
         if len(series.modes):
             series = series.advanced(end - series.end)
-        taps, places = places[: len(series.offsets)], places[len(series.offsets) :]
+        taps = places[: len(series.offsets)]
+        places = places[len(series.offsets) :]
         block = (
             lattice.as_index(taps),
             slice(row, row + series.shape[0]),

@@ -46,7 +46,8 @@ class StateSpace:
     dt: float | None = attrs.field(default=None, converter=as_sampling_time)
 
     def __attrs_post_init__(self) -> None:
-        (p, m), n = self.shape, self.order
+        p, m = self.shape
+        n = self.order
         shapes = [M.shape for M in (self.A, self.B, self.C, self.D)]
         if shapes != [(n, n), (n, m), (p, n), (p, m)]:
             raise ValueError(f"A, B, C and D have the shapes {shapes}, which do not fit together")
@@ -70,9 +71,11 @@ class StateSpace:
         steps = as_integer(steps, "steps", minimum=1)
         require_memory(steps * self.D.size, f"impulse_response({steps})", "ask for fewer steps")
         response = np.empty((steps, *self.shape))
-        response[0], state = self.D, self.B
+        response[0] = self.D
+        state = self.B
         for t in range(1, len(response)):
-            response[t], state = self.C @ state, self.A @ state
+            response[t] = self.C @ state
+            state = self.A @ state
         return response
 
     def to_control(self, dt: float | None = None) -> "control.StateSpace":

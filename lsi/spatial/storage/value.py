@@ -19,7 +19,9 @@ from lsi.spatial.storage.rational import Rational, from_series, to_series
 from lsi.spatial.storage.series import Series
 
 # Up to these sizes, an operation in 200 digits takes at most about a second.
-_MOST_DEGREE, _MOST_COEFFICIENTS, _MOST_STATES = 48, 20_000, 12
+_MOST_DEGREE = 48
+_MOST_COEFFICIENTS = 20_000
+_MOST_STATES = 12
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -59,7 +61,8 @@ class Value:
 
         If it `drops` entries, what only they needed goes too.
         """
-        form, offsets = self.form, self.form.offsets if offsets is None else offsets
+        form = self.form
+        offsets = self.form.offsets if offsets is None else offsets
         if isinstance(form, Series):
             series = Series(offsets, form.start, move(form.data), form.modes)
             return Value(series.trimmed() if drops else series, self.dt)
@@ -81,7 +84,8 @@ class Value:
 
     def at(self, z: Array, theta: Any) -> Array:
         """The matrix at each point of `z` and `theta`, which broadcast; not finite at a pole."""
-        form, points = self.form, z.ravel()
+        form = self.form
+        points = z.ravel()
         if isinstance(form, Series) and (near := form.near_poles(points)).any():
             # Such a pole may be cancelled, which floats would answer with noise.
             form = Value.precise_if_small(form).form

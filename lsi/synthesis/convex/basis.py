@@ -38,7 +38,8 @@ class Basis:
     def _poles(self) -> Array:
         """Of the filters, with one of each conjugate pair, in their order."""
         own = np.linalg.eigvals(self.generators.A)
-        slow, chosen = own[(np.abs(own) > _BRISK) & (own.imag >= 0)], [0j]
+        slow = own[(np.abs(own) > _BRISK) & (own.imag >= 0)]
+        chosen = [0j]
         if len(slow):
             gap = np.abs(1 - slow).min() / _SLOWER
             for pole in [
@@ -55,7 +56,8 @@ class Basis:
         for pole in itertools.cycle(chosen):
             if size >= self.count * bool(self.generators.lasting):
                 break
-            poles, size = [*poles, pole], size + 1 + (pole.imag > 0)
+            poles = [*poles, pole]
+            size = size + 1 + (pole.imag > 0)
         return np.array(poles, dtype=complex)
 
     @cached_property
@@ -88,12 +90,16 @@ class Basis:
     @cached_property
     def steps(self) -> int:
         """After which every response has faded."""
-        steps, own = 0, self.generators
+        steps = 0
+        own = self.generators
         for A, start in ((own.A, own.finals.T), (self.filters.A, self.filters.b)):
-            span, peak = max(len(A), 1), np.abs(start).max(initial=0.0)
-            power, state = np.linalg.matrix_power(A, span), start
+            span = max(len(A), 1)
+            peak = np.abs(start).max(initial=0.0)
+            power = np.linalg.matrix_power(A, span)
+            state = start
             while np.abs(state).max(initial=0.0) > _FADED * peak:
-                state, steps = power @ state, steps + span
+                state = power @ state
+                steps = steps + span
                 peak = max(peak, np.abs(state).max())
         return int(own.heads.shape[2] + steps)
 
@@ -104,13 +110,14 @@ class Basis:
 
     def sequences(self, x: Array) -> tuple[Array, Modes]:
         """The causal coefficients and the modes of the member x."""
-        own, filters, (factors, later) = self.generators, self.filters, self.split(x)
-        head, state = (
-            np.tensordot(factors, own.heads[: self.fixed], 1),
-            factors @ own.finals[: self.fixed],
-        )
+        own = self.generators
+        filters = self.filters
+        factors, later = self.split(x)
+        head = np.tensordot(factors, own.heads[: self.fixed], 1)
+        state = factors @ own.finals[: self.fixed]
         # A lasting generator is zero until the last step of the heads, where its filter starts.
-        D, B = own.heads[self.fixed :, :, -1].T @ later, own.finals[self.fixed :].T @ later
+        D = own.heads[self.fixed :, :, -1].T @ later
+        B = own.finals[self.fixed :].T @ later
         head[:, -1] += D @ filters.b
         A = np.block([[own.A, B], [np.zeros(B.T.shape), filters.A]])
         modes, units = Modes(A, np.append(state + B @ filters.b, filters.A @ filters.b)).balanced()
@@ -144,12 +151,11 @@ class Entries:
         length = own.heads.shape[2] + matrix.lags.max(initial=0)
         early = -matrix.lags.min(initial=0)
         samples = np.pad(own.samples(length + early), ((0, 0), (0, 0), (length, 0)))
-        heads, C = (
-            np.zeros((len(own.heads), len(labels), length)),
-            np.zeros((len(labels), len(own.A))),
-        )
+        heads = np.zeros((len(own.heads), len(labels), length))
+        C = np.zeros((len(labels), len(own.A)))
         for lag in np.unique(matrix.lags):
-            mine, M = matrix.lags == lag, np.zeros((len(labels), len(own.C)))
+            mine = matrix.lags == lag
+            M = np.zeros((len(labels), len(own.C)))
             np.add.at(M, (matrix.rows[mine], columns[mine]), matrix.values[mine])
             heads += M @ samples[..., length - lag : 2 * length - lag]
             C += M @ own.C @ np.linalg.matrix_power(own.A, length - own.heads.shape[2] - lag)
@@ -227,7 +233,8 @@ class AffineMap:
     def in_time(self, kind: int) -> Array:
         """One kind of entry, with one row per step."""
         if kind not in self._cache:
-            own, fixed = self._samples[:, kind], self.basis.fixed
+            own = self._samples[:, kind]
+            fixed = self.basis.fixed
             later = _convolved(self._filters[:, None], own[fixed:]).reshape(-1, self.steps)
             matrix = np.vstack([own[:fixed], later]).T
             if (len(self._cache) + 1) * matrix.size > _MOST_CACHED:
@@ -237,13 +244,16 @@ class AffineMap:
 
     def samples(self, x: Array) -> Array:
         """The values (kind, time) for x."""
-        (factors, later), fixed = self.basis.split(x), self.basis.fixed
+        factors, later = self.basis.split(x)
+        fixed = self.basis.fixed
         filtered = _convolved((later @ self._filters)[:, None], self._samples[fixed:]).sum(axis=0)
         return np.tensordot(factors, self._samples[:fixed], 1) + filtered
 
     def values(self, omegas: Array, x: Array) -> Array:
         """The values (frequency, kind) for x."""
-        own, fixed, (factors, later) = self.taps.sequences, self.basis.fixed, self.basis.split(x)
+        own = self.taps.sequences
+        fixed = self.basis.fixed
+        factors, later = self.basis.split(x)
         mixing = np.vstack([np.pad(factors, (0, own.lasting)), np.eye(fixed + own.lasting)[fixed:]])
         generators, filters = self._spectra(
             omegas, np.tensordot(mixing, own.heads, 1), mixing @ own.finals
@@ -252,7 +262,8 @@ class AffineMap:
 
     def _spectra(self, omegas: Array, heads: Array, finals: Array) -> tuple[Array, Array]:
         """The values of these generators (frequency, generator, kind), and of the filters."""
-        (T, U), z = self._schur, np.exp(1j * omegas)
+        T, U = self._schur
+        z = np.exp(1j * omegas)
         (states,) = triangular_resolvent(z[None], T[None], (finals @ U.conj()).T[None])
         powers = np.exp(-1j * np.outer(omegas, np.arange(heads.shape[2])))
         later = np.tensordot(states, self.taps.sequences.C @ U, (0, 1)) * powers[:, -1:, None]
@@ -279,7 +290,8 @@ class AffineMap:
         """At each frequency, the combinations `mixing` (frequency, kind, result) of the kinds."""
         own = self.taps.sequences
         generators, filters = self._spectra(omegas, own.heads, own.finals)
-        mixed, fixed = (generators @ mixing).swapaxes(1, 2), self.basis.fixed
+        mixed = (generators @ mixing).swapaxes(1, 2)
+        fixed = self.basis.fixed
         later = mixed[:, :, None, fixed:] * filters[:, None, :, None]
         return np.dstack(
             [mixed[..., :fixed], later.reshape(*mixed.shape[:2], self.basis.size + 1 - fixed)]

@@ -40,7 +40,9 @@ _ROOMY = -0.02  # an excess of the constraints at which the search for a feasibl
 _FLOOR = -1e6  # of the objective in its unit, only so that the program is bounded
 # Shares of the tolerance: for the pull towards the H2 optimum, which picks one among equally good
 # members, for the relaxations' error, and for the room that is kept below each limit.
-_PULL, _ERROR, _ROOM = 0.1, 0.2, 0.1
+_PULL = 0.1
+_ERROR = 0.2
+_ROOM = 0.1
 
 
 class Member(NamedTuple):
@@ -78,10 +80,8 @@ class Exchange:
 
     def least_excess(self, best: Member) -> Member:
         """A member that meets the constraints with room to spare, or else comes nearest to that."""
-        specification, every = (
-            self.specification,
-            np.ones(len(self.specification.constraints), dtype=bool),
-        )
+        specification = self.specification
+        every = np.ones(len(self.specification.constraints), dtype=bool)
         for _ in range(_MOST_ROUNDS):
             if best.excess <= _ROOMY / 2 or not self.model.basis.size:
                 break
@@ -111,14 +111,16 @@ class Exchange:
         """The best member, and a bound below all that meet the constraints, as both given do."""
         if not self.model.basis.size:
             return best, float(best.measures[0])
-        room, pull = min(self.room, -inside.excess / 2), _PULL * self.tolerance
+        room = min(self.room, -inside.excess / 2)
+        pull = _PULL * self.tolerance
         bound = -np.inf
         for _ in range(_MOST_ROUNDS):
             self.units[0] = max(abs(best.measures[0]), self.tolerance * self.units[0])
             x, _ = solve_program(
                 self.model, self._program(room, pull / np.hypot(1, np.linalg.norm(best.x)))
             )
-            relaxed, found = self.specification.measures(self.model.relaxed(x))[0], self.member(x)
+            relaxed = self.specification.measures(self.model.relaxed(x))[0]
+            found = self.member(x)
             if (
                 found.excess > -room / 2
             ):  # the goals are convex, so a step towards `inside` mends it
@@ -133,7 +135,8 @@ class Exchange:
                 if best.measures[0] - bound <= self.tolerance * self.units[0]:
                     break
                 self.member(x)
-                room, pull = max(room / 2, min(room, self.room / 8)), pull / 2
+                room = max(room / 2, min(room, self.room / 8))
+                pull = pull / 2
         else:
             bound = max(
                 bound, solve_program(self.model, self._program(0.0, 0.0))[1] * self.units[0]
@@ -157,7 +160,8 @@ class Exchange:
 
 
 FIRST_FILTERS = 8
-_MOST_FILTERS, _MOST_UNKNOWNS = 128, 700  # beyond them, a round takes many seconds
+_MOST_FILTERS = 128
+_MOST_UNKNOWNS = 700  # beyond them, a round takes many seconds
 _WORTH_ITS_STATES = 0.2  # the share of the tolerance that a doubled basis must gain to be used
 _ATTEMPTS = 3  # to meet the constraints as `verify` measures them
 _PROMISE = 1e-3  # between the value of the program and that of the verified loop
@@ -172,7 +176,8 @@ class BasisGrowth:
     build: Callable[[Basis, Array], Design]
 
     def run(self) -> Design:
-        exchange, specification = self.exchange, self.request.specification
+        exchange = self.exchange
+        specification = self.request.specification
         inside = self._feasible()
         for _ in range(_ATTEMPTS):
             basis, best, bound = self._settled(inside)
@@ -200,35 +205,37 @@ class BasisGrowth:
 
     def _feasible(self) -> Member:
         """A member strictly within the constraints, from a basis that grows while that helps."""
-        exchange, before = self.exchange, np.inf
+        exchange = self.exchange
+        before = np.inf
         best = exchange.member(np.zeros(0))
         while (best := exchange.least_excess(best)).excess >= -exchange.room:
             settled = before - best.excess <= exchange.tolerance * (1 + best.excess)
             if settled or not self._grow():
                 if best.excess < 0:
                     break
-                request, model = self.request, exchange.model
+                request = self.request
+                model = exchange.model
                 plain = attrs.evolve(request, specification=Specification())
                 verdict = f"no design with {plain} meets"
                 if model.basis.generators.lasting:
                     verdict = f"no design with {plain} was found that meets"
                 ways = "a larger extent" + " or horizon" * (request.horizon is not None)
                 raise request.specification.unmet(best.measures, verdict, f"try {ways}")
-            before, best = best.excess, exchange.member(best.x)
+            before = best.excess
+            best = exchange.member(best.x)
         return best
 
     def _settled(self, inside: Member) -> tuple[Basis, Member, float]:
         """Double the basis until that gains little: the basis to use, its best, and the bound."""
         exchange = self.exchange
-        basis, (best, bound) = (
-            exchange.model.basis,
-            exchange.best(exchange.member(inside.x), inside),
-        )
+        basis = exchange.model.basis
+        best, bound = exchange.best(exchange.member(inside.x), inside)
         while self._grow():
             better, bound = exchange.best(exchange.member(best.x), inside)
             gain = (best.measures[0] - better.measures[0]) / exchange.units[0] / exchange.tolerance
             if gain > _WORTH_ITS_STATES:
-                basis, best = exchange.model.basis, better
+                basis = exchange.model.basis
+                best = better
             if gain <= 1:
                 return basis, best, bound
         if basis.generators.lasting:
@@ -280,7 +287,9 @@ class ConvexProblem:
         advance: Callable[[str], None],
     ) -> Design:
         """The best design among the `solutions`, of which `optimum` has the least cost."""
-        request, specification, P = self.request, self.request.specification, problem.pencil.P
+        request = self.request
+        specification = self.request.specification
+        P = problem.pencil.P
         require_program_fits(request, solutions.inputs * (request.horizon or FIRST_FILTERS))
         generators = Generators.of(solutions, P, plan)
         model = AffineLoop(
@@ -301,7 +310,8 @@ class ConvexProblem:
         return BasisGrowth(request, exchange, build).run()
 
     def _trace(self, name: str) -> Traced:
-        declared, shapes = self.declaration, []
+        declared = self.declaration
+        shapes = []
         functions: dict[str, Callable[[Responses], SpatialTF]]
         functions = {key: itemgetter(key) for key in declared.maps}
         functions[PERFORMANCE] = declared.performance

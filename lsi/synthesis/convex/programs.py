@@ -78,7 +78,8 @@ class Modelled:
     def value(self, quantity: Quantity) -> Any:
         if not isinstance(quantity, MapNorm):
             raise TypeError(f"synthesize cannot serve {quantity}, which is not convex; use tune")
-        model, even = self.model, is_even(self.model.layout.symmetries)
+        model = self.model
+        even = is_even(self.model.layout.symmetries)
         if quantity not in model.norms:
             part = Part(model.maps[quantity.name], quantity.rows, quantity.columns, even)
             model.norms[quantity] = quantity.relaxation(part)
@@ -86,7 +87,8 @@ class Modelled:
 
     def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
         own = self.model.maps[part.name]
-        taps, length = own.taps, min(steps, own.steps)
+        taps = own.taps
+        length = min(steps, own.steps)
         inside = np.flatnonzero(np.isin(taps.rows, part.rows) & np.isin(taps.columns, part.columns))
         offsets, places = unique(taps.offsets[inside])
         matrices = np.zeros(
@@ -139,12 +141,14 @@ def _signature(stencil: Stencil, entries: Array, symmetry: Array, by_rows: bool)
         labels, places = lattice.unique(np.column_stack([rows, lags, offsets]))
         sums = np.bincount(labels[:, 0], np.abs(np.bincount(places, values)), stencil.shape[0])
         return np.sort(sums[entries].sum(axis=1))
-    result, (theta,) = np.zeros(stencil.shape[0], dtype=complex), generic_frequencies(dimension, 1)
+    result = np.zeros(stencil.shape[0], dtype=complex)
+    (theta,) = generic_frequencies(dimension, 1)
     np.add.at(result, rows, values * np.exp(-1j * (offsets @ (theta @ symmetry) + lags)))
     return np.linalg.svd(result[entries], compute_uv=False)
 
 
-_ACCURATE, _INACCURATE = 1e-6, 1e-4  # how far Clarabel's minimum may be off, by its status
+_ACCURATE = 1e-6
+_INACCURATE = 1e-4  # how far Clarabel's minimum may be off, by its status
 
 
 class Program(NamedTuple):
@@ -198,16 +202,20 @@ def _by_dense_solver(
     """`weights` holds those of each norm in the goals."""
     # The unknowns are x, a bound on each norm in units of its largest weight, one on x, and s.
     shares = np.array(list(weights.values())) / program.units
-    scales, n = shares.max(axis=1), model.basis.size
+    scales = shares.max(axis=1)
+    n = model.basis.size
     norms = [own.relaxed() for own in weights] + [Relaxed(np.eye(n + 1)[None])] * bool(program.pull)
     size = n + len(norms) + 1
-    identity, cost = np.eye(size), np.eye(size)[-1] + program.pull * np.eye(size)[-2]
+    identity = np.eye(size)
+    cost = np.eye(size)[-1] + program.pull * np.eye(size)[-2]
     shares = (shares / scales[:, None]).T @ identity[n : n + len(scales)]
     linear = [
         Rows(np.outer(program.elastic, identity[-1]) - shares, program.offsets / program.units)
     ]
     linear.append(Rows(identity[-1:], -np.array([program.floor])))
-    sums, moduli, cones = [np.zeros((len(program.goals) + 1, 0))], [np.zeros((0, size + 1))], []
+    sums = [np.zeros((len(program.goals) + 1, 0))]
+    moduli = [np.zeros((0, size + 1))]
+    cones = []
     for norm, scale, bound in zip(norms, [*scales, 1.0], identity[n:], strict=False):
         matrix = np.pad(scale * norm.matrix, [(0, 0)] * (norm.matrix.ndim - 1) + [(0, size - n)])
         if norm.sums is None:
@@ -217,7 +225,8 @@ def _by_dense_solver(
             cones.append(Rows(np.ascontiguousarray(matrix[..., 1:]), matrix[..., 0]))
         else:
             linear.append(Rows(np.tile(bound, (len(norm.sums), 1)), np.zeros(len(norm.sums))))
-            sums, moduli = [*sums, norm.sums], [*moduli, matrix]
+            sums = [*sums, norm.sums]
+            moduli = [*moduli, matrix]
     stacked = np.vstack(moduli)
     y, lower_bound = solve_cone_program(
         ConeProgram(
@@ -234,7 +243,8 @@ def _by_dense_solver(
 def _by_cvxpy(model: AffineLoop, program: Program) -> tuple[Array, float]:
     import cvxpy as cp
 
-    x, s = cp.Variable(model.basis.size), cp.Variable()
+    x = cp.Variable(model.basis.size)
+    s = cp.Variable()
 
     def linear(matrix: Array) -> Any:
         flat = matrix.reshape(-1, matrix.shape[-1])
@@ -248,7 +258,8 @@ def _by_cvxpy(model: AffineLoop, program: Program) -> tuple[Array, float]:
             cp.norm(linear(matrix), axis=1) if sums is None else sums @ cp.abs(linear(matrix))
         )
 
-    loop, bounds = Loop(Modelled(model, norm, linear)), [s >= program.floor]
+    loop = Loop(Modelled(model, norm, linear))
+    bounds = [s >= program.floor]
     for goal, offset, unit, elastic in zip(*program[:4], strict=True):
         if not (measure := cp.Constant(0.0) + goal.measure(loop)).is_convex():
             raise ValueError(

@@ -82,7 +82,8 @@ def trace(function: AffineFunction, shapes: Shapes, dimension: int, name: str) -
     shifts, so what it does to each entry can be read off near that offset.
     """
     count = sum(rows * columns for rows, columns in shapes.values())
-    probes, first = {}, 0
+    probes = {}
+    first = 0
     for key, shape in shapes.items():
         size = shape[0] * shape[1]
         offsets = np.zeros((size, dimension), dtype=np.int64)
@@ -90,7 +91,8 @@ def trace(function: AffineFunction, shapes: Shapes, dimension: int, name: str) -
         offsets[:, 0] = (count + 1 + first + np.arange(size)) * _SPACING
         probes[key] = Taps(offsets, np.eye(size).reshape(size, *shape)).block()
         first += size
-    terms, first = [], 0
+    terms = []
+    first = 0
     for result in function(probes):
         G = as_tf(result, name)
         if G.order:
@@ -143,7 +145,8 @@ class Layout:
         delays: Mapping[str, int] | None = None,
     ) -> "Layout":
         """Number the taps within `supports`, one per orbit of the group `symmetries`."""
-        maps, size = {}, 0
+        maps = {}
+        size = 0
         for name, (rows, columns) in shapes.items():
             _, orbits = np.unique(
                 lattice.orbit_leaders(supports[name], symmetries), return_inverse=True
@@ -156,7 +159,8 @@ class Layout:
 
     def entries(self) -> Array:
         """For each sequence, and for the impulse, its column in a stencil."""
-        entries, first = np.empty(self.size + 1, dtype=np.int64), 0
+        entries = np.empty(self.size + 1, dtype=np.int64)
+        first = 0
         for layout in self.maps.values():
             _, rows, columns = layout.variables.shape
             entries[layout.variables] = first + np.arange(rows * columns).reshape(rows, columns)
@@ -188,7 +192,8 @@ class Layout:
         """
         origin = np.zeros((1, stencil.offsets.shape[1]), dtype=np.int64)
         impulse = MapLayout(origin, 0, np.full((1, 1, 1), self.size))
-        pieces, first = [], 0
+        pieces = []
+        first = 0
         for layout in [*self.maps.values(), impulse]:
             _, rows, columns = layout.variables.shape
             variables = layout.variables.reshape(len(layout.offsets), rows * columns)
@@ -209,7 +214,9 @@ class Layout:
             leaders = lattice.orbit_leaders(offsets, self.symmetries)
             weights = np.sqrt(np.bincount(leaders, minlength=len(offsets)))[places]
             keep = weights > 0
-            labels, variables, lags = labels[keep], variables[keep], lags[keep]
+            labels = labels[keep]
+            variables = variables[keep]
+            lags = lags[keep]
             values = (values * weights)[keep]
         labels, rows = lattice.unique(labels)
         return PolynomialMatrix(rows, variables, lags, values, (len(labels), self.size + 1)), labels
@@ -235,7 +242,8 @@ def problem_symmetries(equations: Iterable[Stencil], performance: Stencil) -> li
 
 _SPILL = 1e-6  # an entry counts as at least this share of the largest, in natural units
 _HUGE = 1e7  # in natural units, beside the impulse
-_FEW_ENTRIES, _MOST_GROWTH = 50, 100  # with more entries, rounding grows, and that share with it
+_FEW_ENTRIES = 50
+_MOST_GROWTH = 100  # with more entries, rounding grows, and that share with it
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -138,7 +138,8 @@ def deadbeat_factors(
     dimension = plant.dimension
     shapes = {"Y": (1, 1), "X": (1, plant.nmeasurements)}
     stencil = trace(lambda m: [m["Y"] * det - m["X"] @ numerator - 1], shapes, dimension, "Bezout")
-    n, reach = plant.nstates, max(det.extent, numerator.extent)
+    n = plant.nstates
+    reach = max(det.extent, numerator.extent)
     # Up to this length the solution is unique, so it is also the shortest.
     degree = max(1, int(stencil.lags.max()))
     is_blocked = cache(lambda: find_hidden_mode(plant, radius=NOT_DEADBEAT) is not None)
@@ -196,7 +197,8 @@ class FreeParameter:
         self, request: SynthesisRequest, *, symmetric: bool
     ) -> tuple[ModelMatchingProblem, Layout]:
         """``min |V f + h|`` over the taps of f, or if `symmetric`, over one tap per orbit."""
-        extent, dimension = self._extent(request), self.declaration.dimension
+        extent = self._extent(request)
+        dimension = self.declaration.dimension
         stencil = self._performance
         group = problem_symmetries([], stencil) if symmetric else []
         orbit = max(len(group), 1)
@@ -228,16 +230,16 @@ class FreeParameter:
         extent E exactly if any one map differs from its start only within E hops of the hull of
         its direction.
         """
-        extent, dimension = self._extent(request), self.declaration.dimension
+        extent = self._extent(request)
+        dimension = self.declaration.dimension
         require_fits(
             request, lattice.ball_size(extent, dimension) // len(self.declaration.symmetries)
         )
-        supports, pins = {}, []
+        supports = {}
+        pins = []
         for name, start in self.start.items():
-            moving, fixed = (
-                offsets_in(self.direction[name], dimension),
-                offsets_in(start, dimension),
-            )
+            moving = offsets_in(self.direction[name], dimension)
+            fixed = offsets_in(start, dimension)
             if len(moving):
                 moving = lattice.envelope(moving, extent)
                 if name in self.declaration.names:

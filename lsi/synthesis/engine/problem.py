@@ -72,7 +72,8 @@ def require_program_fits(request: SynthesisRequest, unknowns: int) -> None:
 
 def require_traceable(request: SynthesisRequest, declaration: Declaration, plant_taps: int) -> None:
     """The same from the shapes alone, as if the problem had every symmetry of the lattice."""
-    dimension, entries = declaration.dimension, declaration.entries
+    dimension = declaration.dimension
+    entries = declaration.entries
     _require_room(request, entries, _BYTES_PER_PROBE * (1 + plant_taps) * entries**2)
     if request.extent is not None:
         sizes = [
@@ -168,7 +169,8 @@ class Region:
 
 def extent_region(declaration: Declaration, request: SynthesisRequest) -> Region:
     """The region of a request by `extent`. Latent maps get all the room that they could use."""
-    dimension, names = declaration.dimension, declaration.names
+    dimension = declaration.dimension
+    names = declaration.names
     orbit = len(declaration.symmetries)
     taps = {name: lattice.support_size(request.support(name), dimension) for name in names}
     unknowns = sum(taps[name] * math.prod(declaration.shapes[name]) for name in names) // orbit
@@ -242,7 +244,8 @@ class LiftedProblem:
     def windows(self, request: SynthesisRequest) -> Windows:
         """When each sequence may be nonzero."""
         size = self.pencil.P.shape[1]
-        starts, ends = np.zeros(size, dtype=np.int64), np.full(size, NEVER)
+        starts = np.zeros(size, dtype=np.int64)
+        ends = np.full(size, NEVER)
         for name in self.declaration.names:
             taps = self.layout.maps[name]
             first_times = request.first_times(lattice.distance(taps.offsets))
@@ -296,7 +299,8 @@ def optimum_by_columns(
     """R, M and their cost, for a plant whose B1 is on-site, and a request by `extent` alone."""
     column = _one_column(plant, declaration)
     problem = LiftedProblem.of(column, request, extent_region(column, request), column.symmetries)
-    direct, loads = plant.D11.h2_norm(), taps_of(plant.B1, plant.dimension).matrices.sum(axis=0)
+    direct = plant.D11.h2_norm()
+    loads = taps_of(plant.B1, plant.dimension).matrices.sum(axis=0)
 
     def best(solutions: SolutionSet) -> tuple[tuple[Responses, float], float]:
         # The last state is the impulse. Here the trajectories start from a state instead.
@@ -308,7 +312,8 @@ def optimum_by_columns(
         modes, nodes, weights = orthonormal_modes(np.linalg.eigvals(loop.A))
         later = np.tensordot(resolvent(nodes, loop.A, loop.A @ starts), weights, (0, 0)).real
         states = np.concatenate([starts[..., None], later], axis=2)
-        values, terms = np.tensordot(outputs, states, 1), abs(outputs) @ abs(states).sum(axis=2)
+        values = np.tensordot(outputs, states, 1)
+        terms = abs(outputs) @ abs(states).sum(axis=2)
         values[abs(values).sum(axis=2) <= _TAP_RESIDUE * terms] = 0
         maps = {
             name: from_coefficients(own.offsets, own.delay, values[own.variables[..., 0]], modes)
@@ -341,7 +346,8 @@ def _unit_states(problem: LiftedProblem, taps: Array, through: Array, count: int
     wanted[R.variables[origin, :, 0]] = np.eye(count)
     rows = np.unique(R.variables)
     _, left, right = equilibrate(abs(taps[rows])[None])
-    matrix, target = left[:, None] * taps[rows] * right, left[:, None] * wanted[rows]
+    matrix = left[:, None] * taps[rows] * right
+    target = left[:, None] * wanted[rows]
     starts, _, rank, _ = np.linalg.lstsq(matrix, target)
     misfit = abs(matrix @ starts - target).max(axis=0) / abs(target).max(axis=0)
     if through[rows].any() or rank < taps.shape[1] or not (misfit <= _MISFIT).all():

@@ -40,7 +40,8 @@ def deflate(equations: Equations) -> tuple[Gain, Gain]:
     """
     outputs = Stochastic.exact(np.eye(equations.width))
     while True:
-        rows, unknowns = equations.rows, equations.width - 1
+        rows = equations.rows
+        unknowns = equations.width - 1
         sizes = np.maximum(rows.row_sizes(), 1)
         if (rows.gap.max(axis=1, initial=0.0) > _WORST_GAP * sizes).any():
             raise NumericalError("the equations are too ill-conditioned to decide their rank")
@@ -54,7 +55,8 @@ def deflate(equations: Equations) -> tuple[Gain, Gain]:
         equations = Equations.of(static.substitute(solved.E), static.substitute(solved.F))
         outputs = static.substitute(outputs)
 
-    states, free = dynamic.pivots, np.delete(np.arange(solved.width), dynamic.pivots)
+    states = dynamic.pivots
+    free = np.delete(np.arange(solved.width), dynamic.pivots)
 
     def in_state_space(X: Stochastic) -> Gain:
         on_state = X.columns(states)
@@ -69,7 +71,8 @@ def normalize_inputs(motion: Gain, outputs: Gain) -> tuple[Gain, Gain]:
 
     Such a pivot leaves huge gains that the input would only have to cancel.
     """
-    n, m = len(motion.whole), motion.inputs
+    n = len(motion.whole)
+    m = motion.inputs
     if not m or np.abs(motion.whole.value).max(initial=0.0) < _HUGE:
         return motion, outputs
     columns = Stochastic.vstack([motion.whole, outputs.whole]).T
@@ -97,10 +100,13 @@ def peel(terms: Terms, places: Array, alive: Array) -> tuple[Terms, Array]:
     Returns equations with rows of size 1 in the rest, and which of those marked `alive` that is.
     Only local equations are used, so each step is tiny and exact, and may expose the next.
     """
-    impulse, count, alive = len(places) - 1, terms.rows.max(initial=0) + 1, alive.copy()
+    impulse = len(places) - 1
+    count = terms.rows.max(initial=0) + 1
+    alive = alive.copy()
     while True:
         terms = terms[alive[terms.unknowns]]
-        low, high = np.full(count, places.max()), np.full(count, places.min())
+        low = np.full(count, places.max())
+        high = np.full(count, places.min())
         np.minimum.at(low, terms.rows, places[terms.unknowns])
         np.maximum.at(high, terms.rows, places[terms.unknowns])
         local = low == high
@@ -121,9 +127,12 @@ def work_inwards(equations: Equations, places: Array) -> tuple[Equations, Stocha
     It does for a weak coupling in dense coordinates what `peel` does in sparse ones. Returns the
     remaining equations, and the map from the remaining unknowns to all.
     """
-    outputs, front = Stochastic.exact(np.eye(len(places))), places[:0]
+    outputs = Stochastic.exact(np.eye(len(places)))
+    front = places[:0]
     while True:
-        rows, E, F = equations.rows, equations.E.value != 0, equations.F.value != 0
+        rows = equations.rows
+        E = equations.E.value != 0
+        F = equations.F.value != 0
         low = np.where(F, places, places.max()).min(axis=1)
         local = ~E.any(axis=1) & (np.where(F, places, places.min()).max(axis=1) == low)
         front = np.union1d(front, low[local & ~F[:, ~E.any(axis=0)].any(axis=1)])
@@ -142,13 +151,15 @@ def work_inwards(equations: Equations, places: Array) -> tuple[Equations, Stocha
             Stochastic.vstack([rows[~touched], dynamic.solved, rest.rows[has_z], left])
         )
         equations = Equations.of(static.substitute(kept.E), static.substitute(kept.F)).normalized()
-        outputs, places = static.substitute(outputs), places[static.free]
+        outputs = static.substitute(outputs)
+        places = places[static.free]
 
 
 def _eliminate_in(rows: Stochastic, columns: Array, scales: Array) -> Echelon:
     """`eliminate`, with the pivots among `columns`."""
     order = np.concatenate([columns, np.delete(np.arange(rows.shape[1]), columns)])
-    found, back = eliminate(rows.columns(order), len(columns), scales), np.argsort(order)
+    found = eliminate(rows.columns(order), len(columns), scales)
+    back = np.argsort(order)
     return Echelon(
         order[found.pivots], found.solved.columns(back), found.rest.columns(back), found.scales
     )
@@ -172,18 +183,23 @@ def shrunk(terms: Terms, width: int) -> tuple[Equations, Stochastic, Array] | No
         return None
     terms = _with_single_advances(terms)
     is_static = np.bincount(terms.rows, terms.advanced, terms.height) == 0
-    static, most = np.flatnonzero(is_static), int(_MOST_LEFT * width)
+    static = np.flatnonzero(is_static)
+    most = int(_MOST_LEFT * width)
     if width - len(static) > most:
         return None
     shape = terms.height, width
-    E, F = terms[terms.advanced].matrices(shape), terms[~terms.advanced].matrices(shape)
+    E = terms[terms.advanced].matrices(shape)
+    F = terms[~terms.advanced].matrices(shape)
     if (block := strong_block(F[0][static][:, :-1], most)) is None:
         return None
-    solved, pivots = static[block[0]], block[1]
-    free, rest = np.delete(np.arange(width), pivots), np.delete(np.arange(shape[0]), solved)
+    solved = static[block[0]]
+    pivots = block[1]
+    free = np.delete(np.arange(width), pivots)
+    rest = np.delete(np.arange(shape[0]), solved)
     basis = Stochastic.zeros(width, len(free))
     for copy, matrix in zip(basis.copies, F, strict=True):
-        square, others = matrix[solved][:, pivots], matrix[solved][:, free].toarray()
+        square = matrix[solved][:, pivots]
+        others = matrix[solved][:, free].toarray()
         try:
             copy[pivots] = -scipy.sparse.linalg.splu(square.tocsc()).solve(others)
         except RuntimeError:
@@ -206,7 +222,8 @@ def _with_single_advances(terms: Terms) -> Terms:
     heads = heads[np.lexsort([-np.abs(heads.values.value), heads.unknowns])]
     _, firsts, groups = np.unique(heads.unknowns, return_index=True, return_inverse=True)
     follows = firsts[groups] != np.arange(len(groups))
-    followers, leaders = heads[follows], heads[firsts[groups][follows]]
+    followers = heads[follows]
+    leaders = heads[firsts[groups][follows]]
 
     later = terms[~terms.advanced]
     count = len(later.rows)
@@ -220,7 +237,8 @@ def _with_single_advances(terms: Terms) -> Terms:
 
     labels = np.hstack([[own.rows, own.unknowns, own.advanced] for own in (kept, added)])
     labels, places = np.unique(labels, axis=1, return_inverse=True)
-    places, values = places.ravel(), Stochastic.vstack([kept.values, -added.values * ratios.copies])
+    places = places.ravel()
+    values = Stochastic.vstack([kept.values, -added.values * ratios.copies])
     sums = Stochastic(np.stack([np.bincount(places, copy) for copy in values.copies]))
     sums.cleared(np.bincount(places, np.abs(values.value)))
     return Terms(labels[0], labels[1], labels[2] > 0, sums)[sums.value != 0]

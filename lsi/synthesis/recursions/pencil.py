@@ -72,7 +72,9 @@ def polynomial_solution(
     _, rows, units = equilibrate_groups(*terms, row_groups, column_groups)
     units = units / units[-1]
     coefficients *= rows[:, None] * units
-    lags, count, size = len(coefficients), equations.shape[0], equations.shape[1] - 1
+    lags = len(coefficients)
+    count = equations.shape[0]
+    size = equations.shape[1] - 1
     matrix = np.zeros((lags + length - 1, count, length * size + 1))
     for t in range(length):
         matrix[t : t + lags, :, t * size : (t + 1) * size] = coefficients[..., :-1]
@@ -163,7 +165,8 @@ def first_order(
 ) -> Pencil:
     """The pencil of `equations` and `outputs`, whose last column is the unit impulse."""
     counts = copies_needed(equations, outputs)
-    size, total = equations.shape[1] - 1, int(counts.sum())
+    size = equations.shape[1] - 1
+    total = int(counts.sum())
     firsts = size + np.cumsum(counts) - counts
 
     def copy(columns: Array, lags: Array) -> Array:
@@ -172,7 +175,9 @@ def first_order(
 
     sources = np.repeat(np.arange(size + 1), counts)
     depths = size + np.arange(total) - firsts[sources] + 1
-    links, ones, width = equations.shape[0] + np.arange(total), np.ones(total), size + total + 1
+    links = equations.shape[0] + np.arange(total)
+    ones = np.ones(total)
+    width = size + total + 1
     dynamic = np.bincount(equations.rows, equations.lags, equations.shape[0]) > 0
     terms = [
         (equations.rows, copy(equations.columns, equations.lags - 1), equations.values),

@@ -134,7 +134,8 @@ def confirmed_answer(
     If the usual routes do not agree, many more are tried, and only answers that pass the costly
     `audit` count. Raises `UnsolvableError` if most routes, and all that end, find no solution.
     """
-    attempts, first = _Attempts(pencil, question), ScaledPencil.of(pencil, None, seed=0)
+    attempts = _Attempts(pencil, question)
+    first = ScaledPencil.of(pencil, None, seed=0)
     scales = list(_TIME_SCALES)
     if len(pencil.places) > SMALL:  # long chains of states bear only a slight change of scale
         scales.insert(1, float(_NEAR / first.rate))

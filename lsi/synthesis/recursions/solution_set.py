@@ -62,7 +62,8 @@ class SolutionSet:
 
     def system(self, P: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """(A, B, C, D) from u to v, or to ``P v``, with d as one more state, which starts at 1."""
-        m, dynamics = self.inputs, self.dynamics().whole.value
+        m = self.inputs
+        dynamics = self.dynamics().whole.value
         dynamics = np.vstack([dynamics, np.zeros(dynamics.shape[1])])
         if P is None:
             outputs = self.units[:, None] * self.outputs.whole.value
@@ -76,8 +77,10 @@ _LOG = logging.getLogger("lsi")
 _FAINT_INPUT = 1e-5  # its square is well above rounding, and it is well below any real input
 # The effect of an input, or of the impulse, on a mode: below the first it is rounding, above the
 # second it is real, and between them nothing is decided.
-_UNREACHED, _REACHED = 1e-11, 1e-9
-_UNEXCITED, _EXCITED = 1e-9, 1e-6
+_UNREACHED = 1e-11
+_REACHED = 1e-9
+_UNEXCITED = 1e-9
+_EXCITED = 1e-6
 _SAME_WEAKNESS = 1e-2  # the copies of a singular value agree, so it is real
 _NO_EFFECT = 1e-17  # a singular value so far below rounding agrees with its copy only by chance
 
@@ -125,10 +128,8 @@ def _by_staircase(solutions: SolutionSet) -> SolutionSet:
 def _unreachable(A: Stochastic, B: Stochastic) -> tuple[Stochastic, Array]:
     """Rows W such that the columns of B cannot move ``W x``, and the state matrix of that."""
     n, m = B.shape
-    E, F = (
-        Stochastic.exact(np.eye(n + m, n + 1) * (np.arange(n + 1) < n)),
-        Stochastic.zeros(n + m, n + 1),
-    )
+    E = Stochastic.exact(np.eye(n + m, n + 1) * (np.arange(n + 1) < n))
+    F = Stochastic.zeros(n + m, n + 1)
     F[:, :n] = Stochastic.vstack([-A.T, B.T])
     motion, outputs = deflate(Equations.of(E, F))
     if motion.inputs:
@@ -138,7 +139,10 @@ def _unreachable(A: Stochastic, B: Stochastic) -> tuple[Stochastic, Array]:
 
 def _by_feedback(solutions: SolutionSet) -> SolutionSet:
     """Stabilize what u reaches. The unstable modes that remain then stand well apart."""
-    m, n, motion, rate = solutions.inputs, solutions.order, solutions.motion, solutions.rate
+    m = solutions.inputs
+    n = solutions.order
+    motion = solutions.motion
+    rate = solutions.rate
     # A faint input on every state lets the Riccati equation have a solution.
     B = rate * np.hstack([motion.on_input.value, _FAINT_INPUT * np.eye(n)])
     C, D = np.split(np.eye(2 * n + m), [n], axis=1)
@@ -149,7 +153,8 @@ def _by_feedback(solutions: SolutionSet) -> SolutionSet:
             (motion.on_state.value + motion.on_input.value @ F).T,
             sort=lambda x, y: np.hypot(solutions.center + rate * x, rate * y) >= limit,
         )
-        W, drivers = U[:, :count].T, motion.on_drivers.value
+        W = U[:, :count].T
+        drivers = motion.on_drivers.value
         if (np.abs(W @ drivers) <= _UNREACHED * np.abs(drivers).max(axis=0)).all():
             return _at_rest(solutions, Stochastic.exact(W)) if count else solutions
     raise NumericalError("an unstable mode is weakly reached, or excited")
@@ -158,11 +163,13 @@ def _by_feedback(solutions: SolutionSet) -> SolutionSet:
 def _mode_by_mode(solutions: SolutionSet) -> SolutionSet:
     """The Hautus test at each unstable eigenvalue, on both copies."""
     motion = solutions.motion
-    B, impulse = motion.on_input.copies, motion.on_impulse.value[:, 0]
+    B = motion.on_input.copies
+    impulse = motion.on_impulse.value[:, 0]
     # Feedback moves the reachable modes away from the others, whose eigenvalues then come out well.
     feedback = np.random.default_rng(0).standard_normal(motion.on_input.T.shape)
     A = motion.on_state.copies + B @ feedback / max(float(np.linalg.norm(B)), 1.0)
-    size, (values, disturbed) = np.linalg.norm(motion.whole.value), np.linalg.eigvals(A)
+    size = np.linalg.norm(motion.whole.value)
+    values, disturbed = np.linalg.eigvals(A)
     for value in values:
         if abs(solutions.center + solutions.rate * value) < 1 - ON_THE_CIRCLE or value.imag < 0:
             continue
@@ -184,7 +191,10 @@ def _mode_by_mode(solutions: SolutionSet) -> SolutionSet:
 
 def _at_rest(solutions: SolutionSet, W: Stochastic) -> SolutionSet:
     """The solutions on the states with ``W x = 0``."""
-    m, n, motion, outputs = solutions.inputs, solutions.order, solutions.motion, solutions.outputs
+    m = solutions.inputs
+    n = solutions.order
+    motion = solutions.motion
+    outputs = solutions.outputs
     constraint = Gain.of(Stochastic.zeros(len(W), m), W, Stochastic.zeros(len(W), 1))
     echelon = eliminate(constraint.whole, m + n, W.row_sizes())
     moving = motion.whole.rows(np.delete(np.arange(n), echelon.pivots - m))
@@ -229,7 +239,8 @@ class ScaledPencil:
         center = float(diagonal[len(diagonal) // 2]) if len(diagonal) else 0.0
         both = Stochastic.disturbed(np.stack([pencil.E, pencil.F]), seed, disturbance)
         given = time_scale or 1.0
-        E, F = both[0], (both[1] + both[0] * center).cleared(np.abs(pencil.F)) * given
+        E = both[0]
+        F = (both[1] + both[0] * center).cleared(np.abs(pencil.F)) * given
 
         layout = pencil.rows, pencil.columns, pencil.row_groups, pencil.column_groups
         outwards = pencil.row_hops[pencil.rows] - pencil.column_hops[pencil.columns]
@@ -243,7 +254,8 @@ class ScaledPencil:
             exponents = np.round(np.log2(coupling) * pencil.column_hops)
             units = units * 2.0 ** np.maximum(exponents, _SMALLEST_EXPONENT)
         units = units / units[-1]
-        E, F = E * units[pencil.columns], F * units[pencil.columns]
+        E = E * units[pencil.columns]
+        F = F * units[pencil.columns]
         return cls(pencil, E, F, units, center, 1 / (given * fitted))
 
     def is_delicate(self) -> bool:
@@ -254,19 +266,25 @@ class ScaledPencil:
 
     def has_weak_terms(self) -> bool:
         """Whether an equation has terms that are orders of magnitude apart."""
-        sizes, largest = np.abs([self.E.value, self.F.value]), np.zeros(len(self.pencil.row_groups))
+        sizes = np.abs([self.E.value, self.F.value])
+        largest = np.zeros(len(self.pencil.row_groups))
         np.maximum.at(largest, self.pencil.rows, sizes.max(axis=0))
         return bool(((sizes > 0) & (sizes < _WEAK * largest[self.pencil.rows])).any())
 
     def solutions(self, edges_first: bool) -> SolutionSet:
         """All causal solutions. Raises `UnsolvableError` if there are none."""
-        width, terms, places = len(self.units), self._terms(), self.pencil.places
+        width = len(self.units)
+        terms = self._terms()
+        places = self.pencil.places
         defining = definitions(terms, width)
         waits = np.isin(terms.rows, defining.rows)
         left, alive = peel(terms[~waits], places, ~np.isin(np.arange(width), defining.unknowns))
-        bases, places = [], places[alive]
+        bases = []
+        places = places[alive]
         if found := shrunk(left, len(alive)):
-            equations, bases, places = found[0], [found[1]], places[found[2]]
+            equations = found[0]
+            bases = [found[1]]
+            places = places[found[2]]
         elif len(alive) > self.pencil.most_dense:
             raise TooLargeError(
                 f"{len(alive):,} unknown sequences remain, too many for max_memory; ask for less, "
@@ -290,7 +308,8 @@ class ScaledPencil:
 
     def _terms(self) -> Terms:
         values = Stochastic.vstack([self.E, self.F])
-        rows, unknowns = np.tile(self.pencil.rows, 2), np.tile(self.pencil.columns, 2)
+        rows = np.tile(self.pencil.rows, 2)
+        unknowns = np.tile(self.pencil.columns, 2)
         return Terms(rows, unknowns, np.arange(len(values)) < len(self.E), values)[
             values.value != 0
         ]

@@ -38,7 +38,8 @@ class Stochastic:
         cls, value: Array, seed: int = 0, disturbance: float = DISTURBANCE
     ) -> "Stochastic":
         """Data, and a disturbed copy."""
-        copies, nonzero = np.stack([value, value]), value != 0
+        copies = np.stack([value, value])
+        nonzero = value != 0
         noise = np.random.default_rng(seed).standard_normal(np.count_nonzero(nonzero))
         copies[1][nonzero] *= 1 + disturbance * noise
         return cls(copies)
@@ -128,9 +129,12 @@ class Stochastic:
 
     def subtract_product(self, A: "Stochastic", B: "Stochastic") -> "Stochastic":
         """``self -= A @ B`` in place, touching only the rows that change."""
-        rows, inner = np.flatnonzero(A.value.any(axis=1)), np.flatnonzero(A.value.any(axis=0))
+        rows = np.flatnonzero(A.value.any(axis=1))
+        inner = np.flatnonzero(A.value.any(axis=0))
         if len(rows):
-            A, B, changed = A.rows(rows).columns(inner), B.rows(inner), self.rows(rows)
+            A = A.rows(rows).columns(inner)
+            B = B.rows(inner)
+            changed = self.rows(rows)
             terms = np.abs(changed.value) + np.abs(A.value) @ np.abs(B.value)
             np.subtract(changed.copies, A.copies @ B.copies, out=changed.copies)
             self[rows] = changed.cleared(terms)
@@ -209,7 +213,8 @@ class Gain:
 
 
 _NEGLIGIBLE = 1e-13  # beside the terms of its row, an entry this small is never a pivot
-_SURE, _DOUBTFUL = 1e4, 300  # how many times an entry exceeds the gap between the copies
+_SURE = 1e4
+_DOUBTFUL = 300  # how many times an entry exceeds the gap between the copies
 _WEAKEST = 1e-2  # the range of the pivots that are eliminated together
 _INVERSE_TERMS = 0.1  # of the largest entry in its row, for an entry of a well-conditioned inverse
 
@@ -223,7 +228,8 @@ def significant(X: Stochastic, scales: Array) -> Array:
 
     Raises `NumericalError` if a row has none, and yet is not surely zero.
     """
-    size, gap = np.abs(X.value), X.gap
+    size = np.abs(X.value)
+    gap = X.gap
     size *= size > _NEGLIGIBLE * scales[:, None]
     sure = size * (size > _SURE * gap)
     rest = ~sure.any(axis=1)
@@ -269,8 +275,10 @@ def eliminate(rows: Stochastic, lead: int, scales: Array) -> Echelon:
 
     `scales` is the size of the terms that made each row.
     """
-    pivots, solved = np.zeros(0, dtype=np.int64), rows[:0]
-    rests, rest_scales = [], []
+    pivots = np.zeros(0, dtype=np.int64)
+    solved = rows[:0]
+    rests = []
+    rest_scales = []
     # Cleared entries no longer show their error, so the row's other entries speak for them.
     scales = np.maximum(scales, rows.gap.max(axis=1, initial=0.0) / _NEGLIGIBLE)
     while True:
@@ -290,12 +298,14 @@ def eliminate(rows: Stochastic, lead: int, scales: Array) -> Echelon:
         block = _normalized(rows.rows(chosen) / largest[chosen, None], columns)
 
         others = np.setdiff1d(live, chosen, assume_unique=True)
-        rows, scales = rows.rows(others), scales[others]
+        rows = rows.rows(others)
+        scales = scales[others]
         multipliers = rows.columns(columns)
         scales = np.maximum(scales, (np.abs(multipliers.value) * block.row_sizes()).max(axis=1))
         rows.subtract_product(multipliers, block)
         solved.subtract_product(solved.columns(columns), block)
-        pivots, solved = np.concatenate([pivots, columns]), Stochastic.vstack([solved, block])
+        pivots = np.concatenate([pivots, columns])
+        solved = Stochastic.vstack([solved, block])
     rest = Stochastic.vstack(rests)
     rest[:, :lead] = Stochastic.zeros(1, 1)
     return Echelon(pivots, solved, rest, np.concatenate(rest_scales))
@@ -321,7 +331,8 @@ def _choose_pivots(M: Array) -> tuple[Array, Array]:
 
 def _normalized(block: Stochastic, columns: Array) -> Stochastic:
     """The combination of the rows of `block` that has the identity in `columns`."""
-    square, each = block.columns(columns), np.arange(len(columns))
+    square = block.columns(columns)
+    each = np.arange(len(columns))
     if np.count_nonzero(square.value) == np.count_nonzero(square.value.diagonal()):
         return block / square[each[:, None], each[:, None]]
     inverse = Stochastic(np.linalg.inv(square.copies))

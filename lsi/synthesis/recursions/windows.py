@@ -50,8 +50,10 @@ def feasible_stages(solutions: SolutionSet, windows: Windows) -> tuple[list[_Sta
     The first stage acts on the impulse, and the last holds forever. Raises `UnsolvableError` if no
     solution keeps to the windows.
     """
-    m, n = solutions.inputs, solutions.order
-    dynamics, outputs = solutions.dynamics(), solutions.outputs
+    m = solutions.inputs
+    n = solutions.order
+    dynamics = solutions.dynamics()
+    outputs = solutions.outputs
     opened = int(windows.starts.max())
     last = int(windows.ends[windows.ends < NEVER].max(initial=max(opened, 0)))
 
@@ -76,8 +78,10 @@ def feasible_stages(solutions: SolutionSet, windows: Windows) -> tuple[list[_Sta
     if len(after) and len(lost := lost_directions(A, B)):
         rows = Stochastic.vstack([after, Stochastic.disturbed(lost @ np.eye(n)[final.free])])
         after = eliminate(rows, n, rows.row_sizes()).solved
-        stage, final = constraints(after, last + 1)[0], eliminate(after, n, after.row_sizes())
-    stages, settled = [stage], False
+        stage = constraints(after, last + 1)[0]
+        final = eliminate(after, n, after.row_sizes())
+    stages = [stage]
+    settled = False
     changes = {*windows.ends.tolist(), *(windows.starts - 1).tolist()}
     for time in range(last, 0, -1):
         # Between two changes of the windows, the stages repeat once the set of states does.
@@ -125,9 +129,11 @@ class Plan:
 
         `choices` holds for each time how much (freedom, run) each run takes.
         """
-        dynamics, outputs = solutions.dynamics().whole.value, solutions.outputs.whole.value
+        dynamics = solutions.dynamics().whole.value
+        outputs = solutions.outputs.whole.value
         count = 1 if choices is None else choices[0].shape[1]
-        x, impulse = np.zeros((solutions.order, count)), np.eye(1, count)
+        x = np.zeros((solutions.order, count))
+        impulse = np.eye(1, count)
         heads = np.empty((count, len(outputs), len(self.gains)))
         for time, (gain, freedom) in enumerate(zip(self.gains, self.freedoms, strict=True)):
             u = gain @ (x if time else impulse) + (
@@ -146,13 +152,17 @@ class Plan:
 
 def staged_optimum(solutions: SolutionSet, P: Array, windows: Windows) -> Plan:
     """The plan that minimizes the norm of ``P v``."""
-    m, n = solutions.inputs, solutions.order
+    m = solutions.inputs
+    n = solutions.order
     (*stages, forever), final = feasible_stages(solutions, windows)
-    dynamics, outputs = solutions.dynamics().whole.value, solutions.outputs.whole.value
-    weights, freedoms = (P * solutions.units) @ outputs, [stage.freedom for stage in stages]
+    dynamics = solutions.dynamics().whole.value
+    outputs = solutions.outputs.whole.value
+    weights = (P * solutions.units) @ outputs
+    freedoms = [stage.freedom for stage in stages]
 
     # What may outlast the horizon lives on the states that the last constraints leave free.
-    kept, (on_states, on_inputs) = final.free, _lasting(forever, final)
+    kept = final.free
+    on_states, on_inputs = _lasting(forever, final)
     A, B, C, D = (M @ on for M in (dynamics[kept], weights) for on in (on_states, on_inputs))
     tail = regulate(A, B, C, D, np.eye(len(kept)))
     lasting = on_states + on_inputs @ tail.F
@@ -222,7 +232,8 @@ class Generators:
                 [(weights @ self.heads).reshape(len(self.heads), -1), self.finals @ view]
             )
             vectors.append(share * own / (np.linalg.norm(own[0]) or 1.0))
-        every, mixing = np.hstack(vectors), np.eye(len(self.heads))
+        every = np.hstack(vectors)
+        mixing = np.eye(len(self.heads))
         first_lasting = len(mixing) - self.lasting
         for group in (slice(1, first_lasting), slice(first_lasting, None)):
             mixing[group, group] = np.linalg.inv(compressed(every[group].T)).T
@@ -234,7 +245,8 @@ def _unlimited(solutions: SolutionSet, P: Array) -> Generators:
     A, B, C, D = solutions.system()
     loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
     C = C + D @ loop.F  # the last state is the impulse, which lasts for one step
-    heads, finals = np.hstack([C[:, -1:], D]), np.hstack([loop.A[:, -1:], B])
+    heads = np.hstack([C[:, -1:], D])
+    finals = np.hstack([loop.A[:, -1:], B])
     return Generators(heads.T[..., None], finals[:-1].T, loop.A[:-1, :-1], C[:, :-1], B.shape[1])
 
 

@@ -39,7 +39,8 @@ from lsi.tuning.search.multistart import (
 from lsi.tuning.search.problem import Candidate, Problem, best_of
 
 _STATIONARY = 1e-3  # the expected fall of the logarithm of the squared cost
-_ROUNDS, _ROUNDS_ON_THE_WAY = 16, 4  # under other goals: for the last order, and for a lower one
+_ROUNDS = 16
+_ROUNDS_ON_THE_WAY = 4  # under other goals: for the last order, and for a lower one
 
 Advance = Callable[[str], None]
 
@@ -66,7 +67,8 @@ def polished(
     search: Multistart, x: Array, others: Callable[[], Sequence[Array]]
 ) -> tuple[list[Stage], bool]:
     """The one stage from x, if it is stable, and whether x is stuck but not stationary."""
-    clock, starts = search.problem.clock, [x]
+    clock = search.problem.clock
+    starts = [x]
     best = unchanged = search.best_for(Specification(), starts, rounds=0)
     if not clock.is_up():
         starts += others()
@@ -84,7 +86,8 @@ def for_goals(
     problem: Problem, goals: Specification, stages: Sequence[Stage], advance: Advance
 ) -> Candidate | None:
     """Tune each stage in turn, from its cheapest controller and the best with a state less."""
-    is_up, lower = problem.clock.is_up, None
+    is_up = problem.clock.is_up
+    lower = None
     if goals.objective == H2():  # constraints that are slack change nothing
         structure, cheapest, _ = stages[-1]
         search = Multistart.of(problem, structure, cheapest)
@@ -108,7 +111,8 @@ _LOG = logging.getLogger("lsi")
 
 _RANDOM_STARTS = 2  # only while nothing stable is known
 _SCATTERED = 48  # starts for the widest static law, if all structures failed
-_FOR_STOPGAPS, _STOPGAP_HOPS = (1 / 4, 1 / 2), 4  # their shares of the time, and the second's reach
+_FOR_STOPGAPS = (1 / 4, 1 / 2)
+_STOPGAP_HOPS = 4  # their shares of the time, and the second's reach
 _FOR_A_SETUP = 1 / 30  # of the time; a descent is worth that many
 _SATURATED = 1e-4  # if two more states gained less than this share, further ones are left idle
 _OPTIMAL = 1e-7  # a gap to the centralized cost within the tolerance of both
@@ -142,7 +146,8 @@ class Continuation:
 
     def from_nothing(self, advance: Advance, stopgap: Candidate | None) -> list[Stage]:
         """One stage for each order that has a stable loop. The last has the requested order."""
-        request, clock = self.request, self.problem.clock
+        request = self.request
+        clock = self.problem.clock
         if self.problem.wiring(self._structure(request.radii[-1], request.order)):
             found = self._under_links(advance)
         else:
@@ -151,7 +156,9 @@ class Continuation:
             place = request.order, int(lattice.distance(stopgap.entries.offsets).max())
             found[place] = best_of(found.get(place), stopgap)
         # The taps that the time did not reach stay out; they would only cost more of it.
-        radius, stages, best = max((hops for _, hops in found), default=0), [], None
+        radius = max((hops for _, hops in found), default=0)
+        stages = []
+        best = None
         for order in range(request.order + 1):
             best = best_of(*(own for (k, _), own in reversed(found.items()) if k == order), best)
             if best and (order == request.order or (order, radius) in found):
@@ -188,11 +195,14 @@ class Continuation:
     def _under_links(self, advance: Advance) -> Found:
         """At the requested order, hop by hop: from the on-site law, and from the best laws for
         perfect links."""
-        request, problem, order = self.request, self.problem, self.request.order
+        request = self.request
+        problem = self.problem
+        order = self.request.order
         perfect = attrs.evolve(self, problem=attrs.evolve(problem, links=Links()))
         with problem.clock.share(1 / 2):
             plain = perfect._with_perfect_links(advance, may_insist=True)
-        problem.starts, problem.diverged = perfect.problem.starts, perfect.problem.diverged
+        problem.starts = perfect.problem.starts
+        problem.diverged = perfect.problem.diverged
         radii = request.radii[not problem.wiring(self._structure(0, order)) :]
         found = {key: own for key, own in plain.items() if key[1] not in radii}
         best = best_of(*reversed(found.values()))
@@ -210,7 +220,8 @@ class Continuation:
 
     def _through_all(self, advance: Advance, *, insist: bool) -> Found:
         """As far as the time reaches."""
-        request, clock = self.request, self.problem.clock
+        request = self.request
+        clock = self.problem.clock
         found: Found = {}
         efforts = {
             (request.order, request.radii[-1]): _SCATTERED // 8,
@@ -261,11 +272,14 @@ class Continuation:
 
     def _around(self, start: LocalSystem) -> Multistart:
         """In the structure of `start`, with as many of the requested hops as the time allows."""
-        request, clock, offsets = self.request, self.problem.clock, self.request.offsets
+        request = self.request
+        clock = self.problem.clock
+        offsets = self.request.offsets
         whole = request.structure_of_start(
             shared_with(self._symmetries, list(start.blocks.values()))
         )
-        free, group = whole.free, whole.symmetries
+        free = whole.free
+        group = whole.symmetries
         hops = lattice.distance(offsets)
         radius = start.communication_extent if request.time_limit else hops.max()
         while True:
@@ -290,7 +304,8 @@ class Continuation:
     @cached_property
     def _centralized(self) -> Centralized | None:
         """That of the plant which is hardest to control."""
-        i, problem = int(np.nan_to_num(self.bounds).argmax()), self.problem
+        i = int(np.nan_to_num(self.bounds).argmax())
+        problem = self.problem
         grid = Frequencies.of(problem.units.drifts(problem.drifts[i]))
         grid = grid.resolving(problem.plants[i].extent + 3)
         integrals = parts_of(problem.plants[i]).notes.integrals

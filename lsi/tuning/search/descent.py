@@ -73,9 +73,12 @@ class Descent:
         return self.best
 
     def _round(self) -> None:
-        cost, before, is_up = self.cost, self.latest, self.problem.clock.is_up
+        cost = self.cost
+        before = self.latest
+        is_up = self.problem.clock.is_up
         self.rounds += 1
-        known, self.at_x = [self.at_x], None
+        known = [self.at_x]
+        self.at_x = None
         starts = list(islice(filter(None, chain(known, map(cost, [self.x, *self._retreats]))), 1))
         starts = starts or stabilized(cost, [self.x], is_up)
         if not (starts and (points := self.model.descended(starts[0], before))):
@@ -114,14 +117,16 @@ class Descent:
         return is_sound
 
     def _accept(self, x: Array, reports: Sequence[Verification], costs: tuple[float, ...]) -> None:
-        goals, plant = self.model.specification, self.problem.plant
+        goals = self.model.specification
+        plant = self.problem.plant
         views = [{own: own.view(report) for own in goals.quantities(plant)} for report in reports]
         values = [{own: own.read(view) for own, view in each.items()} for each in views]
         measures = np.max([goals.measures(Loop(Given(plant, each))) for each in values], axis=0)
         measures = np.where(np.isnan(measures), np.inf, measures)
         excess = float(((measures[1:] - goals.limits) / goals.units).max(initial=-1.0))
         entries = self.cost.structure.entries(x)
-        self.x, self.latest = x, Candidate(x, entries, self.grids, costs, views, measures, excess)
+        self.x = x
+        self.latest = Candidate(x, entries, self.grids, costs, views, measures, excess)
         self.best = best_of(self.best, self.latest)
 
     def _renew(self, grids: Grids, structure: TapMap) -> None:
@@ -135,13 +140,16 @@ class Descent:
             return False
         if tied := self.problem.tied(structure, costs, offenders):
             self._renew(self.grids, tied)
-            self.x, self._retreats = tied.nearest(structure.entries(x)), ()
+            self.x = tied.nearest(structure.entries(x))
+            self._retreats = ()
         return bool(tied)
 
 
 _FADING = (100.0, 10.0, 1.0)  # factors on the barrier and on the tolerance, in turn
-_STEPS, _TOLERANCE = 300, 1e-5  # three restarts of BFGS; on the logarithm of the squared cost
-_FAINT_BARRIER, _LAST_STEPS = 1e-9, 20  # to remove the bias of the usual barrier
+_STEPS = 300
+_TOLERANCE = 1e-5  # three restarts of BFGS; on the logarithm of the squared cost
+_FAINT_BARRIER = 1e-9
+_LAST_STEPS = 20  # to remove the bias of the usual barrier
 _SLOWER = 1.5  # a rise of the barrier by this much: a pole is several times nearer the circle
 _BRISK = 0.999  # a radius that no barrier of that weight has kept from the circle
 
@@ -158,7 +166,9 @@ class BarrierModel:
         return _FADING if self.fades and any(self.problem.drifts) else _FADING[-1:]
 
     def descended(self, start: Evaluation, latest: Candidate | None) -> list[Array]:
-        path, point, is_up = [], start, self.problem.clock.is_up
+        path = []
+        point = start
+        is_up = self.problem.clock.is_up
         steps = math.ceil(self.problem.effort * _STEPS)
         if not start.cost.is_guarded:
             is_costly = self.problem.effort < 1

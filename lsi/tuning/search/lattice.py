@@ -49,7 +49,8 @@ class LatticeProblem(Problem):
         links: Links | None = None,
         units: Units | None = None,
     ) -> "LatticeProblem":
-        units, drifts = units or Units.of(plants), list(map(Drifts.of, plants))
+        units = units or Units.of(plants)
+        drifts = list(map(Drifts.of, plants))
         scaled = list(map(units.plant, plants))
         return cls(plants[0], units, clock, plants, scaled, drifts, links=links or Links())
 
@@ -58,7 +59,8 @@ class LatticeProblem(Problem):
         return self._drifts
 
     def bound(self, index: int, state_feedback: bool, rtol: float) -> float:
-        plant, drifts = self.plants[index], self.drifts[index]
+        plant = self.plants[index]
+        drifts = self.drifts[index]
         return lower_bound(plant, drifts, state_feedback, rtol, self.clock.check)
 
     def grids(self, structure: TapMap, inherited: Candidate | None = None) -> Grids:
@@ -98,7 +100,8 @@ class LatticeProblem(Problem):
 
     def refined(self, cost: Cost, grids: Grids, x: Array, costs: Sequence[float]) -> Grids | None:
         """Halve the panels on which the model's cost is off."""
-        squares, point = np.square(costs) / self.units.cost**2 + NO_COST, cost(x)
+        squares = np.square(costs) / self.units.cost**2 + NO_COST
+        point = cost(x)
         if not point or np.abs(squares - point.squares).max() <= _GRID_ERROR * squares.max():
             return None
         loops = self._loops(cost.structure, x)

@@ -28,7 +28,8 @@ from lsi.spatial.sites import Cut, PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.tuning.search.problem import Candidate, Grids, Problem
 
-_QUICK_STATES, _QUICK_PARAMETERS = 250, 3000  # up to which a full descent takes under a minute
+_QUICK_STATES = 250
+_QUICK_PARAMETERS = 3000  # up to which a full descent takes under a minute
 _UNDER_LOSS = 2  # a lossy loop takes as long as one with so many times its states
 _LEAST_EFFORT = 0.015  # five steps, which gain most of what can be gained
 _HEAVIEST = 100.0  # sites that one may stand for; with more, the ends would hardly be tuned
@@ -93,7 +94,8 @@ class MachineProblem(Problem):
         if self.cut:
             weights = np.bincount(self.cut.like) - 1.0
             weights = 1 + weights * min(_HEAVIEST / weights.sum(), 1)
-        units, (rows, columns) = self.units.tiled(len(weights)).of_signal, blocks[0]["D11"].shape
+        units = self.units.tiled(len(weights)).of_signal
+        rows, columns = blocks[0]["D11"].shape
         shares = np.sqrt(weights / weights.sum()).repeat(rows // len(weights))
         units |= {"zeta": units["zeta"][0] / shares, "w": np.full(columns, units["w"][0])}
         machines = [
@@ -131,7 +133,8 @@ class MachineProblem(Problem):
         """By what share the shorter line misses the squared costs of the whole."""
         if self.cut is None:
             return 0.0
-        laws, errors = self._systems(structure.linear(found.x)), []
+        laws = self._systems(structure.linear(found.x))
+        errors = []
         for machine, cost in zip(self.machines, found.costs, strict=True):
             short = FiniteLoop(machine, laws).only(self.cut.kept)
             if not np.isfinite((report := self._report(short)).h2_norm):

@@ -42,7 +42,8 @@ def lattice_starts(
         stopgap = continuation.stopgap() if request.time_limit else None
         stages = continuation.from_nothing(advance, stopgap)
         gains = continuation.rivals(stages)
-    structure, rng = laws.structure, np.random.default_rng(0)
+    structure = laws.structure
+    rng = np.random.default_rng(0)
     if not (stages and request.order):
         gains.append(structure.entries(np.zeros(structure.size)))
     if not stages:
@@ -58,8 +59,12 @@ def mirrored(laws: SiteLaws, gain: Taps) -> list[Array]:
 
     If the plant reads one hop and all is even, the first is as stable as on the lattice.
     """
-    sites, structure, starts = laws.sites, laws.structure, []
-    offsets, taps, count = structure.offsets, structure.padded(gain), int(laws.own.sum())
+    sites = laws.sites
+    structure = laws.structure
+    starts = []
+    offsets = structure.offsets
+    taps = structure.padded(gain)
+    count = int(laws.own.sum())
     for rule in ("fixed", "free") * bool(count and offsets.any()):
         if (other := sites.mirrored(rule)).same_as(sites):
             break
@@ -82,11 +87,14 @@ def _leaking(plant: LTSIPlant) -> LTSIPlant:
 
 def with_filters(laws: SiteLaws, gains: PerSite[Taps]) -> Array:
     """A start with fewer states, where each further one filters the site's measurements."""
-    structure, rng = laws.structure, np.random.default_rng(0)
+    structure = laws.structure
+    rng = np.random.default_rng(0)
     first = gains.kinds[0].matrices.shape[1] - structure.ninputs
     filters = np.zeros(structure.free.shape)
     for state in range(first, structure.order):
-        pole, p = _FILTER_POLES[(state - first) % len(_FILTER_POLES)], structure.nmeasurements
+        pole = _FILTER_POLES[(state - first) % len(_FILTER_POLES)]
+        p = structure.nmeasurements
         row = filters[structure.origin, structure.ninputs + state]
-        row[:p], row[p + state] = (1 - pole) * rng.standard_normal(p), pole
+        row[:p] = (1 - pole) * rng.standard_normal(p)
+        row[p + state] = pole
     return laws.nearest(gains.map(lambda T: Taps(structure.offsets, structure.padded(T) + filters)))

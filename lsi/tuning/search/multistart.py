@@ -36,7 +36,8 @@ NEW_STATES = 2
 _NEW_POLES = (-0.6, 0.0, 0.5, 0.85, 0.97, 0.995)  # from ringing to slow, in steps of time scale
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly, however few
 _STATE_TAPS = 0.3  # the size of a random tap that has no natural scale
-_DELAY, _SLOWEST = 1e-3, 1e-5  # a pole below the first has no time scale; none is below the second
+_DELAY = 1e-3
+_SLOWEST = 1e-5  # a pole below the first has no time scale; none is below the second
 _FAINT = 1e-12  # of a Gramian's trace, added so that it has a Cholesky factor
 
 
@@ -71,7 +72,8 @@ class Centralized:
         if structure.order > self.order:
             return
         rows, columns = structure.free.shape[1:]
-        G, surplus = self.gains, self.order - structure.order
+        G = self.gains
+        surplus = self.order - structure.order
         versions = [G[:, :rows, :columns]]
         if surplus:
             settle = np.linalg.pinv(np.eye(surplus) - G[:, rows:, columns:])
@@ -87,7 +89,8 @@ def _balancing(
     """A change of the controller's state, and its inverse, that balances the loop's Gramians."""
     A = plant.A + plant.B2 @ gains @ plant.C2
     identity = np.broadcast_to(np.eye(A.shape[1]), A.shape)
-    drive, view = np.block([identity, plant.B2 @ gains]), np.block([[identity], [gains @ plant.C2]])
+    drive = np.block([identity, plant.B2 @ gains])
+    view = np.block([[identity], [gains @ plant.C2]])
     P = solve_lyapunov(A, drive @ plant.noise @ adjoint(drive))
     X = solve_lyapunov(adjoint(A), adjoint(view) @ plant.weight @ view)
     if not order or P is None or X is None:
@@ -114,7 +117,8 @@ def with_one_more_state(cost: Cost, structure: Structure, smaller: Taps, count: 
         return []
     variances = cost.weights.mean(axis=0) @ before.curvatures[1].diagonal(0, 1, 2).real
     sizes = np.sqrt(nonzero(variances[: idle.shape[2] - 1]))
-    rng, scored = np.random.default_rng(structure.order), []
+    rng = np.random.default_rng(structure.order)
+    scored = []
     for pole in _NEW_POLES:
         matrices = idle.copy()
         reading = rng.standard_normal(len(sizes)) / sizes
@@ -148,7 +152,8 @@ def natural_scales(cost: Cost, size: int) -> Array:
 
 def scattered(scales: Array, count: int, least: float, most: float) -> list[Array]:
     """Random taps, whose sizes by these `natural_scales` lie between `least` and `most`."""
-    rng, is_scaled = np.random.default_rng(0), scales > _FAINT * scales.max(initial=0.0)
+    rng = np.random.default_rng(0)
+    is_scaled = scales > _FAINT * scales.max(initial=0.0)
     sizes = (
         least * (most / least) ** (np.arange(count) * _GOLDEN % 1)[:, None] / np.sqrt(len(scales))
     )
@@ -162,12 +167,15 @@ _HALVINGS = ((20, 2), (40, 1))  # steps for each start, and how many starts go o
 _ROUGHLY = 1e-4  # their tolerance, on the logarithm of the squared cost
 _FINALISTS = 2  # the runner-up is tried if the winner fails its verification
 _SAME_OPTIMUM = 1e-3  # unless it is this near to the winner
-_ROUNDS, _TRIAL_ROUNDS = 8, 2  # of a finalist's descent; and of each start's, under other goals
+_ROUNDS = 8
+_TRIAL_ROUNDS = 2  # of a finalist's descent; and of each start's, under other goals
 _ENOUGH = 3  # stable starts, where those are hard to find
-_MILD, _BOLD = (0.3, 10), (3, 3000)  # ranges of starts, in the natural size of the gains
+_MILD = (0.3, 10)
+_BOLD = (3, 3000)  # ranges of starts, in the natural size of the gains
 _HUGE = 1e3  # in that size
 _MILDER = 10  # times smaller
-_MILD_STARTS, _RESTRAINTS = 6, (30, 300)  # the sizes at which gains are penalized, in turn
+_MILD_STARTS = 6
+_RESTRAINTS = (30, 300)  # the sizes at which gains are penalized, in turn
 _AS_GOOD = 2e-3  # the share of the cost that milder gains are worth
 
 
@@ -241,7 +249,8 @@ class Multistart:
     def _winner(
         self, cost: Cost, starts: Sequence[Array], *, insist: bool, fades: bool = True
     ) -> Candidate | None:
-        model, is_up = BarrierModel(self.problem, fades), self.problem.clock.is_up
+        model = BarrierModel(self.problem, fades)
+        is_up = self.problem.clock.is_up
         self.problem.starts += len(starts)
         first = attrs.evolve(cost, barrier=model.factors[0] * BARRIER)
         if insist:
@@ -255,7 +264,8 @@ class Multistart:
             )
             ahead = [descend(first, point, steps, _ROUGHLY, is_up) for point in ahead]
             ahead.sort(key=lambda point: point.value)
-            ahead, beaten = ahead[:going_on], ahead[going_on:] + beaten
+            beaten = ahead[going_on:] + beaten
+            ahead = ahead[:going_on]
         tried = -np.inf
         for point in (ahead + beaten)[:_FINALISTS]:
             if point.value > tried + _SAME_OPTIMUM:
@@ -275,7 +285,8 @@ class Multistart:
         if size(best) <= max(_HUGE, _MILDER * size(known) if known else 0):
             return best
         _LOG.info("tune: the gains have run off to %.1g times their natural size", size(best))
-        rivals, starts = [best, known], scattered(self.scales, _MILD_STARTS, *_MILD)
+        rivals = [best, known]
+        starts = scattered(self.scales, _MILD_STARTS, *_MILD)
         for natural in _RESTRAINTS:
             ridge = _AS_GOOD * self.linear.basis**2 @ (self.scales / natural) ** 2
             ways = (False, True) if len(starts) > 1 else (False,)

@@ -23,8 +23,11 @@ from lsi.plants.plant import LTSIPlant
 from lsi.tuning.search.problem import Candidate, Problem
 
 _SHARPNESS = (30, 100, 300, 1000, 3000)  # by round; the last leaves a bias that `verify` removes
-_STEPS, _TOLERANCE = 60, 2e-5  # of each round's descent, on the logarithm of the objective
-_FIRST_PENALTY, _LAST_PENALTY, _STIFFENING = 1.0, 256.0, 4
+_STEPS = 60
+_TOLERANCE = 2e-5  # of each round's descent, on the logarithm of the objective
+_FIRST_PENALTY = 1.0
+_LAST_PENALTY = 256.0
+_STIFFENING = 4
 _ROOM = 1e-4  # that is kept below each limit, in its unit; it doubles with each narrow miss
 _BINDING = 2e-3  # an excess of a surrogate that only too small a penalty explains
 _FAR = 0.05  # an excess, in its unit, for which the bluntest surrogate is sharp enough
@@ -52,7 +55,8 @@ class PenaltyModel:
             return []
         point = descend(function, point, _STEPS, _TOLERANCE, self.problem.clock.is_up)
         excess = (point.goals[:, 1:] - function.limits) / self.specification.units
-        self._round, self._is_held_back = self._round + 1, bool((excess > _BINDING).any())
+        self._round = self._round + 1
+        self._is_held_back = bool((excess > _BINDING).any())
         # The surrogates hold only near where they were made, so a shorter step may serve better.
         return [point.x, start.x + (point.x - start.x) / 3]
 
@@ -75,7 +79,8 @@ class PenaltyModel:
 
     def _function(self, cost: Cost, at: Candidate) -> "PenaltyFunction | None":
         """Each surrogate is scaled so that it has the verified value at this point."""
-        sharpness, scales = _SHARPNESS[min(self._round, len(_SHARPNESS) - 1)], []
+        sharpness = _SHARPNESS[min(self._round, len(_SHARPNESS) - 1)]
+        scales = []
         for i, (views, grid) in enumerate(zip(at.views, at.grids, strict=True)):
             for quantity, view in views.items():
                 earlier = self._surrogates.get((i, quantity))
@@ -89,7 +94,8 @@ class PenaltyModel:
                     return None
                 is_usable = np.isfinite(verified := quantity.read(view)) and smooth.value > 0
                 scales.append(verified / smooth.value if is_usable else 1.0)
-        goals, value = self.specification, abs(at.measures[0])
+        goals = self.specification
+        value = abs(at.measures[0])
         return PenaltyFunction(
             attrs.evolve(cost, barrier=_BARRIER),
             self.problem.plant,
@@ -176,7 +182,8 @@ class Penalized:
 
     def metric(self, shares: Array) -> Array:
         """That of the cost, which knows the units, with the bends of the soft maxima."""
-        weights, count = np.abs(shares @ self.by_surrogate), len(self.cost.values)
+        weights = np.abs(shares @ self.by_surrogate)
+        count = len(self.cost.values)
         size = max(weights @ [own.value for own in self.smooth], _TIE_BREAK) / 2
         bends = (w * own.bends.T @ own.bends for w, own in zip(weights, self.smooth, strict=True))
         return size * self.cost.metric(np.full(count, 1 / count)) + sum(bends)

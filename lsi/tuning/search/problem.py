@@ -68,7 +68,8 @@ class Clock:
     @contextmanager
     def share(self, share: float) -> Iterator[None]:
         """Give the work within only so much of what is left."""
-        end, now = self.deadline, time.monotonic()
+        end = self.deadline
+        now = time.monotonic()
         self.deadline = now + share * (end - now)
         try:
             yield
@@ -172,7 +173,8 @@ class Problem(ABC):
         if self.links == Links():
             return None
         pattern = structure.with_waits(np.ones(len(structure.places[0])))
-        law, dimension = system_of(pattern, structure.states), structure.offsets.shape[1]
+        law = system_of(pattern, structure.states)
+        dimension = structure.offsets.shape[1]
         wiring = wiring_of(self.plant, PerSite.alike(law, 1), dimension, self.links)
         return None if wiring.is_perfect else wiring
 

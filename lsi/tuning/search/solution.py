@@ -37,7 +37,8 @@ class Solution(NamedTuple):
 
 
 def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = True) -> Solution:
-    clock, goals = Clock.of(request.time_limit), request.specification
+    clock = Clock.of(request.time_limit)
+    goals = request.specification
     request.require_tunable()
     with (
         one_thread(unless=request.is_large),
@@ -48,7 +49,8 @@ def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = 
             bounds = [
                 _bound(request, problem, i) if with_bound else np.nan for i in range(request.count)
             ]
-        is_late, clock.timed_out = clock.timed_out, False
+        is_late = clock.timed_out
+        clock.timed_out = False
         with clock.share(1 / 2 if goals else 1):
             stages, is_stuck = search(bounds)
         if not stages:
@@ -63,7 +65,8 @@ def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = 
             f"the tuned cost {best.cost:.8g} is below the centralized cost, so one of the two is "
             "wrong; the plant is too ill-conditioned"
         )
-    laws, value = problem.laws_of(stages[-1].structure, best), float(best.measures[0])
+    laws = problem.laws_of(stages[-1].structure, best)
+    value = float(best.measures[0])
     return Solution(
         laws,
         best.costs,

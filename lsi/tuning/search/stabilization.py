@@ -20,10 +20,12 @@ from lsi._numerics.minimax import InverseMetric, descend
 from lsi.analysis.gradients.cost import Cost, Evaluation
 
 _TRIAL_STAGES = 5  # for every start; most then merge into the same few paths
-_FURTHER_STAGES, _CANDIDATES = 45, 2  # while no start is stable
+_FURTHER_STAGES = 45
+_CANDIDATES = 2  # while no start is stable
 _SPARE_STAGES = 10  # for the best unstable start, once another is stable
 _DISCOUNTED = 3  # one start in so many, where the radius is the main method
-_STAGE_STEPS, _TOLERANCE = 5, 1e-2  # of each stage's descent
+_STAGE_STEPS = 5
+_TOLERANCE = 1e-2  # of each stage's descent
 _BARRIER = 1e-2  # strong, so that a pole moves inwards even if the cost cannot see it
 _FIRST_ROOM = 3e-3  # at least, between the radius and the discount's limit
 _SQUEEZE = 0.15  # the share of that room which the next stage keeps
@@ -76,7 +78,9 @@ def stabilized(
     """
     if most and (points := list(islice(filter(None, map(cost, starts)), most))):
         return points
-    points, waiting, paths = [], [], [_Path.of(cost, x) for x in starts[:most]]
+    points = []
+    waiting = []
+    paths = [_Path.of(cost, x) for x in starts[:most]]
     for path in paths:
         if point := path.follow(_TRIAL_STAGES, interrupted):
             points.append(point)
@@ -108,8 +112,10 @@ def stabilized_by_any_means(
     return points
 
 
-_MODULI, _FREQUENCIES = 6, 3
-_ROUNDS, _RADIUS_STEPS = 6, 30  # each round renews the metric
+_MODULI = 6
+_FREQUENCIES = 3
+_ROUNDS = 6
+_RADIUS_STEPS = 30  # each round renews the metric
 _PROGRESS = 0.02  # the share of the excess over 1 that a round must remove
 _ROOM = 0.5  # of that excess: between the radius and the discount at which the metric is taken
 
@@ -137,14 +143,16 @@ def by_spectral_radius(cost: Cost, x: Array, interrupted: Callable[[], bool]) ->
     for _ in range(_ROUNDS):
         if not 0 < excess < np.inf or interrupted():
             break
-        x, before = _round(cost, x, excess, interrupted), excess
+        x = _round(cost, x, excess, interrupted)
+        before = excess
         if (excess := cost.radius(x) - 1) > (1 - _PROGRESS) * before:
             break
     return cost(x) if excess < 0 else None
 
 
 def _round(cost: Cost, x: Array, excess: float, interrupted: Callable[[], bool]) -> Array:
-    shape, stable = cost.metric_at(x, _ROOM * excess), []
+    shape = cost.metric_at(x, _ROOM * excess)
+    stable = []
 
     def moduli(x: Array, _ceiling: float = np.inf) -> Moduli | None:
         if (found := _largest_moduli(cost, x)) is None:
@@ -177,7 +185,8 @@ def _largest_moduli(cost: Cost, x: Array) -> tuple[Array, Array] | None:
     places = np.append(worst, ranked[:, 1:].argmax(axis=0))
     which = ranks[places, np.append(0 * worst, np.arange(1, ranks.shape[1]))]
     each = np.arange(len(places))
-    right, left = V[places, :, which], np.linalg.pinv(V[places])[each, which]
+    right = V[places, :, which]
+    left = np.linalg.pinv(V[places])[each, which]
     turn = np.exp(-1j * np.angle(poles[places, which]))
     by_matrix = adjoint(turn[:, None, None] * right[:, :, None] * left[:, None])
     gradients = cost.by_state_matrix(loops, places, by_matrix) @ cost.structure.jacobian(x)
