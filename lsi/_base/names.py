@@ -13,7 +13,7 @@ class Names(Mapping[str, tuple[str, ...]]):
     """For each signal that has them, the names of its entries at one site."""
 
     def __init__(self, names: Mapping[str, Iterable[str] | None] | None = None) -> None:
-        self._names = {signal: tuple(own) for signal, own in (names or {}).items() if own}
+        self._names = {signal: tuple(labels) for signal, labels in (names or {}).items() if labels}
 
     @classmethod
     def of(cls, value: Any, sizes: Mapping[str, int]) -> "Names":
@@ -42,11 +42,14 @@ class Names(Mapping[str, tuple[str, ...]]):
         return repr(self._names)
 
     def replaced(self, **signals: Iterable[str] | None) -> "Names":
-        """With other names, or none, for some signals."""
+        """Return a copy in which some signals have other names, or none."""
         return Names({**self, **signals})
 
     def extended(self, signal: str, more: Iterable[str]) -> "Names":
-        """With names for further entries, if the signal has names. Repeats get a number."""
+        """Return a copy with names for further entries of the `signal`, if it has names at all.
+
+        Repeats get a number.
+        """
         if signal not in self:
             return self
         names = list(self[signal])
@@ -65,7 +68,10 @@ class Names(Mapping[str, tuple[str, ...]]):
         return self[signal][index] if signal in self else f"{signal}[{index}]"
 
     def labels(self, signal: str, size: int, sites: int) -> list[str]:
-        """For python-control, which joins equal labels: so the signal stays a part of them."""
+        """Return the labels of a signal for python-control, which joins signals of equal labels.
+
+        Each label therefore starts with the name of the signal.
+        """
         if signal not in self:
             return [f"{signal}[{i}]" for i in range(sites * size)]
         return [f"{signal}_{_word(name)}[{j}]" for j in range(sites) for name in self[signal]]
@@ -90,7 +96,7 @@ class Names(Mapping[str, tuple[str, ...]]):
         if entries is None:
             return list(range(size))
         listed = as_entries(entries, argument)
-        places = [self.index(signal, size, own, f"an entry of {argument}") for own in listed]
+        places = [self.index(signal, size, entry, f"an entry of {argument}") for entry in listed]
         if not places or len(set(places)) < len(places):
             raise ValueError(f"{argument} must list at least one entry of {signal}, and each once")
         return sorted(places) if isinstance(entries, set | frozenset) else places

@@ -86,7 +86,10 @@ def free_memory() -> float:
 
 
 def _container_limits() -> list[int]:
-    """Those of this process's control group and of the groups above it, in either version."""
+    """Return the memory limits of this process's control group and of those above it.
+
+    Both versions of Linux's control groups are read.
+    """
     groups = {"/"}
     limits = []
     with contextlib.suppress(OSError, ValueError):

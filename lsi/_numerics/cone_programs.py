@@ -31,7 +31,7 @@ class Cones:
 
     @classmethod
     def of(cls, shapes: Sequence[tuple[int, ...]]) -> "Cones":
-        """From the number of cones in each batch, and their size."""
+        """Make the cones from the number of cones in each batch, and their size."""
         counts, sizes = np.transpose(shapes)
         sizes = sizes.repeat(counts)
         heads = np.cumsum(sizes) - sizes
@@ -122,10 +122,10 @@ class Scaling(NamedTuple):
         return self.left * self.cones.sums(self.right * v)[self.cones.owners] + self.diagonal * v
 
     def times(self, batch: Array, start: int) -> Array:
-        """Its product with a `batch` (cone, entry, column) of the rows from `start` on."""
+        """Multiply a `batch` (cone, entry, column) of the rows from `start` on by this scaling."""
         count, size, columns = batch.shape
         left, right, diagonal = (
-            own[start : start + count * size].reshape(count, size, 1) for own in self[1:]
+            part[start : start + count * size].reshape(count, size, 1) for part in self[1:]
         )
         if size < columns / 4:  # small cones are quicker as matrices
             moved = (left * right.swapaxes(1, 2) + diagonal * np.eye(size)) @ batch
@@ -165,7 +165,10 @@ class ConeProgram:
 
     @property
     def rays(self) -> int:
-        """Their number: the `linear` rows, and a bound on each modulus, plus and minus its row."""
+        """The number of scalar inequalities.
+
+        They are the `linear` rows, and two for each modulus, which bound its row from either side.
+        """
         return len(self.linear.offset) + 2 * len(self.moduli.offset)
 
     @cached_property
@@ -264,15 +267,18 @@ _Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def _solver(program: ConeProgram, inverse: Scaling) -> _Solver:
-    """Of the normal equations for y and the bounds, which are eliminated by hand."""
+    """Return a solver of the normal equations for y and for the bounds on the moduli.
+
+    The bounds are eliminated first, since their block is diagonal plus low rank.
+    """
     M = program.moduli.matrix
     sums = program.sums
     linear, plus, minus, _ = program.split(inverse.diagonal**2)
-    own = plus + minus
-    shared = (plus - minus) / own
+    both_sides = plus + minus
+    shared = (plus - minus) / both_sides
     N = program.linear.matrix + (sums * shared) @ M
-    stiffness = 1 / (1 / linear + sums**2 @ (1 / own))
-    factors = [np.sqrt(stiffness)[:, None] * N, np.sqrt(4 * plus * minus / own)[:, None] * M]
+    stiffness = 1 / (1 / linear + sums**2 @ (1 / both_sides))
+    factors = [np.sqrt(stiffness)[:, None] * N, np.sqrt(4 * plus * minus / both_sides)[:, None] * M]
     start = program.rays
     for cone in program.cones:
         factors.append(inverse.times(cone.matrix, start))
@@ -281,10 +287,12 @@ def _solver(program: ConeProgram, inverse: Scaling) -> _Solver:
     root = np.linalg.cholesky(normal + np.diag(_RIDGE * (normal.diagonal() + 1)))
 
     def solve(on_y: Array, on_bounds: Array) -> tuple[Array, Array]:
-        spent = sums @ (on_bounds / own)
+        spent = sums @ (on_bounds / both_sides)
         right = on_y - (shared * on_bounds) @ M + (stiffness * spent) @ N
         dy, _ = scipy.linalg.lapack.dpotrs(root.T, right)
-        return dy, (on_bounds + (stiffness * (N @ dy - spent)) @ sums) / own - shared * (M @ dy)
+        return dy, (on_bounds + (stiffness * (N @ dy - spent)) @ sums) / both_sides - shared * (
+            M @ dy
+        )
 
     return solve
 

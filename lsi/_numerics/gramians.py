@@ -183,15 +183,18 @@ def both_gramians(A: Array, W: Array, Q: Array) -> tuple[Array, Callable[[], Arr
             return None
         return powers.gramian(W), partial(powers.adjoint.gramian, Q)
     pairs = []
-    for own in zip(A, W, Q, strict=True):
-        if (pair := _with_shared_powers(*own)) is None:
+    for system in zip(A, W, Q, strict=True):
+        if (pair := _with_shared_powers(*system)) is None:
             return None
         pairs.append(pair)
     return np.array([P for P, _ in pairs]), partial(np.array, [X for _, X in pairs])
 
 
 def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | None:
-    """For one large loop, whose first powers are sparse."""
+    """Sum both Gramians of one large loop by doubling, with one sequence of powers of A.
+
+    The powers are kept sparse for as long as that pays.
+    """
     power: Any = scipy.sparse.csr_array(A) if np.count_nonzero(A) < _SPARSE * A.size else A
     for doubling in range(DOUBLINGS):
         if not (size := float(abs(power).max())) < OVERFLOW:

@@ -49,7 +49,7 @@ class Systems:
 
     @classmethod
     def of_delta(cls, delta: Array, B: Array, C: Array, D: Array) -> "Systems":
-        """From ``A - I``."""
+        """Make the systems from ``A - I``, which keeps the digits of poles near 1."""
         units = balancing(np.abs(delta).max(axis=0))
         T, U = map(np.array, zip(*map(schur, delta * units / units[:, None]), strict=True))
         real = not any(map(np.iscomplexobj, (delta, B, C, D)))
@@ -79,7 +79,10 @@ class Systems:
 
 
 def largest_singular_values(matrices: Array) -> Array:
-    """For each matrix in a stack. The square of the largest keeps all its digits."""
+    """Return the largest singular value of each matrix in a stack.
+
+    The square of the largest keeps all its digits.
+    """
     if min(matrices.shape[-2:]) == 1:
         return np.linalg.norm(matrices, axis=(-2, -1))
     wide = matrices if matrices.shape[-2] <= matrices.shape[-1] else adjoint(matrices)
@@ -92,7 +95,7 @@ def damping(deltas: Array) -> Array:
 
 
 def resolving_frequencies(deltas: Array, real: bool, most_states: int = _EVEN_STEPS) -> Array:
-    """For each row of `deltas`, ascending frequencies that follow the peak of each pole.
+    """Return, for each row of `deltas`, ascending frequencies that follow each pole's peak.
 
     A peak is no narrower than its pole is near to the unit circle.
     """
@@ -133,7 +136,7 @@ class Peaks(NamedTuple):
 
 
 def searched(systems: Systems) -> Peaks:
-    """From a grid that follows the poles, and a local search from its maxima."""
+    """Find each system's peak on a grid that follows the poles, and refine it locally."""
     return _searched(systems)[0]
 
 
@@ -157,7 +160,9 @@ def certified(systems: Systems, floor: float = 0.0) -> Peaks:
 def highest(
     function: Callable[[Array, Array], Array], points: Array, values: Array
 ) -> tuple[Array, Array]:
-    """For each row of ascending `points` with these `values`, the maximum and its place.
+    """Return the maximum of `function` and its place, for each row of ascending `points`.
+
+    The function is known to have the `values` there.
 
     `function` takes frequencies, and the ascending numbers of their rows.
     """
@@ -170,7 +175,7 @@ def rival_peaks(system: Systems, count: int) -> Array:
     """The frequencies of up to so many local maxima of one system that are nearly the highest."""
     points = _grid_of(system)
     found = _local_peaks(_gains_of(system), points, system.gains(points), 4 * count, each=True)
-    _, places, heights = (own[np.argsort(-found[2], kind="stable")[:count]] for own in found)
+    _, places, heights = (column[np.argsort(-found[2], kind="stable")[:count]] for column in found)
     return places[heights >= _RIVAL * heights[0]]
 
 
@@ -182,7 +187,10 @@ def _local_peaks(
     *,
     each: bool,
 ) -> tuple[Array, Array, Array]:
-    """Their rows, places and heights: of `each` precisely, or only of a row's highest."""
+    """Return the rows, places and heights of the local maxima of `function`.
+
+    With `each`, all of them are refined. Otherwise only the highest of each row is.
+    """
     # Points that nearly coincide, as those of two conjugate poles, must not count as neighbours.
     gaps = np.pad(np.diff(points, axis=1), ((0, 0), (2, 2)))
     widths = np.max([gaps[:, k : k + points.shape[1]] for k in range(4)], axis=0)
@@ -275,7 +283,7 @@ def least_shares(deltas: Array, points: Array, *, real: bool) -> Array:
 
 
 def _around_crossings(systems: Systems, level: float, quiet: Array) -> Array:
-    """For each system, ascending frequencies with one inside each band of gains above `level`."""
+    """Return, for each system, ascending frequencies that hit every band of gains above `level`."""
     crossings = np.sort(_crossings(systems, level, quiet), axis=1)
     around = np.hstack([crossings, crossings[:, :1] + 2 * np.pi])
     return np.sort(np.hstack([crossings, (around[:, :-1] + around[:, 1:]) / 2]), axis=1)
@@ -303,8 +311,8 @@ def _crossings(systems: Systems, level: float, quiet: Array) -> Array:
     s = np.linalg.eigvals(np.block([[closed, B @ drive], [-view, -adjoint(closed)]]))
     # Off the imaginary axis they come in mirrored pairs. On it, each is its own mirror image.
     gaps = np.abs(s[:, :, None] + s.conj()[:, None])
-    own = gaps.diagonal(axis1=1, axis2=2)
-    remoteness = own / np.maximum(gaps.min(axis=2), np.finfo(float).tiny ** 0.5)
+    own_gaps = gaps.diagonal(axis1=1, axis2=2)
+    remoteness = own_gaps / np.maximum(gaps.min(axis=2), np.finfo(float).tiny ** 0.5)
     count = max(int((remoteness < _MIRRORED).sum(axis=1).max()), 1)
     s = np.take_along_axis(s, np.argsort(remoteness, axis=1)[:, :count], axis=1)
     return np.angle(z0[:, 0] * (1j * s.imag - 1) / (1j * s.imag + 1))

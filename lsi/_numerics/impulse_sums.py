@@ -68,9 +68,9 @@ class RingResponse:
         power = self.power
         gramian = self.gramian
         if self._loses_digits():  # only triangular powers then keep them
-            own = Systems.of(self.A, self.B, self.C, self.C[..., :0])
-            A = own.T + np.eye(own.T.shape[1])
-            return self.of(A, own.B, own.C, self.shape, 2 * self.time, self.sparse)
+            triangular = Systems.of(self.A, self.B, self.C, self.C[..., :0])
+            A = triangular.T + np.eye(triangular.T.shape[1])
+            return self.of(A, triangular.B, triangular.C, self.shape, 2 * self.time, self.sparse)
         gramian = gramian + power @ gramian @ adjoint(power)
         return attrs.evolve(self, time=2 * self.time, power=power @ power, gramian=gramian)
 
@@ -181,7 +181,7 @@ class RingResponse:
         step = self.A
         view = self.C
         if stride > 1:
-            _, step, mean = next(own for own in self._strides() if own[0] == stride)
+            _, step, mean = next(strided for strided in self._strides() if strided[0] == stride)
             state = np.dstack([state, self.A @ state])
             view = stride / 2 * view @ mean
         state, step, view = (M[: self.modes] for M in (state, step, view))
@@ -211,7 +211,9 @@ class RingResponse:
 
 
 def _variation(sums: Array, stride: int) -> Array:
-    """For each row the sum of the moduli, and a doubt, from `sums` (site, stride, row, column).
+    """Return the sum of the moduli of each row's response, and the error that it may have.
+
+    The `sums` over each stride have the shape (site, stride, row, column).
 
     Within a stride where the sign changes, the response is taken to be a line.
     """
@@ -222,4 +224,4 @@ def _variation(sums: Array, stride: int) -> Array:
     slopes, bends = np.abs(slopes), np.abs(np.gradient(slopes, axis=1))
     doubts = (bends / 4 + slopes / stride**2) * (moduli < slopes / 2 + bends)
     moduli += np.maximum(slopes / 2 - moduli, 0) ** 2 / np.maximum(slopes, np.finfo(float).tiny)
-    return np.array([own.sum(axis=(0, 1)).sum(axis=1) for own in (moduli, doubts)])
+    return np.array([terms.sum(axis=(0, 1)).sum(axis=1) for terms in (moduli, doubts)])

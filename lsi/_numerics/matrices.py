@@ -56,7 +56,10 @@ def schur(A: Array) -> tuple[Array, Array]:
 
 
 def triangular_resolvent(z: Array, T: Array, B: Array) -> Array:
-    """For stacks of triangular T, each with its own row of `z`: (system, state, point, column)."""
+    """Return ``(zI - T)^-1 B`` for a stack of triangular T, each with its own row of `z`.
+
+    The result has the shape (system, state, point, column).
+    """
     count, n, m = B.shape
     points = z.shape[1]
     x = np.empty((count, n, points, m), dtype=complex)

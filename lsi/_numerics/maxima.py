@@ -91,7 +91,10 @@ def maximized(
 
 @cache
 def _stencil(dimension: int) -> tuple[Array, Array]:
-    """Its points, the centre first, and the map from their values to gradient and Hessian."""
+    """Return the points of a finite-difference stencil, with the centre first.
+
+    Also return the map from the values there to the gradient and the Hessian.
+    """
     points = (np.indices((3,) * dimension).reshape(dimension, -1).T + 1) % 3 - 1.0
     squares = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
     return points, np.linalg.pinv(np.hstack([points, squares / 2])).T

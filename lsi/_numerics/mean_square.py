@@ -40,7 +40,10 @@ class MultiplicativeNoise:
         return MultiplicativeNoise(self.powers.adjoint, B, C, D, self.weights, self.variances)
 
     def covariances(self, W: Array, direct: Array) -> Array:
-        """Of s at each theta, under noise with the covariance W on x+, and `direct` on s."""
+        """Return the covariance of s at each theta.
+
+        The noise has the covariance W on the next state, and the covariance `direct` on s itself.
+        """
         return self.C @ self.powers.gramian(W) @ adjoint(self.C) + direct
 
     def caused_by(self, covariances: Array) -> Array:
@@ -77,7 +80,7 @@ class MultiplicativeNoise:
         return self.steady(np.diag(sizes), rtol) is not None
 
     def radius(self, rtol: float) -> float:
-        """Of L, by Arnoldi's method."""
+        """Return the spectral radius of the operator L, by Arnoldi's method."""
         start = self(self(np.diag(self.variances.diagonal())))
         sizes = np.sqrt(nonzero(np.abs(start.diagonal())))
         operator, packed, _ = self._operator(np.outer(sizes, sizes), identity=0.0)

@@ -90,7 +90,10 @@ def descend(
 
 
 def expected_fall(point: Iterate) -> float:
-    """Of the largest value in one step, by the point's own metric; zero where it is stationary."""
+    """Return how far the largest value should fall in one step, by the point's own metric.
+
+    This is zero where the point is stationary.
+    """
     inverse = InverseMetric(point.metric(np.eye(len(point.values))[point.values.argmax()]))
     gram = inverse(point.gradients) @ point.gradients.T
     shares = _multipliers(point.values, gram)
@@ -117,7 +120,7 @@ class InverseMetric:
         self._steps = self._partners = np.zeros((0, len(metric)))
 
     def __call__(self, gradients: Array) -> Array:
-        """Its product with a vector, or with each row of a matrix."""
+        """Multiply a vector, or each row of a matrix, by the inverse of the metric."""
         if not gradients.size:
             return gradients
         scaled = (gradients * self._scale).T

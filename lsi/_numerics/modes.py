@@ -62,7 +62,9 @@ class Modes:
 
     @cached_property
     def gauge(self) -> Array:
-        """As `factor`, but unstable modes are damped first, so that every sequence has a size."""
+        """The Gramian's `factor`, with unstable modes damped first so that every sequence has a
+        size.
+        """
         if self.factor is not None:
             return self.factor
         damped = gramian_factor(self.A / (1.25 * spectral_radius(self.A)), self.b[:, None])

@@ -124,7 +124,7 @@ class Spectrum(NamedTuple):
 
 
 def irreducible_blocks(A: Any) -> Array:
-    """For each state, the number of its block: of the states that it both drives and obeys."""
+    """Return the number of each state's block, which holds the states that it drives and obeys."""
     return scipy.sparse.csgraph.connected_components(A, connection="strong")[1]
 
 
@@ -209,7 +209,7 @@ def _within_blocks(A: Any, labels: Array) -> Any:
 
 
 def _distinct_blocks(A: Any, labels: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """For each size, yield the blocks' states, a stack of the distinct ones, and which each is."""
+    """Yield the blocks size by size: their states, a stack of the distinct ones, and which each is."""
     sizes = np.bincount(labels)
     order = np.argsort(labels, kind="stable")
     firsts = np.cumsum(sizes) - sizes

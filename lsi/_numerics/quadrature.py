@@ -72,7 +72,9 @@ class Shells:
         doubt, latest = found[0]
         size = self.total or 1.0
         found = [(max(error, abs(at - latest) / size - 2 * doubt), at) for error, at in found]
-        error, limit = next((own for own in found if own[0] <= self.rtol), min(found))
+        error, limit = next(
+            (estimate for estimate in found if estimate[0] <= self.rtol), min(found)
+        )
         if error > self.rtol:
             logging.getLogger("lsi").info("rounding limits the mean at a drift to %.1g", error)
         return limit if error <= max(self.last_resort, self.rtol) else None
@@ -172,7 +174,7 @@ def _rule(order: int, dimension: int) -> tuple[Array, Array]:
 
 
 def wrapped(angles: Array) -> Array:
-    """The same angles within [-pi, pi]."""
+    """Move the `angles` into [-pi, pi] by whole turns."""
     return angles - 2 * np.pi * np.round(angles / (2 * np.pi))
 
 
@@ -235,7 +237,7 @@ class Panels:
         return Panels(centers.reshape(-1, dimension), self.half_widths.repeat(len(corners), 0) / 2)
 
     def halved_where(self, chosen: Array) -> "Panels":
-        """The same, but only the boxes that the mask selects."""
+        """Halve the boxes that the mask selects, and keep the others."""
         return self[~chosen] + self[chosen].halved()
 
     def one_per_orbit(self, symmetries: Sequence[Array]) -> tuple[Array, Array]:
@@ -379,7 +381,7 @@ def _integral(
         if allowance < 0:
             break
         first, orbits = panels.one_per_orbit(symmetries)
-        parts, errors = (own[orbits] for own in panels[first].estimate(function, orders))
+        parts, errors = (by_orbit[orbits] for by_orbit in panels[first].estimate(function, orders))
         budget = rtol * abs(rest + total + parts.sum()) - spent
         if errors.sum() <= budget:
             return total + float(parts.sum())

@@ -246,7 +246,10 @@ class _Problem:
         return float(np.linalg.norm(self.C @ Z + self.D @ (F @ Z)))
 
     def weighted(self, size: float, *, evenly: bool = False) -> "_Problem":
-        """With a weight of `size` on every state and input: in natural units, or the largest."""
+        """Add a weight of `size` on every state and input.
+
+        The weights are in natural units, or with `evenly` all in the largest of these.
+        """
         units = np.concatenate(natural_units(self.A, self.B, self.C, self.D))
         weights = size * (units.max() * np.eye(len(units)) if evenly else np.diag(units))
         on_state, on_input = np.split(weights, [len(self.A)], axis=1)

@@ -70,7 +70,9 @@ def equilibrate_groups(
     *,
     fixed_layers: int = 1,
 ) -> tuple[Array, Array, Array]:
-    """As `equilibrate`, for sparse layers that have `values` (layer, entry) at (`rows`, `columns`).
+    """Equilibrate sparse layers, with one factor for each group of rows and of columns.
+
+    The layers have the `values` (layer, entry) at (`rows`, `columns`). See `equilibrate`.
 
     All rows, or all columns, that share a group number get one factor.
     """

@@ -13,7 +13,9 @@ _NULL = 1e-5  # well below those that are left, and its square is well above rou
 
 
 def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] | None:
-    """Its rows and columns, for rows of size 1; None if that leaves over `most` columns out.
+    """Return the rows and columns of a well-conditioned square block of M, whose rows have size 1.
+
+    Return None if that would leave more than `most` columns out.
 
     It decides no rank. Whatever is nearly dependent is left out, for a more careful method.
     """

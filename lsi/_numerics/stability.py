@@ -120,7 +120,7 @@ Barrier = tuple[Array, Callable[[], Array]]
 
 
 def stability_barrier(A: Array) -> Barrier | None:
-    """For a stack, or None if any A is unstable."""
+    """Return the barrier of each A in a stack and its gradients, or None if any A is unstable."""
     if not len(A):
         return np.zeros(0), lambda: A
     if not np.abs(A).max() < OVERFLOW:

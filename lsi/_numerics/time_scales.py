@@ -38,7 +38,7 @@ class Subsystem(NamedTuple):
 
     @property
     def deltas(self) -> Array:
-        """Its poles, turned so that z is at 1, less 1."""
+        """The poles, turned so that z lies at 1, and then shifted to the origin."""
         return np.linalg.eigvals(self.z.conjugate() * self.delta)
 
     def damping(self) -> Array:
@@ -59,7 +59,7 @@ def centred(delta: Array, clusters: Clusters) -> tuple[Array, Array]:
     done = 0
     for z, count in clusters:
         shift = z.real - 1 if is_real else z - 1
-        own = slice(done, done + count)
+        cluster = slice(done, done + count)
         for i in range(done, done := done + count):  # Kublanovskaya's staircase
             null = np.linalg.svd((M - shift * identity)[i:, i:])[2][-1:]
             Q = np.linalg.qr(adjoint(null), mode="complete")[0]
@@ -68,11 +68,13 @@ def centred(delta: Array, clusters: Clusters) -> tuple[Array, Array]:
             M[i:] = adjoint(Q) @ M[i:]
             M[i:, i] = shift * identity[i:, i]
         if done < len(M):
-            X = scipy.linalg.solve_sylvester(M[own, own], -M[done:, done:], -M[own, done:])
-            basis[:, done:] += basis[:, own] @ X
-        chain = np.triu(M[own, own], 1)
-        M[own] = 0
-        M[own, own] = chain * (np.abs(chain) > _NO_CHAIN * size)
+            X = scipy.linalg.solve_sylvester(
+                M[cluster, cluster], -M[done:, done:], -M[cluster, done:]
+            )
+            basis[:, done:] += basis[:, cluster] @ X
+        chain = np.triu(M[cluster, cluster], 1)
+        M[cluster] = 0
+        M[cluster, cluster] = chain * (np.abs(chain) > _NO_CHAIN * size)
     return basis, M
 
 
@@ -110,7 +112,7 @@ def separated(
 
 def _invariant_subspace(delta: Array, gaps: Array, m: int) -> tuple[Array, Array]:
     """X such that ``[I; X]`` spans the slow modes, by fixed-point iteration, and where it is so."""
-    own = delta[:, :m, :m]
+    slow_block = delta[:, :m, :m]
     up = delta[:, :m, m:]
     down = delta[:, m:, :m]
     resolvent = _solved(gaps - delta[:, m:, m:], np.eye(len(gaps)) + 0 * delta[:, m:, m:], False)
@@ -119,7 +121,7 @@ def _invariant_subspace(delta: Array, gaps: Array, m: int) -> tuple[Array, Array
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_ITERATIONS):
             before = X
-            X = resolvent @ (down - X @ (own + up @ X))
+            X = resolvent @ (down - X @ (slow_block + up @ X))
             change, size = (np.abs(M).max(axis=1, initial=0.0) for M in (X - before, X))
             if (found := (change <= _CONVERGED * size).all(axis=1) & (size < np.inf).all(1)).all():
                 break
@@ -154,7 +156,10 @@ def _kron(F: Array, G: Array) -> Array:
 
 
 def _solved(matrices: Array, right: Array, flat: bool = True) -> Array:
-    """For each of a stack, with `right` as one `flat` vector; NaN where the matrix is singular."""
+    """Solve each system of a stack, with NaN as the solution where the matrix is singular.
+
+    With `flat`, each entry of `right` is read as one vector.
+    """
     sides = right.reshape(len(right), matrices.shape[1], 1) if flat else right
     try:
         return np.linalg.solve(matrices, sides).reshape(right.shape)

@@ -35,7 +35,9 @@ class _Step(NamedTuple):
 
 
 def squared_gains(system: Sequence[Any], cuts: Array, z: Array) -> Array:
-    """For the sparse (A, B, C, D), whose groups lie between the sites `cuts`.
+    """Return the squared Frobenius gain of the sparse system (A, B, C, D) at each `z`.
+
+    Its groups of sites lie between the `cuts`.
 
     A couples a group only to the one before it, and the others only to both neighbours. All groups
     but the first and the last are alike.
@@ -66,16 +68,16 @@ def _step(system: Sequence[Any], cuts: Array, group: int, z: Array) -> _Step:
     outputs, inputs = D.shape
     states = A.shape[0]
     known = span(states, -2, -1)
-    own = span(states, 0, 0)
+    here = span(states, 0, 0)
     rows = span(outputs, -1, -1)
     noises = span(inputs, -2, 1)
     # Each signal is a matrix over [known states; noises], and the window holds all but fresh noise.
     window = count(known) + (count(span(inputs, -2, 0)) if group else 0)
-    inflow = np.hstack([A[own, known].toarray(), B[own, noises].toarray()])
-    new = resolvent(z, A[own, own].toarray(), inflow)
+    inflow = np.hstack([A[here, known].toarray(), B[here, noises].toarray()])
+    new = resolvent(z, A[here, here].toarray(), inflow)
     seen = (
         np.hstack([C[rows, known].toarray(), D[rows, noises].toarray()])
-        + C[rows, own].toarray() @ new
+        + C[rows, here].toarray() @ new
     )
     old = np.broadcast_to(np.eye(new.shape[2]), (len(z), new.shape[2], new.shape[2]))
     stay = old[:, count(span(states, -2, -2)) : count(known)]

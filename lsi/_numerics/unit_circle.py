@@ -29,7 +29,7 @@ _LONGEST_CHAIN = 4
 
 
 def poles_on_the_circle(poles: Array) -> Clusters | None:
-    """Those that are not strictly stable; None if one is outside.
+    """Return the clusters of poles that lie on the unit circle, or None if one is outside.
 
     Rounding splits a multiple pole, but keeps the mean of its pieces.
     """

@@ -37,7 +37,7 @@ class Result(Summarized, ControllerLike):
 
     @property
     def links(self) -> Links:
-        """Those that it was made for."""
+        """The links that this result was made for."""
         return self._request.get("links", Links())
 
     def verify(

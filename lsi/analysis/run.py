@@ -86,7 +86,8 @@ def linear_batches(
         signals["u"] *= is_live.ravel()
         signals |= {"x": states[:, : x.size], "xi": states[:, x.size :], "w": flat}
         yield {
-            name: own.reshape(len(w), count, own.shape[1] // count) for name, own in signals.items()
+            name: samples.reshape(len(w), count, samples.shape[1] // count)
+            for name, samples in signals.items()
         }
 
 
@@ -103,7 +104,7 @@ def _closed(loop: FiniteLoop) -> tuple[Any, Any, dict[str, tuple[Any, Any]]]:
     A, B, C, D = lft(P | outputs, loop.law_matrices, folded(loop.feedthrough, loop.sites), stack)
     ends = np.cumsum([0, P["C1"].shape[0], P["C2"].shape[0], inputs.shape[0]])
     rows = dict(zip(("zeta", "y", "u"), map(slice, ends, ends[1:]), strict=True))
-    maps = {name: (_fastest(C[own]), _fastest(D[own])) for name, own in rows.items()}
+    maps = {name: (_fastest(C[selected]), _fastest(D[selected])) for name, selected in rows.items()}
     return _fastest(A), _fastest(B), maps
 
 
@@ -140,7 +141,7 @@ class Run:
         links: Links,
         arrivals: Any,
     ) -> "Run":
-        """From the arguments of `simulate`."""
+        """Set up a run from the arguments of `simulate`."""
         linear = controller.linear
         limits = controller.limits
         sites = loop.sites

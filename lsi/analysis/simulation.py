@@ -83,7 +83,7 @@ class Simulation:
 def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
     """A signal and an index in it. With no `signal`, the name `entry` has to tell it."""
     if signal is None:
-        owners = [own for own, names in run.names.items() if entry in names]
+        owners = [signal for signal, names in run.names.items() if entry in names]
         if len(owners) != 1:
             problem = f"in {' and '.join(owners)}" if owners else f"not among the names {run.names}"
             raise ValueError(f"{entry!r} is {problem}; give the signal too, as in ['x', 0]")
@@ -234,7 +234,7 @@ def _records(loop: FiniteLoop, keep: Any, steps: int) -> dict[str, Array]:
     lattice = loop.sites
     counts = P.nstates, P.ninputs, P.nmeasurements, P.nregulated, P.ndisturbances
     sizes = dict(zip(SIGNALS, counts, strict=True))
-    kept = {as_choice(own, "an entry of keep", SIGNALS) for own in as_entries(keep, "keep")}
+    kept = {as_choice(name, "an entry of keep", SIGNALS) for name in as_entries(keep, "keep")}
     if not kept:
         raise ValueError(f"keep is empty; name some of {', '.join(SIGNALS)}")
     taps = 1 + len(controller.offsets) + len(P.A.offsets)

@@ -96,7 +96,7 @@ class Controller(LocalSystem, ControllerLike):
 
     @property
     def link_delays(self) -> Mapping[Offset, int]:
-        """For each neighbour's offset, the steps that its values may take to arrive.
+        """The steps that the values from each neighbour's offset may take to arrive.
 
         They count from the step in which the neighbour measures or computes a value to the first
         step that uses it here. 0 means within the same step.
@@ -225,7 +225,10 @@ def for_plant(
     provenance: Provenance | None = None,
     unfed: Array | None = None,
 ) -> Controller:
-    """The same, with the names and the integrators of this `plant`. Some may be `unfed`."""
+    """Make a `Controller` from a `law`, with the names and the integrators of this `plant`.
+
+    The integrators that are `unfed` receive no error. Some may be `unfed`.
+    """
     system = controller_for(parts_of(plant), law, unfed)
     names = names_of(plant)
     read = names.get("y", ())[: system.shape[1]]

@@ -57,7 +57,7 @@ class LimitedController(ControllerLike):
 
     @property
     def step_limits(self) -> Array:
-        """The same for the change of u in one step: the rate limits times dt."""
+        """The lowest and highest change of u in one step, which are the rate limits times dt."""
         return read_only(self._limits.change.copy())
 
     def anti_windup(self, site: Offset | None = None) -> Array:
@@ -96,7 +96,7 @@ class LimitedController(ControllerLike):
 
     def __repr__(self) -> str:
         kinds = {"u": self._limits.u, "its rate": self._limits.change}
-        limited = " and ".join(name for name, own in kinds.items() if np.isfinite(own).any())
+        limited = " and ".join(name for name, bounds in kinds.items() if np.isfinite(bounds).any())
         return f"{repr(self.linear)[:-1]}, with limits on {limited or 'nothing'}>"
 
 
@@ -117,16 +117,16 @@ def as_bounds(
     given = (
         value.items() if isinstance(value, Mapping) else [] if value is None else [(None, value)]
     )
-    for entry, own in given:
+    for entry, limit in given:
         places = (
             range(size) if entry is None else [names.index("u", size, entry, f"a key of {name}")]
         )
-        _warn_if_ambiguous(own, name, len(places), shape)
-        for side, end in zip(ends, _as_range(own, name), strict=True):
+        _warn_if_ambiguous(limit, name, len(places), shape)
+        for side, end in zip(ends, _as_range(limit, name), strict=True):
             end = _spread(end, name, len(places), shape)
             for i, place in enumerate(places):
                 side[place] = end[..., i]
-    if len({own.shape for side in ends for own in side} - {()}) > 1:
+    if len({bound.shape for side in ends for bound in side} - {()}) > 1:
         raise ValueError(f"{name} has limits for different numbers of sites")
     every = np.array(np.broadcast_arrays(*ends[0], *ends[1]))
     low, high = bounds = np.moveaxis(every.reshape(2, size, *every.shape[1:]), 1, -1)
@@ -173,7 +173,7 @@ def _as_end(value: Any, name: str) -> Array:
 
 
 def _spread(end: Array, name: str, size: int, shape: tuple[int, ...] | int) -> Array:
-    """As (size,) or (*sites, size)."""
+    """Spread one end of a user's limits to the shape (size,) or (*sites, size)."""
     if end.size == 1:
         return np.full(size, end.item())
     if isinstance(shape, int):

@@ -107,7 +107,10 @@ class MachineController(ControllerLike):
         return common_sampling_time(*(("a law", law.dt) for law in self._laws.kinds))
 
     def at(self, site: Offset) -> Controller:
-        """That site's taps. Sites that share a law return the same object."""
+        """Return the controller that runs at this `site`.
+
+        Sites that share a law return the same object.
+        """
         return self._laws[self._sites.number(site, "site")]
 
     @property
@@ -127,7 +130,7 @@ class MachineController(ControllerLike):
 
     @property
     def names(self) -> Mapping[str, tuple[str, ...]]:
-        """As for `Controller`."""
+        """The names of the entries of u and y, by signal, where the plant has names."""
         return self._laws.kinds[0].names
 
     @property
@@ -142,7 +145,7 @@ class MachineController(ControllerLike):
 
     @property
     def link_delays(self) -> Mapping[Offset, int]:
-        """As for `Controller`: the delays that all sites allow."""
+        """The steps that the values from each neighbour's offset may take to arrive, at all sites."""
         if self._laws.is_uniform:
             return self._laws.kinds[0].link_delays
         return delays_by_sparsity(pattern_of(self._laws, self._sites.dimension))

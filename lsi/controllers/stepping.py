@@ -36,7 +36,7 @@ def as_reference(
         return [] if value is None else [(slice(size), _spread(value, sites, size, steps))]
     places = (names.index(signal, size, key, "a key of reference") for key in value)
     pairs = zip(places, value.values(), strict=True)
-    return [([place], _spread(own, sites, 1, steps)) for place, own in pairs]
+    return [([place], _spread(values, sites, 1, steps)) for place, values in pairs]
 
 
 def less(
@@ -73,12 +73,14 @@ def _spread(value: Any, sites: Sites, size: int, steps: int | None) -> Array:
 
 
 def on_sites(bounds: Array, sites: Sites, name: str) -> Array:
-    """As (2, count, size), or as they are if all sites have the same."""
+    """Return `bounds` in the shape (2, count, size), or as they are if all sites have the same."""
     if bounds.ndim == 2:
         return bounds
     if bounds.shape[1:-1] != sites.shape:
-        own = "x".join(map(str, bounds.shape[1:-1]))
-        raise ValueError(f"{name} was given for each of {own} sites, and so does not fit {sites}")
+        given_shape = "x".join(map(str, bounds.shape[1:-1]))
+        raise ValueError(
+            f"{name} was given for each of {given_shape} sites, and so does not fit {sites}"
+        )
     return sites.gathered(bounds)
 
 
@@ -168,7 +170,7 @@ class Stepper:
         self._takeover: Takeover | None = None
         if limits:
             named = {"u_limits": limits.u, "rate_limits": limits.change}
-            self._bounds = [on_sites(own, sites, name) for name, own in named.items()]
+            self._bounds = [on_sites(bounds, sites, name) for name, bounds in named.items()]
             self._track_with(limits.anti_windup)
 
     @property
@@ -202,7 +204,7 @@ class Stepper:
         return u
 
     def _track_with(self, gains: PerSite[Array]) -> None:
-        """From now on, the state follows the u that is applied."""
+        """Make the state follow the u that is applied from now on, with these anti-windup `gains`."""
         gains = PerSite.alike(gains[0], self._sites.count) if gains.is_uniform else gains
         self._anti_windup = Convolution(gains.map(SpatialTF), self._sites)
 

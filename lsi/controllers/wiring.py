@@ -162,12 +162,12 @@ class Wiring:
         return np.moveaxis(_at(self.offsets, Taps(offsets, taps)), -2, -3)[..., self.reads]
 
     def gains_on_terms(self, offsets: Array, taps: Array) -> Array:
-        """The same on all that a site knows: its own message, and then its slots."""
+        """Return the gains on all that a site knows: its own message, and then its slots."""
         on_site = taps[..., ~offsets.any(axis=1), :, :].sum(axis=-3)
         return np.concatenate([on_site, self.gains_on_slots(offsets, taps)], axis=-1)
 
     def require_no_algebraic_loop(self, D22: SpatialTF) -> None:
-        """Its gain would be random, and span the lattice."""
+        """Refuse an algebraic loop across a link, whose gain would be random and span the lattice."""
         touched = np.flatnonzero(entry_sizes(D22).any(axis=1))
         if self.reads[self.delays == 0][:, touched].any():
             raise ValueError(
@@ -194,7 +194,7 @@ class Wiring:
 
     @property
     def message_size(self) -> int:
-        """That of ``[y; xi]``, and of the next xi if a slot is ahead."""
+        """The size of ``[y; xi]``, plus that of the next xi if a slot is ahead."""
         return self.reads.shape[1] + (self._order if self.ahead.any() else 0)
 
     @property
@@ -202,12 +202,12 @@ class Wiring:
         return self.reads.shape[1] - self.nmeasurements
 
     def sources(self, sites: Sites) -> tuple[Array, Array, Array]:
-        """For each (site, slot): the site that it hears, the factor, and whether that is itself."""
-        sources, signs = (own[self.slots[0]].T for own in sites.sources(self.offsets))
+        """Return, for each (site, slot), the site that it hears, the factor, and if that is itself."""
+        sources, signs = (table[self.slots[0]].T for table in sites.sources(self.offsets))
         return sources, signs, (sources == np.arange(sites.count)[:, None]) & (signs != 0)
 
     def on(self, sites: Sites) -> "Slots":
-        """Those of all sites, for the message of all y, then all xi, and then any next xi."""
+        """Return the slots of all `sites`, for the message of all y, then all xi, then any next xi."""
         link, entry = self.slots
         sources, signs, is_own = self.sources(sites)
         count = sites.count

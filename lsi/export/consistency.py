@@ -77,8 +77,10 @@ def _check_factors(plant: LTSIPlant, law: LocalSystem, factors: Factors) -> None
     fits = np.array_equal(np.subtract(factors.filter.shape, factors.fed_back), law.shape)
     _require(fits and factors.fed_back >= 0, "memory does not fit the filter and the controller")
     # Compared in the loop, where a controller that is all rounding does not count.
-    own, rebuilt = (_loop_values(plant, system) for system in (law, factors.law(plant)))
-    _require(_agree(own, rebuilt, np.abs(own).max()), "the filter does not give the controller")
+    stored, rebuilt = (_loop_values(plant, system) for system in (law, factors.law(plant)))
+    _require(
+        _agree(stored, rebuilt, np.abs(stored).max()), "the filter does not give the controller"
+    )
     for offset, delay in factors.link_delays.items():
         link = as_offset(offset, "a link")
         _require(len(link) == plant.dimension and any(link), f"{offset} is no link")
@@ -88,8 +90,8 @@ def _check_factors(plant: LTSIPlant, law: LocalSystem, factors: Factors) -> None
 
 def _can_wait(factors: Factors, link: tuple[int, ...], delay: int) -> bool:
     A, B, C, D = factors.filter.blocks.values()
-    own = (0,) * len(link)
-    matrices = (G.tap(k)(0).real for G, k in ((A, own), (B, link), (C, own), (D, link)))
+    origin = (0,) * len(link)
+    matrices = (G.tap(k)(0).real for G, k in ((A, origin), (B, link), (C, origin), (D, link)))
     steps = min(delay, factors.filter.order) + 2
     sizes = np.abs(StateSpace(*matrices).impulse_response(steps)).max(axis=1)
     # A fed-back value is ready one step before the time that it is named for.

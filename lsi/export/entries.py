@@ -115,8 +115,11 @@ def written_goals(arguments: Mapping[str, Any]) -> dict[str, Any]:
         written["objective"] = _written(written["objective"])
     if "constraints" in written:
         written["constraints"] = [
-            {"goal": _written(own.goal), "at_least" if own.is_margin else "at_most": own.bound}
-            for own in written["constraints"]
+            {
+                "goal": _written(constraint.goal),
+                "at_least" if constraint.is_margin else "at_most": constraint.bound,
+            }
+            for constraint in written["constraints"]
         ]
     if "links" in written:
         written["links"] = attrs.asdict(written["links"])
@@ -138,10 +141,10 @@ def read_goals(arguments: Mapping[str, Any]) -> dict[str, Any]:
         read["objective"] = _read(read["objective"])
     if "constraints" in read:
         read["constraints"] = [
-            DiskMargin() >= own["at_least"]
-            if "at_least" in own and _read(own["goal"]) == DiskMargin()
-            else _read(own["goal"]) <= own["at_most"]
-            for own in read["constraints"]
+            DiskMargin() >= constraint["at_least"]
+            if "at_least" in constraint and _read(constraint["goal"]) == DiskMargin()
+            else _read(constraint["goal"]) <= constraint["at_most"]
+            for constraint in read["constraints"]
         ]
     if "links" in read:
         read["links"] = Links(*(read["links"][key] for key in ("delay", "every", "loss")))
@@ -180,7 +183,7 @@ def written_notes(plant: LTSIPlant) -> dict[str, Any]:
 
 def read_plants(path: str, entries: Sequence[Manifest], reader: Reader) -> tuple[LTSIPlant, ...]:
     return tuple(
-        read_plant(f"{path}/{i}", own["blocks"], own, reader) for i, own in enumerate(entries)
+        read_plant(f"{path}/{i}", entry["blocks"], entry, reader) for i, entry in enumerate(entries)
     )
 
 

@@ -125,7 +125,9 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
             "performance": writer.add("performance", saved.performance),
         }
     if sites:
-        plants = [written_machine(f"plants/{i}", own, writer) for i, own in enumerate(saved.plants)]
+        plants = [
+            written_machine(f"plants/{i}", plant, writer) for i, plant in enumerate(saved.plants)
+        ]
     else:
         plants = written_plants("plants", saved.plants, writer)
     if saved.parameters:
@@ -186,7 +188,7 @@ def _limited(manifest: Manifest, reader: Reader) -> LimitedController:
         and (change[0] <= 0).all()
         and (change[1] >= 0).all()
     )
-    if not (fits and all(own.shape[-1] == size and len(own) == 2 for own in (u, change))):
+    if not (fits and all(bounds.shape[-1] == size and len(bounds) == 2 for bounds in (u, change))):
         raise ValueError("the limits do not fit the controller")
     if not (u[0] <= u[1]).all():
         raise ValueError("the limits cross")
@@ -228,12 +230,12 @@ def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controlle
         raise ValueError("the arrays of the laws do not fit together")
     laws = [
         Controller(
-            *system_of(Taps(offsets, own), order).blocks.values(),
+            *system_of(Taps(offsets, matrices), order).blocks.values(),
             dt=manifest["dt"],
             state_feedback=_typed(manifest, "state_feedback", bool),
             names=manifest.get("names"),
         )
-        for own in as_array(taps, "laws/taps")
+        for matrices in as_array(taps, "laws/taps")
     ]
     return reader.per_site("laws/which", laws, sites.count)
 
@@ -253,11 +255,11 @@ def _controller(manifest: Manifest, reader: Reader) -> Controller:
 
 
 def _provenance(manifest: Manifest, reader: Reader, state_feedback: bool) -> Provenance | None:
-    if own := manifest.get("purpose"):
-        plants = read_plants("purpose", own["plants"], reader)
-        links = read_goals(own).get("links", Links())
+    if purpose := manifest.get("purpose"):
+        plants = read_plants("purpose", purpose["plants"], reader)
+        links = read_goals(purpose).get("links", Links())
         return Provenance(
-            plants, read_specification(own), _typed(own, "link_delay", int), links=links
+            plants, read_specification(purpose), _typed(purpose, "link_delay", int), links=links
         )
     if not {"plant", "filter", "memory", "link_delays"} & set(manifest):
         return None
@@ -302,7 +304,9 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
     controller = _any_controller(manifest, reader)
     opened = open_controller(controller)
     if sites := opened.sites:
-        plants = [read_machine(f"plants/{i}", own, sites, reader) for i, own in enumerate(entries)]
+        plants = [
+            read_machine(f"plants/{i}", entry, sites, reader) for i, entry in enumerate(entries)
+        ]
         goals = Specification.of(request.get("objective"), request.get("constraints"))
         links = request.get("links", Links())
         origin = Provenance(tuple(plants), goals, request.get("link_delay", 0), links=links)
@@ -319,7 +323,7 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
         float(_typed(manifest, "value", float, int))
         if "objective" in manifest["request"]
         else max(costs),
-        {name: as_real(own, name) for name, own in manifest.get("parameters", {}).items()},
+        {name: as_real(value, name) for name, value in manifest.get("parameters", {}).items()},
     )
     return consistency.checked_tuned(tuned)
 

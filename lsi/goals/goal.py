@@ -71,7 +71,7 @@ class Goal(ABC):
 
     def __mul__(self, weight: float) -> "Goal":
         weight = as_positive(weight, "the weight of a goal")
-        return Sum(tuple((weight * own, goal) for own, goal in terms_of(self)))
+        return Sum(tuple((weight * factor, goal) for factor, goal in terms_of(self)))
 
     __rmul__ = __mul__
 
@@ -97,8 +97,8 @@ class Goal(ABC):
     __gt__ = __lt__
 
     def __repr__(self) -> str:
-        own = {k: repr(v) for k, v in getattr(self, "__dict__", {}).items() if k[0] != "_"}
-        return f"{type(self).__name__}({written(own)})"
+        attributes = {k: repr(v) for k, v in getattr(self, "__dict__", {}).items() if k[0] != "_"}
+        return f"{type(self).__name__}({written(attributes)})"
 
 
 @attrs.frozen(repr=False, order=False)

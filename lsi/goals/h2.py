@@ -70,13 +70,13 @@ class SquareRoot:
     _known: tuple[AffineSequences, Relaxed] | None = None
 
     def relaxed(self) -> Relaxed:
-        own = self.part.map
-        if self._known is None or self._known[0] is not own:
-            root = np.zeros((1, own.size + 1))
+        response = self.part.map
+        if self._known is None or self._known[0] is not response:
+            root = np.zeros((1, response.size + 1))
             for kind, count in enumerate(self.part.counts.sum(axis=0)):
                 if count:
-                    root = compressed(np.vstack([root, np.sqrt(count) * own.in_time(kind)]))
-            self._known = own, Relaxed(root[None])
+                    root = compressed(np.vstack([root, np.sqrt(count) * response.in_time(kind)]))
+            self._known = response, Relaxed(root[None])
         return self._known[1]
 
     def exact(self, x: Array) -> float:

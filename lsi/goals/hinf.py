@@ -236,7 +236,10 @@ def _high_points(loop: ClosedLoop, even: bool, known: Array) -> Array:
 
 
 def _high_frequencies(loop: ClosedLoop, known: Array) -> Array:
-    """The same for a machine, where each point takes far longer: those, and evenly in the rest."""
+    """Choose the frequencies at which a machine's gain is watched.
+
+    Each takes far longer than on a lattice, so only the peaks and an even spread are taken.
+    """
     systems = Systems.of(*loop.matrices(np.zeros((1, 1))))
     omegas = resolving_frequencies(systems.deltas, True)[0]
     omegas = np.unique(np.quantile(omegas, np.linspace(0, 1, 6 * _FREQUENCIES), method="nearest"))

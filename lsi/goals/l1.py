@@ -80,18 +80,18 @@ class BinnedSums:
         return np.unique(usual[usual < steps].astype(int))
 
     def _rows(self, kind: int) -> Array:
-        own = self.part.map
+        response = self.part.map
         bins = self._bins(kind)
-        if self._known.get(kind, (None,))[0] != (own, len(bins)):
-            self._known[kind] = (own, len(bins)), np.add.reduceat(own.in_time(kind), bins)
+        if self._known.get(kind, (None,))[0] != (response, len(bins)):
+            self._known[kind] = (response, len(bins)), np.add.reduceat(response.in_time(kind), bins)
         return self._known[kind][1]
 
     def relaxed(self) -> Relaxed:
         counts = self.part.counts
-        own = self.part.map
+        response = self.part.map
         kinds = np.flatnonzero(counts.any(axis=0)).tolist()
         rows = list(map(self._rows, kinds))
-        matrix = np.vstack([np.zeros((0, own.size + 1)), *rows])
+        matrix = np.vstack([np.zeros((0, response.size + 1)), *rows])
         sums = counts[:, np.repeat(kinds, list(map(len, rows))).astype(int)]
         sizes = np.abs(matrix).max(axis=1)
         felt = sizes > _HIDDEN**2 * sizes.max(initial=0.0)
@@ -103,9 +103,11 @@ class BinnedSums:
         norm = float((counts @ np.abs(samples).sum(axis=1)).max())
         for kind in np.flatnonzero(counts.any(axis=0)).tolist():
             bins = self._bins(kind)
-            own = samples[kind]
-            hidden = np.add.reduceat(np.abs(own), bins) - np.abs(np.add.reduceat(own, bins))
-            turns = np.flatnonzero(own[1:] * own[:-1] < 0) + 1
+            sequence = samples[kind]
+            hidden = np.add.reduceat(np.abs(sequence), bins) - np.abs(
+                np.add.reduceat(sequence, bins)
+            )
+            turns = np.flatnonzero(sequence[1:] * sequence[:-1] < 0) + 1
             matters = hidden[np.searchsorted(bins, turns, "right") - 1] > _HIDDEN * norm
             self.starts[kind] = np.union1d(self.starts.get(kind, []), turns[matters])
         return norm

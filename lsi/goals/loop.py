@@ -35,7 +35,7 @@ class Evaluator(Protocol):
 
 
 def outline_on(plant: LTSIPlant, name: str) -> tuple[tuple[int, int], Names]:
-    """For the two maps that every controller's loop has."""
+    """Return the shape and the names of one of the two maps that every controller's loop has."""
     if name == PERFORMANCE:
         return plant.D11.shape, names_of(plant)
     if name == BALANCED_SENSITIVITY:
@@ -69,13 +69,13 @@ class Response:
         rows, columns = key if isinstance(key, tuple) else (key, None)
         picks = []
         names = {}
-        for signal, own, chosen, argument in (
+        for signal, available, chosen, argument in (
             ("zeta", self._rows, rows, "outputs"),
             ("w", self._columns, columns, "inputs"),
         ):
-            chosen = range(len(own))[chosen] if isinstance(chosen, slice) else chosen
-            places = self._names.indices(signal, len(own), chosen, argument)
-            picks.append(tuple(own[i] for i in places))
+            chosen = range(len(available))[chosen] if isinstance(chosen, slice) else chosen
+            places = self._names.indices(signal, len(available), chosen, argument)
+            picks.append(tuple(available[i] for i in places))
             names[signal] = [self._names[signal][i] for i in places if signal in self._names]
         return attrs.evolve(self, rows=picks[0], columns=picks[1], names=Names(names))
 
@@ -127,7 +127,7 @@ class Loop:
 
 
 def value_of(quantity: Quantity, loop: Loop) -> Any:
-    """For one that is no norm of a map."""
+    """Return the value in this `loop` of a `quantity` that is no norm of a map."""
     return loop._evaluator.value(quantity)
 
 

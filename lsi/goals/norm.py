@@ -20,7 +20,7 @@ def _as_entries(value: Any, name: str) -> Entries:
     listed = as_entries(value, name)
     where = f"an entry of {name}"
     return tuple(
-        own if isinstance(own, str) else as_integer(own, where, minimum=0) for own in listed
+        entry if isinstance(entry, str) else as_integer(entry, where, minimum=0) for entry in listed
     )
 
 
@@ -41,5 +41,5 @@ class Norm(Goal):
 
     def __repr__(self) -> str:
         chosen = {"outputs": self.outputs, "inputs": self.inputs}
-        listed = {key: list(own) for key, own in chosen.items() if own is not None}
+        listed = {key: list(entries) for key, entries in chosen.items() if entries is not None}
         return f"{type(self).__name__}({written(listed)})"

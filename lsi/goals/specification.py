@@ -25,7 +25,7 @@ class Specification:
 
     @classmethod
     def of(cls, objective: Any, constraints: Any) -> "Specification":
-        """From a user's arguments."""
+        """Read and check a user's `objective` and `constraints`."""
         if objective is not None and not isinstance(objective, Goal):
             raise TypeError(
                 f"objective must be a goal, such as lsi.Hinf() or lsi.H2() + 0.1 * lsi.L1(), not "
@@ -34,10 +34,10 @@ class Specification:
         if constraints is None or isinstance(constraints, Constraint | Goal):
             constraints = [] if constraints is None else [constraints]
         listed = as_list(constraints, "constraints", "[lsi.DiskMargin() >= 0.8]")
-        for own in listed:
-            if not isinstance(own, Constraint):
+        for constraint in listed:
+            if not isinstance(constraint, Constraint):
                 raise TypeError(
-                    f"constraints must hold goals with bounds, such as lsi.L1() <= 5, not {own!r}"
+                    f"constraints must hold goals with bounds, such as lsi.L1() <= 5, not {constraint!r}"
                 )
         return cls(H2() if objective is None else objective, tuple(listed))
 
@@ -46,13 +46,13 @@ class Specification:
         return self != Specification()
 
     def arguments(self) -> dict[str, Any]:
-        """As keyword arguments, without the defaults."""
+        """Return the keyword arguments that state this specification, without the defaults."""
         given: dict[str, Any] = {} if self.objective == H2() else {"objective": self.objective}
         return given | ({"constraints": list(self.constraints)} if self.constraints else {})
 
     @property
     def goals(self) -> list[Goal]:
-        return [self.objective, *(own.goal for own in self.constraints)]
+        return [self.objective, *(constraint.goal for constraint in self.constraints)]
 
     @property
     def terms(self) -> list[Goal]:
@@ -68,11 +68,11 @@ class Specification:
 
     @property
     def limits(self) -> Array:
-        return np.array([own.limit for own in self.constraints])
+        return np.array([constraint.limit for constraint in self.constraints])
 
     @property
     def units(self) -> Array:
-        return np.array([own.unit for own in self.constraints])
+        return np.array([constraint.unit for constraint in self.constraints])
 
     def require_fit(self, plant: LTSIPlant) -> None:
         """Raise unless the plant has the entries that the ready-made goals name."""
@@ -81,7 +81,10 @@ class Specification:
                 term.measure(Loop(Given(plant)))
 
     def quantities(self, plant: LTSIPlant) -> list[Quantity]:
-        """Those that the goals are functions of. Raises for a goal that needs more."""
+        """Return the quantities that the goals are functions of.
+
+        Raises for a goal that needs more.
+        """
         given = Given(plant)
         for term in self.terms:
             try:
@@ -110,6 +113,6 @@ class Specification:
         pairs = zip(self.constraints, measures[1:], strict=True)
         return InfeasibleError(
             f"{verdict} {' and '.join(map(str, self.constraints))}; the best that was reached is "
-            f"{' and '.join(own.stated(measure) for own, measure in pairs)}. Loosen "
+            f"{' and '.join(constraint.stated(measure) for constraint, measure in pairs)}. Loosen "
             f"{'a' if len(self.constraints) > 1 else 'the'} bound, or {way_out}"
         )

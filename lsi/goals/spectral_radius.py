@@ -83,7 +83,7 @@ class SmoothedRadius:
     def __call__(self, x: Array) -> Smooth | None:
         if (loops := self.cost.loops(x)) is None:
             return None
-        A = np.concatenate([own.A for own in loops])
+        A = np.concatenate([loop.A for loop in loops])
         poles = np.linalg.eigvals(A)
         n = A.shape[1]
         pairs = poles[:, :, None] * poles.conj()[:, None]

@@ -60,7 +60,7 @@ def spread(
         raise ValueError("no parameter is spread; give one as a range, such as mass=(0.8, 1.2)")
     plants = np.empty(count, dtype=object)
     for i in range(len(plants)):
-        plants[i] = model(**parameters | {name: own[i] for name, own in drawn.items()})
+        plants[i] = model(**parameters | {name: draws[i] for name, draws in drawn.items()})
         if not i and isinstance(plants[0], LTSIPlant):
             entries = sum(len(G.offsets) * math.prod(G.shape) for G in plants[0].blocks.values())
             work = f"a plant like {plants[0]} for each of {count:,} sites"
@@ -81,14 +81,14 @@ def as_plants(value: Any) -> tuple[LTSIPlant, ...]:
     for i, plant in sorted(distinct.values(), key=lambda pair: pair[0]):
         require(plant, LTSIPlant, f"plant[{i}]")
         for size, noun in _SIZES.items():
-            if (own := getattr(plant, size)) != (first := getattr(plants[0], size)):
+            if (count := getattr(plant, size)) != (first := getattr(plants[0], size)):
                 raise ValueError(
-                    f"plants must have one shape, but the number of {noun} is {own} in plant[{i}] "
+                    f"plants must have one shape, but the number of {noun} is {count} in plant[{i}] "
                     f"and {first} in plant[0]"
                 )
-        own, first = (np.asarray(parts_of(P).notes.integrator) for P in (plant, plants[0]))
-        is_same = np.array_equal(own, first)
-        if is_same and own.ndim:
+        integrators, first = (np.asarray(parts_of(P).notes.integrator) for P in (plant, plants[0]))
+        is_same = np.array_equal(integrators, first)
+        if is_same and integrators.ndim:
             is_same = retention(parts_of(plant)).is_close(retention(parts_of(plants[0])))
         if not is_same:
             raise ValueError(f"plant[{i}] and plant[0] must have the same integral action, or none")
@@ -107,7 +107,7 @@ def with_equal_states(plants: Sequence[LTSIPlant]) -> tuple[LTSIPlant, ...]:
     count = largest.nstates
     names = names_of(largest).get("x")
     padded = {}
-    for plant in {id(own): own for own in plants}.values():
+    for plant in {id(member): member for member in plants}.values():
         parts = parts_of(plant)
         first = parts.own_states
         places = np.delete(np.arange(count), np.s_[first : first + count - plant.nstates])

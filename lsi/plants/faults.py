@@ -139,8 +139,8 @@ def without_dead(plants: PerSite[LTSIPlant], sites: Sites, faults: Faults) -> Pe
         return plants
     unfed = unfed | _of_dead_measurements(parts_of(plants.kinds[0]), measurements)
     reading = [G for P in plants.kinds for G in (P.B2, P.D12, P.D22)]
-    own = np.zeros((1, sites.dimension), dtype=np.int64)
-    offsets = lattice.unique(np.vstack([own, offsets_in(reading, sites.dimension)]))[0]
+    origin = np.zeros((1, sites.dimension), dtype=np.int64)
+    offsets = lattice.unique(np.vstack([origin, offsets_in(reading, sites.dimension)]))[0]
     sources, signs = sites.sources(offsets)
     unread = (inputs[sources] & (signs != 0)[..., None]).swapaxes(0, 1)
     keys = np.column_stack([plants.which, unread.reshape(sites.count, -1), measurements, unfed])

@@ -29,7 +29,7 @@ class FinitePlant:
 
     @property
     def nstates(self) -> int:
-        """Of all sites together."""
+        """The number of states of all sites together."""
         return self.sites.count * self.typical.nstates
 
     @cached_property

@@ -64,7 +64,9 @@ def split(plant: Parts) -> tuple[Parts, IntegralAction | None]:
         name: plant.blocks[name][: sizes.get(to), : sizes.get(source)]
         for name, (to, source) in SIGNALS.items()
     }
-    names = Names({signal: own[: sizes.get(signal)] for signal, own in plant.notes.names.items()})
+    names = Names(
+        {signal: labels[: sizes.get(signal)] for signal, labels in plant.notes.names.items()}
+    )
     notes = attrs.evolve(plant.notes, names=names, integrator=None)
     leak = (np.eye(len(integrator)) - retention(plant)) / (plant.dt or 1.0)
     action = IntegralAction(integrator.argmax(axis=1).tolist(), C1[rows:, n:], leak)

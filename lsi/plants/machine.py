@@ -130,7 +130,7 @@ class Machine:
         return common_sampling_time(*(("a plant", P.dt) for P in self._plants.kinds)) or True
 
     def at(self, site: Offset) -> LTSIPlant:
-        """That site's plant."""
+        """Return the plant at this `site`."""
         return self._plants[self._sites.number(site, "site")]
 
     def replace(self, **changes: Any) -> "Machine":
@@ -174,7 +174,7 @@ class Machine:
     def __repr__(self) -> str:
         dead = {"dead input": self._dead_inputs, "dead measurement": self._dead_measurements}
         faults = " and ".join(
-            counted(int(own.sum()), noun) for noun, own in dead.items() if own.any()
+            counted(int(is_dead.sum()), noun) for noun, is_dead in dead.items() if is_dead.any()
         )
         differ = " that differ" * (not self._plants.is_uniform)
         return f"<Machine on {self._sites}{differ}{f', with {faults}' * bool(faults)}>"
@@ -191,7 +191,7 @@ def sites_of(machine: Machine) -> Sites:
 
 
 def plants_of(machine: Machine) -> PerSite[LTSIPlant]:
-    """As they were given."""
+    """Return the plants of the machine's sites, as the user gave them."""
     return machine._plants
 
 

@@ -71,7 +71,7 @@ class Parts(NamedTuple):
         )
 
     def holding(self, system: LocalSystem) -> "Parts":
-        """With the blocks of another `system` that has the same u and y."""
+        """Return these parts with the blocks of another `system` that has the same u and y."""
         return self._replace(blocks=blocks_of(system, self.size("u"), self.size("y")))
 
     def renamed(self, names: Names) -> "Parts":

@@ -26,7 +26,7 @@ def plant_symmetries(plants: Sequence[LTSIPlant]) -> list[Array]:
 
 
 def cost_symmetries(plant: LTSIPlant, law: LocalSystem | None = None) -> list[Array]:
-    """Those that keep the cost at each theta, under this `law` or the optimal one.
+    """Return the symmetries that keep the cost at each theta, under this `law` or the optimal one.
 
     A is compared without its identity, beside which a slow coupling would pass for rounding.
     """

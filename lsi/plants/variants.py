@@ -36,15 +36,17 @@ def replaced(plant: Parts, changes: Mapping[str, Any]) -> Parts:
     whole = plant
     plant, action = split(plant)
     blocks: dict[str, Any] = {}
-    for name, own in plant.blocks.items():
+    for name, block in plant.blocks.items():
         # A direct term that is zero follows the sizes of the other blocks.
-        blocks[name] = changes.get(name, own if own.offsets or name[0] != "D" else None)
+        blocks[name] = changes.get(name, block if block.offsets or name[0] != "D" else None)
         if isinstance(new := blocks[name], SpatialTF) and new.shape == whole.blocks[name].shape:
-            blocks[name] = new[: own.shape[0], : own.shape[1]]  # it was made from the plant's own
+            blocks[name] = new[
+                : block.shape[0], : block.shape[1]
+            ]  # it was made from the plant's own
             if action and name == "C1":
-                action = action._replace(W=new[own.shape[0] :, own.shape[1] :])
+                action = action._replace(W=new[block.shape[0] :, block.shape[1] :])
     new = as_parts(list(blocks.values()), changes.get("dt", plant.dt), changes.get("names"))
-    kept = {s: own for s, own in plant.notes.names.items() if len(own) == new.size(s)}
+    kept = {s: labels for s, labels in plant.notes.names.items() if len(labels) == new.size(s)}
     notes = attrs.evolve(plant.notes, names=Names(kept | dict(new.notes.names)))
     if new.size("y") != plant.size("y"):
         notes = attrs.evolve(notes, unread=(), needs=())
@@ -264,8 +266,8 @@ def grouped(plant: Parts, sites: Any, inputs: Any, measurements: Any) -> Parts:
         for name, (to, source) in SIGNALS.items()
     }
     names = {
-        signal: [f"{name} {site}" for site in kept[signal] for name in own]
-        for signal, own in plant.notes.names.items()
+        signal: [f"{name} {site}" for site in kept[signal] for name in labels]
+        for signal, labels in plant.notes.names.items()
     }
     if action:  # at each site that keeps its measurements
         held = (

@@ -36,8 +36,8 @@ def stacked_taps(blocks: PerSite[SpatialTF], dimension: int) -> tuple[Array, Arr
     each = [taps_of(G, dimension) for G in blocks.kinds]
     offsets, places = lattice.unique(np.vstack([taps.offsets for taps in each]))
     taps = np.zeros((len(each), len(offsets), *blocks.kinds[0].shape))
-    owners = np.repeat(np.arange(len(each)), [len(own.offsets) for own in each])
-    taps[owners, places] = np.concatenate([own.matrices for own in each])
+    owners = np.repeat(np.arange(len(each)), [len(site_taps.offsets) for site_taps in each])
+    taps[owners, places] = np.concatenate([site_taps.matrices for site_taps in each])
     return offsets, taps
 
 
@@ -59,7 +59,7 @@ def folded(blocks: PerSite[SpatialTF], sites: Sites) -> Sparse:
 
 
 def dense(block: SpatialTF, sites: Sites) -> Array:
-    """The same for one block on all sites, as an array."""
+    """Return the dense matrix of one `block` on all `sites`."""
     rows, columns = (sites.count * size for size in block.shape)
     if rows * columns > _MOST_ENTRIES:
         raise TooLargeError(
@@ -92,9 +92,9 @@ class Convolution:
         tap, column = np.nonzero(taps.any(axis=1))
         sources, signs = sites.sources(offsets)
         # Most sites read the one whose number is less by the same shift. The others are patched.
-        own = np.arange(sites.count)
-        shifts = np.median(own - sources, axis=1).astype(int)
-        read, site = np.nonzero(((sources != own - shifts[:, None]) | (signs != 1))[tap])
+        site_numbers = np.arange(sites.count)
+        shifts = np.median(site_numbers - sources, axis=1).astype(int)
+        read, site = np.nonzero(((sources != site_numbers - shifts[:, None]) | (signs != 1))[tap])
         self._patches = read, site, column[read], sources[tap[read], site], signs[tap[read], site]
         self._copies = [
             (entry, slice(max(k, 0), sites.count + k), slice(max(-k, 0), sites.count - k))
@@ -167,12 +167,12 @@ def to_control(
         return _real_symbol(per_site(block).kinds[0], place)
 
     def labels(sizes: Mapping[str, int]) -> list[str]:
-        return [own for name, size in sizes.items() for own in names.labels(name, size, count)]
+        return [label for name, size in sizes.items() for label in names.labels(name, size, count)]
 
     states = sizes({state: A}, 0)
     inputs = sizes(B, 1)
     outputs = sizes(C, 0)
-    rows, columns = (count * (states[state] + sum(own.values())) for own in (outputs, inputs))
+    rows, columns = (count * (states[state] + sum(sizes.values())) for sizes in (outputs, inputs))
     require_memory(
         EXPORT_COPIES * rows * columns,
         f"sites={public(place.shape)}, as a dense {rows}x{columns} system,",

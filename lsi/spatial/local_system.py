@@ -81,7 +81,7 @@ def gain_of(system: LocalSystem, dimension: int) -> Taps:
 
 
 def delays_by_sparsity(system: LocalSystem) -> dict[Offset, int]:
-    """For each neighbour, the fewest steps until its values can reach the output or a link."""
+    """Return, for each neighbour, the fewest steps until its values can reach u or a link."""
     offsets, taps = gain_of(system, system.dimension)
     m, p = system.shape
     remote = offsets.any(axis=1)

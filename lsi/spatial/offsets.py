@@ -147,7 +147,7 @@ def locate(offsets: Array, among: Array) -> Array:
 
 
 def orbit_leaders(offsets: Array, symmetries: Sequence[Array]) -> Array:
-    """For each offset, the last row of `offsets` in its orbit."""
+    """Return, for each offset, the last row of `offsets` that lies in its orbit."""
     images = [locate(offsets @ symmetry, offsets) for symmetry in symmetries[1:]]
     return np.max([np.arange(len(offsets)), *images], axis=0)
 

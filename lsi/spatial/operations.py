@@ -90,7 +90,7 @@ def last_time(G: SpatialTF) -> float:
 
 
 def coefficient_count(G: SpatialTF) -> int:
-    """Of each entry of each tap: its first values, and one for each mode."""
+    """Count the coefficients of each entry of a tap: its first values, and one for each mode."""
     return int(series_of(G).data.shape[3])
 
 
@@ -188,8 +188,8 @@ def without_zeros(G: SpatialTF, roots: Array) -> SpatialTF:
         parts = [head, tail]
         remainder = np.zeros(head.shape[:3])
         try:
-            for own in [root, root.conjugate()] if root.imag else [root.real]:
-                *parts, rest = _divided(parts[0], parts[1], modes, own)
+            for zero in [root, root.conjugate()] if root.imag else [root.real]:
+                *parts, rest = _divided(parts[0], parts[1], modes, zero)
                 remainder = np.maximum(remainder, np.abs(rest))
         except np.linalg.LinAlgError:  # it is a pole of G
             continue

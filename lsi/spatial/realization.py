@@ -77,7 +77,7 @@ def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
 
 
 def _balanced(coefficients: Array, modes: Modes, norms: Array) -> StateSpace | None:
-    """As `realize`, but small from the start, where that would have hundreds of states."""
+    """Find a balanced realization directly, where `realize` would start with hundreds of states."""
     rows, columns, width = coefficients.shape
     if min(rows, columns) * (width - 1) <= (_QUICK_ORDER if min(rows, columns) > 1 else SLOW_ORDER):
         return None

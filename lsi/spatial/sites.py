@@ -122,7 +122,10 @@ class Sites:
 
     @classmethod
     def of(cls, sites: Offset | None, boundary: Any, dimension: int, mask: Any = None) -> "Sites":
-        """From a user's arguments. Any number of axes fits `dimension` 0."""
+        """Read and check a user's `sites`, `boundary` and `mask`.
+
+        Any number of axes fits `dimension` 0.
+        """
         if mask is None:
             return cls(as_axes(as_sites(sites, dimension), boundary))
         mask = _as_mask(mask, dimension)
@@ -186,7 +189,7 @@ class Sites:
         return self.axes == other.axes and np.array_equal(self.holes, other.holes)  # type: ignore[arg-type]
 
     def number(self, site: Any, name: str) -> int:
-        """That of a user's `site`."""
+        """Return the number of the `site` at a position that a user gave."""
         position = as_offset(site, name)
         if len(position) != self.dimension:
             raise ValueError(
@@ -200,7 +203,7 @@ class Sites:
         return number
 
     def named(self, numbers: Array) -> str:
-        """For a message, such as ``sites 3, 4 and 5``."""
+        """Name these sites for a message, as in ``sites 3, 4 and 5``."""
         labels = self.positions if self.labels is None else self.labels
         names = [str(public(position)) for position in labels[numbers[:_NAMED]]]
         names += [f"{len(numbers) - _NAMED} more"] * (len(numbers) > _NAMED)
@@ -208,14 +211,15 @@ class Sites:
         return f"sites {', '.join(others)} and {last}" if others else f"site {last}"
 
     def sources(self, offsets: Array) -> tuple[Array, Array]:
-        """For each (offset, site), the number of the site that it reads, and the factor on it.
+        """Return, for each (offset, site), the number of the site that it reads, and the factor on
+        it.
 
         The factor is 1, -1 at a fixed end, or 0 where there is no such site.
         """
         numbers, signs = np.empty((2, len(offsets), self.count), dtype=np.int64)
         for i, offset in enumerate(offsets):
             steps = zip(self.axes, (self.positions - offset).T, strict=True)
-            places, factors = zip(*(axis.sources(own) for axis, own in steps), strict=True)
+            places, factors = zip(*(axis.sources(shifts) for axis, shifts in steps), strict=True)
             found = self._numbers[places]
             numbers[i] = np.maximum(found, 0)
             signs[i] = np.prod(factors, axis=0) * (found >= 0)
@@ -230,8 +234,8 @@ class Sites:
         return marked
 
     def mirrored(self, rule: str) -> "Sites":
-        """With this `rule` in place of each open end."""
-        ends = ((own.size, own.low, own.high) for own in self.axes)
+        """Return these sites with the boundary `rule` in place of each open end."""
+        ends = ((axis.size, axis.low, axis.high) for axis in self.axes)
         axes = (Axis(n, *(end.replace("open", rule) for end in both)) for n, *both in ends)
         return attrs.evolve(self, axes=tuple(axes))
 
@@ -319,7 +323,7 @@ class Sites:
         return array.reshape(*steps, self.count, size)
 
     def gathered(self, signal: Array) -> Array:
-        """From (..., *shape, size) to (..., count, size)."""
+        """Reshape a `signal` from (..., *shape, size) to (..., count, size)."""
         if self.holes is not None:
             return signal[..., self.mask, :]
         return signal.reshape(*signal.shape[: -1 - self.dimension], self.count, signal.shape[-1])

@@ -41,7 +41,7 @@ class Taps(NamedTuple):
         return values.reshape(len(thetas), rows, columns)
 
     def _axis_by_axis(self, thetas: Array, widths: list[int]) -> Array:
-        """The same with one exponential per offset along each axis, and not per tap."""
+        """Evaluate the symbol with one exponential per offset along each axis, and not per tap."""
         lows = self.offsets.min(axis=0)
         shape = self.matrices.shape[1:]
         box = np.zeros((*widths, *shape), dtype=complex)
@@ -72,7 +72,10 @@ def taps_of(block: SpatialTF, dimension: int) -> Taps:
 
 
 def entry_sizes(block: SpatialTF) -> Array:
-    """For each entry of a static block, the sum of its taps' moduli: a bound at every theta."""
+    """Return the sum of the taps' moduli for each entry of a static block.
+
+    It bounds that entry at every theta.
+    """
     return np.abs(taps_of(block, block.dimension).matrices).sum(axis=0)
 
 

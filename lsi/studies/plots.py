@@ -38,7 +38,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 
 def as_text(label: str) -> str:
-    """For a label with users' names, which must neither start mathematics nor leave a legend."""
+    """Escape a label with users' names, which must neither start mathematics nor leave a legend."""
     return " " * label.startswith("_") + label.replace("$", r"\$")
 
 
@@ -210,7 +210,7 @@ def plot_site_costs(report: Verification, *, ax: "Axes | None" = None) -> "Axes"
 def _over_sites(ax: "Axes | None", mask: Array, curves: Mapping[str, Array], label: str) -> "Axes":
     """Beyond two axes, it is the plane through the middle."""
     ax = axes_or_new(ax)
-    blanked = {key: np.where(mask, own, np.nan) for key, own in curves.items()}
+    blanked = {key: np.where(mask, curve, np.nan) for key, curve in curves.items()}
     if mask.ndim == 1:
         for name, values in blanked.items():
             ax.plot(values, ".-", label=name)

@@ -128,8 +128,8 @@ def sweep(
             raise TypeError("exact designs are for lattices; give a machine communication_extents")
         asked = _TUNING | tuning | {"communication_extent": 0, "start": None}
         site = request_of(plant, asked.pop("own_gains"), asked).plants[0]
-        for own in variants.values():
-            own.require_fit(site)
+        for variant in variants.values():
+            variant.require_fit(site)
         curves += [
             _exact_curve(name, plant, kind, swept, radii, request) for kind in kinds if radii
         ]
@@ -158,8 +158,10 @@ def _variants(
     if not added:
         raise ValueError("nothing to sweep: bounds is empty")
     return {
-        own.bound: Specification(specification.objective, (*specification.constraints, own))
-        for own in added
+        constraint.bound: Specification(
+            specification.objective, (*specification.constraints, constraint)
+        )
+        for constraint in added
     }
 
 
@@ -213,11 +215,11 @@ def _points(
     progress: bool | None,
 ) -> Iterator[SweepPoint]:
     jobs: dict[Any, Job] = {}
-    for i, (name, plant, _, full_state, own) in enumerate(curves):
+    for i, (name, plant, _, full_state, jobs_of_curve) in enumerate(curves):
         jobs[name, full_state] = partial(centralized_cost, plant, state_feedback=full_state)
         jobs |= {
             (i, radius, bound): partial(job, **specification.arguments())
-            for radius, job in own
+            for radius, job in jobs_of_curve
             for bound, specification in variants.items()
         }
     results = {}
@@ -228,9 +230,9 @@ def _points(
         for key, result in run:
             results[key] = result
             advance("")
-    for i, (name, _, method, full_state, own) in enumerate(curves):
+    for i, (name, _, method, full_state, jobs_of_curve) in enumerate(curves):
         lowest = as_cost(results[name, full_state])
-        for (radius, _), bound in itertools.product(own, variants):
+        for (radius, _), bound in itertools.product(jobs_of_curve, variants):
             result = results[i, radius, bound]
             design, error = (None, result) if isinstance(result, Exception) else (result, None)
             yield SweepPoint(name, method, radius, lowest, design, error, bound)

@@ -202,7 +202,10 @@ class Sweep:
             )
         for name, column in self.columns().items():
             if name in ("bound", "value"):
-                cells = [name, *(f"{own:.6g}" if math.isfinite(own) else "" for own in column)]
+                cells = [
+                    name,
+                    *(f"{value:.6g}" if math.isfinite(value) else "" for value in column),
+                ]
                 rows = [[*row[:-3], cell, *row[-3:]] for row, cell in zip(rows, cells, strict=True)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]

@@ -332,7 +332,9 @@ class Parameterization(ABC):
 
         try:
             with one_thread(unless=problem.pencil.P.shape[1] > MANY_ROWS):
-                return confirmed_answer(problem.pencil, best, lambda own: _has_a_controller(own[0]))
+                return confirmed_answer(
+                    problem.pencil, best, lambda optimum: _has_a_controller(optimum[0])
+                )
         except UnsolvableError:
             raise self._diagnosis.explain(
                 attrs.evolve(request, specification=Specification())

@@ -78,7 +78,9 @@ class Recursion:
         return cls(SpatialTF.block([row, row]), Y.shape[0], keep_states)
 
     def link_delays(self) -> dict[Offset, int]:
-        """For each offset, the steps from the making of a value there to its first use here."""
+        """Return, for each offset, the steps from the making of a value there to its first use
+        here.
+        """
         values = np.abs(samples(self.G))
         sizes = entry_norms(self.G)[..., None]
         # v is ready one step before the time that it is named for.
@@ -203,7 +205,7 @@ def _candidates(
     recursions: Iterable[Recursion],
     is_worth_trying: Callable[[int, bool], bool],
 ) -> Iterator[tuple[LocalSystem, Factors]]:
-    """For each recursion, realizations from the smallest to the most faithful."""
+    """Yield the realizations of each recursion, from the smallest to the most faithful."""
     for recursion in recursions:
         delays = recursion.link_delays()
         for compact in (True, False):

@@ -57,9 +57,9 @@ class StateFeedbackParameterization(Parameterization):
 
     def _directly(self, request: SynthesisRequest) -> Design | None:
         P = self.plant
-        own = StateFeedbackParameterization
+        base = StateFeedbackParameterization
         hooks = "maps", "equations", "performance"
-        is_plain = all(getattr(type(self), hook) is getattr(own, hook) for hook in hooks)
+        is_plain = all(getattr(type(self), hook) is getattr(base, hook) for hook in hooks)
         if request.extent is None or not is_plain or P.B1.extent or P.nstates < _MANY_STATES:
             return super()._directly(request)
         # The engine says why a request is infeasible.

@@ -105,9 +105,9 @@ def with_limits(
     names = Names({**K.names, **names_of(seen)})
     if isinstance(K, Controller) and not K.names:  # so that its runner takes them too
         reads = "x" if K.state_feedback else "y"
-        own = Names({"u": names.get("u"), reads: names.get(reads, ())[: K.shape[1]]})
+        law_names = Names({"u": names.get("u"), reads: names.get(reads, ())[: K.shape[1]]})
         flags = {"dt": K.dt, "state_feedback": K.state_feedback, "provenance": K.provenance}
-        K = Controller(*K.blocks.values(), names=own, **flags) if own else K  # type: ignore[arg-type]
+        K = Controller(*K.blocks.values(), names=law_names, **flags) if law_names else K  # type: ignore[arg-type]
     u, rates = (
         as_bounds(value, name, names, seen.ninputs, shape)
         for name, value in (("u_limits", u_limits), ("rate_limits", rate_limits))
@@ -181,7 +181,7 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
 
 
 def _output_sizes(law: LocalSystem) -> Array:
-    """Of each input's first response that is not zero, so that the noise fits any units of u."""
+    """Return the size of each input's first nonzero response, so that the noise fits any units."""
     sizes = np.linalg.norm(entry_sizes(law.D), axis=1)
     state = law.B
     for _ in range(law.order):
@@ -196,8 +196,8 @@ def _start(law: LocalSystem) -> Controller:
     """Half of the gain that would settle, within a step, what a site's own u shows of its state."""
     offsets, taps = gain_of(law, law.dimension)
     m, p = law.shape
-    own = taps[~offsets.any(axis=1)].sum(axis=0)
-    gain = -own[m:, p:] @ np.linalg.pinv(own[:m, p:]) / 2
+    on_site = taps[~offsets.any(axis=1)].sum(axis=0)
+    gain = -on_site[m:, p:] @ np.linalg.pinv(on_site[:m, p:]) / 2
     return Controller(D=np.where(gain == 0, _FREE, gain))
 
 

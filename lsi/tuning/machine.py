@@ -86,7 +86,7 @@ class MachineRequest(TuningRequest):
         """The other `arguments` are those of `TuningRequest.of`."""
         sites = sites_of(machines[0])
         laws = None
-        kinds = PerSite.of([P for own in machines for P in plants_of(own).kinds]).kinds
+        kinds = PerSite.of([P for machine in machines for P in plants_of(machine).kinds]).kinds
         if start is not None:
             laws = FiniteLoop.of(machines[0], start, "start").laws
             pattern = pattern_of(laws, sites.dimension)
@@ -129,7 +129,7 @@ class MachineRequest(TuningRequest):
 
     @cached_property
     def faults(self) -> Faults:
-        """Those that all the machines have."""
+        """The faults that all the machines have."""
         return faults_of(self.machines, self.state_feedback)
 
     @cached_property
@@ -153,8 +153,8 @@ class MachineRequest(TuningRequest):
 
     @cached_property
     def typical_plants(self) -> list[LTSIPlant]:
-        """For each machine, the plant that is nearest to the mean over its sites, as it is read."""
-        given = PerSite.of([P for own in self.machines for P in plants_of(own).kinds]).kinds
+        """Each machine's plant that is nearest to the mean over its sites, as it is read."""
+        given = PerSite.of([P for machine in self.machines for P in plants_of(machine).kinds]).kinds
         seen = dict(zip(map(id, given), self.seen, strict=True))
         found = []
         for machine in self.machines:
@@ -299,7 +299,7 @@ def _stages(
         problem.clock.timed_out = False
     while True:
         found, is_stuck = _descended(request, problem, starts)
-        if found and best_of(*(own.best for own in stages + found)) is found[0].best:
+        if found and best_of(*(stage.best for stage in stages + found)) is found[0].best:
             stages = found
         error = problem.stand_in_error(*found[0][:2]) if found else np.inf
         if error <= _STAND_IN_ERROR or problem.cut is None or problem.clock.is_up():

@@ -36,15 +36,17 @@ def _as_machines(value: Any) -> tuple[Machine, ...]:
     if isinstance(value, Machine):
         return (value,)
     listed = list(value.values()) if isinstance(value, Mapping) else value
-    if not isinstance(listed, Iterable) or not any(isinstance(own, Machine) for own in listed):
+    if not isinstance(listed, Iterable) or not any(
+        isinstance(machine, Machine) for machine in listed
+    ):
         return ()
     first, *_ = machines = tuple(listed)
-    for i, own in enumerate(machines):
-        require(own, Machine, f"in a list of machines, plant[{i}]")
-        if not sites_of(own).same_as(sites_of(first)):
+    for i, machine in enumerate(machines):
+        require(machine, Machine, f"in a list of machines, plant[{i}]")
+        if not sites_of(machine).same_as(sites_of(first)):
             raise ValueError(
                 f"machines that share a controller must have the same sites, mask and ends, but "
-                f"plant[0] is on {sites_of(first)}, and plant[{i}] on {sites_of(own)}"
+                f"plant[0] is on {sites_of(first)}, and plant[{i}] on {sites_of(machine)}"
             )
     return machines
 
@@ -52,7 +54,7 @@ def _as_machines(value: Any) -> tuple[Machine, ...]:
 def structured_request(
     plant: Any, own_gains: Any, parameters: Parameters, arguments: Mapping[str, Any]
 ) -> TuningRequest:
-    """Its start has an entry wherever the structure has one."""
+    """Make the request for a user's `structure`, from a start with an entry wherever that has one."""
     if own_gains is not None or any(arguments[name] is not None for name in _FOR_STRUCTURE):
         raise ValueError("structure sets communication_extent, order and own_gains; leave them out")
     first = parameters.controller(parameters.start, read_structure)

@@ -87,7 +87,10 @@ def integrators_of(law: LocalSystem) -> int:
 
 
 def _integrators_first(law: LocalSystem) -> tuple[int, Array]:
-    """Their number, and a basis that starts with them, and in which A is block diagonal."""
+    """Return the number of the law's integrators, and a basis that starts with them.
+
+    A is block diagonal in that basis.
+    """
     if not law.order:
         return 0, np.eye(0)
     A = symbol(law.A, np.zeros((1, max(law.dimension, 1))))[0].real
@@ -203,7 +206,7 @@ class Reduction:
                 advance(f"order {candidate.laws[0].order}")
         if order is None:
             return None
-        best = min(tried, key=lambda own: own.value, default=None)
+        best = min(tried, key=lambda trial: trial.value, default=None)
         outcome = "stabilizes the plant"
         for constraint in self.request.specification.constraints:
             outcome += f" and keeps {constraint}"

@@ -78,7 +78,7 @@ class TuningRequest(ABC):
     ) -> Self:
         """Read a user's arguments. The `fields` are those of the subclass."""
         plants = as_plants(plant)
-        periods = [(f"plant[{i}]", own.dt) for i, own in enumerate(plants)]
+        periods = [(f"plant[{i}]", member.dt) for i, member in enumerate(plants)]
         first = plants[0]
         link_delay = as_integer(link_delay, "link_delay", minimum=0)
         if state_feedback is not None:
@@ -91,7 +91,7 @@ class TuningRequest(ABC):
                 communication_extent = start.offsets if start.dimension and start.offsets else 0
         elif communication_extent is None:
             raise ValueError("give communication_extent, such as 1, or a controller as start")
-        if state_feedback and len({own.nstates for own in plants}) > 1:
+        if state_feedback and len({member.nstates for member in plants}) > 1:
             raise ValueError("with state_feedback, the plants must have one number of states")
         seen = tuple(map(measuring_state, plants)) if state_feedback else with_equal_states(plants)
         if state_feedback and parts_of(first).notes.unread:
@@ -181,7 +181,9 @@ class TuningRequest(ABC):
         """Raise if the search cannot serve a goal, is too large, or has no room for `start`."""
         self.specification.quantities(self.seen[0])
         for term in self.specification.terms * (self.links != Links()):
-            if not all(own.under_links for own in Specification(term).quantities(self.seen[0])):
+            if not all(
+                quantity.under_links for quantity in Specification(term).quantities(self.seen[0])
+            ):
                 raise TypeError(
                     f"under links, tune cannot serve the goal {term}, but only H2 norms; leave out "
                     "one of the two"
@@ -208,7 +210,7 @@ class TuningRequest(ABC):
 
     @cached_property
     def offsets(self) -> Array:
-        """Those that a site may read, 0 among them."""
+        """The offsets that a site may read, with 0 among them."""
         offsets = lattice.support_offsets(self.communication_extent, self.dimension)
         return lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))[0]
 

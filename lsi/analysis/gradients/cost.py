@@ -181,7 +181,10 @@ class Cost:
         structure: TapMap,
         links: Array | None = None,
     ) -> "Cost":
-        """With the offsets of `links`, the phases are theirs, and no symmetry is used."""
+        """Make the cost of the `plants` on their grids of theta.
+
+        If the offsets of `links` are given, the phases are theirs, and no symmetry is used.
+        """
         group = structure.symmetries[: None if links is None else 1]
         states = structure.states
         real = any((g == -group[0]).all() for g in group)
@@ -216,7 +219,10 @@ class Cost:
 
     @classmethod
     def of_machines(cls, machines: Sequence[Sequence[Array]], structure: TapMap) -> "Cost":
-        """From their dense blocks. In place of guards, poles must keep a margin from the circle."""
+        """Make the cost of some machines from their dense blocks.
+
+        In place of guards, poles must keep a margin from the circle.
+        """
         stacks = map(np.stack, zip(*machines, strict=True))
         nodes = Enlarged.of_blocks(list(stacks), structure.states)
         count = len(machines)
@@ -230,7 +236,7 @@ class Cost:
 
     @property
     def places(self) -> tuple[Array, Array, Array]:
-        """Of the free entries in `gain`."""
+        """The places of the free entries in `gain`."""
         return self.structure.places
 
     def gain(self, x: Array) -> Array:
@@ -276,15 +282,20 @@ class Cost:
         weights = 2 * self.weights / squares[:, None]
         gradients = self._by_entry(loop.pulled_back(G), self.phases, weights)
         gradients += self.barrier * slopes.sum(axis=0) + 2 * self.ridge * entries
-        gradients, slopes = (own @ self.structure.jacobian(x) for own in (gradients, slopes))
+        gradients, slopes = (
+            by_entry @ self.structure.jacobian(x) for by_entry in (gradients, slopes)
+        )
         return Evaluation(self, loop, plant, (P, X), x, values, squares, height, gradients, slopes)
 
     def _barrier(self, A: Array) -> Barrier | None:
-        """Its value at each guard, and its gradient by each A."""
+        """Return the value of the stability barrier at each guard, and its gradient by each A."""
         return stability_barrier(A)
 
     def _barrier_slopes(self, guarded: Loops, by_A: Array) -> Array:
-        """For each guard, by free entry. Under links, a guard has an A for each step."""
+        """Return the barrier's gradient by the free entries, for each guard.
+
+        Under links, a guard has an A for each step.
+        """
         G = adjoint(self.guards.B2) @ by_A @ adjoint(self.guards.C2)
         each = np.eye(len(G) // self.period).repeat(self.period, axis=1)
         return self._by_entry(guarded.pulled_back(G), self.guard_phases, self.discount * each)
@@ -329,7 +340,7 @@ class Cost:
             return None
 
     def _by_entry(self, G: Array, phases: Array, weights: Array) -> Array:
-        """For each row of `weights`, the sum over theta of the gradients G, by free entry."""
+        """Sum the gradients G over theta, for each free entry and each row of `weights`."""
         factors = weights[:, None] * phases.conj().T
         flat = G.reshape(len(G), math.prod(G.shape[1:]))
         by_tap = (factors @ flat).real.reshape(*factors.shape[:2], *G.shape[1:])

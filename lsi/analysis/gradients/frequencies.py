@@ -40,14 +40,14 @@ class Frequencies:
         return _ORDERS.get(self.guards.shape[1], 3)
 
     def resolving(self, reach: int) -> "Frequencies":
-        """With enough nodes for a loop whose matrices reach so many hops."""
+        """Refine the grid until it resolves a loop whose matrices reach so many hops."""
         panels = self.panels
         while (wide := panels.half_widths.max(axis=1) * reach > self.order / 2 + 0.2).any():
             panels = panels.halved_where(wide)
         return attrs.evolve(self, panels=panels)
 
     def guarding(self, offenders: Array, symmetries: Sequence[Array]) -> "Frequencies":
-        """With guards at, and more nodes around, the frequencies where a loop was unstable."""
+        """Add guards at the frequencies where a loop was unstable, and more nodes around them."""
         offenders = offenders[self.drifts.distance(offenders) > 0]
         images = np.vstack([sign * offenders @ g for g in symmetries for sign in (1, -1)])
         panels = self.panels.halved_where(self.panels.touches(images))
@@ -60,7 +60,7 @@ class Frequencies:
         return attrs.evolve(self, panels=panels, guards=guards)
 
     def refined(self, integrand: Integrand, rtol: float) -> "Frequencies":
-        """With the panels halved on which the rule misses the mean of `integrand`."""
+        """Halve the panels on which the rule misses the mean of `integrand`."""
         parts, errors = self.panels.estimate(integrand, (self.order, self.order + 3))
         rough = errors > max(rtol * parts.sum() / len(parts), errors.max() / 10)
         return attrs.evolve(self, panels=self.panels.halved_where(rough))

@@ -48,7 +48,7 @@ class LinkedCost(Cost):
 
     @classmethod
     def on_lattice(cls, cost: Cost, wiring: Wiring) -> "LinkedCost":
-        """From the `cost` without links, which was made for the offsets of the `wiring`."""
+        """Add links to a `cost` that was made for the offsets of the `wiring`."""
         structure = cost.structure
         slots = wiring.on_lattice()
         link, entry = wiring.slots
@@ -70,8 +70,8 @@ class LinkedCost(Cost):
     def on_machines(cls, cost: Cost, slots: Slots) -> "LinkedCost":
         """The structure of the `cost` reads the `slots` after the messages."""
         nodes, guards = (
-            slots._replace(shifts=np.broadcast_to(slots.shifts, (len(own.A), *slots.shifts.shape)))
-            for own in (cost.nodes, cost.guards)
+            slots._replace(shifts=np.broadcast_to(slots.shifts, (len(grid.A), *slots.shifts.shape)))
+            for grid in (cost.nodes, cost.guards)
         )
         fixed = np.zeros(cost.structure.free.shape[1:])
         return cls._of(cost, nodes, guards, cost.structure.places, fixed)
@@ -113,15 +113,15 @@ class LinkedCost(Cost):
         return matrices
 
     def radius(self, x: Array) -> float:
-        """From 1 on, the growth per step in the mean square; below 1, that of the mean."""
+        """Return the growth per step: in the mean square if that is at least 1, else of the mean."""
         if (loops := self.loops(x)) is None:
             return np.inf
-        lifted = (_products(self._by_step(own.A))[-1] for own in loops)
+        lifted = (_products(self._by_step(lifted_loop.A))[-1] for lifted_loop in loops)
         mean = max(float(spectral_radius(A).max(initial=0)) for A in lifted) ** (1 / self.period)
 
         def room(radius: float) -> float:
             noises = list(self._noises(loops[0], 1 / radius))
-            radii = [own.radius(_RADIUS_ERROR) if own else np.inf for own in noises]
+            radii = [noise.radius(_RADIUS_ERROR) if noise else np.inf for noise in noises]
             return 1 / max(*radii, _RADIUS_ERROR) - 1
 
         low = max(mean * (1 + _LEAST_STEP), 1)
@@ -160,22 +160,23 @@ class LinkedCost(Cost):
         noise = plant.noise.copy()
         weight = plant.weight.copy()
         P, X = np.empty((2, *A.shape), dtype=np.result_type(A, terms.W))
-        for own, system in zip(self._owners, self._noises(loop, self.discount), strict=True):
+        for nodes, system in zip(self._owners, self._noises(loop, self.discount), strict=True):
             if system is None:
                 return None
-            steps = self._by_step(A[own])
+            steps = self._by_step(A[nodes])
             powers = system.powers
-            C = surprises[own]
-            B = entering[own]
-            W = terms.W[own]
-            Q = terms.Q[own]
-            P[own] = self._forwards(steps, powers, W)
-            X[own] = self._backwards(steps, powers, Q)
+            C = surprises[nodes]
+            B = entering[nodes]
+            W = terms.W[nodes]
+            Q = terms.Q[nodes]
+            P[nodes] = self._forwards(steps, powers, W)
+            X[nodes] = self._backwards(steps, powers, Q)
             if not self.variances.any():
                 continue
-            seen = C @ P[own] @ adjoint(C) + direct[own]
+            seen = C @ P[nodes] @ adjoint(C) + direct[nodes]
             felt = (
-                adjoint(B) @ X[own] @ B + adjoint(passed[own]) @ weight[own, n:, n:] @ passed[own]
+                adjoint(B) @ X[nodes] @ B
+                + adjoint(passed[nodes]) @ weight[nodes, n:, n:] @ passed[nodes]
             )
             source, price = (
                 system.caused_by(np.sum(self._by_step(M), axis=0)) for M in (seen, felt)
@@ -184,32 +185,32 @@ class LinkedCost(Cost):
                 return None
             if (multipliers := system.adjoint.steady(price, 1e2 * _RTOL)) is None:
                 return None
-            noise[own] += errors[own] @ E @ adjoint(errors[own])
-            weight[own, :n, :n] += (added := adjoint(C) @ multipliers @ C)
-            P[own] += self._forwards(steps, powers, B @ E @ adjoint(B))
-            X[own] += self._backwards(steps, powers, added)
+            noise[nodes] += errors[nodes] @ E @ adjoint(errors[nodes])
+            weight[nodes, :n, :n] += (added := adjoint(C) @ multipliers @ C)
+            P[nodes] += self._forwards(steps, powers, B @ E @ adjoint(B))
+            X[nodes] += self._backwards(steps, powers, added)
         full = Terms.of(plant := attrs.evolve(plant, noise=noise, weight=weight), loop.T)
         squares = full._replace(Q=terms.Q).squares(plant, loop.T, P)
         return Solved(plant, full, P, lambda: X, squares)
 
     def _entering(self, loop: Loops) -> Array:
-        """From the errors to the closed loop's state."""
+        """Return the matrix by which the links' errors enter the closed loop's state."""
         errors = self.channels.errors
         n = loop.A.shape[1]
         return errors[:, :n] + self.nodes.B2 @ (loop.T @ errors[:, n:])
 
     def _noises(self, loop: Loops, discount: float) -> Iterator[MultiplicativeNoise | None]:
-        """For each plant, the lifted system from the errors to the surprises, if it is stable."""
+        """Yield each plant's lifted system from the errors to the surprises, or None if unstable."""
         stacks = discount * loop.A, self._entering(loop), self.channels.surprises
-        for own, weights in zip(self._owners, self.weights, strict=True):
-            (A, B, C), *later = zip(*(self._by_step(M[own]) for M in stacks), strict=True)
+        for nodes, weights in zip(self._owners, self.weights, strict=True):
+            (A, B, C), *later = zip(*(self._by_step(M[nodes]) for M in stacks), strict=True)
             D = 0 * (C @ B)
             for A_now, B_now, C_now in later:
                 D = D + C_now @ B
                 C = C + C_now @ A
                 B = A_now @ B + B_now
                 A = A_now @ A
-            weights = self.period * weights[own][:: self.period]
+            weights = self.period * weights[nodes][:: self.period]
             powers = Powers.of(A)
             yield (
                 None
@@ -220,7 +221,7 @@ class LinkedCost(Cost):
     @cached_property
     def _owners(self) -> list[slice]:
         """The nodes of each plant."""
-        return [slice(own[0], own[-1] + 1) for own in map(np.flatnonzero, self.weights)]
+        return [slice(indices[0], indices[-1] + 1) for indices in map(np.flatnonzero, self.weights)]
 
     def _by_step(self, stack: Array) -> list[Array]:
         return [stack[step :: self.period] for step in range(self.period)]
@@ -246,7 +247,7 @@ def _periodic(steps: list[Array], powers: Powers, sources: list[Array]) -> list[
 
 
 def _products(steps: list[Array]) -> list[Array]:
-    """Of the first 0, 1, 2 ... steps."""
+    """Return the products of the first 0, 1, 2 ... `steps`. steps."""
     found = [np.broadcast_to(np.eye(steps[0].shape[1]), steps[0].shape)]
     for A in steps:
         found.append(A @ found[-1])
@@ -259,7 +260,7 @@ def _joined(steps: list[Array]) -> Array:
 
 
 def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
-    """With the links' states last, and with the held values as its last measurements."""
+    """Add the links to the `plant`: their states come last, and so do the held measurements."""
     count, n, m = plant.B2.shape
     p = plant.C2.shape[1]
     extra = slots.nstates
@@ -270,29 +271,29 @@ def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
         return np.hstack([np.broadcast_to(M, (count, *M.shape[-2:])) for M in rows])
 
     # From the plant's own [x+; y] and from [link states; errors], to what a `Phase` reads.
-    own = np.eye(extra + p + held, n + p, n - extra) * (np.arange(n + p) >= n)
-    own[extra + p :] = 0
-    states = np.eye(len(own))[:, :extra]
-    errors = np.eye(len(own))[:, extra + p :]
+    on_site = np.eye(extra + p + held, n + p, n - extra) * (np.arange(n + p) >= n)
+    on_site[extra + p :] = 0
+    states = np.eye(len(on_site))[:, :extra]
+    errors = np.eye(len(on_site))[:, extra + p :]
     motion = stacked(plant.A, plant.C2)
     drive = stacked(plant.B2, plant.D22)
     kept = np.delete(np.eye(n + extra + m), np.s_[n : n + extra], axis=0)
     plants = []
     channels = []
     for in_flight, now, surprise, lag in phases:
-        x, y = np.split(np.zeros((n + p, len(own))), [n])
+        x, y = np.split(np.zeros((n + p, len(on_site))), [n])
         links = stacked(lag, x[lag.shape[-2] :], in_flight, now, y, now)
-        spread = links @ own + np.insert(np.eye(n + p + held, n + p), [n] * extra, 0, axis=0)
+        spread = links @ on_site + np.insert(np.eye(n + p + held, n + p), [n] * extra, 0, axis=0)
         A, C2 = np.split(np.dstack([spread @ motion, links @ states]), [n + extra], axis=1)
         B2, D22 = np.split(spread @ drive, [n + extra], axis=1)
         cross = plant.cross @ adjoint(spread[:, n + extra :, n:])
         noise = spread @ plant.noise @ adjoint(spread)
         weight = kept.T @ plant.weight @ kept
         plants.append((A, B2, C2, D22, weight, noise, cross, plant.floor))
-        read = surprise @ own
+        read = surprise @ on_site
         reads = np.dstack([read @ motion, stacked(surprise @ states)])
         channels.append((links @ errors, reads, read @ plant.noise @ adjoint(read)))
     return (
-        Enlarged(*(_joined(list(own)) for own in zip(*plants, strict=True))),
-        Channels(*(_joined(list(own)) for own in zip(*channels, strict=True))),
+        Enlarged(*(_joined(list(matrices)) for matrices in zip(*plants, strict=True))),
+        Channels(*(_joined(list(matrices)) for matrices in zip(*channels, strict=True))),
     )

@@ -36,7 +36,7 @@ class Parameters:
 
     @classmethod
     def of(cls, function: Any, start: Any, bounds: Any) -> "Parameters":
-        """From a user's arguments."""
+        """Read and check a user's `structure`, `start` and `bounds`."""
         if not callable(function):
             raise TypeError(
                 f"structure must be a function that returns a controller, not {function!r}"
@@ -51,9 +51,12 @@ class Parameters:
             raise TypeError("bounds must name parameters, as in dict(kp=(0, None))")
         if unknown := set(bounds) - set(start):
             raise ValueError(f"bounds has {min(unknown)}, but start has only {', '.join(start)}")
-        values = np.array([as_real(own, f"start[{name!r}]") for name, own in start.items()])
+        values = np.array([as_real(value, f"start[{name!r}]") for name, value in start.items()])
         ends = np.transpose(
-            [_as_ends(bounds.get(name), name, own) for name, own in zip(start, values, strict=True)]
+            [
+                _as_ends(bounds.get(name), name, value)
+                for name, value in zip(start, values, strict=True)
+            ]
         )
         return cls(function, tuple(start), values, ends)
 
@@ -84,8 +87,8 @@ class Parameters:
         return [
             self.start,
             *(
-                self.start + sign * _PROBE * self.sizes * own
-                for sign, own in zip((1, -1), shares, strict=True)
+                self.start + sign * _PROBE * self.sizes * share
+                for sign, share in zip((1, -1), shares, strict=True)
             ),
         ]
 
@@ -101,7 +104,7 @@ class Parameters:
         return list(np.unique(np.clip(starts, low, high), axis=0))
 
     def held(self, x: Array) -> Array:
-        """With each parameter that is at a bound beyond it, where no step moves it."""
+        """Push each parameter that is at a bound far beyond it, where no step moves it."""
         return x + self.sizes * ((x >= self.bounds[1]) * 1.0 - (x <= self.bounds[0]))
 
 
@@ -148,7 +151,7 @@ class Composed(TapMap):
         columns = []
         steps = _STEP * np.maximum(np.abs(x), _PROBE * self.parameters.sizes)
         for i, step in enumerate(np.diag(steps)):
-            ahead, behind = (np.clip(x + own, low, high) for own in (step, -step))
+            ahead, behind = (np.clip(x + change, low, high) for change in (step, -step))
             width = (ahead - behind)[i] if low[i] <= x[i] <= high[i] else 0.0
             change = self.linear(ahead) - self.linear(behind) if width else 0 * self.linear(x)
             columns.append(change / (width or 1.0))

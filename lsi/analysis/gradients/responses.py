@@ -90,7 +90,7 @@ class Sampled:
 
     @cached_property
     def _factors(self) -> Array:
-        """From each free entry to the gain at each point."""
+        """The derivative of the gain at each point by each free entry."""
         tap, row, column = self.structure.places
         B2 = self.enlarged.B2
         C2 = self.enlarged.C2

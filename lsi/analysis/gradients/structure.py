@@ -39,11 +39,11 @@ class TapMap(ABC):
 
     @abstractmethod
     def values(self, x: Array) -> Array:
-        """Those of the free entries."""
+        """Return the values of the free entries at the parameters x."""
 
     @abstractmethod
     def jacobian(self, x: Array) -> Array:
-        """Their derivatives: (entry, parameter)."""
+        """Return the derivatives of the free entries, with the shape (entry, parameter)."""
 
     def linear(self, x: Array) -> Array:
         """The x of the linear structure that this map rests on."""
@@ -79,7 +79,9 @@ class TapMap(ABC):
         return self.with_waits(self.values(x))
 
     def with_waits(self, values: Array) -> Taps:
-        """The same, from the `values` of all free entries."""
+        """Return the taps of the gain, waiting states included, from the `values` of its free
+        entries.
+        """
         m = self.ninputs
         p = self.nmeasurements
         extra = self.waits * self.order
@@ -177,15 +179,18 @@ class SiteLaws:
 
     @cached_property
     def basis(self) -> Sparse:
-        """From x to the free entries of each law in turn. No own tap reads an absent site."""
+        """The map from x to the free entries of each law in turn.
+
+        No own tap reads an absent site.
+        """
         _, signs = self.sites.sources(self.structure.offsets)
         is_read = (signs[:, self.own] != 0)[self.structure.places[0]].T.ravel()
-        own = scipy.sparse.eye_array(len(is_read), format="csr")[:, np.flatnonzero(is_read)]
+        own_gains = scipy.sparse.eye_array(len(is_read), format="csr")[:, np.flatnonzero(is_read)]
         shared = [self.structure.basis] * (not self.own.all())
-        return scipy.sparse.csr_array(scipy.sparse.block_diag([*shared, own]))
+        return scipy.sparse.csr_array(scipy.sparse.block_diag([*shared, own_gains]))
 
     def gains(self, x: Array) -> PerSite[Taps]:
-        """Those that the sites run."""
+        """Return the gain that each site runs at the parameters x."""
         values = (self.basis @ x).reshape(self.which.max() + 1, -1)
         return PerSite(tuple(map(self.structure.with_waits, values)), self.which)
 

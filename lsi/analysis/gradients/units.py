@@ -22,7 +22,9 @@ class Units:
 
     @classmethod
     def of(cls, plants: Sequence[LTSIPlant]) -> "Units":
-        """Those that bring the nonzero entries nearest to 1, by least squares in the logarithms.
+        """Find the units that bring the plants' nonzero entries nearest to 1.
+
+        This is a least-squares problem in the logarithms.
 
         Unlike `equilibrate`, it is not rounded to powers of two, and keeps the poles.
         """
@@ -69,8 +71,8 @@ class Units:
         )
 
     def tiled(self, count: int) -> "Units":
-        """For so many sites, stacked into one."""
-        return Units({signal: np.tile(own, count) for signal, own in self.of_signal.items()})
+        """Return the units of so many sites that are stacked into one."""
+        return Units({signal: np.tile(sizes, count) for signal, sizes in self.of_signal.items()})
 
     def drifts(self, drifts: Drifts) -> Drifts:
         """The plant's drifts in these units."""

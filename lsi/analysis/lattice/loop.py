@@ -49,7 +49,10 @@ def lft(
     algebraic: Any,
     block: Callable[[Any], Any],
 ) -> tuple[Any, ...]:
-    """The same for any kind of matrix, given ``(I - D D22)^-1``, and how to make a `block` one."""
+    """Return (A, B, C, D) of the lower linear fractional transformation, for any kind of matrix.
+
+    `algebraic` is ``(I - D D22)^-1``, and `block` assembles a block matrix of that kind.
+    """
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.values()
     AK, BK, CK, DK = controller.values()
     ux = algebraic @ DK @ C2
@@ -97,7 +100,7 @@ class ClosedLoop:
 
     @cached_property
     def taps(self) -> Taps:
-        """Those of ``[[A - I, B], [C, D]]``."""
+        """The taps of ``[[A - I, B], [C, D]]``."""
         plant = self.plant
         law = self.controller
         through = _algebraic_taps(law.D, plant.D22, self.dimension)
@@ -106,7 +109,7 @@ class ClosedLoop:
 
     @property
     def as_read(self) -> "ClosedLoop":
-        """The same loop, whose plant hides what its controller leaves unread on purpose."""
+        """This loop with a plant that hides what the controller leaves unread on purpose."""
         plant = as_read_by(self.plant, [self.controller])
         return self if plant is self.plant else attrs.evolve(self, plant=plant)
 
@@ -149,7 +152,7 @@ class ClosedLoop:
         return tuple(M[0] for M in stacks)
 
     def at(self, thetas: Array) -> Iterator[list[Array]]:
-        """The same for any number of them, in `pieces`."""
+        """Yield the loop's `matrices` for any number of frequencies, in pieces that fit in memory."""
         return map(self.matrices, self.pieces(thetas))
 
     def state_matrices(self, thetas: Array) -> Array:
@@ -182,12 +185,16 @@ def _algebraic_taps(D: SpatialTF, D22: SpatialTF, dimension: int) -> SpatialTF:
 
 
 def squared_norms(A: Array, B: Array, C: Array, D: Array) -> Array:
-    """Of each system in the stacks; infinite if it is not stable."""
+    """Return the squared H2 norm of each system in the stacks, which is infinite if unstable."""
     return output_variances(A, B, C, D).sum(axis=1)
 
 
 def output_variances(A: Array, B: Array, C: Array, D: Array) -> Array:
-    """From Gramians all at once, and where those lose too many digits, from their square roots."""
+    """Return the variance of each output of each system in the stacks.
+
+    The Gramians are summed all at once. Where that loses too many digits, their square roots are
+    used.
+    """
     squares = np.empty(C.shape[:2])
     doubtful = np.ones(len(A), dtype=bool)
     n = A.shape[1]
@@ -231,7 +238,7 @@ class Grid:
 
     @property
     def weights(self) -> Array:
-        """Of the trapezoid rule for the mean."""
+        """The weights of the trapezoid rule for the mean."""
         weights = np.where(self.steps[:, 0] % self.half == 0, 1.0, 2.0)
         return weights / weights.sum()
 
@@ -263,6 +270,6 @@ class Grid:
 
 
 def _keys(thetas: Array) -> list[tuple[float, ...]]:
-    """The same for theta, its negative, and their shifts by whole turns."""
+    """Return a key for each theta, which it shares with its negative and with whole turns of it."""
     both = (np.round(np.mod(sign * thetas / np.pi, 2), _DIGITS) % 2 for sign in (1, -1))
-    return list(map(max, *(map(tuple, own.tolist()) for own in both)))
+    return list(map(max, *(map(tuple, rows.tolist()) for rows in both)))

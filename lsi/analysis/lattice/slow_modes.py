@@ -66,7 +66,7 @@ class Expansion:
     def pair(
         cls, loop: Taps, order: int, theta: Array, clusters: Clusters, *, is_exact: bool
     ) -> tuple["Expansion", "Expansion"]:
-        """That of the taps of ``[[A - I, B], [C, D]]``, and that of a perturbed copy.
+        """Expand the loop around `theta`, and also a copy whose taps are perturbed.
 
         The copy shows which digits the taps determine. Coefficients without any are set to zero.
         """
@@ -79,10 +79,10 @@ class Expansion:
         sizes = np.abs(loop.matrices).sum(axis=0)
         units = balancing(sizes[:n, :n], sizes[:n, n:], sizes[n:, :n])
         taps = _in_basis(loop.matrices, np.diag(units))
-        own = _turned(Taps(loop.offsets, taps), theta)
+        turned = _turned(Taps(loop.offsets, taps), theta)
         moved = theta + _MISPLACED * (not is_exact)
         copy = _turned(Taps(loop.offsets, taps * (1 + noise(taps.shape))), moved)
-        delta = own.sum(axis=0)[:n, :n]
+        delta = turned.sum(axis=0)[:n, :n]
         basis, centre = centred(delta, clusters)
         # The diagonal of A itself is rounded like 1, and so is a basis in each of its entries.
         sizes = np.eye(n) * (delta != 0) + np.abs(delta).max()
@@ -94,7 +94,7 @@ class Expansion:
         moments = loop.offsets[:, None].astype(float) ** exponents / scipy.special.factorial(
             exponents
         )
-        both = [_in_basis(own, basis), _in_basis(copy, other)]
+        both = [_in_basis(turned, basis), _in_basis(copy, other)]
         series = np.array([np.tensordot(moments.prod(axis=2).T, taps, 1) for taps in both])
         series *= np.abs(series[0] - series[1]) <= _ONLY_ROUNDING * np.abs(series[0])
         series[:, 0, :n, :n] = centre
@@ -178,16 +178,18 @@ class _Profile(NamedTuple):
 
     @property
     def cost_order(self) -> float:
-        """Of the squared H2 norm, along the first ray, which has no special direction."""
+        """The order at which the squared H2 norm vanishes along the first ray, which is generic."""
         return float(self._orders_of(self.cost, 2)[0])
 
     @property
     def gain_order(self) -> float:
-        """Of the H-infinity norm, along the ray where it is lowest."""
+        """The order at which the H-infinity norm vanishes, along the ray where it is lowest."""
         return float(self._orders_of(self.hankel, 1).min())
 
     def _orders_of(self, values: Array, power: int) -> Array:
-        """For what goes like this `power` of the residue, over the damping; infinite if unknown.
+        """Return the orders of `values` that go like this `power` of the residue over the damping.
+
+        An order that cannot be found is infinite.
 
         Each factor stays significant nearer to the drift than their product does.
         """
@@ -207,40 +209,42 @@ class SlowModes:
 
     @property
     def cost_diverges(self) -> bool:
-        return any(own.cost_order <= -self.loop.dimension for own in self._profiles)
+        return any(profile.cost_order <= -self.loop.dimension for profile in self._profiles)
 
     @property
     def gain_order(self) -> float:
         """The power of the distance like which their H-infinity norm goes."""
-        return min(own.gain_order for own in self._profiles)
+        return min(profile.gain_order for profile in self._profiles)
 
     @property
     def damping_order(self) -> float:
         """The highest power of the distance like which their damping vanishes."""
-        orders = np.array([_orders(own.damping) for own in self._profiles])
+        orders = np.array([_orders(profile.damping) for profile in self._profiles])
         return float(orders[np.isfinite(orders)].max(initial=0.0))
 
     @cached_property
     def significant_from(self) -> float:
         """The distance from a drift beyond which the taps decide whether they are stable."""
-        return max(_depth(_agree(own.damping, _SIGNIFICANT)) for own in self._profiles)
+        return max(_depth(_agree(profile.damping, _SIGNIFICANT)) for profile in self._profiles)
 
     def precise_from(self, gain: float) -> float:
         """The distance beyond which their peaks are right to 1e-6, of themselves or of `gain`."""
         return max(
             _depth(
-                _agree(own.damping, _PRECISE)
-                & _agree(own.hankel + gain, _PRECISE)
-                & (own.sharpness[0] >= _SHARPEST)
+                _agree(profile.damping, _PRECISE)
+                & _agree(profile.hankel + gain, _PRECISE)
+                & (profile.sharpness[0] >= _SHARPEST)
             )
-            for own in self._profiles
+            for profile in self._profiles
         )
 
     @cached_property
     def settled_within(self) -> float:
         """The distance within which their squared H2 norm and damping are single powers of it."""
         unsettled = np.zeros(len(DISTANCES) - 1, dtype=bool)
-        for values in (v[:, :1] for own in self._profiles for v in (own.cost, own.damping)):
+        for values in (
+            v[:, :1] for profile in self._profiles for v in (profile.cost, profile.damping)
+        ):
             slopes = _slopes(values)[0]
             unsettled |= np.abs(slopes - np.round(slopes[~np.isnan(slopes)][-1:]).sum()) > _SETTLED
         return float(DISTANCES[1:][unsettled].min(initial=DISTANCES[0]))
@@ -249,8 +253,8 @@ class SlowModes:
     def settling_time(self) -> float:
         """The steps in which the modes beyond `settled_within` fade."""
         within = self.settled_within >= DISTANCES
-        dampings = [own.damping[0, 0, within] for own in self._profiles]
-        return float(max((1 / own[own > 0][:1]).sum() for own in dampings))
+        dampings = [profile.damping[0, 0, within] for profile in self._profiles]
+        return float(max((1 / damping[damping > 0][:1]).sum() for damping in dampings))
 
     def damping(self, thetas: Array) -> Array:
         """One less the spectral radius at each frequency; NaN where the plain radius is as good."""
@@ -260,7 +264,7 @@ class SlowModes:
         return values
 
     def squared_norms(self, thetas: Array) -> Array:
-        """As those of the loop, but accurate near a drift."""
+        """Return the loop's squared H2 norm at each theta, accurately even near a drift."""
         squares = np.full(len(thetas), np.nan)
         for chosen, parts, D in self._separated(thetas):
             *slow, (_, delta, B, C) = parts
@@ -279,9 +283,9 @@ class SlowModes:
         for chosen, parts, D in self._separated(thetas):
             delta = np.zeros((len(D), self.loop.order, self.loop.order), dtype=complex)
             first = 0
-            for z, own, _, _ in parts:
-                block = slice(first, first := first + own.shape[1])
-                delta[:, block, block] = own + (z - 1) * np.eye(own.shape[1])
+            for z, dynamics, _, _ in parts:
+                block = slice(first, first := first + dynamics.shape[1])
+                delta[:, block, block] = dynamics + (z - 1) * np.eye(dynamics.shape[1])
             B = np.hstack([part.B for part in parts])
             C = np.dstack([part.C for part in parts])
             plain[chosen] = False
@@ -290,7 +294,10 @@ class SlowModes:
             yield chosen, Systems.of(*self.loop.matrices(thetas[chosen]))
 
     def _separated(self, thetas: Array) -> Iterator[tuple[Array, list[Subsystem], Array]]:
-        """For the frequencies with a slow pole, in pieces: their places, the subsystems, and D."""
+        """Separate the time scales at the frequencies that have a slow pole, piece by piece.
+
+        Each piece holds the places of its frequencies, the subsystems, and D.
+        """
         if not self.drifts:
             return
         steps = wrapped(thetas[:, None] - self.drifts.thetas)
@@ -300,12 +307,12 @@ class SlowModes:
             for chosen in self.loop.pieces(np.flatnonzero(nearest == i)):
                 parts, D, success = expansion.at(steps[chosen, i])
                 if success.any():
-                    kept = [Subsystem(z, *(M[success] for M in own)) for z, *own in parts]
+                    kept = [Subsystem(z, *(M[success] for M in matrices)) for z, *matrices in parts]
                     yield chosen[success], kept, D[success]
 
     @cached_property
     def _slow_within(self) -> float:
-        slow = np.any([own.damping[0] < _SLOW for own in self._profiles], axis=(0, 1))
+        slow = np.any([profile.damping[0] < _SLOW for profile in self._profiles], axis=(0, 1))
         return np.inf if slow[0] else 2 * float(DISTANCES[slow].max(initial=0.0))
 
     @cached_property
@@ -332,8 +339,8 @@ class SlowModes:
         for pair in self._expansions:
             found = [
                 [_Profile.of(part, success) for part in parts[:-1]]
-                for own in pair
-                for parts, _, success in map(own.at, loop.pieces(steps))
+                for copy in pair
+                for parts, _, success in map(copy.at, loop.pieces(steps))
             ]
             for cluster in np.concatenate(found, axis=2):
                 profiles.append(_Profile(*cluster.reshape(-1, 2, len(directions), len(DISTANCES))))
@@ -346,13 +353,19 @@ def _agree(values: Array, rtol: float) -> Array:
 
 
 def _slopes(values: Array) -> Array:
-    """Of the logarithms, from each distance to the next; NaN where they are not significant."""
+    """Return the slopes of the logarithms of `values` from each distance to the next.
+
+    A slope is NaN where the values are not significant.
+    """
     sizes = np.where(_agree(values, _SIGNIFICANT), np.abs(values[0]), np.nan)
     return -np.diff(np.log2(sizes), axis=1)
 
 
 def _orders(values: Array) -> Array:
-    """For each ray, the power of the distance; infinite if the values are only rounding."""
+    """Return the power of the distance that the `values` follow along each ray.
+
+    It is infinite if the values are only rounding.
+    """
     slopes = _slopes(values)
     pairs = (slopes[:, :-1] + slopes[:, 1:]) / 2
     last = pairs.shape[1] - 1 - np.isfinite(pairs[:, ::-1]).argmax(axis=1)

@@ -138,10 +138,10 @@ class LinkedLattice(AnyLoop):
         law = self.loop.controller
         self.wiring.require_no_algebraic_loop(D22)
         offsets, taps = gain_of(law, self.loop.dimension)
-        own = taps[~offsets.any(axis=1)].sum(axis=0)
+        on_site = taps[~offsets.any(axis=1)].sum(axis=0)
         m, p = law.shape
-        through = algebraic_loop(SpatialTF(own[:m, :p]), D22)
-        return own, self.wiring.gains_on_slots(offsets, taps), through
+        through = algebraic_loop(SpatialTF(on_site[:m, :p]), D22)
+        return on_site, self.wiring.gains_on_slots(offsets, taps), through
 
     @cached_property
     def steps(self) -> PerSite[Lifted]:
@@ -165,7 +165,7 @@ class LinkedLattice(AnyLoop):
 
     @cached_property
     def monodromy(self) -> Scan:
-        """That of the mean loop's state over a period, which decides the mean's stability."""
+        """The scan of the mean loop's state over a period, which decides the mean's stability."""
         if self._is_lifted_whole:
             return self.mean
         first, *later = (step.A for step in self.steps)
@@ -191,7 +191,7 @@ class LinkedLattice(AnyLoop):
 
     @cached_property
     def mean(self) -> Scan:
-        """That of the lifted mean loop, as a plant without a controller."""
+        """The scan of the lifted mean loop, which is written as a plant without a controller."""
         loop = self._as_loop(*self.lifted.driven(np.zeros(0), SpatialTF.block))
         if not self._is_lifted_whole:
             return Scan(loop, self.drifts, self.monodromy)
@@ -208,7 +208,7 @@ class LinkedLattice(AnyLoop):
 
     @cached_property
     def errors(self) -> Array | None:
-        """Their covariance; None unless the loop is stable, or marginal, in the mean square."""
+        """The covariance of the links' errors, or None if the loop is unstable in the mean square."""
         if not self.monodromy.stability.is_sound:
             return None
         if not self.wiring.links.loss:
@@ -254,7 +254,7 @@ class LinkedLattice(AnyLoop):
         return ClosedLoop(plant, static(SpatialTF(0.0)), self.loop.dimension)
 
     def _variances(self, thetas: Array) -> tuple[Array, Array]:
-        """Of each surprise at each theta: from w, and from errors of unit variance."""
+        """Return each surprise's variance at each theta: from w, and from errors of unit variance."""
         found = []
         for piece in self.monodromy.loop.pieces(thetas):
             system = condensed(self.steps_at(piece), with_zeta=False)
@@ -263,7 +263,7 @@ class LinkedLattice(AnyLoop):
             B = system.B_e
             D = system.D_s_e
             both = system.surprises(noise), noise.covariances(B @ adjoint(B), D @ adjoint(D))
-            found.append([own.diagonal(0, 1, 2).real for own in both])
+            found.append([gramian.diagonal(0, 1, 2).real for gramian in both])
         first, second = np.concatenate(found, axis=1)
         return first, second
 

@@ -36,13 +36,16 @@ class Lifted(NamedTuple):
     D_s_e: Any
 
     def noise(self, weights: Array, variances: Array) -> MultiplicativeNoise | None:
-        """For stacks over theta; None if the mean loop is unstable at one."""
+        """Return the system from the errors to the surprises, for stacks over theta.
+
+        Return None if the mean loop is unstable at one of them.
+        """
         if (powers := Powers.of(self.A)) is None:
             return None
         return MultiplicativeNoise(powers, self.B_e, self.C_s, self.D_s_e, weights, variances)
 
     def surprises(self, noise: MultiplicativeNoise) -> Array:
-        """Their covariance at each theta, from w alone."""
+        """Return the covariance of the surprises at each theta that is due to w alone."""
         B = self.B_w
         D = self.D_s_w
         return noise.covariances(B @ adjoint(B), D @ adjoint(D))

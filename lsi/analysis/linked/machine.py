@@ -183,10 +183,10 @@ class LinkedMachine(AnyLoop):
             self.wiring.require_no_algebraic_loop(D22)
         plant = {name: M.toarray() for name, M in loop.plant.matrices.items()}
         quiet, has_drift = _without_drifts(plant)
-        own, on_slots = self._gains()
+        on_site, on_slots = self._gains()
         through = folded(loop.on_site.feedthrough, sites).toarray()
         slots = self.wiring.on(sites)
-        return steps_of(quiet, own, on_slots, through, slots, np.block), has_drift
+        return steps_of(quiet, on_site, on_slots, through, slots, np.block), has_drift
 
     def _gains(self) -> tuple[Array, Array]:
         """On all messages, and on all slots."""
@@ -285,7 +285,7 @@ class LinkedMachine(AnyLoop):
     def _variances(
         self, stack: Lifted, weights: Array, variances: Array, radius: float
     ) -> Array | None:
-        """Of each entry of a period's zeta; None unless it is stable in the mean square."""
+        """Return the variance of each entry of a period's zeta, or None if the mean square grows."""
         if radius >= 1 - STABILITY_MARGIN:
             return None
         E = steady_errors(stack, weights, variances) if variances.any() else variances

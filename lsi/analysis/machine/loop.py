@@ -90,7 +90,7 @@ class FiniteLoop:
 
     @cached_property
     def scan(self) -> Scan:
-        """That of `on_lattice`."""
+        """The scan over theta of the loop `on_lattice`."""
         if self.earlier:
             return self.earlier.scan.seen_as(self.plant.typical)
         return Scan(self.on_lattice, Drifts.of(self.plant.typical, self.sites.dimension))
@@ -106,19 +106,19 @@ class FiniteLoop:
         return self.plant.plants.is_commonest & self.laws.is_commonest
 
     def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "FiniteLoop":
-        """With other disturbances and regulated outputs."""
+        """Return this loop with other disturbances and regulated outputs."""
         return FiniteLoop(self.plant.changed(change), self.laws, self)
 
     @property
     def as_read(self) -> "FiniteLoop":
-        """The same loop, whose plants hide what all its laws leave unread on purpose."""
+        """This loop with plants that hide what all its laws leave unread on purpose."""
         if not parts_of(self.plant.typical).notes.unread:
             return self
         return FiniteLoop(self.plant.changed(partial(as_read_by, laws=self.laws.kinds)), self.laws)
 
     @property
     def on_site(self) -> "FiniteLoop":
-        """With only the direct terms that need no link, which decide the algebraic loop.
+        """This loop with only the direct terms that need no link, which decide the algebraic loop.
 
         Behind a mirrored end, or round a short ring, a tap may lead back to the site itself.
         """
@@ -136,7 +136,7 @@ class FiniteLoop:
         return FiniteLoop(self.plant.only(kept), self.laws.only(kept))
 
     def offsets(self, *, whole: bool) -> Array:
-        """Those of the blocks that decide stability on `on_lattice`, or of its `whole` loop."""
+        """Return the offsets of the blocks that decide stability, or with `whole` of all blocks."""
         return offsets_in(self._blocks(whole), self.sites.dimension)
 
     def is_even(self, axis: int, *, whole: bool) -> bool:
@@ -153,8 +153,10 @@ class FiniteLoop:
         return is_lattice and have_modes(self._blocks(whole), self.sites)
 
     def _blocks(self, whole: bool) -> list[SpatialTF]:
-        own = [getattr(self.plant.typical, name) for name in (BLOCKS if whole else _FEEDBACK)]
-        return [*own, *self.on_lattice.controller.blocks.values()]
+        plant_blocks = [
+            getattr(self.plant.typical, name) for name in (BLOCKS if whole else _FEEDBACK)
+        ]
+        return [*plant_blocks, *self.on_lattice.controller.blocks.values()]
 
     @cached_property
     def feedthrough(self) -> PerSite[SpatialTF]:
@@ -177,8 +179,8 @@ class FiniteLoop:
     def _loops_on_site(self) -> bool:
         """Whether D22 is on-site, and no direct term reads what it touches at another site."""
         leaks = self.plant.block("D22").kinds
-        own = (0,) * self.sites.dimension
-        remote = [law.D - law.D.tap(own) for law in self.laws.kinds]
+        origin = (0,) * self.sites.dimension
+        remote = [law.D - law.D.tap(origin) for law in self.laws.kinds]
         return not any(leak.extent or (D @ leak).offsets for D in remote for leak in leaks)
 
     @cached_property
@@ -211,8 +213,8 @@ class FiniteLoop:
         seen = abs(scipy.sparse.hstack([plant[name] for name in ("C2", "D21", "D22")])).sum(axis=1)
         others = abs(law["A"]).sum(axis=1) - abs(law["A"].diagonal())
         is_blind = (abs(law["B"]).sum(axis=1) > 0) & (abs(law["B"]) @ seen + others == 0)
-        own = scipy.sparse.diags_array(1.0 - is_blind)
-        B, C = (scipy.sparse.block_diag([plant[name], own]) for name in ("B2", "C2"))
+        seeing = scipy.sparse.diags_array(1.0 - is_blind)
+        B, C = (scipy.sparse.block_diag([plant[name], seeing]) for name in ("B2", "C2"))
         order = self._site_by_site
         return scipy.sparse.csr_array(B)[order], scipy.sparse.csr_array(C)[:, order]
 

@@ -126,13 +126,13 @@ def _by_modes(scan: Scan, thetas: Array) -> float:
 
 
 def _by_gramian(loop: FiniteLoop, drifts: Clusters) -> Array:
-    """For each site."""
+    """Return each site's share of the squared H2 norm, from the dense Gramian."""
     rows = _squared_norms(dense_system(loop, MOST_GRAMIAN, "the cost"), drifts)
     return rows.reshape(loop.sites.count, -1).sum(axis=1)
 
 
 def _squared_norms(system: Sequence[Array], drifts: Clusters) -> Array:
-    """Of each output. All are infinite if one is."""
+    """Return the squared H2 norm of each output. All are infinite if one is."""
     A, B, C, D = system
     if (part := stable_part(A, B, C, drifts)) is None:
         return np.full(len(C), np.inf)
@@ -152,7 +152,10 @@ def _summed(total: Any) -> float:
 
 
 def _by_sweep(loop: FiniteLoop, edge: int, *, reverse: bool) -> float:
-    """For a one-sided string, whose Gramian may grow too much along it to be summed in time."""
+    """Return the squared H2 norm of a one-sided string, by a sweep along it at each frequency.
+
+    Its Gramian may grow too much along the string to be summed in time.
+    """
     count = loop.sites.count
     width = 1
     system = [M[::-1, ::-1] if reverse else M for M in loop.matrices]

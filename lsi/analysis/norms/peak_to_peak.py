@@ -66,7 +66,10 @@ class _Sum:
         return span.whole
 
     def to_the_end(self, sites: Callable[[int], float]) -> float:
-        """For a response that fades. By a time, it has reached so many `sites`."""
+        """Add up a response that fades, until its tail is negligible.
+
+        By a time, it has reached so many `sites`.
+        """
         while not self.response.tail_is_below(self.rtol * self.total.max(), sites):
             self.add()
         return float(self.total.max())
@@ -110,7 +113,7 @@ class _Sum:
 
 
 def lattice_l1(scan: Scan) -> float:
-    """For a stable or marginal loop."""
+    """Return the peak-to-peak gain of a stable or marginal loop on the lattice."""
     loop = scan.loop
     drifts = scan.drifts
     if drifts and scan.slow.gain_order <= 0:
@@ -128,7 +131,7 @@ def lattice_l1(scan: Scan) -> float:
         np.zeros(loop.plant.nregulated),
         _RTOL_WITH_DRIFT / 10 if drifts else _RTOL,
         ", and verify with sites= gives that of a finite lattice" * bool(loop.reach),
-        (lambda own: on_ring(2 * own.shape[0], own.time)) if loop.reach else None,
+        (lambda response: on_ring(2 * response.shape[0], response.time)) if loop.reach else None,
     )
     sums.start(D)
     if drifts:
@@ -137,7 +140,10 @@ def lattice_l1(scan: Scan) -> float:
 
 
 def _modes(loop: ClosedLoop, shape: tuple[int, ...]) -> Array:
-    """Those of a real transform on a ring or torus, unless their matrices would be too large."""
+    """Return the frequencies of the real Fourier transform on a ring or torus of this `shape`.
+
+    Raise `TooLargeError` if the loop's matrices at all of them would not fit.
+    """
     p, m = loop.plant.D11.shape
     n = loop.order
     if math.prod(shape) * (2 * n**2 + 16 * p * (n + m)) > _MOST_ENTRIES:
@@ -183,7 +189,7 @@ def _limit(sums: _Sum, transient: float) -> float:
 
 
 def finite_l1(loop: FiniteLoop, drifts: Clusters) -> float:
-    """For a stable or marginal loop with these `drifts`."""
+    """Return the peak-to-peak gain of a machine's stable or marginal loop with these `drifts`."""
     if loop.is_uniform and loop.sites.is_closed:
         return _ring_l1(loop.scan, loop.sites.shape)
     if loop.nstates > _SPARSE and not drifts:
@@ -198,7 +204,7 @@ def finite_l1(loop: FiniteLoop, drifts: Clusters) -> float:
 
 
 def dense_l1(system: tuple[Array, ...], drifts: Clusters) -> float:
-    """For (A, B, C, D)."""
+    """Return the peak-to-peak gain of the dense system (A, B, C, D)."""
     A, B, C, D = system
     if (part := stable_part(A, B, C, drifts)) is None:
         return np.inf

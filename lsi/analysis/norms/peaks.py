@@ -79,7 +79,10 @@ class Peak:
 
     @classmethod
     def at(cls, value: float, omega: float, theta: Array, dt: float) -> "Peak":
-        """From `omega` in radians per step. Real taps have the same gain at (-omega, -theta)."""
+        """Make a peak at `omega` in radians per step.
+
+        Real taps have the same gain at (-omega, -theta).
+        """
         omega = float(wrapped(np.array(omega)))
         theta = wrapped(theta if omega >= 0 else -theta) + 0.0
         return cls(float(value), abs(omega) / dt, tuple(theta.tolist()))
@@ -94,7 +97,7 @@ def balanced_sensitivity(plant: LTSIPlant) -> LTSIPlant:
 
 
 def lattice_peak(scan: Scan) -> Peak:
-    """For a stable or marginal loop."""
+    """Return the H-infinity norm of a stable or marginal loop on the lattice, and its place."""
     loop = scan.loop
     drifts = scan.drifts
     slow = scan.slow
@@ -293,7 +296,7 @@ def _towards_drifts(slow: SlowModes, nearest: float) -> tuple[Array, Peak]:
             f"is at least {gains.max():.6g}, and verify with sites= gives that of a finite lattice"
         )
     limits = gains[-1].copy()
-    limits[rising] = [extrapolated(own) for own in gains[-3:, rising].T]
+    limits[rising] = [extrapolated(last_gains) for last_gains in gains[-3:, rising].T]
     ray = int(limits.argmax())
     drift = drifts.thetas[ray * len(drifts.thetas) // len(limits)]
     return thetas[[gains.argmax()]], Peak.at(
@@ -302,7 +305,7 @@ def _towards_drifts(slow: SlowModes, nearest: float) -> tuple[Array, Peak]:
 
 
 def finite_peak(loop: FiniteLoop, drifts: Clusters) -> Peak:
-    """For a stable loop, or one with these `drifts`."""
+    """Return the H-infinity norm of a machine's loop, which is stable but for these `drifts`."""
     dt = loop.plant.typical.dt
     if not loop.has_modes(whole=True):
         system = dense_system(loop, MOST_FOR_A_PEAK, "the H-infinity norm")

@@ -36,23 +36,23 @@ def string_peak(loop: ClosedLoop) -> Peak | None:
     hops = np.abs(offsets[:, 0])
     units = balancing(np.abs(taps).sum(axis=0))
     taps = taps * units / units[:, None]
-    own = taps[hops == 0].sum(axis=0)
+    on_site = taps[hops == 0].sum(axis=0)
     links = taps[hops > 0]
     sent = np.flatnonzero(links.any(axis=(0, 1)))
     degree = min(len(sent), int(links.any(axis=(0, 2)).sum())) * int(hops.max(initial=0))
     turns = np.exp(2j * np.pi * np.outer(np.arange(degree + 1), hops[hops > 0]) / (degree + 1))
 
     def coefficients(omegas: Array) -> Array:
-        """Of ``det(zI - A(q)) / det(zI - A(0))`` in q, one row per frequency."""
-        passed = resolvent(_OUTSIDE * np.exp(1j * omegas)[:, None], own, links[:, :, sent])[
+        """Return the coefficients in q of ``det(zI - A(q)) / det(zI - A(0))`` at each frequency."""
+        passed = resolvent(_OUTSIDE * np.exp(1j * omegas)[:, None], on_site, links[:, :, sent])[
             :, :, sent
         ]
         values = np.linalg.det(np.eye(len(sent)) - np.einsum("qk,wkij->wqij", turns, passed))
         return np.fft.fft(values, axis=1) / (degree + 1)
 
-    deltas = np.linalg.eigvals(own) - 1
+    deltas = np.linalg.eigvals(on_site) - 1
     slow = -max(np.abs(deltas).min(), _ROUNDING) / _BELOW_THE_POLES
-    omegas = resolving_frequencies(np.append(deltas, slow)[None], True, len(own))
+    omegas = resolving_frequencies(np.append(deltas, slow)[None], True, len(on_site))
     sizes = np.abs(coefficients(omegas[0]))
     if sizes[:, 1:].max(initial=0.0) <= _FINITE:
         return Peak(0.0, 0.0, (0.0,))

@@ -88,7 +88,7 @@ class Drifts:
         return (self.thetas == _rounded(self.thetas)).all(axis=1)
 
     def distance(self, thetas: Array) -> Array:
-        """From each frequency to the nearest drift; infinite if there is none."""
+        """Return the distance from each frequency to the nearest drift, or infinity without one."""
         return _distance(thetas[:, None], self.thetas).min(axis=1, initial=np.inf)
 
     def is_at(self, thetas: Array) -> Array:
@@ -102,7 +102,9 @@ class Drifts:
     def at(self, thetas: Array) -> Clusters:
         """The poles of the drifts that are at one of the frequencies."""
         present = compress(self.clusters, self.among(thetas))
-        return _clustered([z for own in present for z, count in own for _ in range(count)])
+        return _clustered(
+            [z for counted_poles in present for z, count in counted_poles for _ in range(count)]
+        )
 
     def around(self, distances: Array, directions: int) -> Array:
         """Frequencies at each distance from each drift; see `rays` for the `directions`."""
@@ -182,5 +184,5 @@ def _deflated(
 
 
 def _clustered(poles: list[complex]) -> Clusters:
-    firsts = (next(own for own in poles if abs(own - z) <= _SAME_POLE) for z in poles)
+    firsts = (next(pole for pole in poles if abs(pole - z) <= _SAME_POLE) for z in poles)
     return tuple(Counter(firsts).items())

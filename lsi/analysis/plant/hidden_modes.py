@@ -132,7 +132,7 @@ class Hautus:
         return self.zeros_from(_suspect_frequencies(*self._core, self.dimension), radius)
 
     def complex_zeros(self, radius: float) -> Iterator[HiddenMode]:
-        """The same at complex theta."""
+        """Yield the hidden modes at complex theta, by Newton's method from scattered starts."""
         return self.zeros_from(_scattered_starts(*self._core, self.dimension), radius)
 
     def zeros_from(self, thetas: Array, radius: float) -> Iterator[HiddenMode]:
@@ -210,9 +210,11 @@ class Hautus:
         kept = list(range(n))
         inputs = list(range(n, both.shape[1]))
         while len(kept) > 1:
-            own = counts[kept]
-            direct = [kept[own[:, j].argmax()] for j in inputs if own[:, j].sum() == 1]
-            idle = [i for i in kept if not own[:, i].any()]
+            kept_counts = counts[kept]
+            direct = [
+                kept[kept_counts[:, j].argmax()] for j in inputs if kept_counts[:, j].sum() == 1
+            ]
+            idle = [i for i in kept if not kept_counts[:, i].any()]
             if not (gone := idle + direct):
                 break
             kept.remove(gone[0])

@@ -96,7 +96,10 @@ def lqg_costs(
     integrals: int = 0,
     doublings: int = _DOUBLINGS,
 ) -> Array:
-    """The same, from stacks of the blocks. The `thetas` are for messages."""
+    """Return the squared LQG cost at each theta, from stacks of the plant's blocks.
+
+    The `thetas` are for messages.
+    """
     A, B1, B2, C1, C2, D11, D12, D21 = blocks[:8]
     X, F, F0 = _full_information(A, B1, B2, C1, D11, D12, thetas, check, doublings)
     if state_feedback:
@@ -155,9 +158,11 @@ def _estimator(
     if integrals:
         n = A.shape[1] - integrals
         p = C2.shape[1] - integrals
-        own = A[:, :n, :n], B1[:, :n], C2[:, :p, :n], D21[:, :p], F[:, :, :n]
-        Y, L, D = _estimator(*own, F0, thetas, check, 0, doublings)
-        sums = np.block([A[:, n:, :n], B1[:, n:]]) @ np.linalg.pinv(np.block([own[2], own[3]]))
+        without_sums = A[:, :n, :n], B1[:, :n], C2[:, :p, :n], D21[:, :p], F[:, :, :n]
+        Y, L, D = _estimator(*without_sums, F0, thetas, check, 0, doublings)
+        sums = np.block([A[:, n:, :n], B1[:, n:]]) @ np.linalg.pinv(
+            np.block([without_sums[2], without_sums[3]])
+        )
         reading = np.linalg.inv(C2[:, p:, n:])
         L = np.block([np.block([[L], [sums]]), A[:, :, n:] @ reading])
         Y = np.pad(Y, ((0, 0), (0, integrals), (0, integrals)))

@@ -78,8 +78,8 @@ def deflated(blocks: Mapping[str, Array]) -> Array | Hidden:
         left = None
         before = A
         for kind, (needed, others) in sides.items():
-            own = adjoint(A) if kind == "uncontrollable" else A
-            for z, V in _unobservable(own, _normalized(needed)):
+            dynamics = adjoint(A) if kind == "uncontrollable" else A
+            for z, V in _unobservable(dynamics, _normalized(needed)):
                 quiet = V @ _kernel(_normalized(others) @ V, _QUIET)
                 if abs(z) > 1 + STABILITY_MARGIN or not quiet.size:
                     pole = z.conjugate() if kind == "uncontrollable" else z
@@ -87,8 +87,8 @@ def deflated(blocks: Mapping[str, Array]) -> Array | Hidden:
                     continue
                 if np.isrealobj(A):
                     quiet = scipy.linalg.orth(np.hstack([quiet.real, quiet.imag]), _QUIET**0.5)
-                own = own - (own @ quiet) @ adjoint(quiet)
-                A = adjoint(own) if kind == "uncontrollable" else own
+                dynamics = dynamics - (dynamics @ quiet) @ adjoint(quiet)
+                A = adjoint(dynamics) if kind == "uncontrollable" else dynamics
                 break
         if A is before:
             break

@@ -319,7 +319,7 @@ def _compare(exact: float, rough: float, radius: float) -> None:
 
 def _moves_a_pole(law: LocalSystem, rounded: LocalSystem) -> bool:
     thetas = Grid(2, max(rounded.dimension, 1)).thetas
-    exact, rough = (np.linalg.eigvals(symbol(own.A, thetas)) for own in (law, rounded))
+    exact, rough = (np.linalg.eigvals(symbol(system.A, thetas)) for system in (law, rounded))
     moves = np.abs(exact[:, :, None] - rough[:, None]).min(axis=2, initial=np.inf)
     gaps = np.abs(1 - np.abs(exact))
     return bool((moves > _TOLERATED * gaps + _ON_THE_CIRCLE).any())

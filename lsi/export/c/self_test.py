@@ -32,7 +32,10 @@ def _drawn(draws: Iterator[float], count: int) -> Array:
 
 
 def site_vectors(tables: Tables, eps: float) -> list[list[Any]]:
-    """For each kind: its first site, the results of its trials, and any probes of its limits."""
+    """Return the self-test's data for each kind of site.
+
+    They are its first site, the results of its trials, and any probes of its limits.
+    """
     draws = _draws()
     found = []
     for kind in tables.kinds.kinds:
@@ -115,7 +118,7 @@ def _probes(bounds: Array, eps: float) -> list[list[Any]]:
 
 
 def machine_sums(tables: Tables, eps: float) -> Array:
-    """For each step, a sum of all u with drawn weights, and its tolerance.
+    """Return, for each step of the self-test, a weighted sum of all u and its tolerance.
 
     The last step lacks its first measurement.
     """

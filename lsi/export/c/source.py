@@ -147,7 +147,8 @@ class Source:
             "sum_table": sums,
         }
         return {
-            key: self._initializer(own, "    " * (key == "sum_table")) for key, own in rows.items()
+            key: self._initializer(table, "    " * (key == "sum_table"))
+            for key, table in rows.items()
         } | {
             "real": "float" if self.kind is np.float32 else "double",
             "stencil": _stencil([place for _, place in tables.terms]),
@@ -218,7 +219,7 @@ class Source:
         """On one line where that fits, and else with one item, or as many as fit, on each."""
         if not isinstance(value, list | tuple | np.ndarray):
             return self._literal(value)
-        items = [self._initializer(own, indent + "    ") for own in value]
+        items = [self._initializer(item, indent + "    ") for item in value]
         room = _WIDTH - len(indent) - 1 if indent else _AFTER_A_NAME
         if len(line := "{" + ", ".join(items) + "}") <= room and "\n" not in line:
             return line

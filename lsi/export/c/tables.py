@@ -47,7 +47,7 @@ class Tables:
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """Of u, y and xi."""
+        """The sizes of u, y and xi."""
         return *self.laws[0].shape, self.laws[0].order
 
     @property
@@ -65,7 +65,7 @@ class Tables:
         size = self.sizes[0]
         tracking = self.limits.anti_windup
         named = {"u_limits": self.limits.u, "rate_limits": self.limits.change}
-        rows = [row for name, own in named.items() for row in on_sites(own, self.sites, name)]
+        rows = [row for name, bounds in named.items() for row in on_sites(bounds, self.sites, name)]
         bounds = np.stack([np.broadcast_to(row, (count, size)) for row in rows], axis=1)
         gain = np.zeros(count) if tracking.is_uniform else tracking.which
         keys = np.column_stack([self.laws.which, gain, self.blind, bounds.reshape(count, -1)])
@@ -107,7 +107,7 @@ class Tables:
 
     @cached_property
     def strides(self) -> list[int]:
-        """Of the whole padded box, and then of each axis."""
+        """The size of the whole padded box, and then the stride of each axis."""
         sizes = [size + 2 * pad for size, pad in zip(self.sites.shape, self.pads, strict=True)]
         return [math.prod(sizes[axis:]) for axis in range(len(sizes) + 1)]
 
@@ -118,13 +118,13 @@ class Tables:
 
     @property
     def layers(self) -> list[list[Any]]:
-        """Of the padding: where each lies and comes from, its size and period, and the factor."""
+        """The layers of the padding: where each lies and comes from, its size, period and factor."""
         found = []
         for i, (axis, pad) in enumerate(zip(self.sites.axes, self.pads, strict=True)):
             places = np.append(np.arange(-pad, 0), axis.size + np.arange(pad))
             period, stride = self.strides[i : i + 2]
             for place, source, sign in zip(places, *axis.sources(places), strict=True):
-                to, origin = (int(own + pad) * stride for own in (place, source))
+                to, origin = (int(position + pad) * stride for position in (place, source))
                 found += [[to, origin, stride, period, float(sign)]] * bool(sign)
         return found
 
@@ -132,9 +132,9 @@ class Tables:
     def terms(self) -> list[list[int]]:
         """The entry of the message, and the place in the planes."""
         link, entry = self.wiring.slots
-        own = np.arange(sum(self.sizes[1:]))
-        shifts = np.append(0 * own, self.wiring.offsets[link] @ self.strides[1:])
-        entries = np.append(own, entry)
+        local_entries = np.arange(sum(self.sizes[1:]))
+        shifts = np.append(0 * local_entries, self.wiring.offsets[link] @ self.strides[1:])
+        entries = np.append(local_entries, entry)
         return np.column_stack([entries, entries * self.strides[0] - shifts]).tolist()
 
     @property
@@ -154,4 +154,6 @@ class Tables:
         firsts = sum(self.sizes[1:]) + np.append(0, self.wiring.reads.sum(axis=1).cumsum())
         offsets = np.vstack([self.wiring.offsets, np.zeros((1, self.sites.dimension), dtype=int)])
         columns = offsets, firsts, np.append(self.wiring.free, 0)
-        return list(map(list, zip(*(own.astype(int).tolist() for own in columns), strict=True)))
+        return list(
+            map(list, zip(*(column.astype(int).tolist() for column in columns), strict=True))
+        )

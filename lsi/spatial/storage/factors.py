@@ -134,7 +134,7 @@ class Factor:
 
     @cached_property
     def blur(self) -> Array:
-        """For each pole, a distance that no change of the data as small as residue exceeds."""
+        """A bound on how far each pole moves under a change of the data as small as residue."""
         blur = []
         every = np.concatenate([self.poles, self.poles[self.poles.imag > 0].conj()])
         for pole, change in zip(self.poles, self.change_at(self.poles), strict=True):
@@ -166,11 +166,12 @@ def factorize(copies: Array) -> tuple[Factor, ...]:
     blurred = []
     for section in sections(copies[0]):
         pole = root_of(section)
-        own = [section, *(nearest_section(copy, pole) for copy in copies[1:])]
+        in_copies = [section, *(nearest_section(copy, pole) for copy in copies[1:])]
         if all(
-            len(s) == len(section) and abs(root_of(s) - pole) <= _SHARP * abs(pole) for s in own
+            len(s) == len(section) and abs(root_of(s) - pole) <= _SHARP * abs(pole)
+            for s in in_copies
         ):
-            factors.append(Factor(np.array(own), (section,), True))
+            factors.append(Factor(np.array(in_copies), (section,), True))
             copies = poly.divide(copies, factors[-1].copies)[0]
         else:
             blurred.append(section)
@@ -178,7 +179,7 @@ def factorize(copies: Array) -> tuple[Factor, ...]:
 
 
 def expanded(factors: tuple[Factor, ...]) -> Array:
-    """Their product."""
+    """Multiply the `factors` out into one polynomial."""
     return reduce(poly.convolve, (f.copies for f in factors), poly.zeros(poly.COPIES, 1) + 1)
 
 

@@ -54,7 +54,7 @@ def from_floats(values: Array) -> Array:
 
 
 def jittered(polynomials: Array) -> Array:
-    """With the disturbed copies changed once more, far below the precision of a float."""
+    """Change the disturbed copies once more, far below the precision of a float."""
     count = polynomials.shape[-1]
     pattern = np.arange(COPIES)[:, None] * ((7 * np.arange(count) ** 2 + 3) % 23 + 1)
     return polynomials * (1 + _JITTER * pattern.astype(object))
@@ -66,7 +66,7 @@ def uncertainty(polynomials: Array) -> Array:
 
 
 def cleared(polynomials: Array) -> Array:
-    """With zero in place of each coefficient that is residue."""
+    """Put zero in place of each coefficient that is only residue."""
     real = np.abs(polynomials[..., 0, :]) > RESIDUE * uncertainty(polynomials)
     return np.where(real[..., None, :], polynomials, zeros())
 

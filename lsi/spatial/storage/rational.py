@@ -165,7 +165,7 @@ def from_series(series: Series) -> Rational:
 
 @poly.precise
 def to_series(G: Rational) -> Series:
-    """With the poles as a cascade of sections, in which each keeps its own accuracy."""
+    """Convert G to a series whose poles form a cascade of sections, each of its own accuracy."""
     chain = _in_order(G.factors)
     rest = G.numerators[..., 0, :]
     tails: list[Array] = []

@@ -82,13 +82,13 @@ class Series:
         return self
 
     def balanced(self) -> "Series":
-        """The same response on balanced modes."""
+        """Rewrite this response on balanced modes."""
         modes, scale = self.modes.balanced()
         data = np.concatenate([self.head, self.tail * scale], axis=-1)
         return Series(self.offsets, self.start, data, modes)
 
     def holding(self, data: Array) -> "Series":
-        """The same offsets, times and modes with other coefficients."""
+        """Return a series with these offsets, times and modes, but with other coefficients."""
         return Series(self.offsets, self.start, data, self.modes)
 
     def delayed(self, steps: int) -> "Series":
@@ -128,7 +128,7 @@ class Series:
         return Series(self.offsets[taps], self.start + first if len(data) else 0, data, modes)
 
     def advanced(self, steps: int) -> "Series":
-        """The same response with `steps` more values in the head."""
+        """Rewrite this response with `steps` more values in the head."""
         if steps <= 0:
             return self
         if not len(self.modes):
@@ -166,7 +166,7 @@ class Series:
         return Series(self.offsets, 0, self.window(time, time + 1)).trimmed()
 
     def led(self) -> "Series":
-        """The same response with its first nonzero value at `start`."""
+        """Rewrite this response so that its first nonzero value is at `start`."""
         series = self
         for _ in range(len(self.modes) + 1):
             if series.length or series.is_zero:
@@ -221,7 +221,7 @@ class Series:
         return near | (np.abs(z) ** max(self.end - 1, 0) < _NEAR_A_POLE**2)
 
     def undelayed(self) -> "Series":
-        """With the tail from t = 1 on, if the head only repeats it: then z = 0 is no pole."""
+        """Let the tail start at t = 1 if the head only repeats it, so that z = 0 is no pole."""
         tail = self.tail
         first = min(self.start, 1)
         for time in range(self.end - 1, 0, -1):

@@ -79,7 +79,7 @@ class StateSpace:
         return response
 
     def to_control(self, dt: float | None = None) -> "control.StateSpace":
-        """The same system in python-control. `dt` is for one without a sampling time."""
+        """Convert this system to python-control. `dt` is for one without a sampling time."""
         import control
 
         dt = common_sampling_time(("the system", self.dt), ("the call", as_sampling_time(dt)))

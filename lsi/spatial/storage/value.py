@@ -57,7 +57,7 @@ class Value:
     def rearranged(
         self, move: Callable[[Array], Array], offsets: Array | None = None, *, drops: bool = False
     ) -> "Value":
-        """With `move` applied to the axes (offset, row, column), which come first in its argument.
+        """Apply `move` to the axes (offset, row, column), which come first in its argument.
 
         If it `drops` entries, what only they needed goes too.
         """

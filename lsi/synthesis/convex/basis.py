@@ -36,9 +36,9 @@ class Basis:
 
     @cached_property
     def _poles(self) -> Array:
-        """Of the filters, with one of each conjugate pair, in their order."""
-        own = np.linalg.eigvals(self.generators.A)
-        slow = own[(np.abs(own) > _BRISK) & (own.imag >= 0)]
+        """The poles of the filters in their order, with one of each conjugate pair."""
+        eigenvalues = np.linalg.eigvals(self.generators.A)
+        slow = eigenvalues[(np.abs(eigenvalues) > _BRISK) & (eigenvalues.imag >= 0)]
         chosen = [0j]
         if len(slow):
             gap = np.abs(1 - slow).min() / _SLOWER
@@ -62,7 +62,7 @@ class Basis:
 
     @cached_property
     def poles(self) -> Array:
-        """Of every response."""
+        """The poles that every response in this basis has."""
         return np.concatenate(
             [np.linalg.eigvals(self.generators.A), self._poles, self._poles.conj()]
         )
@@ -79,7 +79,7 @@ class Basis:
 
     @property
     def size(self) -> int:
-        """Of x."""
+        """The number of unknowns in x."""
         return self.fixed - 1 + self.generators.lasting * len(self.filters)
 
     @cached_property
@@ -91,8 +91,8 @@ class Basis:
     def steps(self) -> int:
         """After which every response has faded."""
         steps = 0
-        own = self.generators
-        for A, start in ((own.A, own.finals.T), (self.filters.A, self.filters.b)):
+        generators = self.generators
+        for A, start in ((generators.A, generators.finals.T), (self.filters.A, self.filters.b)):
             span = max(len(A), 1)
             peak = np.abs(start).max(initial=0.0)
             power = np.linalg.matrix_power(A, span)
@@ -101,7 +101,7 @@ class Basis:
                 state = power @ state
                 steps = steps + span
                 peak = max(peak, np.abs(state).max())
-        return int(own.heads.shape[2] + steps)
+        return int(generators.heads.shape[2] + steps)
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The factors on the fixed generators, and those (lasting generator, filter)."""
@@ -110,18 +110,18 @@ class Basis:
 
     def sequences(self, x: Array) -> tuple[Array, Modes]:
         """The causal coefficients and the modes of the member x."""
-        own = self.generators
+        generators = self.generators
         filters = self.filters
         factors, later = self.split(x)
-        head = np.tensordot(factors, own.heads[: self.fixed], 1)
-        state = factors @ own.finals[: self.fixed]
+        head = np.tensordot(factors, generators.heads[: self.fixed], 1)
+        state = factors @ generators.finals[: self.fixed]
         # A lasting generator is zero until the last step of the heads, where its filter starts.
-        D = own.heads[self.fixed :, :, -1].T @ later
-        B = own.finals[self.fixed :].T @ later
+        D = generators.heads[self.fixed :, :, -1].T @ later
+        B = generators.finals[self.fixed :].T @ later
         head[:, -1] += D @ filters.b
-        A = np.block([[own.A, B], [np.zeros(B.T.shape), filters.A]])
+        A = np.block([[generators.A, B], [np.zeros(B.T.shape), filters.A]])
         modes, units = Modes(A, np.append(state + B @ filters.b, filters.A @ filters.b)).balanced()
-        return np.hstack([head, np.hstack([own.C, D]) * units]), modes
+        return np.hstack([head, np.hstack([generators.C, D]) * units]), modes
 
 
 _DIGITS = 11  # to which two taps that a symmetry swaps agree, beside the largest in their row
@@ -144,24 +144,28 @@ class Entries:
     sequences: Generators
 
     @classmethod
-    def of(cls, stencil: Stencil, width: int, layout: Layout, own: Generators) -> "Entries":
+    def of(cls, stencil: Stencil, width: int, layout: Layout, generators: Generators) -> "Entries":
         """The result of `stencil`, which has `width` columns."""
         matrix, labels = attrs.evolve(layout, symmetries=()).lift(stencil)
-        columns = np.where(matrix.columns == layout.size, own.C.shape[0] - 1, matrix.columns)
-        length = own.heads.shape[2] + matrix.lags.max(initial=0)
+        columns = np.where(matrix.columns == layout.size, generators.C.shape[0] - 1, matrix.columns)
+        length = generators.heads.shape[2] + matrix.lags.max(initial=0)
         early = -matrix.lags.min(initial=0)
-        samples = np.pad(own.samples(length + early), ((0, 0), (0, 0), (length, 0)))
-        heads = np.zeros((len(own.heads), len(labels), length))
-        C = np.zeros((len(labels), len(own.A)))
+        samples = np.pad(generators.samples(length + early), ((0, 0), (0, 0), (length, 0)))
+        heads = np.zeros((len(generators.heads), len(labels), length))
+        C = np.zeros((len(labels), len(generators.A)))
         for lag in np.unique(matrix.lags):
             mine = matrix.lags == lag
-            M = np.zeros((len(labels), len(own.C)))
+            M = np.zeros((len(labels), len(generators.C)))
             np.add.at(M, (matrix.rows[mine], columns[mine]), matrix.values[mine])
             heads += M @ samples[..., length - lag : 2 * length - lag]
-            C += M @ own.C @ np.linalg.matrix_power(own.A, length - own.heads.shape[2] - lag)
+            C += (
+                M
+                @ generators.C
+                @ np.linalg.matrix_power(generators.A, length - generators.heads.shape[2] - lag)
+            )
         rows, columns = np.divmod(labels[:, 0], width)
         # Sequences that agree for as many steps as there are states agree forever.
-        keys = attrs.evolve(own, heads=heads, C=C).samples(length + len(own.A))
+        keys = attrs.evolve(generators, heads=heads, C=C).samples(length + len(generators.A))
         keys = keys.swapaxes(0, 1).reshape(len(labels), -1)
         sizes = np.zeros(rows.max(initial=0) + 1)
         np.maximum.at(sizes, rows, np.abs(keys).max(axis=1))
@@ -171,10 +175,13 @@ class Entries:
         whole = keys.view(np.dtype((np.void, keys.shape[1] * keys.itemsize)))  # quicker to sort
         _, firsts, kinds = np.unique(whole, return_index=True, return_inverse=True)
         distinct = np.flatnonzero(used)[firsts]
-        sequences = attrs.evolve(own, heads=heads[:, distinct], C=C[distinct])
+        sequences = attrs.evolve(generators, heads=heads[:, distinct], C=C[distinct])
         if not C.any():  # it ends with the heads
             sequences = attrs.evolve(
-                sequences, finals=own.finals[:, :0], A=own.A[:0, :0], C=C[distinct, :0]
+                sequences,
+                finals=generators.finals[:, :0],
+                A=generators.A[:0, :0],
+                C=C[distinct, :0],
             )
         return cls(rows[used], columns[used], labels[used, 1:], kinds.ravel(), sequences)
 
@@ -219,12 +226,12 @@ class AffineMap:
 
     @cached_property
     def _samples(self) -> Array:
-        own = self.taps.sequences
-        floats = 3 * self.steps * len(own.heads) * (len(own.C) + len(own.A))
+        sequences = self.taps.sequences
+        floats = 3 * self.steps * len(sequences.heads) * (len(sequences.C) + len(sequences.A))
         require_memory(
             floats, f"a response of {self.steps:,} steps", "sample the plant more slowly"
         )
-        return own.samples(self.steps)
+        return sequences.samples(self.steps)
 
     @cached_property
     def _filters(self) -> Array:
@@ -233,10 +240,10 @@ class AffineMap:
     def in_time(self, kind: int) -> Array:
         """One kind of entry, with one row per step."""
         if kind not in self._cache:
-            own = self._samples[:, kind]
+            samples = self._samples[:, kind]
             fixed = self.basis.fixed
-            later = _convolved(self._filters[:, None], own[fixed:]).reshape(-1, self.steps)
-            matrix = np.vstack([own[:fixed], later]).T
+            later = _convolved(self._filters[:, None], samples[fixed:]).reshape(-1, self.steps)
+            matrix = np.vstack([samples[:fixed], later]).T
             if (len(self._cache) + 1) * matrix.size > _MOST_CACHED:
                 return matrix
             self._cache[kind] = matrix
@@ -251,12 +258,14 @@ class AffineMap:
 
     def values(self, omegas: Array, x: Array) -> Array:
         """The values (frequency, kind) for x."""
-        own = self.taps.sequences
+        sequences = self.taps.sequences
         fixed = self.basis.fixed
         factors, later = self.basis.split(x)
-        mixing = np.vstack([np.pad(factors, (0, own.lasting)), np.eye(fixed + own.lasting)[fixed:]])
+        mixing = np.vstack(
+            [np.pad(factors, (0, sequences.lasting)), np.eye(fixed + sequences.lasting)[fixed:]]
+        )
         generators, filters = self._spectra(
-            omegas, np.tensordot(mixing, own.heads, 1), mixing @ own.finals
+            omegas, np.tensordot(mixing, sequences.heads, 1), mixing @ sequences.finals
         )
         return generators[:, 0] + np.einsum("wg,wgk->wk", filters @ later.T, generators[:, 1:])
 
@@ -288,8 +297,8 @@ class AffineMap:
 
     def in_frequency(self, omegas: Array, mixing: Array) -> Array:
         """At each frequency, the combinations `mixing` (frequency, kind, result) of the kinds."""
-        own = self.taps.sequences
-        generators, filters = self._spectra(omegas, own.heads, own.finals)
+        sequences = self.taps.sequences
+        generators, filters = self._spectra(omegas, sequences.heads, sequences.finals)
         mixed = (generators @ mixing).swapaxes(1, 2)
         fixed = self.basis.fixed
         later = mixed[:, :, None, fixed:] * filters[:, None, :, None]

@@ -101,7 +101,7 @@ class Exchange:
                 (specification.measures(self.model.relaxed(x))[1:] - specification.limits)
                 / self.units[1:]
             ).max()
-            best = min(best, self.member(x), key=lambda own: own.excess)
+            best = min(best, self.member(x), key=lambda member: member.excess)
             self._report(f"constraints exceeded by {best.excess:.2%}")
             if best.excess - relaxed <= _ERROR * self.tolerance * (1 + max(relaxed, 0)):
                 break
@@ -273,7 +273,7 @@ class ConvexProblem:
 
     @property
     def symmetries(self) -> list[Array]:
-        """Those that an optimum may be assumed to have."""
+        """The symmetries that an optimum may be assumed to have."""
         return goal_symmetries(
             self.declaration.symmetries, self.request.specification, self._trace, self.plant
         )

@@ -43,19 +43,23 @@ class AffineLoop:
     def grow(self, basis: Basis) -> None:
         """Move on to a larger basis, with all cuts."""
         self.basis = basis
-        self.maps = {name: attrs.evolve(own, basis=basis) for name, own in self.maps.items()}
+        self.maps = {
+            name: attrs.evolve(response, basis=basis) for name, response in self.maps.items()
+        }
         for norm, relaxation in self.norms.items():
             relaxation.part.map = self.maps[norm.name]
 
     def exact(self, x: Array) -> "Modelled":
         """The loop at x, in numbers. Measuring a norm on it tightens that norm's relaxation."""
-        norm: Callable[[Any], float] = cache(lambda own: own.exact(x))
+        norm: Callable[[Any], float] = cache(lambda relaxation: relaxation.exact(x))
         return Modelled(self, norm, lambda matrix: matrix @ np.append(1.0, x))
 
     def relaxed(self, x: Array) -> Loop:
         """The loop at x as the relaxations see it."""
         return Loop(
-            Modelled(self, lambda own: own.relaxed().at(x), lambda M: M @ np.append(1.0, x))
+            Modelled(
+                self, lambda relaxation: relaxation.relaxed().at(x), lambda M: M @ np.append(1.0, x)
+            )
         )
 
 
@@ -86,17 +90,17 @@ class Modelled:
         return self.norm(model.norms[quantity])
 
     def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
-        own = self.model.maps[part.name]
-        taps = own.taps
-        length = min(steps, own.steps)
+        response = self.model.maps[part.name]
+        taps = response.taps
+        length = min(steps, response.steps)
         inside = np.flatnonzero(np.isin(taps.rows, part.rows) & np.isin(taps.columns, part.columns))
         offsets, places = unique(taps.offsets[inside])
         matrices = np.zeros(
-            (max(len(offsets), 1), steps, len(part.rows), len(part.columns), own.size + 1)
+            (max(len(offsets), 1), steps, len(part.rows), len(part.columns), response.size + 1)
         )
         for i, place in zip(inside, places, strict=True):
             where = part.rows.index(taps.rows[i]), part.columns.index(taps.columns[i])
-            matrices[place, :length, *where] = own.in_time(taps.kinds[i])[:length]
+            matrices[place, :length, *where] = response.in_time(taps.kinds[i])[:length]
         flat = matrices.reshape(len(matrices), steps, -1, matrices.shape[-1])
         return dict(zip(list(map(public, offsets)) or [0], map(self.linear, flat), strict=True))
 
@@ -114,16 +118,18 @@ def goal_symmetries(
     identity, *others = symmetries
     if not specification.are_ready_made:
         return [identity]
-    for norm in (own for own in specification.quantities(plant) if isinstance(own, MapNorm)):
+    for norm in (
+        quantity for quantity in specification.quantities(plant) if isinstance(quantity, MapNorm)
+    ):
         stencil, (_, m) = trace(norm.name)
         entries = np.add.outer(m * np.array(norm.rows), norm.columns)
-        own, *images = (
+        signature, *images = (
             _signature(stencil, entries, g, norm.is_by_rows) for g in [identity, *others]
         )
         others = [
             g
             for g, image in zip(others, images, strict=True)
-            if np.allclose(image, own, _SAME, _SAME * own.max())
+            if np.allclose(image, signature, _SAME, _SAME * signature.max())
         ]
     return [identity, *others]
 
@@ -135,7 +141,7 @@ def _signature(stencil: Stencil, entries: Array, symmetry: Array, by_rows: bool)
     maps = np.random.default_rng(0).standard_normal((stencil.shape[1], len(support)))
     maps[-1] = ~support.any(axis=1)  # the constant
     offsets = (stencil.offsets[:, None] + support @ symmetry).reshape(-1, dimension)
-    rows, lags = (own.repeat(len(support)) for own in (stencil.rows, stencil.lags))
+    rows, lags = (column.repeat(len(support)) for column in (stencil.rows, stencil.lags))
     values = (stencil.values[:, None] * maps[stencil.columns]).ravel()
     if by_rows:
         labels, places = lattice.unique(np.column_stack([rows, lags, offsets]))
@@ -171,8 +177,8 @@ def solve_program(model: AffineLoop, program: Program) -> tuple[Array, float]:
     if None in sums:
         return _by_cvxpy(model, program)
     weights: dict[Relaxation, Array] = {}
-    for i, own in enumerate(sums):
-        for norm, weight in (own or {}).items():
+    for i, norm_weights in enumerate(sums):
+        for norm, weight in (norm_weights or {}).items():
             weights.setdefault(norm, np.zeros(len(sums)))[i] = weight
     return _by_dense_solver(model, program._replace(floor=max(program.floor, -1.0)), weights)
 
@@ -189,10 +195,16 @@ def _as_sum_of_norms(model: AffineLoop, goal: Goal) -> dict[Relaxation, float] |
             return None
 
     def with_only(chosen: Relaxation | None) -> float:
-        loop = Loop(Modelled(model, lambda own: float(own is chosen), lambda M: 0 * M[..., 0]))
+        loop = Loop(
+            Modelled(model, lambda relaxation: float(relaxation is chosen), lambda M: 0 * M[..., 0])
+        )
         return as_number(goal.measure(loop), goal)
 
-    weights = {own: weight for own in model.norms.values() if (weight := with_only(own))}
+    weights = {
+        relaxation: weight
+        for relaxation in model.norms.values()
+        if (weight := with_only(relaxation))
+    }
     return None if with_only(None) or min(weights.values(), default=0) <= 0 else weights
 
 
@@ -204,7 +216,9 @@ def _by_dense_solver(
     shares = np.array(list(weights.values())) / program.units
     scales = shares.max(axis=1)
     n = model.basis.size
-    norms = [own.relaxed() for own in weights] + [Relaxed(np.eye(n + 1)[None])] * bool(program.pull)
+    norms = [relaxation.relaxed() for relaxation in weights] + [
+        Relaxed(np.eye(n + 1)[None])
+    ] * bool(program.pull)
     size = n + len(norms) + 1
     identity = np.eye(size)
     cost = np.eye(size)[-1] + program.pull * np.eye(size)[-2]
@@ -250,8 +264,8 @@ def _by_cvxpy(model: AffineLoop, program: Program) -> tuple[Array, float]:
         flat = matrix.reshape(-1, matrix.shape[-1])
         return cp.reshape(flat[:, 1:] @ x + flat[:, 0], matrix.shape[:-1], order="C")
 
-    def norm(own: Relaxation) -> Any:
-        matrix, sums = own.relaxed()
+    def norm(relaxation: Relaxation) -> Any:
+        matrix, sums = relaxation.relaxed()
         if not len(matrix):
             return cp.Constant(0.0)
         return cp.max(

@@ -158,7 +158,7 @@ class Layout:
         return cls(maps, symmetries, size)
 
     def entries(self) -> Array:
-        """For each sequence, and for the impulse, its column in a stencil."""
+        """Return the column in a stencil of each sequence, and of the impulse."""
         entries = np.empty(self.size + 1, dtype=np.int64)
         first = 0
         for layout in self.maps.values():
@@ -169,7 +169,7 @@ class Layout:
         return entries
 
     def places(self) -> Array:
-        """For each sequence, and for the impulse, a number that tells its orbit of offsets."""
+        """Return a number for the orbit of offsets of each sequence, and of the impulse."""
         offsets, _ = lattice.unique(np.vstack([layout.offsets for layout in self.maps.values()]))
         orbits = lattice.orbit_leaders(offsets, self.symmetries)
         places = np.full(self.size + 1, -1)
@@ -178,7 +178,7 @@ class Layout:
         return places
 
     def hops(self) -> Array:
-        """For each sequence, and for the impulse, the distance of its offsets."""
+        """Return the distance in hops of the offsets of each sequence, and of the impulse."""
         hops = np.zeros(self.size + 1, dtype=np.int64)
         for layout in self.maps.values():
             hops[layout.variables] = lattice.distance(layout.offsets)[:, None, None]

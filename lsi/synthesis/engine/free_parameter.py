@@ -224,7 +224,7 @@ class FreeParameter:
         return taps * int(self._performance.lags.max(initial=0)) > MANY_ROWS
 
     def region(self, request: SynthesisRequest) -> Region:
-        """The same family for the engine, which needs no deadbeat basis.
+        """Describe this family of responses to the engine, which needs no deadbeat basis.
 
         The convex hull of the offsets of a product is the sum of the factors' hulls. So f has
         extent E exactly if any one map differs from its start only within E hops of the hull of

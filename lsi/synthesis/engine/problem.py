@@ -66,12 +66,15 @@ def most_dense(request: SynthesisRequest) -> float:
 
 
 def require_program_fits(request: SynthesisRequest, unknowns: int) -> None:
-    """The same for a convex program in so many numbers."""
+    """Refuse a convex program in so many `unknowns` if it would not fit in memory."""
     _require_room(request, unknowns, _BYTES_PER_CUT_ENTRY * unknowns**2, "unknowns")
 
 
 def require_traceable(request: SynthesisRequest, declaration: Declaration, plant_taps: int) -> None:
-    """The same from the shapes alone, as if the problem had every symmetry of the lattice."""
+    """Refuse a problem that cannot fit in memory, before its equations are traced.
+
+    The estimate uses the shapes alone, as if the problem had every symmetry of the lattice.
+    """
     dimension = declaration.dimension
     entries = declaration.entries
     _require_room(request, entries, _BYTES_PER_PROBE * (1 + plant_taps) * entries**2)
@@ -316,8 +319,8 @@ def optimum_by_columns(
         terms = abs(outputs) @ abs(states).sum(axis=2)
         values[abs(values).sum(axis=2) <= _TAP_RESIDUE * terms] = 0
         maps = {
-            name: from_coefficients(own.offsets, own.delay, values[own.variables[..., 0]], modes)
-            for name, own in problem.layout.maps.items()
+            name: from_coefficients(taps.offsets, taps.delay, values[taps.variables[..., 0]], modes)
+            for name, taps in problem.layout.maps.items()
         }
         cost = float(np.hypot(loop.cost, direct))
         return (declaration.responses(maps), cost), cost
@@ -331,7 +334,8 @@ def _one_column(plant: LTSIPlant, declaration: Declaration) -> Declaration:
     return attrs.evolve(
         declaration,
         maps={
-            name: Map(own.rows, 1, strictly_causal=True) for name, own in declaration.maps.items()
+            name: Map(declared.rows, 1, strictly_causal=True)
+            for name, declared in declaration.maps.items()
         },
         equations=lambda maps: [(z - plant.A) @ maps.R - plant.B2 @ maps.M - state],
         performance=lambda maps: plant.C1 @ maps.R + plant.D12 @ maps.M,

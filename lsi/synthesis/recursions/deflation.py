@@ -67,7 +67,9 @@ def deflate(equations: Equations) -> tuple[Gain, Gain]:
 
 
 def normalize_inputs(motion: Gain, outputs: Gain) -> tuple[Gain, Gain]:
-    """The same solutions, but after a weak pivot, with each input chosen as z times one state.
+    """Choose each input as z times one state, if a weak pivot has made the `motion` huge.
+
+    The solutions stay the same.
 
     Such a pivot leaves huge gains that the input would only have to cancel.
     """
@@ -235,7 +237,7 @@ def _with_single_advances(terms: Terms) -> Terms:
     added = attrs.evolve(later[picked], rows=followers.rows[pairs])
     kept = terms[~(terms.advanced & np.isin(terms.rows, followers.rows))]
 
-    labels = np.hstack([[own.rows, own.unknowns, own.advanced] for own in (kept, added)])
+    labels = np.hstack([[part.rows, part.unknowns, part.advanced] for part in (kept, added)])
     labels, places = np.unique(labels, axis=1, return_inverse=True)
     places = places.ravel()
     values = Stochastic.vstack([kept.values, -added.values * ratios.copies])

@@ -31,7 +31,7 @@ class PolynomialMatrix:
         )
 
     def above(self, other: "PolynomialMatrix") -> "PolynomialMatrix":
-        """These rows, followed by those of `other`."""
+        """Stack this matrix on top of the `other`."""
         return PolynomialMatrix(
             np.concatenate([self.rows, other.rows + self.shape[0]]),
             np.concatenate([self.columns, other.columns]),
@@ -104,7 +104,7 @@ class Terms:
         return int(self.rows.max(initial=-1)) + 1
 
     def on(self, unknowns: Array) -> "Terms":
-        """With the rows that have terms, and these ascending `unknowns`, numbered from 0."""
+        """Number the rows that have terms, and these ascending `unknowns`, from 0."""
         rows = np.unique(self.rows, return_inverse=True)[1]
         return attrs.evolve(self, rows=rows, unknowns=np.searchsorted(unknowns, self.unknowns))
 
@@ -122,7 +122,7 @@ class Terms:
     def matrices(self, shape: tuple[int, int]) -> list[Any]:
         """The sparse matrix of each copy, without regard to z."""
         where = self.rows, self.unknowns
-        return [scipy.sparse.csr_array((own, where), shape) for own in self.values.copies]
+        return [scipy.sparse.csr_array((copy, where), shape) for copy in self.values.copies]
 
 
 @attrs.frozen(eq=False)

@@ -212,7 +212,10 @@ class Generators:
 
     @classmethod
     def of(cls, solutions: SolutionSet, P: Array, plan: Plan | None) -> "Generators":
-        """For the cost ``|P v|``, and if there are windows, the `plan` for them."""
+        """Find generators that are orthonormal in the cost ``|P v|``.
+
+        If there are windows, the `plan` says how to keep to them.
+        """
         found = _unlimited(solutions, P) if plan is None else _windowed(solutions, plan)
         return found._orthonormal(P, np.diag(1 / solutions.units))
 
@@ -228,10 +231,10 @@ class Generators:
         vectors = []
         for weights, share in ((P, 1.0), (natural, _UNSEEN)):
             view = gramian_factor(self.A.T, (weights @ self.C).T)
-            own = np.hstack(
+            vector = np.hstack(
                 [(weights @ self.heads).reshape(len(self.heads), -1), self.finals @ view]
             )
-            vectors.append(share * own / (np.linalg.norm(own[0]) or 1.0))
+            vectors.append(share * vector / (np.linalg.norm(vector[0]) or 1.0))
         every = np.hstack(vectors)
         mixing = np.eye(len(self.heads))
         first_lasting = len(mixing) - self.lasting

@@ -160,21 +160,25 @@ class Continuation:
         stages = []
         best = None
         for order in range(request.order + 1):
-            best = best_of(*(own for (k, _), own in reversed(found.items()) if k == order), best)
+            best = best_of(
+                *(candidate for (k, _), candidate in reversed(found.items()) if k == order), best
+            )
             if best and (order == request.order or (order, radius) in found):
                 stages.append(Stage(self._structure(radius, order), best))
         return stages
 
     def from_start(self, start: LocalSystem) -> tuple[list[Stage], bool]:
         """The one stage, if it is stable, and whether the start is stuck but not stationary."""
-        own = self.problem.units.gain(gain_of(start, self.request.dimension))
+        scaled_gain = self.problem.units.gain(gain_of(start, self.request.dimension))
         search = self._around(start)
 
         def with_more_states() -> list[Array]:
             count = NEW_STATES * (self.request.order > start.order)
-            return with_one_more_state(search.cost, search.linear, own, count) if count else []
+            return (
+                with_one_more_state(search.cost, search.linear, scaled_gain, count) if count else []
+            )
 
-        return polished(search, search.linear.nearest(own), with_more_states)
+        return polished(search, search.linear.nearest(scaled_gain), with_more_states)
 
     def rivals(self, stages: Sequence[Stage]) -> list[Taps]:
         """The gain of the last stage, and others in the requested structure, for a machine."""
@@ -204,14 +208,18 @@ class Continuation:
         problem.starts = perfect.problem.starts
         problem.diverged = perfect.problem.diverged
         radii = request.radii[not problem.wiring(self._structure(0, order)) :]
-        found = {key: own for key, own in plain.items() if key[1] not in radii}
+        found = {key: candidate for key, candidate in plain.items() if key[1] not in radii}
         best = best_of(*reversed(found.values()))
         for radius in radii:
-            rival = best_of(*(own for (_, hops), own in reversed(plain.items()) if hops == radius))
+            rival = best_of(
+                *(candidate for (_, hops), candidate in reversed(plain.items()) if hops == radius)
+            )
             if problem.clock.is_up() or not (best or rival):
                 continue
             search = Multistart.of(problem, structure := self._structure(radius, order), rival)
-            starts = [structure.nearest(own.entries) for own in (best, rival) if own]
+            starts = [
+                structure.nearest(candidate.entries) for candidate in (best, rival) if candidate
+            ]
             if fewer := found.get((order - 1, 0)):
                 starts += with_one_more_state(search.cost, structure, fewer.entries, NEW_STATES)
             found[order, radius] = best = search.cheapest(starts, best)
@@ -219,7 +227,7 @@ class Continuation:
         return found
 
     def _through_all(self, advance: Advance, *, insist: bool) -> Found:
-        """As far as the time reaches."""
+        """Tune for each radius and order in turn, as far as the time reaches."""
         request = self.request
         clock = self.problem.clock
         found: Found = {}
@@ -296,14 +304,16 @@ class Continuation:
     def _symmetries(self) -> list[Array]:
         scaled = self.problem.scaled
         seen = [
-            own.seen(P) for own in self.request.specification.quantities(scaled[0]) for P in scaled
+            quantity.seen(P)
+            for quantity in self.request.specification.quantities(scaled[0])
+            for P in scaled
         ]
-        distinct = [*scaled, *(P for P in seen if not any(P is own for own in scaled))]
+        distinct = [*scaled, *(P for P in seen if not any(P is known for known in scaled))]
         return keeping(plant_symmetries(distinct), [self.request.offsets])
 
     @cached_property
     def _centralized(self) -> Centralized | None:
-        """That of the plant which is hardest to control."""
+        """The centralized controller of the plant that is hardest to control."""
         i = int(np.nan_to_num(self.bounds).argmax())
         problem = self.problem
         grid = Frequencies.of(problem.units.drifts(problem.drifts[i]))

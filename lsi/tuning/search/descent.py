@@ -111,7 +111,7 @@ class Descent:
         elif not self._tie_down(x, costs, offenders) and any(map(len, offenders)):
             pairs = zip(self.grids, offenders, strict=True)
             self._renew(
-                [grid.guarding(own, structure.symmetries) for grid, own in pairs], structure
+                [grid.guarding(thetas, structure.symmetries) for grid, thetas in pairs], structure
             )
             self.cost = attrs.evolve(self.cost, barrier=_STIFFENING * self.cost.barrier)
         return is_sound
@@ -119,8 +119,13 @@ class Descent:
     def _accept(self, x: Array, reports: Sequence[Verification], costs: tuple[float, ...]) -> None:
         goals = self.model.specification
         plant = self.problem.plant
-        views = [{own: own.view(report) for own in goals.quantities(plant)} for report in reports]
-        values = [{own: own.read(view) for own, view in each.items()} for each in views]
+        views = [
+            {quantity: quantity.view(report) for quantity in goals.quantities(plant)}
+            for report in reports
+        ]
+        values = [
+            {quantity: quantity.read(view) for quantity, view in each.items()} for each in views
+        ]
         measures = np.max([goals.measures(Loop(Given(plant, each))) for each in values], axis=0)
         measures = np.where(np.isnan(measures), np.inf, measures)
         excess = float(((measures[1:] - goals.limits) / goals.units).max(initial=-1.0))

@@ -64,7 +64,7 @@ class LatticeProblem(Problem):
         return lower_bound(plant, drifts, state_feedback, rtol, self.clock.check)
 
     def grids(self, structure: TapMap, inherited: Candidate | None = None) -> Grids:
-        fresh = (Frequencies.of(self.units.drifts(own)) for own in self.drifts)
+        fresh = (Frequencies.of(self.units.drifts(drifts)) for drifts in self.drifts)
         pairs = zip(inherited.grids if inherited else fresh, self.plants, strict=True)
         hops = int(lattice.distance(structure.offsets).max())
         return [grid.resolving(plant.extent + hops) for grid, plant in pairs]

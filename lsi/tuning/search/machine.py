@@ -45,7 +45,7 @@ class MachineProblem(Problem):
 
     @property
     def nstates(self) -> int:
-        """Of the model's loop."""
+        """The number of states of the model's loop."""
         on_links = self._wiring.on_lattice().nstates if self._wiring else 0
         return self._sites.count * (self.plant.nstates + self.laws.structure.states + on_links)
 
@@ -57,7 +57,7 @@ class MachineProblem(Problem):
 
     @cached_property
     def blocks(self) -> list[dict[str, Array]]:
-        """Those of the model, for each machine. Raises if one cannot be stabilized."""
+        """The dense blocks of each machine's model. Raises if one cannot be stabilized."""
         found = []
         for i, machine in enumerate(self.machines):
             try:
@@ -73,7 +73,7 @@ class MachineProblem(Problem):
         return finite_bound(self.machines[index], state_feedback, rtol, self.clock.check)
 
     def grids(self, structure: TapMap, inherited: Candidate | None = None) -> Grids:
-        return [OneFrequency.for_states(len(own["A"])) for own in self.blocks]
+        return [OneFrequency.for_states(len(matrices["A"])) for matrices in self.blocks]
 
     @property
     def structure(self) -> Folded:
@@ -100,10 +100,10 @@ class MachineProblem(Problem):
         units |= {"zeta": units["zeta"][0] / shares, "w": np.full(columns, units["w"][0])}
         machines = [
             [
-                own[name] * units[source] / units[to][:, None]
+                matrices[name] * units[source] / units[to][:, None]
                 for name, (to, source) in SIGNALS.items()
             ]
-            for own in blocks
+            for matrices in blocks
         ]
         cost = Cost.of_machines(machines, structure)
         return LinkedCost.on_machines(cost, self._wiring.on(self._sites)) if self._wiring else cost

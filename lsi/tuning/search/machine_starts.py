@@ -31,12 +31,12 @@ def lattice_starts(
     laws = problem.laws
     gains = []
     infinite = LatticeProblem.of(plants, problem.clock, request.links, problem.units)
-    if any(own or own.obstacle for own in infinite.drifts):
+    if any(drifts or drifts.obstacle for drifts in infinite.drifts):
         logging.getLogger("lsi").info("tune: for the starts, the lattice gets a leak")
         plants = [_leaking(P) for P in plants]
         infinite = LatticeProblem.of(plants, problem.clock, request.links, problem.units)
     stages = []
-    if not any(own.obstacle for own in infinite.drifts):
+    if not any(drifts.obstacle for drifts in infinite.drifts):
         plain = attrs.evolve(request, specification=Specification())
         continuation = Continuation(plain, infinite, [np.nan])
         stopgap = continuation.stopgap() if request.time_limit else None
@@ -68,13 +68,13 @@ def mirrored(laws: SiteLaws, gain: Taps) -> list[Array]:
     for rule in ("fixed", "free") * bool(count and offsets.any()):
         if (other := sites.mirrored(rule)).same_as(sites):
             break
-        sources, signs = (own[:, laws.own] for own in other.sources(offsets))
+        sources, signs = (table[:, laws.own] for table in other.sources(offsets))
         steps = sites.steps_to(sources, laws.own, offsets)
         places = lattice.locate(steps.reshape(-1, sites.dimension), offsets).reshape(signs.shape)
-        own = np.zeros((count, *taps.shape))
+        site_taps = np.zeros((count, *taps.shape))
         for tap, place, sign in zip(taps, places, signs * (places >= 0), strict=True):
-            own[np.arange(count), place] += sign[:, None, None] * tap
-        kinds = [gain] * (not laws.own.all()) + [Taps(offsets, matrices) for matrices in own]
+            site_taps[np.arange(count), place] += sign[:, None, None] * tap
+        kinds = [gain] * (not laws.own.all()) + [Taps(offsets, matrices) for matrices in site_taps]
         starts.append(laws.nearest(PerSite(tuple(kinds), laws.which)))
     plain = laws.nearest(PerSite.alike(gain, sites.count))
     return [x for x in starts if not np.array_equal(x, plain)]

@@ -68,7 +68,7 @@ class Centralized:
         return cls(thetas, weights, gains, order)
 
     def cut_to(self, structure: Structure) -> Iterator[Array]:
-        """Its taps within `structure`, with the surplus states dropped, or else set at rest."""
+        """Yield this controller's taps within `structure`, with surplus states dropped or at rest."""
         if structure.order > self.order:
             return
         rows, columns = structure.free.shape[1:]
@@ -136,7 +136,7 @@ def at_random(structure: Structure, seed: int) -> Array:
 
 
 def natural_scales(cost: Cost, size: int) -> Array:
-    """For each of so many parameters, one over the size at which it matters.
+    """Return one over the size at which each of so many parameters matters.
 
     They come from the Gauss-Newton matrix, and so fit any units and any sampling time. They are
     zero for the taps of the controller's own states.
@@ -214,7 +214,10 @@ class Multistart:
         return natural_scales(self.cost, self.linear.size)
 
     def cheapest(self, starts: Sequence[Array], known: Candidate | None = None) -> Candidate | None:
-        """For the H2 cost. What is `known` from a smaller structure wins unless it is beaten."""
+        """Return the candidate of least H2 cost that the `starts` lead to.
+
+        What is `known` from a smaller structure wins unless it is beaten.
+        """
         best = self._winner(self.cost, starts, insist=False)
         if self.structure.order and any(self.problem.drifts) and not self.problem.clock.is_up():
             # A strong barrier also drives out a slow state of the controller, which may be useful.
@@ -224,7 +227,7 @@ class Multistart:
         return best_of(known, best)
 
     def insisting(self, count: int) -> Candidate | None:
-        """From so many bold, scattered starts, where the usual ones have failed."""
+        """Search from so many bold, scattered starts, where the usual ones have failed."""
         starts = scattered(self.scales, count, *_BOLD) if self.linear.size else []
         best = self._winner(self.cost, starts, insist=True)
         return best and self._mildest(best, None)
@@ -232,7 +235,10 @@ class Multistart:
     def best_for(
         self, goals: Specification, starts: Sequence[Array], rounds: int
     ) -> Candidate | None:
-        """For other `goals`, with so many `rounds` for the winner. It may miss the constraints."""
+        """Return the best candidate for other `goals`, with so many `rounds` for the winning start.
+
+        It may miss the constraints.
+        """
         sound: list[Descent] = []
         for x in starts:
             descent = Descent(
@@ -242,9 +248,11 @@ class Multistart:
                 sound.append(descent)
         for descent in sound:
             descent.run(min(_TRIAL_ROUNDS, rounds))
-        if ranked := [(standing(own.latest), i) for i, own in enumerate(sound) if own.latest]:
+        if ranked := [
+            (standing(descent.latest), i) for i, descent in enumerate(sound) if descent.latest
+        ]:
             sound[min(ranked)[1]].run(rounds)
-        return best_of(*(own.best for own in sound))
+        return best_of(*(descent.best for descent in sound))
 
     def _winner(
         self, cost: Cost, starts: Sequence[Array], *, insist: bool, fades: bool = True
@@ -294,6 +302,6 @@ class Multistart:
             found = [self._winner(restrained, starts, insist=way) for way in ways]
             rivals += found
             starts = [self.linear.nearest((best_of(*found) or best).entries)]
-        limit = (1 + _AS_GOOD) * min(own.cost for own in filter(None, rivals))
-        winner = min((own for own in rivals if own and own.cost <= limit), key=size)
+        limit = (1 + _AS_GOOD) * min(rival.cost for rival in filter(None, rivals))
+        winner = min((rival for rival in rivals if rival and rival.cost <= limit), key=size)
         return winner if size(winner) < size(best) / _MILDER or winner.cost < best.cost else best

@@ -109,7 +109,9 @@ class PenaltyModel:
 
 
 def standing(candidate: Candidate) -> float:
-    """For a choice among starts, in which an excess may still be traded for the objective."""
+    """Rate a candidate for a choice among starts, where an excess is still traded for the
+    objective.
+    """
     excess, value = candidate.rank
     return value + abs(value) * ((1 + excess) ** _STIFFENING - 1)
 
@@ -130,10 +132,12 @@ class PenaltyFunction:
     def __call__(self, x: Array, _ceiling: float = np.inf) -> "Penalized | None":
         if (cost := self.cost(x)) is None:
             return None
-        smooth = [own for surrogate in self.surrogates if (own := surrogate(x))]
+        smooth = [smoothed for surrogate in self.surrogates if (smoothed := surrogate(x))]
         if len(smooth) < len(self.surrogates):
             return None
-        numbers = (self.scales * [own.value for own in smooth]).reshape(len(cost.values), -1)
+        numbers = (self.scales * [smoothed.value for smoothed in smooth]).reshape(
+            len(cost.values), -1
+        )
         goals, slopes = map(np.array, zip(*map(self._linearized, numbers), strict=True))
         knees = _LINEAR * np.append(self.size, self.limits)
         logs = np.arcsinh(goals / knees) - np.arcsinh(1 / _LINEAR)
@@ -145,7 +149,9 @@ class PenaltyFunction:
         mixing = (each[:, :1] + np.vstack([0 * each[0, :1], penalties])).reshape(-1, goals.size)
         by_surrogate = mixing @ slopes
         values = mixing @ logs.ravel() + _TIE_BREAK * cost.values.mean()
-        gradients = by_surrogate @ np.reshape([own.gradient for own in smooth], (-1, len(x)))
+        gradients = by_surrogate @ np.reshape(
+            [smoothed.gradient for smoothed in smooth], (-1, len(x))
+        )
         gradients += _TIE_BREAK * cost.gradients.mean(axis=0)
         return Penalized(x, values, gradients, goals, cost, smooth, by_surrogate)
 
@@ -181,9 +187,12 @@ class Penalized:
     by_surrogate: Array
 
     def metric(self, shares: Array) -> Array:
-        """That of the cost, which knows the units, with the bends of the soft maxima."""
+        """Return the metric of the cost, which knows the units, plus the bends of the soft maxima."""
         weights = np.abs(shares @ self.by_surrogate)
         count = len(self.cost.values)
-        size = max(weights @ [own.value for own in self.smooth], _TIE_BREAK) / 2
-        bends = (w * own.bends.T @ own.bends for w, own in zip(weights, self.smooth, strict=True))
+        size = max(weights @ [smoothed.value for smoothed in self.smooth], _TIE_BREAK) / 2
+        bends = (
+            w * smoothed.bends.T @ smoothed.bends
+            for w, smoothed in zip(weights, self.smooth, strict=True)
+        )
         return size * self.cost.metric(np.full(count, 1 / count)) + sum(bends)

@@ -111,7 +111,7 @@ class Candidate:
 
 def best_of(*candidates: Candidate | None) -> Candidate | None:
     """The first of those that rank best."""
-    return min(filter(None, candidates), key=lambda own: own.rank, default=None)
+    return min(filter(None, candidates), key=lambda candidate: candidate.rank, default=None)
 
 
 @attrs.define(eq=False)
@@ -131,7 +131,7 @@ class Problem(ABC):
 
     @property
     def drifts(self) -> Sequence[Drifts]:
-        """Those near which the edge of stability may bind."""
+        """The drifts of each plant, near which the edge of stability may bind."""
         return ()
 
     @property
@@ -158,7 +158,7 @@ class Problem(ABC):
 
     @abstractmethod
     def reports(self, structure: TapMap, x: Array) -> tuple[list[Verification], list[Array]]:
-        """For each of them what `verify` finds, and the frequencies that are unstable."""
+        """Return what `verify` finds for each plant, and the frequencies at which it is unstable."""
 
     @abstractmethod
     def laws_of(self, structure: TapMap, found: Candidate) -> PerSite[LocalSystem]:
@@ -169,7 +169,7 @@ class Problem(ABC):
         """The loop of one of the `reports` as the model sees it, and the units of its signals."""
 
     def wiring(self, structure: TapMap) -> Wiring | None:
-        """That of a site's `structure`; None if the links make no difference to it."""
+        """Return the wiring of a site's `structure`, or None if the links make no difference to it."""
         if self.links == Links():
             return None
         pattern = structure.with_waits(np.ones(len(structure.places[0])))

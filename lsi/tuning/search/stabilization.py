@@ -172,7 +172,7 @@ def _largest_moduli(cost: Cost, x: Array) -> tuple[Array, Array] | None:
     """Less 1, and their gradients: ``d pole = w dA v``, for its left and right eigenvectors."""
     if (loops := cost.loops(x)) is None:
         return None
-    A = np.concatenate([own.A for own in loops])
+    A = np.concatenate([loop.A for loop in loops])
     if not np.abs(A).max() < OVERFLOW:
         return None
     poles, V = np.linalg.eig(A)
