@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from lsi._base.arguments import require
-from lsi._base.reporting import waiting
+from lsi._base.reporting import waiting_clock
 from lsi._numerics.matrices import resolvent
 from lsi.analysis.centralized import centralized_cost
 from lsi.errors import InfeasibleError, NumericalError
@@ -21,7 +21,7 @@ __all__ = ["check_parameterization"]
 _RTOL = 1e-6  # the accuracy that a realized controller promises
 
 
-@waiting("check")
+@waiting_clock("check")
 def check_parameterization(
     parameterization: Parameterization, *, extent: int | None = None, seed: int = 0
 ) -> None:

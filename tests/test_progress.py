@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsi
-from lsi._base.reporting import progress_bar, waiting
+from lsi._base.reporting import progress_bar, waiting_clock
 from lsi._base.resources import one_thread
 
 
@@ -36,7 +36,7 @@ def terminal(monkeypatch):
 
 def test_only_the_outermost_call_shows_a_clock(terminal):
     screen = terminal()
-    with waiting("outer"), waiting("inner"):
+    with waiting_clock("outer"), waiting_clock("inner"):
         assert screen.drawn.wait(30)
     assert "outer: 00:0" in screen.getvalue()
     assert "inner" not in screen.getvalue()

@@ -9,28 +9,28 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_ROUNDING = 1e-12
-_SINGLE_ROUNDING = 5e-7  # of a few operations, in double and single precision
+_DOUBLE_ROUNDING = 1e-12  # of a few operations in double precision
+_SINGLE_ROUNDING = 5e-7  # of a few operations in single precision
 _SURELY_A_FRACTION = 1e-2
 
 
 def read_only(array: Array) -> Array:
-    """A view of `array` that cannot be written to, nor be made writable again."""
+    """Return a view of `array` that cannot be written to, nor be made writable again."""
     owner = array if array.flags.owndata else array.copy()
     owner.flags.writeable = False
     return owner.view()
 
 
-def unboxed(value: Any) -> Any:
-    """The content of a MATLAB cell or struct field, and a MATLAB string as a str."""
+def unbox(value: Any) -> Any:
+    """Return the content of a MATLAB cell or struct field, and a MATLAB string as a str."""
     while isinstance(value, np.ndarray) and value.dtype.kind in "OU" and value.size == 1:
         value = value.item()
     return value
 
 
 def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
-    """A copy of `value` as a real array of floats, by default a `finite` one."""
-    value = unboxed(value)
+    """Return a copy of `value` as a real array of floats, by default a `finite` one."""
+    value = unbox(value)
     if hasattr(value, "toarray"):
         value = value.toarray()
     if np.ma.is_masked(value):
@@ -56,7 +56,7 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
 
 
 def as_real(value: Any, name: str) -> float:
-    """`value` as one finite float."""
+    """Return `value` as one finite float."""
     if isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be a number, not the bool {value}")
     array = as_array(value, name)
@@ -66,23 +66,27 @@ def as_real(value: Any, name: str) -> float:
 
 
 def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
-    """`value` as a float above zero, or at zero too."""
+    """Return `value` as a float above zero, or at zero too."""
     number = as_real(value, name)
     if number < 0 or (number == 0 and not or_zero):
-        raise ValueError(f"{name} must be {'zero or ' * or_zero}positive, not {number:g}")
+        allowed = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {allowed}, not {number:g}")
     return number
 
 
 def is_whole(value: Any, name: str) -> bool:
-    """Whether the number is, but for the rounding of a quotient such as ``0.3 / 0.1``."""
+    """Return whether the number is whole, but for the rounding of a quotient like ``0.3 / 0.1``."""
     number = as_real(value, name)
-    is_single = np.asarray(unboxed(value)).dtype == np.float32
-    rounding = (_SINGLE_ROUNDING if is_single else _ROUNDING) * max(abs(number), 1)
+    is_single = np.asarray(unbox(value)).dtype == np.float32
+    rounding = (_SINGLE_ROUNDING if is_single else _DOUBLE_ROUNDING) * max(abs(number), 1)
     return abs(number - round(number)) <= min(rounding, _SURELY_A_FRACTION)
 
 
 def as_integer(value: Any, name: str, *, minimum: int | None = None) -> int:
-    """`value` as an int. A float counts if it `is_whole`: MATLAB files hold no other kind."""
+    """Return `value` as an int.
+
+    A float counts if it `is_whole`: MATLAB files hold no other kind.
+    """
     if type(value) is not int:
         number = as_real(value, name)
         if not is_whole(value, name):
@@ -95,21 +99,21 @@ def as_integer(value: Any, name: str, *, minimum: int | None = None) -> int:
 
 
 def as_flag(value: Any, name: str) -> bool:
-    """`value` as a bool. 0 and 1 count, since MATLAB files hold logical values so."""
-    flag = np.asarray(unboxed(value))
+    """Return `value` as a bool. 0 and 1 count, since MATLAB files hold logical values so."""
+    flag = np.asarray(unbox(value))
     if flag.size != 1 or flag.dtype.kind not in "biuf" or flag.item() not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(flag.item())
 
 
 def as_list(values: Any, name: str, example: str) -> list[Any]:
-    """The entries of a collection; a MATLAB row, column or cell array counts."""
-    values = unboxed(values)
+    """Return the entries of a collection; a MATLAB row, column or cell array counts."""
+    values = unbox(values)
     if isinstance(values, np.ndarray) and values.ndim == 2 and 1 in values.shape:
         values = values.ravel()
     if isinstance(values, str) or not np.iterable(values):
         raise TypeError(f"{name} must be a collection, such as {example}, not {values!r}")
-    return list(map(unboxed, values))
+    return list(map(unbox, values))
 
 
 def require_ordered(values: Any, name: str) -> None:
@@ -119,8 +123,8 @@ def require_ordered(values: Any, name: str) -> None:
 
 
 def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
-    """`value` if it is one of `choices`."""
-    if not isinstance(value := unboxed(value), str) or value not in choices:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value := unbox(value), str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
 
@@ -132,17 +136,20 @@ def require(value: object, kind: type, name: str) -> None:
 
 
 def as_generator(seed: Any) -> "np.random.Generator":
-    """A seed may also be a float or an array with one entry, as from MATLAB."""
+    """Return a random generator for a user's `seed`.
+
+    A seed may also be a float or an array with one entry, as from MATLAB.
+    """
     if isinstance(seed, np.ndarray | float) and np.size(seed) == 1:
         seed = as_integer(seed, "seed", minimum=0)
     return np.random.default_rng(seed)
 
 
-_SAME = 1e-6  # a period that was typed or stored with fewer digits is still the same
+_SAME_PERIOD_RTOL = 1e-6  # a period that was typed or stored with fewer digits is still the same
 
 
 def as_sampling_time(dt: Any, name: str = "dt") -> float | None:
-    """`dt` as a positive float, or None if it is unspecified."""
+    """Return `dt` as a positive float, or None if it is unspecified."""
     if dt is None or (isinstance(dt, bool | np.bool_) and dt):
         return None
     if isinstance(dt, bool | np.bool_) or as_real(dt, name) == 0:
@@ -155,10 +162,10 @@ def as_sampling_time(dt: Any, name: str = "dt") -> float | None:
 
 
 def common_sampling_time(*owners: tuple[str, Any]) -> float | None:
-    """The period that all (name, dt) pairs share, or None if none has one."""
+    """Return the period that all (name, dt) pairs share, or None if none has one."""
     known = [(name, dt) for name, dt in owners if dt is not None and dt is not True]
     for name, dt in known[1:]:
-        if not math.isclose(dt, known[0][1], rel_tol=_SAME):
+        if not math.isclose(dt, known[0][1], rel_tol=_SAME_PERIOD_RTOL):
             raise ValueError(
                 f"{known[0][0]} has dt={known[0][1]:.9g}, but {name} has dt={dt:.9g}; resample one "
                 "of them, or give it dt=True, which fits any"
@@ -167,9 +174,9 @@ def common_sampling_time(*owners: tuple[str, Any]) -> float | None:
 
 
 def as_steps(duration: Any, dt: float, name: str) -> int:
-    """A `duration` that is a whole number of sampling times, as that number."""
+    """Return a `duration` that is a whole number of sampling times, as that number."""
     steps = as_positive(duration, name, or_zero=True) / dt
-    if not math.isclose(steps, round(steps), rel_tol=_SAME):
+    if not math.isclose(steps, round(steps), rel_tol=_SAME_PERIOD_RTOL):
         raise ValueError(
             f"{name}={steps * dt:g} is {steps:.4g} steps of dt={dt:g}, but must be a whole number "
             "of them; round it, or choose a dt that divides it"

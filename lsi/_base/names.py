@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsi._base.arguments import as_integer, as_list, require_ordered, unboxed
+from lsi._base.arguments import as_integer, as_list, require_ordered, unbox
 
 
 class Names(Mapping[str, tuple[str, ...]]):
@@ -17,7 +17,7 @@ class Names(Mapping[str, tuple[str, ...]]):
 
     @classmethod
     def of(cls, value: Any, sizes: Mapping[str, int]) -> "Names":
-        """A user's `names`, for signals of the given `sizes`."""
+        """Read a user's `names`, for signals of the given `sizes`."""
         if value is None:
             return cls()
         if not isinstance(value, Mapping):
@@ -27,7 +27,9 @@ class Names(Mapping[str, tuple[str, ...]]):
         for signal in value:
             if signal not in sizes:
                 raise ValueError(f"names has the key {signal!r}; use {', '.join(map(repr, sizes))}")
-        return cls({key: _checked(value[key], key, sizes[key]) for key in sizes if key in value})
+        return cls(
+            {key: _check_names(value[key], key, sizes[key]) for key in sizes if key in value}
+        )
 
     def __getitem__(self, signal: str) -> tuple[str, ...]:
         return self._names[signal]
@@ -64,7 +66,7 @@ class Names(Mapping[str, tuple[str, ...]]):
         return self.replaced(**{signal: names})
 
     def of_entry(self, signal: str, index: int) -> str:
-        """The entry's name, or else ``signal[index]``."""
+        """Return the entry's name, or else ``signal[index]``."""
         return self[signal][index] if signal in self else f"{signal}[{index}]"
 
     def labels(self, signal: str, size: int, sites: int) -> list[str]:
@@ -77,8 +79,8 @@ class Names(Mapping[str, tuple[str, ...]]):
         return [f"{signal}_{_word(name)}[{j}]" for j in range(sites) for name in self[signal]]
 
     def index(self, signal: str, size: int, entry: Any, argument: str) -> int:
-        """The place in `signal` of an `entry` that is given by its name or its index."""
-        if not isinstance(entry := unboxed(entry), str):
+        """Return the place in `signal` of an `entry` that is given by its name or its index."""
+        if not isinstance(entry := unbox(entry), str):
             if (index := as_integer(entry, argument, minimum=0)) >= size:
                 raise ValueError(
                     f"{argument} is {index}, but there are only {size} in {signal}, counted from 0"
@@ -92,7 +94,7 @@ class Names(Mapping[str, tuple[str, ...]]):
         return self[signal].index(entry)
 
     def indices(self, signal: str, size: int, entries: Any, argument: str) -> list[int]:
-        """The places of one entry or of several distinct ones; None stands for all."""
+        """Return the places of one entry or of several distinct ones; None stands for all."""
         if entries is None:
             return list(range(size))
         listed = as_entries(entries, argument)
@@ -103,13 +105,13 @@ class Names(Mapping[str, tuple[str, ...]]):
 
 
 def as_entries(value: Any, argument: str) -> list[Any]:
-    """One name or index, or a collection of them, as a list."""
-    if isinstance(value := unboxed(value), str) or not np.iterable(value):
+    """Return one name or index, or a collection of them, as a list."""
+    if isinstance(value := unbox(value), str) or not np.iterable(value):
         return [value]
     return as_list(value, argument, "[0, 1]")
 
 
-def _checked(value: Any, signal: str, size: int) -> tuple[str, ...]:
+def _check_names(value: Any, signal: str, size: int) -> tuple[str, ...]:
     where = f"names[{signal!r}]"
     require_ordered(value, where)
     names = as_entries(value, where)

@@ -32,14 +32,14 @@ Check = Callable[[], None]
 
 
 def go_on() -> None:
-    """The `Check` that never ends it."""
+    """Do nothing, as the `Check` that never ends the work."""
 
 
 @contextmanager
 def progress_bar(
     total: int | None, show: bool | None, name: str
 ) -> Iterator[Callable[[str], None]]:
-    """A function to call after each of `total` steps, if that is known, with a remark.
+    """Provide a function to call with a remark after each step, of `total` if that is known.
 
     With `show` None, the bar appears in a terminal after the first second, even within a step. Only
     the outermost call of the main thread gets one, and none does if TQDM_DISABLE is set.
@@ -60,8 +60,8 @@ def progress_bar(
 
 
 @contextmanager
-def waiting(name: str) -> Iterator[None]:
-    """A clock for work whose steps are not known. Also a decorator."""
+def waiting_clock(name: str) -> Iterator[None]:
+    """Show a clock during work whose steps are not known. Also a decorator."""
     with progress_bar(None, None, name):
         yield
 
@@ -127,6 +127,6 @@ class Summarized:
         return f"<table><caption>{html.escape(self._title())}</caption>{rows}</table>"
 
 
-def written(arguments: Mapping[str, Any]) -> str:
-    """Keyword arguments as in a call."""
+def format_arguments(arguments: Mapping[str, Any]) -> str:
+    """Write keyword arguments as they stand in a call."""
     return ", ".join(f"{key}={value}" for key, value in arguments.items())

@@ -31,18 +31,18 @@ MANY_ENTRIES_AT_ONCE = 2_000_000
 """The size of a batch for which long products of matrices matter more than the cache."""
 
 _WORK_COPIES = 8  # floats that the work on a batch holds for each entry
-_WORTH_ASKING = 5e7  # bytes; less is not worth the calls to the operating system
-_UNKNOWN = 16e9  # where the operating system does not tell
+_LEAST_CHECKED_BYTES = 5e7  # less is not worth the calls to the operating system
+_ASSUMED_FREE_BYTES = 16e9  # where the operating system does not tell
 _CGROUP_FILES = [  # of version 2 and version 1
     ("/sys/fs/cgroup", "memory.max"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 ]
-_HEADROOM = 0.9  # of what is free, since the estimates are rough
+_USABLE_SHARE = 0.9  # of what is free, since the estimates are rough
 
 
 def require_memory(floats: float, work: str, way_out: str) -> None:
     """Raise `TooLargeError` unless `work`, which holds so many `floats` at once, fits."""
-    if (needed := 8 * floats) > _WORTH_ASKING and needed > (free := free_memory()):
+    if (needed := 8 * floats) > _LEAST_CHECKED_BYTES and needed > (free := free_memory()):
         raise TooLargeError(
             f"{work} needs about {gigabytes(needed)}, above the limit of {gigabytes(free)} that is "
             f"free; {way_out}"
@@ -66,7 +66,7 @@ def gigabytes(size: float) -> str:
 
 
 def free_memory() -> float:
-    """The bytes that this process may still take: by its machine, container and own caps."""
+    """Return the bytes that this process may still take: by its machine, container and own caps."""
     free = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         free.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -82,7 +82,7 @@ def free_memory() -> float:
         for cap, key in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
             if (limit := resource.getrlimit(cap)[0]) != resource.RLIM_INFINITY:
                 free.append(limit - used[key])
-    return _HEADROOM * max(min(free, default=_UNKNOWN), 0)
+    return _USABLE_SHARE * max(min(free, default=_ASSUMED_FREE_BYTES), 0)
 
 
 def _container_limits() -> list[int]:
@@ -104,7 +104,7 @@ def _container_limits() -> list[int]:
 
 
 def _kilobytes(path: str) -> dict[str, int]:
-    """The lines of a Linux table that are in kB, in bytes."""
+    """Read the lines of a Linux table that are in kB, and return them in bytes."""
     rows = (line.split() for line in Path(path).read_text().splitlines())
     return {row[0].rstrip(":"): 1024 * int(row[1]) for row in rows if row[-1:] == ["kB"]}
 
@@ -120,7 +120,10 @@ _limited: Any = None
 
 @contextmanager
 def one_thread(*, unless: bool = False) -> Iterator[None]:
-    """The limit holds for the whole process, until the last user leaves. Also a decorator."""
+    """Limit the linear algebra libraries to one thread.
+
+    The limit holds for the whole process, until the last user leaves. Also a decorator.
+    """
     global _users, _limited
     if unless:
         yield
@@ -142,7 +145,10 @@ def one_thread(*, unless: bool = False) -> Iterator[None]:
 
 @cache
 def _pools(has_slycot: bool) -> Any:
-    """Finding them is slow, so it is repeated only once slycot has been loaded."""
+    """Find the libraries' thread pools.
+
+    Finding them is slow, so it is repeated only once slycot has been loaded.
+    """
     import scipy.linalg  # noqa: F401  # only a library that is loaded can be limited
     from threadpoolctl import ThreadpoolController
 

@@ -56,7 +56,7 @@ class Cones:
         return (head - tail) * (head + tail)
 
     def product(self, u: Array, v: Array) -> Array:
-        """Jordan's."""
+        """Return the Jordan product of two points, cone by cone."""
         found = u[self.heads][self.owners] * v + v[self.heads][self.owners] * u
         found[self.heads] = self.sums(u * v)
         return found
@@ -71,14 +71,14 @@ class Inside(NamedTuple):
 
     @classmethod
     def of(cls, cones: Cones, v: Array) -> "Inside | None":
-        """None if rounding has put it on the boundary."""
+        """Return the point, or None if rounding has put it on the boundary of a cone."""
         if not (det := cones.det(v)).min() > 0:
             return None
         size = np.sqrt(det)[cones.owners]
         return cls(cones, v / size, size)
 
     def dividing(self, v: Array) -> Array:
-        """The x whose product with the point is v."""
+        """Return the x whose product with the point is v."""
         cones, u, size = self
         head = cones.sums(cones.signs * u * v)
         found = (v - head[cones.owners] * u) / u[cones.heads][cones.owners]
@@ -86,7 +86,7 @@ class Inside(NamedTuple):
         return found / size
 
     def room(self, step: Array) -> float:
-        """The largest multiple of `step` that keeps the point within the cones."""
+        """Return the largest multiple of `step` that keeps the point within the cones."""
         cones = self.cones
         u = self.direction
         d = step / self.size
@@ -106,7 +106,10 @@ class Scaling(NamedTuple):
 
     @classmethod
     def pair(cls, s: Inside, z: Inside) -> tuple["Scaling", "Scaling"]:
-        """W and its inverse, with ``W z = W^-1 s`` (Nesterov, Todd, Math. Oper. Res. 22, 1997)."""
+        """Return W and its inverse, with ``W z = W^-1 s``.
+
+        This is the scaling of Nesterov and Todd (Math. Oper. Res. 22, 1997).
+        """
         cones = s.cones
         size = np.sqrt(s.size / z.size)
         length = np.sqrt(2 + 2 * cones.sums(s.direction * z.direction))[cones.owners]
@@ -134,9 +137,9 @@ class Scaling(NamedTuple):
         return moved.reshape(-1, columns)
 
 
-_GAP = 1e-7
-_USABLE_GAP = 1e-4  # of the objective and of the residuals, which are near 1
-_SPENT = 1e-3 * _GAP  # a gap at which only rounding keeps the residuals up
+_TARGET_GAP = 1e-7  # of the objective and of the residuals, which are near 1
+_USABLE_GAP = 1e-4  # the same measure, for an answer where the target was not reached
+_ROUNDING_GAP = 1e-3 * _TARGET_GAP  # a gap at which only rounding keeps the residuals up
 _MOST_STEPS = 200  # ten thousand moduli can take over 60
 _TO_THE_BOUNDARY = 0.99  # of the longest step that stays within the cones
 _RIDGE = 1e-13  # of the normal matrix's diagonal, for directions that no row sees
@@ -182,13 +185,13 @@ class ConeProgram:
         return np.concatenate([self.linear.offset, self.moduli.offset, -self.moduli.offset, *rest])
 
     def apply(self, y: Array, bounds: Array) -> Array:
-        """The linear part of all rays and cones, given `bounds` on the moduli."""
+        """Return the linear part of all rays and cones, given `bounds` on the moduli."""
         linear = self.linear.matrix @ y - self.sums @ bounds
         inner = self.moduli.matrix @ y
         return np.concatenate([linear, bounds + inner, bounds - inner, self._cone_rows @ y])
 
     def split(self, v: Array) -> tuple[Array, Array, Array, Array]:
-        """Into the four parts of `apply`."""
+        """Split a vector into the four parts that `apply` returns."""
         first, count = self.sums.shape
         middle = first + count
         last = first + 2 * count
@@ -201,7 +204,10 @@ class ConeProgram:
 
 
 def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
-    """A minimizer, and a lower bound on the minimum from the dual, unless the steps ran out."""
+    """Return a minimizer, and a lower bound on the minimum.
+
+    The bound comes from the dual, and is there unless the steps ran out.
+    """
     cones = Cones.of([(program.rays, 1), *(cone.offset.shape for cone in program.cones)])
     h = program.offsets
     y = np.zeros(len(program.cost))
@@ -215,7 +221,7 @@ def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
         doubt = np.abs(dual[0]) @ (1 + np.abs(y)) + np.abs(dual[1]) @ np.abs(bounds)
         if (error := float(np.max([gap, doubt, np.abs(primal).max()]))) < best[0]:
             best = error, y, float(-h @ z - doubt)
-        if error <= _GAP or gap <= _SPENT:
+        if error <= _TARGET_GAP or gap <= _ROUNDING_GAP:
             break
         if not ((at_s := Inside.of(cones, s)) and (at_z := Inside.of(cones, z))):
             break
@@ -245,7 +251,7 @@ def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
 
 
 def _start(program: ConeProgram, cones: Cones) -> tuple[Array, Array, Array]:
-    """The bounds, s near the offsets, and a z in which each batch of cones weighs about one.
+    """Return the bounds, s near the offsets, and a z in which each batch of cones weighs about one.
 
     The rays of each modulus start feasible, and on the central path for the z of their sum.
     """
@@ -306,7 +312,7 @@ def _step(
     target: Array,
     passes: int,
 ) -> tuple[Array, Array, Array, Array]:
-    """Newton's step in y, the bounds, ``W^-1 s`` and ``W z``, whose last two sum to `target`.
+    """Return Newton's step in y, the bounds, ``W^-1 s`` and ``W z``. The last two sum to `target`.
 
     `primal` is the scaled residual. Passes after the first are iterative refinement.
     """

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from lsi._base.arguments import Array
-from lsi._numerics.matrices import adjoint, compressed, spectral_radius
+from lsi._numerics.matrices import adjoint, compress_rows, spectral_radius
 from lsi._numerics.scaling import balancing
 
 DOUBLINGS = 40
@@ -32,7 +32,7 @@ _FACTOR_DECAYED = 1e-9  # what is left out of a factor; the Gramian loses its sq
 
 
 def gramian_factor(A: Array, B: Array) -> Array | None:
-    """Z with ``Z Z* = sum_t A^t B B* A*^t``, or None if A is not stable.
+    """Return Z with ``Z Z* = sum_t A^t B B* A*^t``, or None if A is not stable.
 
     Norms taken from the factor, as ``|C Z|``, keep all their digits under cancellation, where
     ``C P C*`` would keep half of them.
@@ -52,7 +52,10 @@ def gramian_factor(A: Array, B: Array) -> Array | None:
 
 
 def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, Array]:
-    """The factor, or None, and the largest modulus of each entry of the powers on the way."""
+    """Sum the Gramian by squaring, and return its factor or None.
+
+    Also return the largest modulus of each entry of the powers on the way.
+    """
     envelope = np.zeros(power.shape)
     for _ in range(DOUBLINGS):
         moduli = np.abs(power)
@@ -69,7 +72,7 @@ def _sum_by_squaring(power: Array, Z: Array) -> tuple[Array | None, Array]:
             return Z, envelope
         Z = np.hstack([Z, later])
         if Z.shape[1] > max(2 * len(Z), 64):
-            Z = adjoint(compressed(adjoint(Z)))
+            Z = adjoint(compress_rows(adjoint(Z)))
         power = power @ power
     return None, envelope
 
@@ -79,7 +82,7 @@ def _row_sizes(M: Array) -> Array:
 
 
 def _is_tame(envelope: Array) -> bool:
-    """Whether the powers stay small in some choice of units.
+    """Return whether the powers stay small in some choice of units.
 
     Squaring rounds alike in all units, so a transient that rescaling removes does no harm. The
     spectral radius of the envelope is its size in the best units.
@@ -92,16 +95,16 @@ def _is_tame(envelope: Array) -> bool:
 
 
 _POWER_DECAYED = 1e-4  # of a power; the step that follows leaves an error of its fourth power
-_SETTLED = 1e-8  # the share of each variance that the last step may add
-_LARGE = 64  # states, from which the products outweigh the calls
-_HUGE = 600
-_ROUGH_DOUBLINGS = 11  # states, and doublings; these leave five digits
+_LAST_STEP_SHARE = 1e-8  # the share of each variance that the last step may add
+_MANY_STATES = 64  # from here on, the products outweigh the calls
+_SINGLE_PRECISION_STATES = 600  # from here on, the first doublings run in single precision
+_SINGLE_PRECISION_DOUBLINGS = 11  # so many leave five digits
 _LEAST_SINGLE = 1e-18  # its square is still a normal number in single precision
-_SPARSE = 0.02  # the share of nonzero entries up to which a sparse product is the faster
+_SPARSE_DENSITY = 0.02  # the share of nonzero entries up to which a sparse product is the faster
 
 
 def solve_lyapunov(A: Array, W: Array, envelope: Array | None = None) -> Array | None:
-    """The solution for each pair in two stacks, or None if any A is not stable.
+    """Return the solution for each pair in two stacks, or None if any A is not stable.
 
     `envelope`, if given, receives the largest modulus of each entry of the powers on the way.
     """
@@ -119,7 +122,7 @@ def solve_lyapunov(A: Array, W: Array, envelope: Array | None = None) -> Array |
         P = P + added
         done = sizes < _POWER_DECAYED
         if _repays_copying(done):
-            done &= (_variances(added) <= _SETTLED * _variances(P)).all(axis=1)
+            done &= (_variances(added) <= _LAST_STEP_SHARE * _variances(P)).all(axis=1)
             solution[rows[done]] = P[done]
             if done.all():
                 return solution
@@ -141,7 +144,7 @@ class Powers:
 
     @classmethod
     def of(cls, A: Array) -> "Powers | None":
-        """None if any is not stable."""
+        """Return the powers of each matrix in a stack, or None if any is not stable."""
         stages = []
         every = np.arange(len(A))
         A = np.ascontiguousarray(A, np.result_type(A, float))
@@ -164,7 +167,7 @@ class Powers:
         return Powers([(rows, back, A) for rows, A, back in self.stages])
 
     def gramian(self, W: Array) -> Array:
-        """The solution of ``P = A P A* + W``."""
+        """Return the solution of ``P = A P A* + W``."""
         (_, A, back), *later = self.stages
         P = W + A @ W @ back
         for rows, A, back in later:
@@ -177,8 +180,8 @@ def _repays_copying(done: Array) -> bool:
 
 
 def both_gramians(A: Array, W: Array, Q: Array) -> tuple[Array, Callable[[], Array]] | None:
-    """The solution for (A, W), and on demand that for (A*, Q). Large ones are rough."""
-    if A.shape[1] < _LARGE:
+    """Return the solution for (A, W), and on demand that for (A*, Q). Large ones are rough."""
+    if A.shape[1] < _MANY_STATES:
         if (powers := Powers.of(A)) is None:
             return None
         return powers.gramian(W), partial(powers.adjoint.gramian, Q)
@@ -195,13 +198,15 @@ def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | N
 
     The powers are kept sparse for as long as that pays.
     """
-    power: Any = scipy.sparse.csr_array(A) if np.count_nonzero(A) < _SPARSE * A.size else A
+    power: Any = scipy.sparse.csr_array(A) if np.count_nonzero(A) < _SPARSE_DENSITY * A.size else A
     for doubling in range(DOUBLINGS):
         if not (size := float(abs(power).max())) < OVERFLOW:
             return None
         # The first terms are the largest. Single precision for the others halves the time.
-        is_rough = len(A) >= _HUGE and isinstance(power, np.ndarray) and np.isrealobj(A)
-        if is_rough and doubling < _ROUGH_DOUBLINGS and size < HARMLESS_GROWTH:
+        is_rough = (
+            len(A) >= _SINGLE_PRECISION_STATES and isinstance(power, np.ndarray) and np.isrealobj(A)
+        )
+        if is_rough and doubling < _SINGLE_PRECISION_DOUBLINGS and size < HARMLESS_GROWTH:
             power = _single(power)
             P_now, X_now = map(_single, (P, X))
         else:
@@ -214,17 +219,20 @@ def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | N
         X = X + added[1]
         pairs = zip(map(np.diagonal, added), map(np.diagonal, (P, X)), strict=True)
         if size < _POWER_DECAYED**0.5 and all(
-            (abs(a) <= _SETTLED**0.5 * abs(b)).all() for a, b in pairs
+            (abs(a) <= _LAST_STEP_SHARE**0.5 * abs(b)).all() for a, b in pairs
         ):
             return P, X
         power = power @ power
-        if scipy.sparse.issparse(power) and power.nnz > _SPARSE * A.size:
+        if scipy.sparse.issparse(power) and power.nnz > _SPARSE_DENSITY * A.size:
             power = power.toarray()
     return None
 
 
 def _single(M: Array) -> Array:
-    """Without the entries whose products would be subnormal, and so slow on some processors."""
+    """Convert to single precision, without the entries whose products would be subnormal.
+
+    Such products are slow on some processors.
+    """
     return np.where(np.abs(M) > _LEAST_SINGLE, M, 0).astype(np.float32)
 
 
@@ -233,7 +241,7 @@ def _variances(P: Array) -> Array:
 
 
 _RADIX = 8
-_DIVERGED = 1e30
+_DIVERGED_SIZE = 1e30
 _NEGLIGIBLE_ROW_SUM = 1e-20  # a row sum of the powers that are left out
 _UNDERFLOW = 1e-100  # smaller entries are dropped, since subnormal products are slow
 
@@ -250,11 +258,11 @@ def absolute_sum(A: Array) -> Array | None:
         power = A
         for _ in range(1, _RADIX):
             digits += np.abs(power)
-            power = _flushed(power @ A)
-        bound = _flushed(bound @ digits)
+            power = _flush_subnormals(power @ A)
+        bound = _flush_subnormals(bound @ digits)
         size = bound.sum(axis=1).max()
         rest = np.abs(power).sum(axis=1).max()
-        if not max(size, rest) < _DIVERGED:
+        if not max(size, rest) < _DIVERGED_SIZE:
             return None
         if size * rest < _NEGLIGIBLE_ROW_SUM:
             return bound
@@ -262,6 +270,6 @@ def absolute_sum(A: Array) -> Array | None:
     return None
 
 
-def _flushed(M: Array) -> Array:
+def _flush_subnormals(M: Array) -> Array:
     M[np.abs(M) < _UNDERFLOW] = 0
     return M

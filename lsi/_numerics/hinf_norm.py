@@ -23,14 +23,14 @@ import numpy as np
 from lsi._base.arguments import Array
 from lsi._base.resources import MANY_ENTRIES_AT_ONCE, batches
 from lsi._numerics.matrices import adjoint, schur, triangular_resolvent
-from lsi._numerics.maxima import local_maxima, maximized
+from lsi._numerics.maxima import local_maxima, maximize
 from lsi._numerics.scaling import balancing
 from lsi.errors import NumericalError
 
 _EVEN_STEPS = 48  # from 0 to pi, and two more for each state, since a delay turns the phase
-_WIDTHS = np.array([-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0])  # around a pole's angle
-_PER_OCTAVE = 2  # frequencies below the even steps, down to the slowest pole
-_SLOWEST = 1e-30  # a delta below this is zero
+_PEAK_WIDTHS = np.array([-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0])  # in units of a pole's damping
+_FREQUENCIES_PER_OCTAVE = 2  # below the even steps, down to the slowest pole
+_SMALLEST_DELTA = 1e-30  # a pole nearer to 1 than this is at 1
 
 
 @attrs.frozen(eq=False)
@@ -66,13 +66,13 @@ class Systems:
         return self.T.diagonal(axis1=1, axis2=2)
 
     def responses(self, omegas: Array) -> Array:
-        """The matrices (system, frequency, row, column) at each system's own `omegas`."""
+        """Return the matrices (system, frequency, row, column) at each system's own `omegas`."""
         x = triangular_resolvent(np.expm1(1j * omegas), self.T, self.B)
         seen = self.C @ x.reshape(*x.shape[:2], -1)
         return seen.reshape(len(x), -1, *x.shape[2:]).swapaxes(1, 2) + self.D[:, None]
 
     def gains(self, omegas: Array) -> Array:
-        """The largest singular values of `responses`."""
+        """Return the largest singular values of `responses`."""
         size = max(self.B.size, self.D.size)
         parts = (part.T for part in batches(omegas.T, size, MANY_ENTRIES_AT_ONCE / 2))
         return np.hstack([largest_singular_values(self.responses(part)) for part in parts])
@@ -90,7 +90,7 @@ def largest_singular_values(matrices: Array) -> Array:
 
 
 def damping(deltas: Array) -> Array:
-    """One less the modulus of each pole."""
+    """Return one less the modulus of each pole."""
     return -(2 * deltas.real + np.abs(deltas) ** 2) / (1 + np.abs(1 + deltas))
 
 
@@ -102,14 +102,14 @@ def resolving_frequencies(deltas: Array, real: bool, most_states: int = _EVEN_ST
     steps = _EVEN_STEPS + 2 * min(deltas.shape[1], most_states)
     spacing = np.pi / steps
     widths = np.abs(damping(deltas))
-    slowest = max(np.abs(deltas).min(), _SLOWEST) / 8
+    slowest = max(np.abs(deltas).min(), _SMALLEST_DELTA) / 8
     octaves = max(np.log2(2 * spacing / slowest), 0)
-    low = 2 * spacing * 2.0 ** -np.arange(0.25, octaves, 1 / _PER_OCTAVE)
+    low = 2 * spacing * 2.0 ** -np.arange(0.25, octaves, 1 / _FREQUENCIES_PER_OCTAVE)
     common = np.concatenate([spacing * np.arange(steps + 1), low])
     common = common if real else np.concatenate([common, -common[1:]])
     narrow = int((widths < 2 * spacing).sum(axis=1).max())
     sharp = np.take_along_axis(deltas, np.argsort(widths, axis=1)[:, :narrow], axis=1)
-    near = np.angle(1 + sharp)[..., None] + np.abs(damping(sharp))[..., None] * _WIDTHS
+    near = np.angle(1 + sharp)[..., None] + np.abs(damping(sharp))[..., None] * _PEAK_WIDTHS
     near = np.angle(np.exp(1j * near.reshape(len(deltas), -1)))
     return np.sort(np.hstack([np.tile(common, (len(deltas), 1)), np.abs(near) if real else near]))
 
@@ -117,14 +117,14 @@ def resolving_frequencies(deltas: Array, real: bool, most_states: int = _EVEN_ST
 TOLERANCE = 2e-7
 """No gain exceeds a certified peak by more than this share."""
 
-_STARTS = 4  # local maxima of each system, at most; the level sets find any other
-_RIVAL = 0.97  # of the highest peak
+_MOST_STARTS = 4  # local maxima of each system; the level sets find any other
+_RIVAL_SHARE = 0.97  # of the highest peak
 _FEW_INPUTS = 8  # with more, the level sets are cheaper than a grid that follows a long delay
-_MIRRORED = 100  # how much nearer than itself another eigenvalue must be to one's mirror image
-_LARGE = 24
-_SUBDIVIDED = 16
-_PARTS = 12  # from so many states, so many steps are cut in parts
-_LEVELS = 30  # each ends on a higher local maximum, so few are ever needed
+_MIRROR_RATIO = 100  # how much nearer than itself another eigenvalue must be to one's mirror image
+_MANY_STATES = 24  # from here on, the grid is refined before level sets are tried
+_SUBDIVIDED_STEPS = 16  # of the grid, which may hide the highest peaks
+_PARTS_PER_STEP = 12  # into which each of those is cut
+_MOST_LEVELS = 30  # each ends on a higher local maximum, so few are ever needed
 
 
 class Peaks(NamedTuple):
@@ -135,21 +135,24 @@ class Peaks(NamedTuple):
     ceilings: Array
 
 
-def searched(systems: Systems) -> Peaks:
+def search_peaks(systems: Systems) -> Peaks:
     """Find each system's peak on a grid that follows the poles, and refine it locally."""
-    return _searched(systems)[0]
+    return _search_with_quiet_points(systems)[0]
 
 
-def certified(systems: Systems, floor: float = 0.0) -> Peaks:
-    """Peaks such that no system has a gain above the highest of them, or else above `floor`."""
-    (gains, omegas, ceilings), quiet = _searched(systems)
-    for _ in range(_LEVELS):
+def certify_peaks(systems: Systems, floor: float = 0.0) -> Peaks:
+    """Return peaks whose highest one no system's gain exceeds.
+
+    Gains below `floor` need not be found.
+    """
+    (gains, omegas, ceilings), quiet = _search_with_quiet_points(systems)
+    for _ in range(_MOST_LEVELS):
         level = (1 + TOLERANCE) * max(gains.max(), floor)
         if not len(rest := np.flatnonzero(ceilings > level)):
             return Peaks(gains, omegas, ceilings)
         some = systems[rest]
         points = _around_crossings(some, level, quiet[rest])
-        found, at = highest(_gains_of(some), points, some.gains(points))
+        found, at = find_maxima(_gains_of(some), points, some.gains(points))
         higher = found > gains[rest]
         gains[rest[higher]] = found[higher]
         omegas[rest[higher]] = at[higher]
@@ -157,7 +160,7 @@ def certified(systems: Systems, floor: float = 0.0) -> Peaks:
     raise NumericalError("the H-infinity norm did not settle; the loop is too ill-conditioned")
 
 
-def highest(
+def find_maxima(
     function: Callable[[Array, Array], Array], points: Array, values: Array
 ) -> tuple[Array, Array]:
     """Return the maximum of `function` and its place, for each row of ascending `points`.
@@ -166,17 +169,17 @@ def highest(
 
     `function` takes frequencies, and the ascending numbers of their rows.
     """
-    rows, places, heights = _local_peaks(function, points, values, _STARTS, each=False)
+    rows, places, heights = _local_peaks(function, points, values, _MOST_STARTS, each=False)
     best = np.lexsort((-heights, rows))[np.searchsorted(rows, np.arange(len(points)))]
     return heights[best], places[best]
 
 
 def rival_peaks(system: Systems, count: int) -> Array:
-    """The frequencies of up to so many local maxima of one system that are nearly the highest."""
+    """Return the frequencies of one system's local maxima that are nearly the highest."""
     points = _grid_of(system)
     found = _local_peaks(_gains_of(system), points, system.gains(points), 4 * count, each=True)
     _, places, heights = (column[np.argsort(-found[2], kind="stable")[:count]] for column in found)
-    return places[heights >= _RIVAL * heights[0]]
+    return places[heights >= _RIVAL_SHARE * heights[0]]
 
 
 def _local_peaks(
@@ -199,7 +202,7 @@ def _local_peaks(
     ranked = np.argsort(np.where(is_top, -values, np.inf), axis=1, kind="stable")[:, :most]
     rows, ranks = np.nonzero(np.take_along_axis(is_top, ranked, axis=1))
     starts = rows, ranked[rows, ranks]
-    places, heights = maximized(
+    places, heights = maximize(
         lambda omegas, owners: function(omegas[:, 0], rows[owners] if each else owners),
         points[starts][:, None],
         widths[starts],
@@ -213,19 +216,21 @@ def _grid_of(systems: Systems) -> Array:
     return resolving_frequencies(systems.deltas, systems.real, n if m <= _FEW_INPUTS else 0)
 
 
-def _searched(systems: Systems) -> tuple[Peaks, Array]:
-    """Also, for each system, a frequency with a low gain and no pole nearby."""
+def _search_with_quiet_points(systems: Systems) -> tuple[Peaks, Array]:
+    """Search each system's peak, and also return a frequency with a low gain and no pole nearby."""
     points = _grid_of(systems)
     each = np.arange(len(systems))
     values = systems.gains(points)
-    gains, omegas = highest(_gains_of(systems), points, values)
+    gains, omegas = find_maxima(_gains_of(systems), points, values)
     ceilings, clearance = _ceilings(systems, points, values)
     if (
-        systems.T.shape[1] >= _LARGE
+        systems.T.shape[1] >= _MANY_STATES
     ):  # a tighter bound is far cheaper than the level sets that it saves
-        first = np.argsort(-ceilings[:, : points.shape[1] - 1], axis=1)[:, :_SUBDIVIDED]
+        first = np.argsort(-ceilings[:, : points.shape[1] - 1], axis=1)[:, :_SUBDIVIDED_STEPS]
         low, high = (np.take_along_axis(points, first + k, 1)[..., None] for k in (0, 1))
-        more = (low + (high - low) * np.arange(1, _PARTS) / _PARTS).reshape(len(points), -1)
+        more = (low + (high - low) * np.arange(1, _PARTS_PER_STEP) / _PARTS_PER_STEP).reshape(
+            len(points), -1
+        )
         points = np.hstack([points, more])
         values = np.hstack([values, systems.gains(more)])
         points, values = (
@@ -237,7 +242,7 @@ def _searched(systems: Systems) -> tuple[Peaks, Array]:
 
 
 def _gains_of(systems: Systems) -> Callable[[Array, Array], Array]:
-    """The gains at some frequencies, given the ascending numbers of their systems."""
+    """Return the gains at some frequencies, given the ascending numbers of their systems."""
 
     def gains(omegas: Array, owners: Array) -> Array:
         chosen, first, rows = np.unique(owners, return_index=True, return_inverse=True)
@@ -290,7 +295,7 @@ def _around_crossings(systems: Systems, level: float, quiet: Array) -> Array:
 
 
 def _crossings(systems: Systems, level: float, quiet: Array) -> Array:
-    """All frequencies where a singular value equals `level`, among a few others.
+    """Return all frequencies where a singular value equals `level`, among a few others.
 
     The Cayley transform ``z = z0 (s - 1) / (s + 1)`` moves the frequency `quiet` to infinity.
     """
@@ -313,6 +318,6 @@ def _crossings(systems: Systems, level: float, quiet: Array) -> Array:
     gaps = np.abs(s[:, :, None] + s.conj()[:, None])
     own_gaps = gaps.diagonal(axis1=1, axis2=2)
     remoteness = own_gaps / np.maximum(gaps.min(axis=2), np.finfo(float).tiny ** 0.5)
-    count = max(int((remoteness < _MIRRORED).sum(axis=1).max()), 1)
+    count = max(int((remoteness < _MIRROR_RATIO).sum(axis=1).max()), 1)
     s = np.take_along_axis(s, np.argsort(remoteness, axis=1)[:, :count], axis=1)
     return np.angle(z0[:, 0] * (1j * s.imag - 1) / (1j * s.imag + 1))

@@ -23,7 +23,7 @@ _FEWEST_STRIDES = 32  # of a span
 _SHORTEST_STRIDE = 8  # a shorter one does not repay its slopes
 _HIGH_PASS_ORDER = 8  # so a mode passes as smooth if a stride is a fifth of its time constant
 _LEAST_AT_ONCE = 16  # strides of a system with few rows, since each batch costs a product with A
-_VANISHED = 1e-40  # an entry of a power of A; the next one is below any rounding
+_VANISHED_ENTRY = 1e-40  # of a power of A; the next power is below any rounding
 _MOST_DOUBLINGS = 48
 
 
@@ -57,14 +57,14 @@ class RingResponse:
     def of(
         cls, A: Array, B: Array, C: Array, shape: tuple[int, ...], time: int, sparse: Any = None
     ) -> "RingResponse":
-        """`time` is a power of two."""
+        """Start the response at the span from `time` on, which is a power of two."""
         response = cls(A, B, C, shape, sparse, 1, A, B @ adjoint(B))
         while response.time < time:
             response = response.doubled()
         return response
 
     def doubled(self) -> "RingResponse":
-        """At the next span."""
+        """Return the response at the next span, which is twice as long."""
         power = self.power
         gramian = self.gramian
         if self._loses_digits():  # only triangular powers then keep them
@@ -82,11 +82,11 @@ class RingResponse:
 
     @property
     def modes(self) -> int:
-        """How many belong to the ring."""
+        """The number of modes that belong to the ring."""
         return math.prod(self.shape[:-1]) * (self.shape[-1] // 2 + 1) if self.shape else 1
 
     def bounds(self, sites: float, view: Array | None = None) -> Array:
-        """On this span's sum for any row, if each mode (of the result) were that of all `sites`."""
+        """Bound this span's sum for any row, as if each mode were that of all `sites`."""
         view = (self.C if view is None else view) @ self.power
         energies = np.abs((view @ self.gramian * view.conj()).sum(axis=2))
         sizes = np.sqrt(np.abs(self.gramian.diagonal(axis1=1, axis2=2)))
@@ -94,19 +94,22 @@ class RingResponse:
         return np.sqrt(float(sites) * self.time * self.B.shape[2] * energies.max(axis=1))
 
     def tail_is_below(self, limit: float, sites: Callable[[int], float]) -> bool:
-        """Whether each row's sum from `time` on is, given the `sites` that a time can reach."""
+        """Return whether each row's sum from `time` on is below the `tolerance`.
+
+        The function `sites` says how many sites the response can have reached by a time.
+        """
         response = self
         tail = 0.0
         for _ in range(_MOST_DOUBLINGS):
             if not (tail := tail + response.bounds(sites(2 * response.time)).max()) <= limit:
                 break
-            if np.abs(response.power).max() <= _VANISHED:
+            if np.abs(response.power).max() <= _VANISHED_ENTRY:
                 return True
             response = response.doubled()
         return False
 
     def longest_stride(self, tolerance: float) -> int:
-        """Over which this span is smooth, but for a part whose sum is within `tolerance`."""
+        """Return the longest stride over which this span is smooth to within `tolerance`."""
         longest = 1
         _, p, n = self.C.shape
         if self.time * p < _FEWEST_STRIDES * max(n, _SHORTEST_STRIDE * p):
@@ -124,12 +127,12 @@ class RingResponse:
         return longest
 
     def shortened(self, stride: int, excess: float) -> int:
-        """The stride whose doubt is smaller by the factor `excess`."""
+        """Return the stride whose doubt is smaller by the factor `excess`."""
         stride >>= math.ceil(math.log2(excess) / 3)
         return stride if stride >= _SHORTEST_STRIDE else 1
 
     def first_span(self, D: Array) -> Span:
-        """The direct term, and the times before this span."""
+        """Return the direct term, and the times before this span."""
         direct = self._moduli(D[: self.modes, None], 1)
         return Span(*np.add(direct, self._sum(1, first=True)))
 
@@ -137,7 +140,7 @@ class RingResponse:
         return self._sum(stride, first=False)
 
     def work(self, stride: int) -> float:
-        """What `span` costs, in values of a small system."""
+        """Return what `span` costs, in values of a small system."""
         _, p, n = self.C.shape
         m = self.B.shape[2]
         if self.sparse and stride == 1:
@@ -146,7 +149,7 @@ class RingResponse:
         return math.prod(self.shape) * self.time // stride * each * (1 if stride == 1 else 6)
 
     def _strides(self) -> Iterator[tuple[int, Array, Array]]:
-        """Each with the power of A for it, and the mean of the even powers below that.
+        """Yield each stride, with the power of A for it and the mean of the even powers below that.
 
         Even and odd times go apart, so that a slow pole at -1 counts as smooth.
         """
@@ -170,13 +173,14 @@ class RingResponse:
         A, B, C = self.sparse
         is_same_basis = np.tril(self.A, -1).any() and not first
         state = (self.power @ self.B)[0] if is_same_basis else B.toarray()
-        for t in range(self.time * (first or is_same_basis) - self.time, self.time):
+        start = 0 if first or is_same_basis else -self.time
+        for t in range(start, self.time):
             if t >= 0:
                 yield (C @ state)[None, None]
             state = A @ state
 
     def _batches(self, stride: int, first: bool) -> Iterator[Array]:
-        """The sums over each stride, as arrays (mode, stride, row, column)."""
+        """Yield the sums over each stride, as arrays (mode, stride, row, column)."""
         state = self.B if first else self.power @ self.B
         step = self.A
         view = self.C

@@ -10,17 +10,17 @@ from lsi._base.arguments import Array
 
 
 def adjoint(matrices: Array) -> Array:
-    """The conjugate transpose of each matrix in a stack."""
+    """Return the conjugate transpose of each matrix in a stack."""
     return (matrices.conj() if np.iscomplexobj(matrices) else matrices).swapaxes(-1, -2)
 
 
-def compressed(M: Array) -> Array:
-    """A matrix R with no more rows than columns, and ``|R x| = |M x|`` for every x."""
+def compress_rows(M: Array) -> Array:
+    """Return a matrix R with no more rows than columns, and ``|R x| = |M x|`` for every x."""
     return np.asarray(np.linalg.qr(M, mode="r"))
 
 
 def trajectory(A: Array, B: Array, steps: int) -> Array:
-    """``[B, A B, A^2 B, ...]`` for `steps` steps."""
+    """Return ``[B, A B, A^2 B, ...]`` for `steps` steps."""
     states = [B][:steps]
     while len(states) < steps:
         states.append(A @ states[-1])
@@ -28,17 +28,20 @@ def trajectory(A: Array, B: Array, steps: int) -> Array:
 
 
 def spectral_radius(A: Array) -> Array:
-    """The largest modulus of an eigenvalue, for each matrix in a stack."""
+    """Return the largest modulus of an eigenvalue, for each matrix in a stack."""
     return np.abs(np.linalg.eigvals(A)).max(axis=-1, initial=0.0)
 
 
 AT_A_POLE = "cannot evaluate: z is a pole, or z or theta is not finite"
 
-_BLOCK = 16  # rows of the back substitution that one matrix product serves
+_BLOCK_ROWS = 16  # of the back substitution, which one matrix product serves
 
 
 def resolvent(z: Any, A: Array, B: Array) -> Array:
-    """The axes of `z` broadcast with those before the matrices'. Raises `ValueError` at a pole."""
+    """Return ``(zI - A)^-1 B``.
+
+    The axes of `z` broadcast with those before the matrices'. Raises `ValueError` at a pole.
+    """
     pencil = np.asarray(z)[..., None, None] * np.eye(A.shape[-1]) - A
     with contextlib.suppress(np.linalg.LinAlgError):
         right = np.broadcast_to(B, np.broadcast_shapes((*pencil.shape[:-1], 1), B.shape))
@@ -48,7 +51,10 @@ def resolvent(z: Any, A: Array, B: Array) -> Array:
 
 
 def schur(A: Array) -> tuple[Array, Array]:
-    """The complex Schur form T, and U with ``A = U T U*``. Real poles of a real A stay real."""
+    """Return the complex Schur form T, and U with ``A = U T U*``.
+
+    Real poles of a real A stay real.
+    """
     if not len(A):  # SciPy 1.13 takes no empty matrix
         return A, A
     T, U = scipy.linalg.schur(A)
@@ -65,8 +71,8 @@ def triangular_resolvent(z: Array, T: Array, B: Array) -> Array:
     x = np.empty((count, n, points, m), dtype=complex)
     flat = x.reshape(count, n, points * m)
     x[:] = B[:, :, None]
-    for end in range(n, 0, -_BLOCK):
-        first = max(end - _BLOCK, 0)
+    for end in range(n, 0, -_BLOCK_ROWS):
+        first = max(end - _BLOCK_ROWS, 0)
         flat[:, first:end] += T[:, first:end, end:] @ flat[:, end:] if end < n else 0
         for i in reversed(range(first, end)):
             flat[:, i : i + 1] += T[:, i : i + 1, i + 1 : end] @ flat[:, i + 1 : end]

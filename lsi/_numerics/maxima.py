@@ -14,15 +14,15 @@ from lsi._base.arguments import Array
 Landscape = Callable[[Array, Array], Array]
 """From points (count, dimension), and the ascending numbers of their problems, to values."""
 
-_ROUNDS = 30  # a smooth peak takes about five; the rest are for ridges and corners
-_RESOLVED = 1e-9  # a relative range of values within the stencil that ends a search
-_SMOOTH = 0.1  # below this relative range, no peak within the stencil rises by more than the range
-_NARROWEST = 1e-9  # of the first width
-_SHRINK = {1: 8}  # of a stencil that holds the vertex, by dimension; 4 beyond
+_MOST_ROUNDS = 30  # a smooth peak takes about five; the rest are for ridges and corners
+_RESOLVED_RANGE = 1e-9  # a relative range of values within the stencil that ends a search
+_SMOOTH_RANGE = 0.1  # below it, no peak within the stencil rises by more than the relative range
+_NARROWEST_SHARE = 1e-9  # of the first width
+_SHRINK_FACTORS = {1: 8}  # of a stencil that holds the vertex, by dimension; 4 beyond
 
 
 def local_maxima(values: Array, axes: Sequence[int], *, periodic: bool = False) -> Array:
-    """The mask of the entries that no neighbour along one of the `axes` exceeds."""
+    """Return the mask of the entries that no neighbour along one of the `axes` exceeds."""
     tops = np.ones(values.shape, dtype=bool)
     for axis in axes:
         for step, edge in ((1, 0), (-1, -1)):
@@ -32,15 +32,15 @@ def local_maxima(values: Array, axes: Sequence[int], *, periodic: bool = False) 
     return tops
 
 
-def maximized(
+def maximize(
     function: Landscape,
     starts: Array,
     widths: Array,
     problems: Array | None = None,
-    rounds: int = _ROUNDS,
+    rounds: int = _MOST_ROUNDS,
     noise: float = 0.0,
 ) -> tuple[Array, Array]:
-    """The local maxima near the `starts` (count, dimension), and their heights.
+    """Return the local maxima near the `starts` (count, dimension), and their heights.
 
     `widths`, one for each start or for each start and axis, are the distances within which they
     lie. `problems` numbers the starts in ascending order; by default each is its own. A start is
@@ -55,7 +55,7 @@ def maximized(
     centers = places.copy()
     going = np.arange(count)
     widths = np.ones(starts.shape) * np.reshape(widths, (count, -1 if count else 1)) / 2
-    narrowest = _NARROWEST * widths
+    narrowest = _NARROWEST_SHARE * widths
     tops = np.full(problems.max(initial=0) + 1, -np.inf)
     for _ in range(rounds):
         if not len(going):
@@ -76,14 +76,14 @@ def maximized(
         steps = np.where((best == 0)[:, None], vertex, stencil[best])
         centers[going] += widths[going] * steps
         is_inside = (best == 0) & (np.abs(vertex).max(axis=1) < 1)
-        shrink = np.where(is_inside, _SHRINK.get(dimension, 4), np.where(best == 0, 2, 1))
+        shrink = np.where(is_inside, _SHRINK_FACTORS.get(dimension, 4), np.where(best == 0, 2, 1))
         widths[going] /= shrink[:, None]
 
         spread = np.ptp(values, axis=1)
         size = np.abs(values).max(axis=1)
-        is_beaten = (best == 0) & (spread <= _SMOOTH * size)
+        is_beaten = (best == 0) & (spread <= _SMOOTH_RANGE * size)
         is_beaten &= heights[going] + spread < tops[problems[going]]
-        is_done = is_finite & ((spread <= _RESOLVED * size + noise) | is_beaten)
+        is_done = is_finite & ((spread <= _RESOLVED_RANGE * size + noise) | is_beaten)
         is_done |= (widths[going] < narrowest[going]).all(axis=1) | (highest == np.inf)
         going = going[~is_done]
     return places, heights
@@ -101,7 +101,10 @@ def _stencil(dimension: int) -> tuple[Array, Array]:
 
 
 def _vertex(coefficients: Array, dimension: int) -> Array:
-    """Newton's step along the directions in which each quadratic is concave, cut to the stencil."""
+    """Return Newton's step along the concave directions of each quadratic.
+
+    The step is cut to the stencil.
+    """
     gradients, hessians = np.split(coefficients, [dimension], axis=1)
     curvatures, axes = np.linalg.eigh(hessians.reshape(-1, dimension, dimension))
     slopes = np.einsum("sij,si->sj", axes, gradients)

@@ -18,9 +18,9 @@ from lsi._numerics.gramians import Powers
 from lsi._numerics.matrices import adjoint
 from lsi._numerics.scaling import nonzero
 
-_KRYLOV = 60
-_RESTARTS = 3  # L has few large eigenvalues, so ten products mostly do
-_DEFINITE = 1e-6  # an eigenvalue, beside the diagonal, that the residual cannot explain
+_KRYLOV_SIZE = 60  # L has few large eigenvalues, so ten products mostly do
+_MOST_RESTARTS = 3  # of GMRES
+_SURELY_POSITIVE = 1e-6  # an eigenvalue, beside the diagonal, that the residual cannot explain
 
 
 @attrs.frozen(eq=False)
@@ -47,24 +47,24 @@ class MultiplicativeNoise:
         return self.C @ self.powers.gramian(W) @ adjoint(self.C) + direct
 
     def caused_by(self, covariances: Array) -> Array:
-        """The covariance of e, from those of s."""
+        """Return the covariance of e, from those of s."""
         return self.variances * np.tensordot(self.weights, covariances, 1).real
 
     def __call__(self, E: Array) -> Array:
-        """L."""
+        """Apply the operator L to a covariance of the errors."""
         B = self.B
         D = self.D
         return self.caused_by(self.covariances(B @ E @ adjoint(B), D @ E @ adjoint(D)))
 
     def steady(self, source: Array, rtol: float) -> Array | None:
-        """The solution of ``E = L(E) + source``, if there is a positive semidefinite one."""
+        """Return the solution of ``E = L(E) + source``, if there is a positive semidefinite one."""
         if not source.any():
             return source
         sizes = np.sqrt(np.abs(source.diagonal()))
         sizes = np.sqrt(nonzero(np.abs((source + self(np.diag(sizes**2))).diagonal())))
         operator, packed, unpacked = self._operator(np.outer(sizes, sizes), identity=1.0)
         solution, failure = scipy.sparse.linalg.gmres(
-            operator, packed(source), rtol=rtol, restart=_KRYLOV, maxiter=_RESTARTS
+            operator, packed(source), rtol=rtol, restart=_KRYLOV_SIZE, maxiter=_MOST_RESTARTS
         )
         E = unpacked(solution)
         scaled = E / np.outer(sizes, sizes)
@@ -73,9 +73,12 @@ class MultiplicativeNoise:
         return E
 
     def is_stable(self, source: Array, E: Array | None, rtol: float) -> bool:
-        """E is the `steady` solution for `source`. That proves it, if the two are definite."""
+        """Return whether the loop is stable in the mean square.
+
+        E is the `steady` solution for `source`. That proves it, if the two are definite.
+        """
         sizes = nonzero(source.diagonal())
-        if E is None or _least(source / np.sqrt(np.outer(sizes, sizes))) > _DEFINITE:
+        if E is None or _least(source / np.sqrt(np.outer(sizes, sizes))) > _SURELY_POSITIVE:
             return E is not None
         return self.steady(np.diag(sizes), rtol) is not None
 
@@ -84,11 +87,11 @@ class MultiplicativeNoise:
         start = self(self(np.diag(self.variances.diagonal())))
         sizes = np.sqrt(nonzero(np.abs(start.diagonal())))
         operator, packed, _ = self._operator(np.outer(sizes, sizes), identity=0.0)
-        if not start.any() or (count := operator.shape[0]) <= _KRYLOV // 10:
-            return (
-                float(np.abs(np.linalg.eigvals(operator @ np.eye(operator.shape[0]))).max())
-                * start.any()
-            )
+        if not start.any():
+            return 0.0
+        count = operator.shape[0]
+        if count <= _KRYLOV_SIZE // 10:
+            return float(np.abs(np.linalg.eigvals(operator @ np.eye(count))).max())
         try:
             found = scipy.sparse.linalg.eigs(
                 operator,
@@ -107,7 +110,10 @@ class MultiplicativeNoise:
     ) -> tuple[
         "scipy.sparse.linalg.LinearOperator", Callable[[Array], Array], Callable[[Array], Array]
     ]:
-        """``identity - L`` on the upper triangle in these `units`, and the ways there and back."""
+        """Return ``identity - L`` as an operator on the upper triangle, in these `units`.
+
+        Also return the functions that pack and unpack that triangle.
+        """
         places = np.nonzero(np.triu(self.variances))
 
         def packed(E: Array) -> Array:

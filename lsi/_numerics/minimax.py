@@ -11,16 +11,16 @@ import numpy as np
 import scipy
 
 from lsi._base.arguments import Array
-from lsi._numerics.matrices import compressed
+from lsi._numerics.matrices import compress_rows
 
-_SUFFICIENT = 1e-4
-_FLATTER = 0.9  # the usual constants of Wolfe's conditions
-_TRIALS = 25  # they shorten a step by twelve orders of magnitude
-_RESTART = 100  # steps, after which the metric is fresher than what BFGS has learnt
-_DAMPING = 1e-7  # of the metric's diagonal
-_IDLE = 1e-14  # a diagonal entry this small beside the largest: that variable has no effect yet
-_PATIENCE = 15  # steps over which progress is judged
-_STIFFNESS = 1e3  # of the condition that the multipliers sum to one
+_WOLFE_DECREASE = 1e-4  # the usual constant of Wolfe's first condition
+_WOLFE_CURVATURE = 0.9  # the usual constant of his second
+_LINE_SEARCH_TRIALS = 25  # they shorten a step by twelve orders of magnitude
+_RESTART_STEPS = 100  # after so many, the metric is fresher than what BFGS has learnt
+_METRIC_RIDGE = 1e-7  # of the metric's diagonal
+_IDLE_SHARE = 1e-14  # of the largest diagonal entry; below it, a variable has no effect yet
+_PROGRESS_STEPS = 15  # over which progress is judged
+_SIMPLEX_WEIGHT = 1e3  # of the condition that the multipliers sum to one
 
 
 class Iterate(Protocol):
@@ -33,7 +33,7 @@ class Iterate(Protocol):
     @property
     def gradients(self) -> Array: ...
     def metric(self, shares: Array) -> Array:
-        """A positive semidefinite stand-in for the Hessian of ``shares @ values``."""
+        """Return a positive semidefinite stand-in for the Hessian of ``shares @ values``."""
 
 
 P = TypeVar("P", bound=Iterate)
@@ -51,7 +51,7 @@ def descend(
     *,
     is_costly: bool = False,
 ) -> P:
-    """A point that is no worse than `point`.
+    """Return a point that is no worse than `point`.
 
     It ends after `steps`, or once the largest value falls by less than `tolerance` in 15 steps.
     If the function `is_costly`, each line search starts near where the last one ended.
@@ -61,7 +61,7 @@ def descend(
     age = 0
     first = 1.0
     while len(history) <= steps and not interrupted():
-        if age % _RESTART == 0:
+        if age % _RESTART_STEPS == 0:
             inverse = InverseMetric(point.metric(shares))
         moves = inverse(point.gradients)
         shares = _multipliers(point.values, moves @ point.gradients.T)
@@ -69,10 +69,10 @@ def descend(
         direction = -shares @ moves
         slope = (point.values + point.gradients @ direction).max() - history[-1]
         better = None
-        if -slope > tolerance / _PATIENCE**3:
+        if -slope > tolerance / _PROGRESS_STEPS**3:
             better = _line_search(function, point, first * direction, first * slope, shares)
         if better is None:
-            if age % _RESTART == 0:
+            if age % _RESTART_STEPS == 0:
                 break
             age = 0
             continue
@@ -84,7 +84,10 @@ def descend(
         point = better
         age = age + 1
         history.append(point.values.max())
-        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < tolerance:
+        if (
+            len(history) > _PROGRESS_STEPS
+            and history[-1 - _PROGRESS_STEPS] - history[-1] < tolerance
+        ):
             break
     return point
 
@@ -108,15 +111,15 @@ class InverseMetric:
 
     def __init__(self, metric: Array) -> None:
         diagonal = metric.diagonal()
-        active = diagonal > _IDLE * diagonal.max(initial=0.0)
+        active = diagonal > _IDLE_SHARE * diagonal.max(initial=0.0)
         self._scale = active / np.sqrt(np.where(active, diagonal, 1))
         scaled = metric * self._scale * self._scale[:, None]
-        scaled.flat[:: len(metric) + 1] += _DAMPING
+        scaled.flat[:: len(metric) + 1] += _METRIC_RIDGE
         try:
             self._factor = np.linalg.cholesky(scaled).T
         except np.linalg.LinAlgError:  # rounding has left it indefinite
             values, vectors = np.linalg.eigh(scaled)
-            self._factor = compressed((vectors * np.sqrt(np.abs(values) + _DAMPING)).T)
+            self._factor = compress_rows((vectors * np.sqrt(np.abs(values) + _METRIC_RIDGE)).T)
         self._steps = self._partners = np.zeros((0, len(metric)))
 
     def __call__(self, gradients: Array) -> Array:
@@ -130,7 +133,7 @@ class InverseMetric:
         return first * self._scale + gradients @ S.T @ U + gradients @ U.T @ S
 
     def learn(self, s: Array, y: Array) -> None:
-        """The BFGS update for the step s, which changed the gradient by y."""
+        """Make the BFGS update for the step s, which changed the gradient by y."""
         if (curvature := s @ y) > 0:
             v = self(y) / curvature
             self._steps = np.vstack([self._steps, s])
@@ -138,17 +141,17 @@ class InverseMetric:
 
 
 def _multipliers(values: Array, gram: Array) -> Array:
-    """The shares s, on the simplex, that maximize ``s @ values - s @ gram @ s / 2``."""
+    """Return the shares s, on the simplex, that maximize ``s @ values - s @ gram @ s / 2``."""
     count = len(values)
     size = gram.trace()
     if count == 1 or not size > 0:
         return np.eye(count)[values.argmax()]
     eigenvalues, vectors = np.linalg.eigh(gram / size)
-    roots = np.sqrt(np.abs(eigenvalues) + _IDLE)
+    roots = np.sqrt(np.abs(eigenvalues) + _IDLE_SHARE)
     # A function that lies further below the largest than a step can move it has no share.
     gaps = np.maximum((values - values.max()) / size, -2)
-    matrix = np.vstack([roots[:, None] * vectors.T, np.full(count, _STIFFNESS)])
-    target = np.append(vectors.T @ gaps / roots, _STIFFNESS)
+    matrix = np.vstack([roots[:, None] * vectors.T, np.full(count, _SIMPLEX_WEIGHT)])
+    target = np.append(vectors.T @ gaps / roots, _SIMPLEX_WEIGHT)
     try:
         shares, _ = scipy.optimize.nnls(matrix, target)
     except (RuntimeError, np.linalg.LinAlgError):  # before SciPy 1.15 it squares the condition
@@ -159,13 +162,16 @@ def _multipliers(values: Array, gram: Array) -> Array:
 def _line_search(
     function: Function[P], point: P, direction: Array, slope: float, shares: Array
 ) -> P | None:
-    """A point along `direction` that meets the weak Wolfe conditions, or at least is lower."""
+    """Find a point along `direction` that meets the weak Wolfe conditions.
+
+    Failing that, return one that is at least lower.
+    """
     low = 0.0
     high = np.inf
     length = 1.0
     best = None
-    for _ in range(_TRIALS):
-        ceiling = point.values.max() + _SUFFICIENT * length * slope
+    for _ in range(_LINE_SEARCH_TRIALS):
+        ceiling = point.values.max() + _WOLFE_DECREASE * length * slope
         trial = function(point.x + length * direction, ceiling)
         if trial is None or trial.values.max() > ceiling:
             if best is not None:
@@ -174,7 +180,7 @@ def _line_search(
         else:
             low = length
             best = trial
-            if high < np.inf or shares @ trial.gradients @ direction >= _FLATTER * slope:
+            if high < np.inf or shares @ trial.gradients @ direction >= _WOLFE_CURVATURE * slope:
                 break
         length = 3 * low if high == np.inf else high / 3
     return best

@@ -19,7 +19,7 @@ import scipy
 from lsi._base.arguments import Array
 from lsi._numerics.gramians import DOUBLINGS, OVERFLOW, gramian_factor
 from lsi._numerics.matrices import (
-    compressed,
+    compress_rows,
     schur,
     spectral_radius,
     trajectory,
@@ -28,8 +28,8 @@ from lsi._numerics.matrices import (
 from lsi._numerics.scaling import nonzero, power_of_two
 from lsi.errors import NumericalError
 
-_INHERITED = 1e-2  # a state's unit is at least this share of what flows into it
-_LEVELS = (1e-15, 1e-13)  # of rounding; the second is for when noise brings an unstable pole
+_INHERITED_SHARE = 1e-2  # a state's unit is at least this share of what flows into it
+_ROUNDING_LEVELS = (1e-15, 1e-13)  # the second is for when noise brings an unstable pole
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -44,13 +44,13 @@ class Modes:
 
     @classmethod
     def with_factor(cls, A: Array, b: Array, factor: Array) -> "Modes":
-        """Stable modes whose Gramian factor is already known."""
+        """Make stable modes whose Gramian factor is already known."""
         modes = cls(A, b)
         modes.__dict__["factor"] = factor
         return modes
 
     def same_as(self, other: "Modes") -> bool:
-        """Whether both hold the same numbers."""
+        """Return whether both hold the same numbers."""
         return self is other or (
             np.array_equal(self.b, other.b) and np.array_equal(self.A, other.A)
         )
@@ -62,8 +62,9 @@ class Modes:
 
     @cached_property
     def gauge(self) -> Array:
-        """The Gramian's `factor`, with unstable modes damped first so that every sequence has a
-        size.
+        """The Gramian's `factor`, with any unstable modes damped first.
+
+        Every sequence then has a size.
         """
         if self.factor is not None:
             return self.factor
@@ -73,12 +74,15 @@ class Modes:
         return damped
 
     def norm(self, coefficients: Array) -> float:
-        """The 2-norm of sequences, each a row of first values and then of factors on the modes."""
+        """Return the 2-norm of each sequence.
+
+        A sequence is a row of first values, and then of factors on the modes.
+        """
         head, tail = np.split(coefficients, [coefficients.shape[1] - len(self)], axis=1)
         return float(np.hypot(np.linalg.norm(head), np.linalg.norm(tail @ self.gauge)))
 
     def balanced(self) -> tuple["Modes", Array]:
-        """Modes whose sequences all have a size near 1, and the factors back to these.
+        """Return modes whose sequences all have a size near 1, and the factors back to these.
 
         Rotating states in other units into each other would drown the small ones.
         """
@@ -90,8 +94,13 @@ class Modes:
         return Modes(self.A * scale / scale[:, None], self.b / scale), scale
 
     def connected_to(self, C: Array) -> tuple["Modes", Array]:
-        """Only the states on a path of nonzero entries from b to C, and which those are."""
-        kept = reached(self.A, self.b != 0) & reached(self.A.T, np.abs(C).sum(axis=0) > 0)
+        """Keep only the states on a path of nonzero entries from b to C.
+
+        Also return which states those are.
+        """
+        kept = reached_states(self.A, self.b != 0) & reached_states(
+            self.A.T, np.abs(C).sum(axis=0) > 0
+        )
         return Modes(self.A[np.ix_(kept, kept)], self.b[kept]), kept
 
     @property
@@ -103,19 +112,22 @@ class Modes:
         return schur(self.A)
 
     def resolvent(self, z: Array) -> Array:
-        """``(zI - A)^-1 b`` for a flat array of points, one row per point."""
+        """Return ``(zI - A)^-1 b`` for a flat array of points, one row per point."""
         T, U = self._schur
         x = triangular_resolvent(z[None], T[None], (self.b @ U.conj())[None, :, None])
         return (U @ x[0, ..., 0]).T
 
     def samples(self, steps: int) -> Array:
-        """The columns ``A^t b`` for t below `steps`."""
+        """Return the columns ``A^t b`` for t below `steps`."""
         return trajectory(self.A, self.b[:, None], steps)
 
     def compact(self) -> tuple["Modes", Array]:
-        """Modes without the directions that stay below rounding, and the matrix back to these."""
+        """Drop the directions that stay below rounding.
+
+        Return the smaller modes, and the matrix back to these.
+        """
         U, s, _ = np.linalg.svd(self.gauge, full_matrices=False)
-        for level in _LEVELS:
+        for level in _ROUNDING_LEVELS:
             basis = U[:, s > level * s.max(initial=0.0)]
             modes = Modes(basis.T @ (self.A @ basis), basis.T @ self.b)
             if modes.factor is not None:
@@ -123,24 +135,27 @@ class Modes:
         return self, np.eye(len(self))
 
 
-def reached(A: Array, driven: Array) -> Array:
-    """The mask of the states on a path of nonzero entries from those that are `driven`."""
+def reached_states(A: Array, driven: Array) -> Array:
+    """Return the mask of the states on a path of nonzero entries from those that are `driven`."""
     while ((wider := driven | A[:, driven].any(axis=1)) != driven).any():
         driven = wider
     return driven
 
 
 def state_units(A: Array, Z: Array) -> Array:
-    """A power of two near the size of each state, given the Gramian factor Z; 1 if it has none."""
+    """Return a power of two near the size of each state, given the Gramian factor Z.
+
+    A state without a size gets 1.
+    """
     sizes = np.linalg.norm(Z, axis=1)
     # A state that holds only rounding residue must not be blown up.
     for _ in range(2):
-        sizes = np.maximum(sizes, _INHERITED * np.abs(A) @ sizes)
+        sizes = np.maximum(sizes, _INHERITED_SHARE * np.abs(A) @ sizes)
     return power_of_two(sizes)
 
 
 def _first_sizes(A: Array, b: Array) -> Array:
-    """A power of two near the size that each state has when the impulse first reaches it."""
+    """Return a power of two near the size that each state has when the impulse first reaches it."""
     sizes = np.abs(b)
     while (new := (sizes == 0) & ((inflow := np.abs(A) @ sizes) > 0)).any():
         sizes = np.where(new, inflow, sizes)
@@ -151,7 +166,7 @@ NO_MODES = Modes(np.zeros((0, 0)), np.zeros(0))
 
 
 def unite(all_modes: Sequence[Modes]) -> tuple[Modes, list[int]]:
-    """Modes that hold each of the given ones once, and the index at which each begins."""
+    """Return modes that hold each of the given ones once, and the index at which each begins."""
     distinct: list[Modes] = []
     begins = []
     for modes in all_modes:
@@ -166,7 +181,7 @@ def unite(all_modes: Sequence[Modes]) -> tuple[Modes, list[int]]:
 
 
 def orthonormal_modes(poles: Array) -> tuple[Modes, Array, Array]:
-    """Orthonormal modes with the given stable poles, and an exact way to expand in them.
+    """Return orthonormal modes with the given stable poles, and an exact way to expand in them.
 
     Returns the modes, nodes on the unit circle, and weights. A function ``c (zI - A)^-1 b`` has
     ``c = Re(values at the nodes @ weights)``. The modes are the states of a chain of all-pass
@@ -179,7 +194,7 @@ def orthonormal_modes(poles: Array) -> tuple[Modes, Array, Array]:
 
 
 def orthonormal_filters(poles: Array) -> Modes:
-    """The modes alone."""
+    """Return orthonormal modes with these poles, without the way to expand in them."""
     U = _all_pass_chain(poles)
     return Modes.with_factor(U[:-1, :-1], U[:-1, -1], np.eye(len(poles)))
 
@@ -197,7 +212,7 @@ def _all_pass_chain(poles: Array) -> Array:
 
 
 def _all_pass_section(pole: complex) -> Array:
-    """The orthogonal system matrix of the all-pass with a real pole or a conjugate pair."""
+    """Return the orthogonal system matrix of the all-pass with a real pole or a conjugate pair."""
     if pole.imag == 0:
         gain = np.sqrt((1 - pole.real) * (1 + pole.real))
         return np.array([[pole.real, gain], [gain, -pole.real]])
@@ -208,17 +223,22 @@ def _all_pass_section(pole: complex) -> Array:
     return np.array([[-k1, -c1 * k2, c1 * c2], [c1, -k1 * k2, k1 * c2], [0, c2, k2]])
 
 
-_FARTHEST = 0.5  # from its pole, for a point
-_LARGE = 64  # states
-_DEPENDENT = 1e-15  # what rounding leaves of a row of size 1
+_LARGEST_PROBE_DISTANCE = 0.5  # of a probing point from its pole
+_MANY_STATES = 64  # from here on, a sparse A is worth its overhead
+_DEPENDENT_PIVOT = 1e-15  # what rounding leaves of a row of size 1
 _RESIDUE = 1e-13  # a coefficient between states of size 1, or a sum beside its terms
 
 
 def probing_points(poles: Array, same: float) -> Array:
-    """Values of z at which every pole shows. Poles within `same` of each other count as one."""
+    """Return values of z at which every pole shows.
+
+    Poles within `same` of each other count as one.
+    """
     count = len(poles) + 1
     gaps = np.abs(poles[:, None] - poles)
-    radii = np.where(gaps > same, gaps / 2, _FARTHEST).min(axis=1, initial=_FARTHEST)
+    radii = np.where(gaps > same, gaps / 2, _LARGEST_PROBE_DISTANCE).min(
+        axis=1, initial=_LARGEST_PROBE_DISTANCE
+    )
     angles = np.pi * (np.arange(count) + 0.5) / count
     near = poles + radii * np.exp(1j * angles[: len(poles)])
     ring = (1 + 1 / count) * np.exp(1j * angles)
@@ -227,11 +247,11 @@ def probing_points(poles: Array, same: float) -> Array:
 
 
 def views(A: Array, C: Array, points: Array) -> Array:
-    """The rows of ``C (zI - A)^-1`` at all `points`, each with a largest entry of 1."""
+    """Return the rows of ``C (zI - A)^-1`` at all `points`, each with a largest entry of 1."""
     solve: Callable[[Any, Array], Array] = np.linalg.solve
     identity = np.eye(len(A))
     A = A.T
-    if len(A) > _LARGE and np.count_nonzero(A) < A.size / 10:  # mostly delay lines
+    if len(A) > _MANY_STATES and np.count_nonzero(A) < A.size / 10:  # mostly delay lines
         solve = _sparse_solve
         identity, A = map(scipy.sparse.csc_array, (identity, A))
         C = _independent_rows(C)
@@ -249,17 +269,17 @@ def _sparse_solve(M: Any, right: Array) -> Array:
 
 
 def _independent_rows(C: Array) -> Array:
-    """Some of them, of which the others are combinations but for rounding."""
+    """Return some of the rows, of which the others are combinations but for rounding."""
     scaled = C / nonzero(np.abs(C).max(axis=1, keepdims=True))
     R, order = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)
-    return C[np.sort(order[: max(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT), 1)])]
+    return C[np.sort(order[: max(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT_PIVOT), 1)])]
 
 
 def echelon(rows: Array, tolerance: float) -> tuple[Array, Array]:
-    """A real basis T of the span of `rows`, and the columns in which T is the identity."""
+    """Return a real basis T of the span of `rows`, and the columns in which T is the identity."""
     rows = np.vstack([rows.real, rows.imag])
-    if rows.shape[1] > _LARGE:  # pivoting is slow, and needs only the triangle
-        rows = compressed(rows)
+    if rows.shape[1] > _MANY_STATES:  # pivoting is slow, and needs only the triangle
+        rows = compress_rows(rows)
     R, order = scipy.linalg.qr(rows, mode="r", pivoting=True)
     rank = int(np.count_nonzero(np.abs(R.diagonal()) > tolerance))
     T = np.zeros((rank, rows.shape[1]))
@@ -274,7 +294,10 @@ def echelon(rows: Array, tolerance: float) -> tuple[Array, Array]:
 def observable_part(
     A: Array, B: Array, C: Array, points: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:
-    """(A, B, C) without what C sees less than `tolerance` of. The states must have one size."""
+    """Return (A, B, C) without what C sees less than `tolerance` of.
+
+    The states must have one size.
+    """
     T, kept = echelon(views(A, C, points), tolerance)
     return _product(T, A[:, kept]), _product(T, B), C[:, kept]
 
@@ -284,14 +307,17 @@ def _product(F: Array, G: Array) -> Array:
     return product * (np.abs(product) > _RESIDUE * (np.abs(F) @ np.abs(G)))
 
 
-_UNSEEN = 2e-14  # of the largest singular value: a direction that is dropped on the way
-_KEPT = 1e-12  # the same for a state of the result, which rounding must not make unstable
-_NOISE = 1e-9
-_CLIFF = 1e-5  # states below the first may be noise: after such a fall, or unstable
+_UNSEEN_SHARE = 2e-14  # of the largest singular value, for a direction that is dropped on the way
+_KEPT_SHARE = 1e-12  # of that value, for a state of the result, which must stay stable
+_NOISE_SHARE = 1e-9  # of that value, below which a state may be noise
+_CLIFF_RATIO = 1e-5  # a fall between two singular values that shows such a state to be noise
 
 
 def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array] | None:
-    """(A, B, C) with ``(C A^t B)[i, j] = rows[i, j] @ modes.A^t modes.b``; None if not stable."""
+    """Return a balanced (A, B, C), or None if the response is not stable.
+
+    It has ``(C A^t B)[i, j] = rows[i, j] @ modes.A^t modes.b``.
+    """
     outputs, inputs, size = rows.shape
     if outputs < inputs:
         dual = balanced_realization(rows.swapaxes(0, 1), modes)
@@ -304,44 +330,44 @@ def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array
         power = scipy.sparse.csr_array(power)
     else:
         U, s, _ = np.linalg.svd(Z, full_matrices=False)
-        Z = (U * s)[:, s > _UNSEEN * s[0]]
+        Z = (U * s)[:, s > _UNSEEN_SHARE * s[0]]
 
     views = _views(rows.reshape(outputs, -1), power, Z)
-    U, s, Vh = np.linalg.svd(_each(views, Z), full_matrices=False)
+    U, s, Vh = np.linalg.svd(_times_each_copy(views, Z), full_matrices=False)
     if not (most := _order(s)):
         return None
-    for order in sorted({most, min(most, int((s > _NOISE * s[0]).sum()))}, reverse=True):
+    for order in sorted({most, min(most, int((s > _NOISE_SHARE * s[0]).sum()))}, reverse=True):
         roots = np.sqrt(s[:order, None])
         left = U[:, :order].T @ views / roots
-        right = _each(Vh[:order], Z.T) / roots
+        right = _times_each_copy(Vh[:order], Z.T) / roots
         left = np.linalg.solve(left @ right.T, left)
-        A = _each(left, modes.A) @ right.T
-        B = _each(left, modes.b[:, None])
+        A = _times_each_copy(left, modes.A) @ right.T
+        B = _times_each_copy(left, modes.b[:, None])
         if gramian_factor(A, B) is not None:
             return A, B, rows.reshape(outputs, -1) @ right.T
     return None
 
 
-def _each(views: Array, M: Array) -> Array:
-    """`views` times one copy of M per input."""
+def _times_each_copy(views: Array, M: Array) -> Array:
+    """Return `views` times one copy of M per input."""
     return (views.reshape(-1, M.shape[0]) @ M).reshape(len(views), -1)
 
 
 def _views(views: Array, power: Array, Z: Array) -> Array:
-    """A root of the observability Gramian, by squaring, on the states that Z spans."""
+    """Return a root of the observability Gramian, by squaring, on the states that Z spans."""
     for _ in range(DOUBLINGS):
-        later = _each(views, power)
-        seen = _each(views, Z)
-        added = _each(later, Z)
-        if not _UNSEEN * np.linalg.norm(seen) < np.linalg.norm(added) < OVERFLOW:
+        later = _times_each_copy(views, power)
+        seen = _times_each_copy(views, Z)
+        added = _times_each_copy(later, Z)
+        if not _UNSEEN_SHARE * np.linalg.norm(seen) < np.linalg.norm(added) < OVERFLOW:
             break
-        U, s, _ = np.linalg.svd(compressed(np.vstack([seen, added]).T).T)
-        views = U[:, : (s > _UNSEEN * s[0]).sum()].T @ np.vstack([views, later])
+        U, s, _ = np.linalg.svd(compress_rows(np.vstack([seen, added]).T).T)
+        views = U[:, : (s > _UNSEEN_SHARE * s[0]).sum()].T @ np.vstack([views, later])
         power = power @ power
     return views
 
 
 def _order(values: Array) -> int:
-    """How many of these falling singular values stand above rounding, or above a cliff."""
-    cliffs = (values[1:] <= _NOISE * values[0]) & (values[1:] <= _CLIFF * values[:-1])
-    return int(min([(values > _KEPT * values[0]).sum(), *(1 + np.flatnonzero(cliffs))]))
+    """Return how many of these falling singular values stand above rounding, or above a cliff."""
+    cliffs = (values[1:] <= _NOISE_SHARE * values[0]) & (values[1:] <= _CLIFF_RATIO * values[:-1])
+    return int(min([(values > _KEPT_SHARE * values[0]).sum(), *(1 + np.flatnonzero(cliffs))]))

@@ -21,13 +21,13 @@ import scipy
 from lsi._base.arguments import Array
 from lsi._base.resources import require_memory
 from lsi._numerics.matrices import adjoint
-from lsi._numerics.scaling import fully_balanced, in_units
+from lsi._numerics.scaling import balance_fully, in_units
 from lsi._numerics.unit_circle import SPLIT_BY_SEARCH, STABILITY_MARGIN, poles_on_the_circle
 from lsi.errors import NumericalError
 
 _EPSILON = np.finfo(float).eps
-_UNDECIDED = 0.02  # a relative change of the determinant; at 1, a pole crosses the circle
-_INACCURATE = 1e-6  # a relative change of the response
+_UNDECIDED_EFFECT = 0.02  # a relative change of the determinant; at 1, a pole crosses the circle
+_INACCURATE_EFFECT = 1e-6  # a relative change of the response
 _MOST_POINTS = 24  # of the unit circle, at which a doubtful response is examined
 _REMEDY = (
     "its realization is too ill-conditioned, as that of slow poles in companion form is; write "
@@ -62,13 +62,13 @@ def deciding_effect(effects: Array, radii: Array) -> float:
 
 def require_decidable(effect: float) -> None:
     """Raise `NumericalError` if rounding with this `effect` could carry a pole over the circle."""
-    if not effect < _UNDECIDED:
+    if not effect < _UNDECIDED_EFFECT:
         raise NumericalError(f"rounding decides whether this loop is stable: {_REMEDY}")
 
 
 def is_harmless(effect: float) -> bool:
     """Return whether rounding with this `effect` leaves every norm its digits."""
-    return effect < _INACCURATE
+    return effect < _INACCURATE_EFFECT
 
 
 def require_accurate_response(A: Array, B: Array, C: Array, D: Array) -> None:
@@ -88,7 +88,7 @@ def require_accurate_response(A: Array, B: Array, C: Array, D: Array) -> None:
         gain = np.abs(C @ driven + D).max(initial=gain)
         variances = np.abs(C @ R) ** 2 @ np.abs(A) ** 2 @ np.abs(driven) ** 2
         change = (_EPSILON / 4 * np.sqrt(variances)).max(initial=change)
-    if change > _INACCURATE * gain:
+    if change > _INACCURATE_EFFECT * gain:
         raise NumericalError(
             f"rounding can change the norms of this loop by {change / gain:.1g} of themselves: "
             f"{_REMEDY}"
@@ -112,8 +112,8 @@ def _deciding_points(poles: Array) -> tuple[complex, complex]:
 _FEW_SITES = 8  # up to which LAPACK's own balancing evens out a block
 _LEAST_OVERLAP = 1e-8  # of the two eigenvectors; the pole's error is rounding over their overlap
 _RESCALINGS = 4
-_NUDGE = 1e-12  # that keeps a shift off its eigenvalue
-_ITERATIONS = 16  # of inverse iteration
+_SHIFT_NUDGE = 1e-12  # that keeps a shift off its eigenvalue
+_INVERSE_ITERATIONS = 16
 
 
 class Spectrum(NamedTuple):
@@ -138,7 +138,7 @@ def spectrum(A: Any, owners: Array) -> Spectrum:
     pairs = np.unique(labels.astype(np.int64) * (owners.max() + 1) + owners)
     is_long = np.bincount(pairs // (owners.max() + 1)) > _FEW_SITES
     if is_long.any():
-        A = fully_balanced(A)
+        A = balance_fully(A)
     for _ in range(_RESCALINGS):
         poles = np.zeros(len(labels), dtype=complex)
         effects = np.zeros(len(labels))
@@ -175,7 +175,7 @@ def poles_of(A: Array) -> Array:
 
 
 def nearest_subspaces(
-    A: Any, shift: complex, count: int, iterations: int = _ITERATIONS
+    A: Any, shift: complex, count: int, iterations: int = _INVERSE_ITERATIONS
 ) -> tuple[Array, Array]:
     """Return orthonormal bases of the right and left subspace of the `count` poles nearest `shift`.
 
@@ -192,7 +192,7 @@ def nearest_subspaces(
 
 def nearest_pole(A: Any, guess: complex) -> tuple[complex, float]:
     """Return the pole of the sparse A nearest to `guess`, and its error by the residual."""
-    right, left = nearest_subspaces(A, guess * (1 + _NUDGE), 1)
+    right, left = nearest_subspaces(A, guess * (1 + _SHIFT_NUDGE), 1)
     overlap = (adjoint(left) @ right).item()
     if not abs(overlap) > _LEAST_OVERLAP:
         return guess, np.inf
@@ -209,7 +209,10 @@ def _within_blocks(A: Any, labels: Array) -> Any:
 
 
 def _distinct_blocks(A: Any, labels: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield the blocks size by size: their states, a stack of the distinct ones, and which each is."""
+    """Yield the diagonal blocks of A, size by size.
+
+    Each item holds their states, a stack of the distinct blocks, and which of those each one is.
+    """
     sizes = np.bincount(labels)
     order = np.argsort(labels, kind="stable")
     firsts = np.cumsum(sizes) - sizes
@@ -234,7 +237,7 @@ def _units_that_overlap(A: Any, pole: complex, owners: Array) -> Array:
 
     They are all zero if the two overlap well enough as they are.
     """
-    vectors = nearest_subspaces(A, pole + _NUDGE * (1 + abs(pole)), 1, iterations=1)
+    vectors = nearest_subspaces(A, pole + _SHIFT_NUDGE * (1 + abs(pole)), 1, iterations=1)
     right, left = (np.sqrt(np.bincount(owners, np.abs(vector[:, 0]) ** 2)) for vector in vectors)
     if right @ left > _LEAST_OVERLAP:
         return np.zeros(len(owners))

@@ -22,16 +22,16 @@ from lsi.errors import NumericalError, TooLargeError
 
 Numbers = Sequence[float] | Array
 
-_FEWEST = 8
-_MOST = 28  # shells: they end about 3e-3 and 3e-9 from the point
-_WINDOWS = (3, 5, 7, 9)  # partial sums, which determine one to four geometric sequences
+_FEWEST_SHELLS = 8  # they end about 3e-3 from the point
+_MOST_SHELLS = 28  # they end about 3e-9 from the point
+_WINDOW_LENGTHS = (3, 5, 7, 9)  # partial sums, which determine one to four geometric sequences
 _WHOLE_POWERS = (1, 2, 3, 4)  # how many of them Richardson's method removes
-_DIVERGENT = 0.98  # a logarithm has the ratio 1; the mildest integrable power in practice, 0.9
+_DIVERGENT_RATIO = 0.98  # a logarithm has 1; the mildest integrable power in practice has 0.9
 _RATIO_NOISE = 1e-6  # a change of the ratio below this is rounding
 _ROUGHLY_SETTLED = 0.05  # the change of the ratio that still allows a verdict of divergence
 _VALUE_NOISE = 1e-6  # of a value on a ray, near where rounding ends it
-_STEADY_POWER = 0.1
-_STEADY_STEPS = 2  # a power that changes less, so often in a row, is final
+_STEADY_POWER_CHANGE = 0.1  # a power that changes less than this is steady
+_STEADY_STEPS = 2  # a power that is steady so often in a row is final
 
 
 @attrs.frozen
@@ -51,9 +51,9 @@ class Shells:
         return self.bulk + sum(self.parts)
 
     def wants_more(self, *, must: bool) -> bool:
-        """Whether further shells could change the outcome, or `must` be summed anyway."""
-        if must or not _FEWEST <= len(self.parts) < _MOST:
-            return len(self.parts) < _MOST
+        """Return whether further shells could change the outcome, or `must` be summed anyway."""
+        if must or not _FEWEST_SHELLS <= len(self.parts) < _MOST_SHELLS:
+            return len(self.parts) < _MOST_SHELLS
         ratios = self._ratios()
         earlier, latest = np.abs(np.diff(ratios[-3:]))
         # A weak but more singular term first shows as a ratio that changes faster and faster.
@@ -64,7 +64,7 @@ class Shells:
         return self._extrapolated(len(self.parts))[0] > self.rtol
 
     def limit(self) -> float | None:
-        """The whole sum, infinity, or None if the shells allow neither verdict."""
+        """Return the whole sum, infinity, or None if the shells allow neither verdict."""
         if len(self.parts) < 3 or not shrinks(self.parts):
             return np.inf if diverges(self.parts) else None
         found = [self._extrapolated(count) for count in range(len(self.parts), 2, -1)]
@@ -84,11 +84,14 @@ class Shells:
         return [inner / outer if outer > 0 else 0.0 for outer, inner in pairs]
 
     def _extrapolated(self, count: int) -> tuple[float, float]:
-        """How far one and two shells fewer would move the limit by `count` shells, and that."""
+        """Return the error and the value of the limit by `count` shells.
+
+        The error is how far one and two shells fewer would move that limit.
+        """
         sums = np.cumsum([self.bulk, *self.parts]).tolist()
         found = []
-        for window in _WINDOWS:
-            limits = [extrapolated(sums[: count + 1 - back][-window:]) for back in range(3)]
+        for window in _WINDOW_LENGTHS:
+            limits = [extrapolate(sums[: count + 1 - back][-window:]) for back in range(3)]
             found.append((float(np.ptp(limits)) / (sums[-1] or 1.0), limits[0]))
         power = -np.log2(self._ratios()[count - 2] or 1.0)
         column = np.array(sums[: count + 1])
@@ -100,19 +103,22 @@ class Shells:
 
 
 def shrinks(terms: Numbers) -> bool:
-    """Whether the last of these positive `terms` fall off fast enough to have a sum."""
-    return bool(terms[-1] < _DIVERGENT * terms[-2] or not terms[-2] > 0)
+    """Return whether the last of these positive `terms` fall off fast enough to have a sum."""
+    return bool(terms[-1] < _DIVERGENT_RATIO * terms[-2] or not terms[-2] > 0)
 
 
 def diverges(terms: Numbers) -> bool:
-    """Whether they have settled on a ratio at which they have none."""
+    """Return whether the `terms` have settled on a ratio at which they have no sum."""
     if len(terms) < 3 or shrinks(terms) or shrinks(terms[:-1]):
         return False
     return bool(abs(terms[-2] ** 2 / terms[-3] / terms[-1] - 1) <= _ROUGHLY_SETTLED)
 
 
-def extrapolated(sums: Numbers) -> float:
-    """The limit of a sequence by Wynn's epsilon algorithm; for three values, that is Aitken's."""
+def extrapolate(sums: Numbers) -> float:
+    """Return the limit of a sequence, by Wynn's epsilon algorithm.
+
+    For three values, that is Aitken's extrapolation.
+    """
     previous = np.zeros(len(sums) + 1)
     column = np.array(sums)
     best = float(sums[-1])
@@ -127,7 +133,9 @@ def extrapolated(sums: Numbers) -> float:
 
 
 def settling_distance(distances: Array, values: Array, dimension: int) -> float | None:
-    """Within which the `values` on a ray approach a single power; None if their sum diverges.
+    """Return the distance within which the `values` on a ray approach a single power.
+
+    Return None if their sum diverges.
 
     Differences drop the constant term, behind which a weak singularity would hide.
     """
@@ -136,10 +144,10 @@ def settling_distance(distances: Array, values: Array, dimension: int) -> float 
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(np.where(is_felt, np.abs(rises), np.nan))
     powers = np.diff(logs) / np.diff(np.log(distances[1:]))
-    is_steady = np.abs(np.diff(powers)) <= _STEADY_POWER
+    is_steady = np.abs(np.diff(powers)) <= _STEADY_POWER_CHANGE
     last = slice(-_STEADY_STEPS, None)
     is_rising = is_steady[last].sum() == _STEADY_STEPS and (rises[last] > 0).all()
-    if is_rising and powers[-1] <= _STEADY_POWER - dimension:
+    if is_rising and powers[-1] <= _STEADY_POWER_CHANGE - dimension:
         return None
     # What a rise can add to the mean shrinks with the volume.
     matters = np.abs(rises) * distances[1:] ** dimension > _VALUE_NOISE**2 * np.abs(values).max(
@@ -151,15 +159,15 @@ def settling_distance(distances: Array, values: Array, dimension: int) -> float 
 Integrand = Callable[[Array], Array]
 """From points (count, dimension) to values. A call costs far more than a point."""
 
-_ORDERS = (10, 16)  # the gap between the two estimates the error
+_GAUSS_ORDERS = (10, 16)  # the gap between the two estimates the error
 _SHELL_ORDERS = (7, 10)  # a shell's panel is its own width away from the singularity
 _MOST_WORK = 50  # in multiples of the first round
-_MOST_NODES = 3 * 10**7
-_COPIES = 6  # of a round, which then takes minutes; and of their arrays
+_MOST_NODES = 3 * 10**7  # of one round, which then takes minutes
+_PANEL_COPIES = 6  # of the panels' arrays, which are held at once
 _MOST_ROUNDS = 30  # panels are then as narrow as _SAME_POINT
 _SAME_POINT = 1e-9  # angles closer than this differ only by rounding
 _SAME_BOX = 1e-13  # far below the narrowest panel
-_RAY = 3.0 ** -np.arange(1, 16)  # distances from a singular point, down to 1e-7
+_RAY_DISTANCES = 3.0 ** -np.arange(1, 16)  # from a singular point, down to 1e-7
 _SHELL_SHARE = 0.1  # of the tolerance, for each shell; extrapolation magnifies their errors
 _NOISY_SHELL = 3e-8  # the tolerance of further shells, where the precise ones give no limit
 _USUAL_LAST_RESORT = 1e-6
@@ -167,13 +175,13 @@ _USUAL_LAST_RESORT = 1e-6
 
 @cache
 def _rule(order: int, dimension: int) -> tuple[Array, Array]:
-    """Nodes in [-1, 1]^d, and weights that sum to one."""
+    """Return nodes in [-1, 1]^d, and weights that sum to one."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     index = np.indices((order,) * dimension).reshape(dimension, -1).T
     return nodes[index], (weights[index] / 2).prod(axis=1)
 
 
-def wrapped(angles: Array) -> Array:
+def wrap_angles(angles: Array) -> Array:
     """Move the `angles` into [-pi, pi] by whole turns."""
     return angles - 2 * np.pi * np.round(angles / (2 * np.pi))
 
@@ -181,7 +189,9 @@ def wrapped(angles: Array) -> Array:
 def orbits_by(
     key: Callable[[Array], Array], symmetries: Sequence[Array], dimension: int
 ) -> tuple[Array, Array]:
-    """The first item of each orbit under `symmetries` and their negatives, and each one's orbit.
+    """Return the first item of each orbit, and each item's orbit.
+
+    The group consists of the `symmetries` and their negatives.
 
     `key` gives a rounded row for the image of each item under a signed permutation.
     """
@@ -203,10 +213,15 @@ class Panels:
 
     @classmethod
     def covering(cls, singular: Array, cuts: int = 4) -> "Panels":
-        """The whole half, cut at the multiples of pi / `cuts` and at the points `singular`."""
+        """Cover half of the frequencies with boxes.
+
+        They are cut at the multiples of pi / `cuts`, and at the points `singular`.
+        """
         axes: list[Array] = []
         count = (2 * cuts) ** singular.shape[1]
-        require_memory(_COPIES * count * singular.shape[1], f"{count:,} panels", "use fewer axes")
+        require_memory(
+            _PANEL_COPIES * count * singular.shape[1], f"{count:,} panels", "use fewer axes"
+        )
         for axis, special in enumerate(singular.T):
             special = np.concatenate([special, -special])
             low = 0 if axis == 0 else -cuts
@@ -230,7 +245,7 @@ class Panels:
         )
 
     def halved(self) -> "Panels":
-        """Each box cut in two along every axis."""
+        """Cut each box in two along every axis."""
         dimension = self.centers.shape[1]
         corners = np.array(list(itertools.product((-0.5, 0.5), repeat=dimension)))
         centers = self.centers[:, None] + self.half_widths[:, None] * corners
@@ -241,7 +256,7 @@ class Panels:
         return self[~chosen] + self[chosen].halved()
 
     def one_per_orbit(self, symmetries: Sequence[Array]) -> tuple[Array, Array]:
-        """The first box of each orbit under these signed permutations, and each box's orbit."""
+        """Return the first box of each orbit under the symmetries, and each box's orbit."""
 
         def key(g: Array) -> Array:
             return np.round(np.hstack([self.centers @ g, self.half_widths @ abs(g)]) / _SAME_BOX)
@@ -249,25 +264,31 @@ class Panels:
         return orbits_by(key, symmetries, self.centers.shape[1])
 
     def touches(self, points: Array) -> Array:
-        """Which boxes have one of the `points` inside or on their border."""
-        gaps = np.abs(wrapped(self.centers[:, None] - points))
+        """Return which boxes have one of the `points` inside or on their border."""
+        gaps = np.abs(wrap_angles(self.centers[:, None] - points))
         outside = (gaps - self.half_widths[:, None]).max(axis=2)
         return outside.min(axis=1, initial=np.inf) <= _SAME_POINT
 
     def rule(self, order: int) -> tuple[Array, Array]:
-        """Nodes (box, node, axis) and weights (box, node), which over the whole half sum to one."""
+        """Return the nodes (box, node, axis) and the weights (box, node).
+
+        Over the whole half of the frequencies, the weights sum to one.
+        """
         count = len(self) * order ** (dimension := self.centers.shape[1])
         work = f"the mean over {dimension} axes of theta"
         way_out = "use fewer axes"
         if count > _MOST_NODES:
             raise TooLargeError(f"{work} needs {count:,} frequencies at once; {way_out}")
-        require_memory(_COPIES * (dimension + 1) * count, work, way_out)
+        require_memory(_PANEL_COPIES * (dimension + 1) * count, work, way_out)
         nodes, weights = _rule(order, dimension)
         shares = 2 * (self.half_widths / np.pi).prod(axis=1)
         return self.centers[:, None] + self.half_widths[:, None] * nodes, np.outer(shares, weights)
 
     def estimate(self, function: Integrand, orders: tuple[int, int]) -> tuple[Array, Array]:
-        """Each box's part of the mean by the higher of two orders, and the gap between them."""
+        """Return each box's part of the mean, and its error.
+
+        The higher of two orders gives the part, and the gap between them the error.
+        """
         (coarse, coarse_weights), (fine, fine_weights) = map(self.rule, orders)
         nodes = np.concatenate([coarse, fine], axis=1)
         split = coarse.shape[1]
@@ -287,7 +308,7 @@ def periodic_mean(
     symmetries: Sequence[Array] = (),
     last_resort: float = _USUAL_LAST_RESORT,
 ) -> float:
-    """The mean of an even `function` over [-pi, pi]^d; infinite if it diverges.
+    """Return the mean of an even `function` over [-pi, pi]^d; infinite if it diverges.
 
     Multiples of pi/4, where integrands have their kinks, are never evaluated. Nor are the points
     `singular`: shells that halve towards them are summed, and the rest is extrapolated. They go
@@ -301,7 +322,8 @@ def periodic_mean(
         return np.inf
     panels = Panels.covering(singular)
     inner = panels.touches(singular)
-    bulk = _integral(function, panels[~inner], _ORDERS, rtol / (1 + inner.any()), 0.0, symmetries)
+    bulk_rtol = rtol / 2 if inner.any() else rtol
+    bulk = _integral(function, panels[~inner], _GAUSS_ORDERS, bulk_rtol, 0.0, symmetries)
     if not inner.any() or np.isinf(bulk):
         return bulk
     shells = Shells(bulk, rtol / 2, last_resort)
@@ -342,19 +364,25 @@ def settling_on_rays(function: Integrand, singular: Array) -> float | None:
 
 
 def _on_a_ray(function: Integrand, point: Array) -> tuple[Array, Array]:
-    """Distances from `point` in no special direction, and the values there, while there are any."""
+    """Return distances from `point` in a generic direction, and the values there.
+
+    The ray ends where the function has no more values.
+    """
     direction = np.sqrt(np.arange(1, len(point) + 1) / np.pi)
     values = []
     with contextlib.suppress(NumericalError):
-        for distance in _RAY:
+        for distance in _RAY_DISTANCES:
             if not np.isfinite(value := function((point + distance * direction)[None])[0]):
                 break
             values.append(value)
-    return _RAY[: len(values)], np.array(values)
+    return _RAY_DISTANCES[: len(values)], np.array(values)
 
 
 def graded_mean(function: Integrand, rtol: float, finest: float) -> float:
-    """The mean of an even `function` of one angle, with features as near to 0 as `finest`."""
+    """Return the mean of an even `function` of one angle.
+
+    Its features may lie as near to 0 as `finest`.
+    """
     panels = Panels.covering(np.zeros((0, 1)), cuts=2)
     origin = np.zeros((1, 1))
     while panels.half_widths.min() > finest:
@@ -370,7 +398,7 @@ def _integral(
     rest: float,
     symmetries: Sequence[Array] = (),
 ) -> float:
-    """The part of the mean within `panels`, to `rtol` of its sum with `rest`."""
+    """Return the part of the mean within `panels`, to `rtol` of its sum with `rest`."""
     total = 0.0
     spent = 0.0
     allowance = _MOST_WORK * len(panels)

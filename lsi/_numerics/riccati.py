@@ -21,16 +21,16 @@ from lsi._base.arguments import Array
 from lsi._base.reporting import Check, go_on
 from lsi._numerics.gramians import DOUBLINGS, OVERFLOW, gramian_factor
 from lsi._numerics.matrices import adjoint, spectral_radius, trajectory
-from lsi._numerics.modes import Modes, reached, state_units
+from lsi._numerics.modes import Modes, reached_states, state_units
 from lsi._numerics.scaling import nonzero
 from lsi.errors import NumericalError
 
-_RESIDUAL = 1e-10  # of the equation, beside the entries of X
-_DECAYED = 1e-4  # of the closed loop's power; the last doubling leaves its fourth power
-_QUADRATIC = 0.01  # a fall of that power in one doubling that a zero on the circle cannot give
-_FAST = 128  # steps; a loop that settles within them cannot magnify rounding much
+_LARGEST_RESIDUAL = 1e-10  # of the equation, beside the entries of X
+_DECAYED_POWER = 1e-4  # of the closed loop's power; the last doubling leaves its fourth power
+_QUADRATIC_FALL = 0.01  # of that power in one doubling, which a zero on the circle cannot give
+_FAST_SETTLING_STEPS = 128  # a loop that settles within them cannot magnify rounding much
 _LEAST_WEIGHT = 1e-3  # in natural units; a state that costs less is judged as if it cost this
-_SINGULAR = 1e9  # the condition of the curvature at which the gain has no digits to spare
+_SINGULAR_CONDITION = 1e9  # of the curvature, at which the gain has no digits to spare
 _ROUNDING = 1e-16  # of a weight in natural units
 
 
@@ -48,7 +48,7 @@ class RiccatiSolution:
 
 
 def natural_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
-    """How much one unit of each state and each input weighs in the cost, roughly.
+    """Return how much one unit of each state and each input weighs in the cost, roughly.
 
     A state without a weight of its own inherits one from the states that it drives.
     """
@@ -71,7 +71,7 @@ def _mean_square(M: Array) -> Array:
 def solve_riccati(
     A: Array, B: Array, C: Array, D: Array, *, doublings: int, check: Check = go_on
 ) -> RiccatiSolution:
-    """The stabilizing solution, for one problem or a stack of them.
+    """Return the stabilizing solution, for one problem or a stack of them.
 
     The iteration solves for ``X - I`` in natural units. Started from zero it could settle on a
     solution that does not stabilize, and it would need ``D* D`` to be invertible.
@@ -96,12 +96,14 @@ def solve_riccati(
         F = -inverse @ slope
         residual = adjoint(A) @ X @ A + Q + adjoint(slope) @ F - X
         size = np.sqrt(np.abs(_diagonal(X)) + _LEAST_WEIGHT)
-        accurate = np.abs(residual) <= _RESIDUAL * size[..., None] * size[..., None, :]
-        regular = np.abs(_diagonal(inverse)) * (1 + np.abs(_diagonal(curvature))) < _SINGULAR
+        accurate = np.abs(residual) <= _LARGEST_RESIDUAL * size[..., None] * size[..., None, :]
+        regular = (
+            np.abs(_diagonal(inverse)) * (1 + np.abs(_diagonal(curvature))) < _SINGULAR_CONDITION
+        )
         # Rounding acts as a tiny weight, which can make up a solution where there is none.
         genuine = (
             _ROUNDING * _sensitivity(A, B, F, settling)
-            <= _RESIDUAL * size.max(axis=-1, initial=1.0) ** 2
+            <= _LARGEST_RESIDUAL * size.max(axis=-1, initial=1.0) ** 2
         )
     trusted = converged & genuine & accurate.all(axis=(-1, -2)) & regular.all(axis=-1)
     return RiccatiSolution(
@@ -110,9 +112,9 @@ def solve_riccati(
 
 
 def _sensitivity(A: Array, B: Array, F: Array, settling: int) -> Array:
-    """Roughly how much X magnifies an error in Q. A loop that settles fast needs no estimate."""
+    """Estimate how much X magnifies an error in Q. A loop that settles fast needs no estimate."""
     largest = np.ones(A.shape[:-2])
-    if settling > _FAST:
+    if settling > _FAST_SETTLING_STEPS:
         power = A + B @ F
         for k in range(settling.bit_length()):
             largest = np.maximum(largest, 2**k * np.abs(power).max(axis=(-1, -2)) ** 2)
@@ -127,7 +129,7 @@ def _diagonal(M: Array) -> Array:
 def _doubling(
     A: Array, B: Array, Q: Array, S: Array, R: Array, steps: int, check: Check
 ) -> tuple[Array, Array, int]:
-    """Structured doubling: each step doubles the horizon of the problem with terminal cost I.
+    """Solve by structured doubling: each step doubles the horizon, with the terminal cost I.
 
     Returns X, whether it converged, and the last horizon.
     """
@@ -152,7 +154,7 @@ def _doubling(
         before = size
         size = np.abs(following).max(axis=(-1, -2), initial=0.0)
         # With a zero on the unit circle, A shrinks too, but only by half at each step.
-        converged = (size <= _DECAYED) & (size <= _QUADRATIC * before)
+        converged = (size <= _DECAYED_POWER) & (size <= _QUADRATIC_FALL * before)
         if (converged | ~np.isfinite(size)).all():
             break
         G = G + A @ (W @ G) @ AH
@@ -167,26 +169,26 @@ _LOG = logging.getLogger("lsi")
 # Enough for poles 1e-5 from the unit circle. Slower problems are left to Newton's method, which
 # can tell them from those that have no optimum.
 _DOUBLINGS = 21
-_PROMISE = 1e-10  # how closely a loop must have the squared cost that doubling gave for it
-_AT_REST = 1e-12  # a state this small, beside the largest so far, ends a trajectory
+_COST_AGREEMENT = 1e-10  # between a loop's squared cost and the one that doubling gave for it
+_AT_REST_SHARE = 1e-12  # of the largest state so far, below which a trajectory has ended
 _START_WEIGHTS = (1e-4, 1e-2, 1.0)  # in natural units: from near the given problem to far from it
-_DEPENDENT = 1e-11  # a singular value, beside the terms of its columns, that rounding explains
+_DEPENDENT_SHARE = 1e-11  # of its columns' terms, for a singular value that rounding explains
 
 # Newton's method. Its "gain" is the norm by which a step changes the output, beside the cost.
 _NEWTON_STEPS = 60  # near an infimum, each halves the distance of a pole to the circle
-_NOISE = 1e-14  # of the cost, beside its terms
+_COST_NOISE = 1e-14  # of the cost, beside its terms
 _CONVERGED = 1e-9  # a gain, or a rise of the cost, that is no longer worth a step
-_COLLAPSED = 1e-5
-_COLLAPSE = 0.05  # a small gain that fell this fast: convergence is quadratic
-_STALLED = 1e-6
-_STALL = 0.9  # a small gain that no longer falls: it is rounding
+_COLLAPSED_GAIN = 1e-5  # a gain this small ends the iteration if it has fallen fast
+_COLLAPSE_RATIO = 0.05  # a fall this fast shows that convergence is quadratic
+_STALLED_GAIN = 1e-6  # a gain this small ends the iteration if it no longer falls
+_STALL_RATIO = 0.9  # a fall this slow shows that the gain is only rounding
 
 # Vanishing weights. A weight raises the cost by its fourth power, so by 1e-4 less at each step.
-_WEIGHTS = 10.0 ** -np.arange(1, 10)
-_TIE_BREAK = 1e-5  # a weight that picks one of several optima, and leaves the cost as it is
-_SLUGGISH = 0.9  # a pole that is worth a second solution
-_UNCHANGED = 1e-13  # a change of the cost that is rounding
-_SETTLING = 0.02  # or one below _CONVERGED that is this much less than the last
+_VANISHING_WEIGHTS = 10.0 ** -np.arange(1, 10)
+_TIE_BREAK_WEIGHT = 1e-5  # it picks one of several optima, and leaves the cost as it is
+_SLUGGISH_RADIUS = 0.9  # from which a second solution is worth a try
+_COST_ROUNDING = 1e-13  # a change of the cost that is rounding
+_SETTLING_RATIO = 0.02  # a change below _CONVERGED that falls this fast is final too
 
 
 class NoOptimumError(NumericalError):
@@ -210,13 +212,13 @@ class Regulator:
     cost: float
 
     def modes_after_start(self) -> tuple[Modes, Array]:
-        """The trajectory from t = 1 on, where the last state is a unit impulse.
+        """Return the trajectory from t = 1 on, where the last state is a unit impulse.
 
         Returns modes of equal size, and the matrix that turns them into the state. States that
         nothing drives are left out.
         """
         Z = self.A @ self.Z
-        moving = np.flatnonzero(reached(self.A, np.abs(Z).sum(axis=1) > 0))
+        moving = np.flatnonzero(reached_states(self.A, np.abs(Z).sum(axis=1) > 0))
         scale = state_units(self.A, Z)[moving]
         A = self.A[np.ix_(moving, moving)] * scale / scale[:, None]
         modes = Modes.with_factor(A, self.A[moving, -1] / scale, Z[moving] / scale[:, None])
@@ -232,12 +234,12 @@ class _Problem:
     starts: Array
 
     def closed(self, F: Array, settling: int = 0) -> Regulator:
-        """The loop with the gain F. A known `settling` time proves it stable."""
+        """Return the loop with the gain F. A known `settling` time proves it stable."""
         A = self.A + self.B @ F
         count = self.starts.shape[1]
         if 0 < settling * count <= 2 * len(A):  # stepping is then cheaper than squaring
             Z = trajectory(A, self.starts, settling)
-            if np.abs(Z[:, -count:]).max() <= _AT_REST * np.abs(Z).max():
+            if np.abs(Z[:, -count:]).max() <= _AT_REST_SHARE * np.abs(Z).max():
                 return Regulator(F, A, Z, self.cost(F, Z))
         factor = _stable_factor(A, self.starts)
         return Regulator(F, A, factor, self.cost(F, factor))
@@ -257,7 +259,7 @@ class _Problem:
 
 
 def regulate(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Regulator:
-    """The feedback that is optimal from the initial states in the columns of `starts`.
+    """Return the feedback that is optimal from the initial states in the columns of `starts`.
 
     D may be singular, and the optimum need not be unique.
     """
@@ -283,7 +285,7 @@ def regulate(A: Array, B: Array, C: Array, D: Array, starts: Array) -> Regulator
 
 
 def cost_root(A: Array, C: Array) -> Array:
-    """S such that ``|S x|`` is the norm of the output ``C A^t x``, for a stable A."""
+    """Return S such that ``|S x|`` is the norm of the output ``C A^t x``, for a stable A."""
     factor = gramian_factor(adjoint(A), adjoint(C))
     if factor is None:
         raise NumericalError("the closed loop has a pole within rounding of the unit circle")
@@ -291,13 +293,13 @@ def cost_root(A: Array, C: Array) -> Array:
 
 
 def least_squares(M: Array, target: Array, terms: Array) -> tuple[Array, Array]:
-    """The shortest X that minimizes ``|M X - target|``, and a basis of the kernel of M.
+    """Return the shortest X that minimizes ``|M X - target|``, and a basis of the kernel of M.
 
     `terms` bounds the entries of M before any cancellation, which sets the level of its noise.
     """
     sizes = nonzero(np.linalg.norm(terms, axis=0))[:, None]
     U, s, Vh = np.linalg.svd(M / sizes.T, full_matrices=len(M) < len(sizes))
-    rank = np.count_nonzero(s > _DEPENDENT)
+    rank = np.count_nonzero(s > _DEPENDENT_SHARE)
     V = adjoint(Vh) / sizes
     return (V[:, :rank] / s[:rank]) @ (adjoint(U[:, :rank]) @ target), V[:, rank:]
 
@@ -315,13 +317,13 @@ def _by_doubling(p: _Problem) -> Regulator:
         raise _Failure("the problem is singular or slow")
     regulator = p.closed(riccati.F, riccati.settling)
     promised = np.vdot(p.starts, riccati.X @ p.starts).real
-    if not abs(promised - regulator.cost**2) <= _PROMISE * promised:
+    if not abs(promised - regulator.cost**2) <= _COST_AGREEMENT * promised:
         raise _Failure("its loop does not have the promised cost")
     return regulator
 
 
 def _stabilizing_gain(problem: _Problem) -> Array:
-    """The optimal gain of the nearest regular problem that gives a stable loop."""
+    """Return the optimal gain of the nearest regular problem that gives a stable loop."""
     for size in _START_WEIGHTS:
         p = problem.weighted(size)
         try:
@@ -335,10 +337,10 @@ def _stabilizing_gain(problem: _Problem) -> Array:
 
 
 def _by_newton(p: _Problem, F: Array) -> Regulator:
-    """Policy iteration from the stabilizing gain F."""
+    """Solve by policy iteration, which is Newton's method, from the stabilizing gain F."""
     loop = p.closed(F)
     previous = 0.0
-    noise = _NOISE * np.linalg.norm((np.abs(p.C) + np.abs(p.D) @ np.abs(F)) @ np.abs(loop.Z))
+    noise = _COST_NOISE * np.linalg.norm((np.abs(p.C) + np.abs(p.D) @ np.abs(F)) @ np.abs(loop.Z))
     for _ in range(_NEWTON_STEPS):
         output = p.C + p.D @ loop.F
         S = adjoint(_stable_factor(adjoint(loop.A), adjoint(output)))
@@ -348,8 +350,8 @@ def _by_newton(p: _Problem, F: Array) -> Regulator:
         gain = float(np.linalg.norm(M @ (step @ loop.Z)))
         # Near an optimum the gain collapses, to noise. Near a mere infimum it shrinks steadily.
         done = (
-            gain <= min(_COLLAPSED * loop.cost, _COLLAPSE * previous)
-            or _STALL * previous <= gain <= _STALLED * loop.cost
+            gain <= min(_COLLAPSED_GAIN * loop.cost, _COLLAPSE_RATIO * previous)
+            or _STALL_RATIO * previous <= gain <= _STALLED_GAIN * loop.cost
             or gain <= _CONVERGED * loop.cost + noise
         )
         try:
@@ -368,14 +370,14 @@ def _by_newton(p: _Problem, F: Array) -> Regulator:
 
 
 def _briskest(problem: _Problem, optimum: Regulator, F: Array) -> Regulator:
-    """`optimum`, or another with faster poles, where the cost cannot see some of them.
+    """Return `optimum`, or another with faster poles, where the cost cannot see some of them.
 
     Newton's method leaves those wherever rounding takes them, even at the unit circle.
     """
-    if (radius := spectral_radius(optimum.A)) < _SLUGGISH:
+    if (radius := spectral_radius(optimum.A)) < _SLUGGISH_RADIUS:
         return optimum
     try:
-        held = _by_newton(problem.weighted(_TIE_BREAK, evenly=True), F)
+        held = _by_newton(problem.weighted(_TIE_BREAK_WEIGHT, evenly=True), F)
     except _Failure:
         return optimum
     cost = problem.cost(held.F, held.Z)
@@ -384,18 +386,18 @@ def _briskest(problem: _Problem, optimum: Regulator, F: Array) -> Regulator:
 
 
 def _by_vanishing_weights(problem: _Problem, F: Array) -> Regulator:
-    """The limit of regular problems.
+    """Solve a singular problem as the limit of regular ones with ever smaller weights.
 
     Where the optimum is not unique, Newton's method drifts in the directions that the cost cannot
     see. A small weight holds them.
     """
     costs: list[float] = []
-    for size in _WEIGHTS:
+    for size in _VANISHING_WEIGHTS:
         regular = _by_newton(problem.weighted(size), F)
         F = regular.F
         costs.append(problem.cost(F, regular.Z))
         if len(costs) >= 3:
             earlier, latest = np.abs(np.diff(costs[-3:])) / nonzero(np.array(costs[-1]))
-            if latest <= max(_UNCHANGED, min(_CONVERGED, _SETTLING * earlier)):
+            if latest <= max(_COST_ROUNDING, min(_CONVERGED, _SETTLING_RATIO * earlier)):
                 return attrs.evolve(regular, cost=costs[-1])
     raise _Failure("their costs do not settle")

@@ -11,39 +11,42 @@ import scipy
 
 from lsi._base.arguments import Array
 
-_LOOSE = 1e-9
-_FIRM = 1e6  # the pull towards the factor 1: only to fix a common scale, or to stay
+_LOOSE_ANCHOR = 1e-9  # a pull towards the factor 1 that only fixes a common scale
+_FIRM_ANCHOR = 1e6  # a pull that keeps a factor at 1
 _REWEIGHTINGS = 6  # by then the rounded factors hardly move
 _LARGEST_DENSE = 250  # unknown factors; for more, a sparse solver is faster
-_FIRST_LAYER = 30.0  # it holds the coefficients of z, which are seldom weak
+_FIRST_LAYER_WEIGHT = 30.0  # it holds the coefficients of z, which are seldom weak
 
 
 def equilibrate(sizes: Array, *, fixed_layers: int = 1) -> tuple[Array, Array, Array]:
-    """Powers of two for the layers, rows and columns that bring the nonzero `sizes` near 1.
+    """Return powers of two for the layers, rows and columns that bring the nonzero `sizes` near 1.
 
     `sizes` has the shape (layers, rows, columns), and the first `fixed_layers` keep the factor 1.
     The fit is by least squares in the logarithms, so it does not depend on any earlier scaling.
     Entries that stay far below 1 lose their weight: they are weak couplings, not a matter of units.
     """
     where = np.nonzero(sizes)
-    return _fitted(np.stack(where), sizes[where], sizes.shape, fixed_layers)
+    return _fit_factors(np.stack(where), sizes[where], sizes.shape, fixed_layers)
 
 
-def _fitted(
+def _fit_factors(
     where: Array, sizes: Array, shape: tuple[int, ...], fixed_layers: int
 ) -> tuple[Array, Array, Array]:
-    """`equilibrate`, given the nonzero `sizes` and `where` they stand (axis, entry)."""
+    """Fit the factors of `equilibrate` to the nonzero `sizes`.
+
+    Their places are `where`, with the shape (axis, entry).
+    """
     logs = np.log2(sizes)
     ends = np.cumsum(shape)
     places = where + (ends - shape)[:, None]
     count = int(ends[-1])
     pairs = np.append(places[:, None] * count + places, np.arange(count) * (count + 1))
-    anchor = np.full(count, _LOOSE)
-    anchor[:fixed_layers] = _FIRM
-    weights = importance = np.where(where[0] == 0, _FIRST_LAYER, 1.0)
+    anchor = np.full(count, _LOOSE_ANCHOR)
+    anchor[:fixed_layers] = _FIRM_ANCHOR
+    weights = importance = np.where(where[0] == 0, _FIRST_LAYER_WEIGHT, 1.0)
     for _ in range(_REWEIGHTINGS):
         right = np.bincount(places.ravel(), np.tile(weights * logs, 3), count)
-        exponents = -_solved(pairs, np.append(np.tile(weights, 9), anchor), right)
+        exponents = -_solve_normal_equations(pairs, np.append(np.tile(weights, 9), anchor), right)
         misfit = logs + exponents[places].sum(axis=0)
         weights = np.where(where[0] == 0, importance, 1 + np.maximum(misfit, 0)) / (
             1 + np.minimum(misfit, 0) ** 2
@@ -52,7 +55,7 @@ def _fitted(
     return layers, rows, columns
 
 
-def _solved(places: Array, terms: Array, right: Array) -> Array:
+def _solve_normal_equations(places: Array, terms: Array, right: Array) -> Array:
     """Solve with the positive definite matrix that has `terms` at the flat `places`."""
     count = len(right)
     if count <= _LARGEST_DENSE:
@@ -87,30 +90,35 @@ def equilibrate_groups(
     sizes = np.zeros(len(distinct))
     where = np.stack(np.unravel_index(distinct, shape))
     np.maximum.at(sizes, slots, np.abs(values[layer, entry]))
-    layers, row_factors, column_factors = _fitted(where, sizes, shape, fixed_layers)
+    layers, row_factors, column_factors = _fit_factors(where, sizes, shape, fixed_layers)
     return layers, row_factors[row_groups], column_factors[column_groups]
 
 
 def nonzero(sizes: Array) -> Array:
-    """`sizes` with 1 in place of 0, to divide by."""
+    """Return `sizes` with 1 in place of 0, to divide by."""
     return np.where(sizes > 0, sizes, 1.0)
 
 
 def power_of_two(sizes: Array) -> Array:
-    """The nearest one to each size, or 1 for 0. Scaling by it does not round."""
+    """Return the power of two that is nearest to each size, or 1 for 0.
+
+    Scaling by it does not round.
+    """
     return 2.0 ** np.round(np.log2(nonzero(sizes)))
 
 
-_SWEEPS = 16  # each halves the imbalance in the logarithm
-_IDLE = 1e-12  # of the largest Hankel singular value: a state that does nothing
+_BALANCING_SWEEPS = 16  # each halves the imbalance in the logarithm
+_IDLE_SHARE = 1e-12  # of the largest Hankel singular value: a state that does nothing
 _NEWTON_STEPS = 40
 _LONGEST_STEP = 4.0  # in the logarithm of an entry
-_BALANCED = 1e-4  # a typical step in that logarithm which ends the search
+_FINAL_STEP = 1e-4  # a typical step in that logarithm which ends the search
 _RIDGE = 1e-11  # on the Hessian, which is singular since a common factor on all units is free
 
 
 def balancing(A: Any, B: Any = None, C: Any = None) -> Array:
-    """Osborne's: powers of two s such that ``A * s / s[:, None]`` has rows and columns of one size.
+    """Return powers of two s such that ``A * s / s[:, None]`` has rows and columns of one size.
+
+    This is Osborne's balancing.
 
     B and C, if given, count too, and the matrices may then be sparse.
     """
@@ -122,7 +130,7 @@ def balancing(A: Any, B: Any = None, C: Any = None) -> Array:
     units = np.ones(A.shape[0])
     driven = abs(B).sum(axis=1)
     seen = abs(C).sum(axis=0)
-    for _ in range(_SWEEPS):
+    for _ in range(_BALANCING_SWEEPS):
         rows = coupling @ units + driven
         columns = (1 / units) @ coupling + seen
         is_linked = (rows > 0) & (columns > 0)
@@ -132,17 +140,19 @@ def balancing(A: Any, B: Any = None, C: Any = None) -> Array:
 
 
 def balanced_states(driven: Array, seen: Array) -> tuple[Array, Array]:
-    """Moore's, by square roots: the states ``left @ x``, most important first, and the way back.
+    """Return the balanced states ``left @ x``, most important first, and the way back.
+
+    This is Moore's balancing, by the square-root method.
 
     The Gramians are ``driven.T @ driven`` and ``seen.T @ seen``. Idle states are left out.
     """
     U, s, Vh = np.linalg.svd(seen @ driven.T, full_matrices=False)
-    kept = s > _IDLE * s.max(initial=0.0)
+    kept = s > _IDLE_SHARE * s.max(initial=0.0)
     roots = np.sqrt(s[kept])
     return (seen.T @ U[:, kept] / roots).T, driven.T @ Vh[kept].T / roots
 
 
-def fully_balanced(A: Any) -> Any:
+def balance_fully(A: Any) -> Any:
     """Return the sparse A, of irreducible blocks, in the units that minimize its Frobenius norm.
 
     Osborne's sweeps compare each state only with its neighbours, so they leave a long lopsided
@@ -166,10 +176,10 @@ def fully_balanced(A: Any) -> Any:
         changes = incidence @ step
         largest = np.abs(changes).max()
         share = _LONGEST_STEP / max(largest, _LONGEST_STEP)
-        while squares @ np.expm1(2 * share * changes) > 0 and share * largest > _BALANCED:
+        while squares @ np.expm1(2 * share * changes) > 0 and share * largest > _FINAL_STEP:
             share /= 2
         units += share * step
-        if squares @ (share * changes) ** 2 <= _BALANCED**2 * squares.sum():
+        if squares @ (share * changes) ** 2 <= _FINAL_STEP**2 * squares.sum():
             break
     return in_units(A, units)
 

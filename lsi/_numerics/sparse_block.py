@@ -8,8 +8,8 @@ import scipy
 from lsi._base.arguments import Array
 
 _NEARLY_NULL = 1e-2  # a singular value below this costs two digits, and stays out of the block
-_SPARE = 24  # random directions beyond those that are sought
-_NULL = 1e-5  # well below those that are left, and its square is well above rounding
+_SPARE_DIRECTIONS = 24  # random ones, beyond those that are sought
+_NULL_LEVEL = 1e-5  # well below those that are left, and its square is well above rounding
 
 
 def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] | None:
@@ -22,22 +22,29 @@ def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] 
     rows, columns = M.shape
     sieve = _sieve(M, _NEARLY_NULL / 10)
     found = np.zeros((columns, 0))
-    more = max(columns - rows, 0) + _SPARE
+    more = max(columns - rows, 0) + _SPARE_DIRECTIONS
     # Random directions pass the sieve, until some of them turn out to be seen after all.
     while found.shape[1] <= most:
         found, squares = _least_seen(M, np.hstack([found, sieve(more)]))
-        if (count := int((squares < _NEARLY_NULL**2).sum())) + _SPARE // 2 <= len(squares):
+        if (count := int((squares < _NEARLY_NULL**2).sum())) + _SPARE_DIRECTIONS // 2 <= len(
+            squares
+        ):
             kept = _without_leaders(found[:, :count])
             spare_rows = rows - len(kept)
             left = M[:, kept].T
-            null = _least_seen(left, _sieve(left, _NULL)(spare_rows + _SPARE))[0][:, :spare_rows]
+            null = _least_seen(left, _sieve(left, _NULL_LEVEL)(spare_rows + _SPARE_DIRECTIONS))[0][
+                :, :spare_rows
+            ]
             return _without_leaders(null), kept
-        more = max(len(squares) // 4, _SPARE)
+        more = max(len(squares) // 4, _SPARE_DIRECTIONS)
     return None
 
 
 def _sieve(M: "scipy.sparse.csr_array", level: float) -> Callable[[int], Array]:
-    """Draws so many random directions, with each singular value s damped by ``(level / s)^4``."""
+    """Return a function that draws random directions near the null space of M.
+
+    A direction with the singular value s is damped by ``(level / s)^4``.
+    """
     size = M.shape[1]
     rng = np.random.default_rng(0)
     shifted = M.T @ M + level**2 * scipy.sparse.eye_array(size)
@@ -46,7 +53,7 @@ def _sieve(M: "scipy.sparse.csr_array", level: float) -> Callable[[int], Array]:
 
 
 def _least_seen(M: "scipy.sparse.csr_array", directions: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of their span, by rising squared gain of M, and those squares."""
+    """Return an orthonormal basis of their span, by rising squared gain of M, and those squares."""
     basis = np.linalg.qr(directions)[0]
     seen = M @ basis
     squares, mixing = np.linalg.eigh(seen.T @ seen)
@@ -54,12 +61,12 @@ def _least_seen(M: "scipy.sparse.csr_array", directions: Array) -> tuple[Array, 
 
 
 def _without_leaders(basis: Array) -> Array:
-    """The indices of all rows but those on which `basis` is most independent."""
+    """Return the indices of all rows but those on which `basis` is most independent."""
     return np.delete(np.arange(len(basis)), independent_columns(basis.T, 0))
 
 
 def independent_columns(M: Array, weakest: float) -> Array:
-    """The columns that pivoted QR picks, down to `weakest` times its first pivot.
+    """Return the columns that pivoted QR picks, down to `weakest` times its first pivot.
 
     SciPy's routine would wake a second pool of BLAS threads, whose spinning slows the whole
     synthesis. Such a short range of pivots can as well be read off the Gram matrix.

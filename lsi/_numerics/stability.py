@@ -21,16 +21,16 @@ from lsi._base.arguments import Array
 from lsi._numerics.gramians import DOUBLINGS, OVERFLOW
 from lsi._numerics.matrices import adjoint
 
-_DECAYED = 1e-4  # an entry of a power of A, whose square is then left out of the sums
-_DIVERGED = 1e30
+_DECAYED_ENTRY = 1e-4  # an entry of a power of A, whose square is then left out of the sums
+_DIVERGED_ENTRY = 1e30
 _LEAST_EIGENVALUE = 1e-16  # beside the largest, so that rounding leaves a matrix definite
 
 
 def lyapunov_coordinates(A: Array) -> tuple[Array, Array]:
     """Return T and its inverse, such that ``|T A T^-1| < 1`` for each stable A of a stack."""
     identity = np.broadcast_to(np.eye(A.shape[1]), A.shape)
-    X, Y, _ = _doubled(A, identity, identity, is_riccati=False)
-    return _balanced(X, Y)
+    X, Y, _ = _sum_by_doubling(A, identity, identity, is_riccati=False)
+    return _balance_pair(X, Y)
 
 
 def bounded_real_coordinates(
@@ -47,14 +47,16 @@ def bounded_real_coordinates(
     gain = inverse @ adjoint(D) @ C
     noise = B @ inverse @ adjoint(B) + floor
     cost = adjoint(C) @ (C + D @ gain) + floor
-    X, Y, converged = _doubled(A + B @ gain, cost, noise, is_riccati=True)
-    T, inverse = _balanced(X, Y)
+    X, Y, converged = _sum_by_doubling(A + B @ gain, cost, noise, is_riccati=True)
+    T, inverse = _balance_pair(X, Y)
     # Above a gain of 1, the sums may still converge, but to no storage function.
     storage = np.linalg.eigvalsh(adjoint(inverse) @ X @ inverse)
     return T, inverse, converged & (storage[:, 0] > 0) & (storage[:, -1] < 1)
 
 
-def _doubled(A: Array, X: Array, Y: Array, *, is_riccati: bool) -> tuple[Array, Array, Array]:
+def _sum_by_doubling(
+    A: Array, X: Array, Y: Array, *, is_riccati: bool
+) -> tuple[Array, Array, Array]:
     """Sum the costs X and the noises Y over a horizon that doubles, and say where that converged.
 
     Where it did not, both sums are the identity.
@@ -79,8 +81,8 @@ def _doubled(A: Array, X: Array, Y: Array, *, is_riccati: bool) -> tuple[Array, 
         Y = Y + A @ spread @ adjoint(A)
         A = A @ closed
         sizes = np.abs(A).max(axis=(1, 2))
-        is_done = sizes < _DECAYED
-        goes_on = ~is_done & (sizes < _DIVERGED)
+        is_done = sizes < _DECAYED_ENTRY
+        goes_on = ~is_done & (sizes < _DIVERGED_ENTRY)
         if is_riccati:  # a horizon over which the gain exceeds 1 shows as a negative cost
             goes_on &= (X.diagonal(axis1=1, axis2=2).real > 0).all(axis=1)
         if not goes_on.all():
@@ -93,7 +95,7 @@ def _doubled(A: Array, X: Array, Y: Array, *, is_riccati: bool) -> tuple[Array, 
     return costs, noises, converged
 
 
-def _balanced(X: Array, Y: Array) -> tuple[Array, Array]:
+def _balance_pair(X: Array, Y: Array) -> tuple[Array, Array]:
     """Return T and its inverse, which make X and Y equal and diagonal."""
     seen = adjoint(_root(X))
     squares, directions = np.linalg.eigh(seen @ Y @ adjoint(seen))

@@ -21,7 +21,7 @@ from lsi.errors import NumericalError
 
 _NO_CHAIN = 1e-12  # a link of a Jordan chain, beside A - I, that rounding explains
 _ITERATIONS = 24  # enough while the slow poles are a quarter as far from the centre as any other
-_CONVERGED = 1e-14
+_FINAL_CHANGE = 1e-14
 
 
 class Subsystem(NamedTuple):
@@ -42,12 +42,12 @@ class Subsystem(NamedTuple):
         return np.linalg.eigvals(self.z.conjugate() * self.delta)
 
     def damping(self) -> Array:
-        """One less the spectral radius."""
+        """Return one less the spectral radius."""
         return damping(self.deltas).min(axis=1, initial=1.0)
 
 
-def centred(delta: Array, clusters: Clusters) -> tuple[Array, Array]:
-    """A basis for ``A = I + delta`` that starts with the `clusters`, and A in it.
+def centre_on_clusters(delta: Array, clusters: Clusters) -> tuple[Array, Array]:
+    """Return a basis for ``A = I + delta`` that starts with the `clusters`, and A in it.
 
     That is block diagonal, and each block lacks its z; the last one, of the other poles, lacks 1.
     """
@@ -78,12 +78,12 @@ def centred(delta: Array, clusters: Clusters) -> tuple[Array, Array]:
     return basis, M
 
 
-def separated(
+def separate_time_scales(
     delta: Array, B: Array, C: Array, clusters: Clusters
 ) -> tuple[list[Subsystem], Array]:
-    """One subsystem for each cluster and one for the other poles, and where that succeeded.
+    """Return one subsystem for each cluster and one for the other poles, and where that succeeded.
 
-    `delta` is the matrix of `centred` plus a stack of changes.
+    `delta` is the matrix of `centre_on_clusters` plus a stack of changes.
     """
     anchors = np.ones(delta.shape[1], dtype=complex)
     anchors[: sum(m for _, m in clusters)] = [z for z, m in clusters for _ in range(m)]
@@ -99,7 +99,7 @@ def separated(
         sylvester = _kron(slow, np.eye(len(anchors))) - _kron(
             np.eye(m), (delta + np.diag(anchors - z)).swapaxes(1, 2)
         )
-        Y = _solved(sylvester, -up)
+        Y = _solve_each(sylvester, -up)
         driven = B[:, m:] - X @ B[:, :m]
         seen = C[..., m:] @ X
         seen += C[..., :m]
@@ -111,11 +111,16 @@ def separated(
 
 
 def _invariant_subspace(delta: Array, gaps: Array, m: int) -> tuple[Array, Array]:
-    """X such that ``[I; X]`` spans the slow modes, by fixed-point iteration, and where it is so."""
+    """Find X such that ``[I; X]`` spans the slow modes, by fixed-point iteration.
+
+    Also return where that has converged.
+    """
     slow_block = delta[:, :m, :m]
     up = delta[:, :m, m:]
     down = delta[:, m:, :m]
-    resolvent = _solved(gaps - delta[:, m:, m:], np.eye(len(gaps)) + 0 * delta[:, m:, m:], False)
+    resolvent = _solve_each(
+        gaps - delta[:, m:, m:], np.eye(len(gaps)) + 0 * delta[:, m:, m:], False
+    )
     X = np.zeros(down.shape, dtype=complex)
     found = np.zeros(len(delta), dtype=bool)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -123,13 +128,15 @@ def _invariant_subspace(delta: Array, gaps: Array, m: int) -> tuple[Array, Array
             before = X
             X = resolvent @ (down - X @ (slow_block + up @ X))
             change, size = (np.abs(M).max(axis=1, initial=0.0) for M in (X - before, X))
-            if (found := (change <= _CONVERGED * size).all(axis=1) & (size < np.inf).all(1)).all():
+            if (
+                found := (change <= _FINAL_CHANGE * size).all(axis=1) & (size < np.inf).all(1)
+            ).all():
                 break
     return np.where(found[:, None, None], X, 0), found & np.isfinite(resolvent).all(axis=(1, 2))
 
 
 def stein_operator(first: Subsystem, second: Subsystem) -> Array:
-    """The matrices of ``P -> P - A1 P A2*`` on P taken row by row."""
+    """Return the matrices of ``P -> P - A1 P A2*`` on P taken row by row."""
     a = first.z
     b = second.z.conjugate()
     other = second.delta.conj()
@@ -140,12 +147,12 @@ def stein_operator(first: Subsystem, second: Subsystem) -> Array:
 
 
 def cross_gramian(first: Subsystem, second: Subsystem) -> Array:
-    """``sum_t A1^t B1 B2* A2*^t``."""
-    return _solved(stein_operator(first, second), first.B @ adjoint(second.B))
+    """Return ``sum_t A1^t B1 B2* A2*^t``."""
+    return _solve_each(stein_operator(first, second), first.B @ adjoint(second.B))
 
 
 def inner_product(first: Subsystem, second: Subsystem) -> Array:
-    """The real part of that of their impulse responses."""
+    """Return the real part of the inner product of two subsystems' impulse responses."""
     return (first.C @ cross_gramian(first, second) * second.C.conj()).real.sum(axis=(1, 2))
 
 
@@ -155,7 +162,7 @@ def _kron(F: Array, G: Array) -> Array:
     return product.reshape(len(product), size, size)
 
 
-def _solved(matrices: Array, right: Array, flat: bool = True) -> Array:
+def _solve_each(matrices: Array, right: Array, flat: bool = True) -> Array:
     """Solve each system of a stack, with NaN as the solution where the matrix is singular.
 
     With `flat`, each entry of `right` is read as one vector.
@@ -169,15 +176,17 @@ def _solved(matrices: Array, right: Array, flat: bool = True) -> Array:
         return np.where(singular, np.nan, solution).reshape(right.shape)
 
 
-_HIDDEN = 1e-11  # of their response, beside its terms
+_HIDDEN_SHARE = 1e-11  # of the terms of the clusters' response, below which it counts as zero
 _ROUNDING = 1e-14  # over the gap to the other poles, the error of an invariant subspace
-_SHIFT = 0.05  # as a share of that gap; each step of inverse iteration gains as much
+_SHIFT_SHARE = 0.05  # as a share of that gap; each step of inverse iteration gains as much
 
 
 def hidden_subspaces(
     A: Any, B: Any, C: Any, poles: Array, clusters: Clusters
 ) -> tuple[Array, Array] | None:
-    """V and W, such that ``V @ W`` projects on the modes of the `clusters` among A's `poles`.
+    """Return V and W, such that ``V @ W`` projects on the modes of the `clusters`.
+
+    The `poles` are those of A.
 
     None if one of these modes is both driven and seen. The matrices may be sparse.
     """
@@ -196,11 +205,11 @@ def hidden_subspaces(
             raise NumericalError(
                 "a stable pole is too near the drift to be told from it; use fewer sites"
             )
-        V, W = nearest_subspaces(A, z * (1 + _SHIFT * gap), count)
+        V, W = nearest_subspaces(A, z * (1 + _SHIFT_SHARE * gap), count)
         W = np.linalg.solve(adjoint(W) @ V, adjoint(W))
         lasting = np.abs((C @ V) @ trajectory(W @ (A @ V), W @ B, count))
         terms = np.outer(rows, np.tile(columns, count)) * np.abs(V).max() * np.abs(W).max()
-        if (lasting > max(_HIDDEN, _ROUNDING / gap) * terms).any():
+        if (lasting > max(_HIDDEN_SHARE, _ROUNDING / gap) * terms).any():
             return None
         right.append(units[:, None] * V)
         left.append(W / units)
@@ -210,7 +219,10 @@ def hidden_subspaces(
 def stable_part(
     A: Array, B: Array, C: Array, clusters: Clusters
 ) -> tuple[Array, Array, Array] | None:
-    """(A, B, C) with the `clusters` moved to z = 0, or None if the response has one of them."""
+    """Return (A, B, C) with the poles of the `clusters` moved to z = 0.
+
+    Return None if the response shows one of them.
+    """
     if not clusters:
         return A, B, C
     if (subspaces := hidden_subspaces(A, B, C, np.linalg.eigvals(A), clusters)) is None:

@@ -14,7 +14,7 @@ import numpy as np
 from lsi._base.arguments import Array
 from lsi._numerics.matrices import adjoint, resolvent
 
-_UNLIKE = 3  # steps at each end whose window holds the first or the last group
+_END_STEPS = 3  # steps at each end whose window holds the first or the last group
 
 
 class _Step(NamedTuple):
@@ -43,13 +43,15 @@ def squared_gains(system: Sequence[Any], cuts: Array, z: Array) -> Array:
     but the first and the last are alike.
     """
     count = len(cuts) - 1
-    ends = sorted({*range(min(_UNLIKE + 1, count + 1)), *range(max(count - _UNLIKE, 0), count + 1)})
+    ends = sorted(
+        {*range(min(_END_STEPS + 1, count + 1)), *range(max(count - _END_STEPS, 0), count + 1)}
+    )
     steps = [_step(system, cuts, group, z) for group in ends]
     if skipped := count + 1 - len(ends):
-        power = alike = _step(system, cuts, _UNLIKE + 1, z)
+        power = alike = _step(system, cuts, _END_STEPS + 1, z)
         for bit in f"{skipped:b}"[1:]:
             power = power.then(power).then(alike) if bit == "1" else power.then(power)
-        steps.insert(_UNLIKE + 1, power)
+        steps.insert(_END_STEPS + 1, power)
     return reduce(_Step.then, steps).gain
 
 
@@ -58,7 +60,7 @@ def _step(system: Sequence[Any], cuts: Array, group: int, z: Array) -> _Step:
     A, B, C, D = system
 
     def span(size: int, first: int, last: int) -> slice:
-        """The entries of the groups from `group` + `first` to `group` + `last`."""
+        """Return the entries of the groups from `group` + `first` to `group` + `last`."""
         low, high = cuts[np.clip([group + first, group + last + 1], 0, len(cuts) - 1)]
         return slice(low * size // cuts[-1], high * size // cuts[-1])
 

@@ -24,7 +24,7 @@ SPLIT_BY_SEARCH = 1e-3
 multiplicity k by its k-th root: these are for k = 2, for k up to 4, and for the same where theta is
 found by a search, and so is less exact."""
 
-_SPLIT = 1e-13  # the rounding, in a matrix of moderate condition
+_MATRIX_ROUNDING = 1e-13  # in a matrix of moderate condition
 _LONGEST_CHAIN = 4
 
 
@@ -41,7 +41,9 @@ def poles_on_the_circle(poles: Array) -> Clusters | None:
         counts = np.arange(1, np.count_nonzero(gaps <= SPLIT_POLE) + 1)
         means = np.cumsum(poles[: len(counts)]) / counts
         fits = np.abs(np.abs(means) - 1) <= STABILITY_MARGIN
-        fits &= gaps[: len(counts)] <= 2 * _SPLIT ** (1 / np.minimum(counts, _LONGEST_CHAIN))
+        fits &= gaps[: len(counts)] <= 2 * _MATRIX_ROUNDING ** (
+            1 / np.minimum(counts, _LONGEST_CHAIN)
+        )
         if not fits.any():
             return None
         clusters.append((complex(means[fits][-1]), count := int(counts[fits][-1])))

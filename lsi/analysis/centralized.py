@@ -3,11 +3,11 @@
 import numpy as np
 
 from lsi._base.arguments import as_positive, require
-from lsi._base.reporting import Check, go_on, waiting
+from lsi._base.reporting import Check, go_on, waiting_clock
 from lsi.analysis.norms.h2 import MOST_GRAMIAN
 from lsi.analysis.plant.drift import Drifts
 from lsi.analysis.plant.lqg import lower_bound, lqg_costs, squared_costs
-from lsi.analysis.plant.machine_modes import Hidden, deflated, without_quiet_modes
+from lsi.analysis.plant.machine_modes import Hidden, deflate_quiet_modes, without_quiet_modes
 from lsi.errors import InfeasibleError, TooLargeError
 from lsi.plants.finite import FinitePlant, have_modes
 from lsi.plants.machine import Machine, faults_of, finite_plant
@@ -15,14 +15,16 @@ from lsi.plants.parts import SIGNALS
 from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.spatial.taps import cleared_symbol
 
-_FINEST = 1e-12  # a tolerance that the Riccati solutions still support
+_FINEST_RTOL = 1e-12  # a tolerance that the Riccati solutions still support
 
 
-@waiting("centralized_cost")
+@waiting_clock("centralized_cost")
 def centralized_cost(
     plant: LTSIPlant | Machine, *, state_feedback: bool = False, rtol: float = 1e-9
 ) -> float:
-    """J_inf, the smallest H2 norm per site without any locality: a lower bound for every design.
+    """Return J_inf, the smallest H2 norm per site without any locality.
+
+    It is a lower bound for every design.
 
     It is the root of the mean over theta of the squared LQG cost, for a controller that may have a
     direct term. On a plant with a drift, it bounds the marginal loops. On a machine, it is the LQG
@@ -53,8 +55,8 @@ def centralized_cost(
     if not isinstance(plant, Machine):
         require(plant, LTSIPlant, "plant")
     rtol = as_positive(rtol, "rtol")
-    if not _FINEST <= rtol < 1:
-        raise ValueError(f"rtol must be between {_FINEST:g} and 1, not {rtol:g}")
+    if not _FINEST_RTOL <= rtol < 1:
+        raise ValueError(f"rtol must be between {_FINEST_RTOL:g} and 1, not {rtol:g}")
     if isinstance(plant, Machine):
         whole = finite_plant(plant, state_feedback, faults_of([plant], state_feedback).unfed)
         return finite_bound(whole, state_feedback, rtol, go_on)
@@ -62,17 +64,20 @@ def centralized_cost(
     return lower_bound(plant, drifts, state_feedback, rtol)
 
 
-_QUICK = 400  # states, whose Riccati equations take a second
+_QUICK_STATES = 400  # whose Riccati equations take a second
 _FIRST_LENGTH = 16  # of each stretch of a stand-in; it grows until the cost has settled
 
 
 def finite_bound(plant: FinitePlant, state_feedback: bool, rtol: float, check: Check) -> float:
-    """Per site. With `state_feedback`, the `plant` measures its state, where it is not blind."""
+    """Return the centralized cost per site of a machine.
+
+    With `state_feedback`, the `plant` measures its state, where it is not blind.
+    """
     state_feedback = state_feedback and plant.matrices["C2"].nnz == plant.nstates
     total = None
     if plant.plants.is_uniform and have_modes(list(plant.typical.blocks.values()), plant.sites):
         total = _by_modes(plant, state_feedback, check)
-    if total is None and plant.nstates > _QUICK:
+    if total is None and plant.nstates > _QUICK_STATES:
         total = _by_stand_in(plant, state_feedback, rtol, check)
     if total is None:
         total = _at_once(plant, state_feedback, check)
@@ -80,7 +85,10 @@ def finite_bound(plant: FinitePlant, state_feedback: bool, rtol: float, check: C
 
 
 def _by_modes(plant: FinitePlant, state_feedback: bool, check: Check) -> float | None:
-    """None if a hidden mode is in the way, which the whole machine then has to explain."""
+    """Return the centralized cost from the machine's modes.
+
+    Return None if a hidden mode is in the way, which the whole machine then has to explain.
+    """
     drifts = Drifts.of(plant.typical, plant.sites.dimension)
     thetas = plant.sites.modes()
     if drifts.obstacle:
@@ -89,7 +97,7 @@ def _by_modes(plant: FinitePlant, state_feedback: bool, check: Check) -> float |
     total = squared_costs(plant.typical, thetas[~drifting], state_feedback, check).sum()
     for theta in thetas[drifting, None]:
         blocks = {name: cleared_symbol(G, theta) for name, G in plant.typical.blocks.items()}
-        if isinstance(A := deflated(blocks), Hidden):
+        if isinstance(A := deflate_quiet_modes(blocks), Hidden):
             raise drifts.divergence("the cost of every controller")
         total += lqg_costs([M[None] for M in (blocks | {"A": A}).values()], state_feedback, check)[
             0
@@ -100,7 +108,10 @@ def _by_modes(plant: FinitePlant, state_feedback: bool, check: Check) -> float |
 def _by_stand_in(
     plant: FinitePlant, state_feedback: bool, rtol: float, check: Check
 ) -> float | None:
-    """On a long line, each further site adds the cost of the infinite lattice."""
+    """Return the centralized cost of a long line from that of a shorter one.
+
+    Each further site adds the cost of the infinite lattice.
+    """
     before = np.inf
     each = None
     for cut in plant.sites.cuts(plant.plants.is_commonest, _FIRST_LENGTH):

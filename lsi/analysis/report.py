@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import attrs
 
 from lsi._base.arguments import Array, read_only
-from lsi._base.reporting import Summarized, waiting
+from lsi._base.reporting import Summarized, waiting_clock
 from lsi.analysis.linked.margin import is_sound_at, loss_margin
 from lsi.analysis.loop import AnyLoop
 from lsi.analysis.norms.peaks import Peak, balanced_sensitivity
@@ -17,7 +17,7 @@ from lsi.controllers.links import Links
 from lsi.errors import NumericalError, UnstableError
 from lsi.plants.plant import LTSIPlant
 
-_BRISK = 0.995  # a spectral radius up to which the response is summed within a second
+_QUICK_RADIUS = 0.995  # up to which the response is summed within a second
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -60,13 +60,13 @@ class Verification(Summarized):
     ignores_limits: bool = attrs.field(default=False, kw_only=True)
 
     @cached_property
-    @waiting("h2_norm")
+    @waiting_clock("h2_norm")
     def h2_norm(self) -> float:
         """The H2 norm per site from w to zeta."""
         return loop_of(self).h2() if self._h2_norm is None else self._h2_norm
 
     @cached_property
-    @waiting("site_costs")
+    @waiting_clock("site_costs")
     def site_costs(self) -> Array:
         """On a machine, the variance of each site's zeta, in the machine's shape.
 
@@ -77,7 +77,7 @@ class Verification(Summarized):
         return read_only(loop_of(self).site_costs())
 
     @cached_property
-    @waiting("hinf_norm")
+    @waiting_clock("hinf_norm")
     def hinf_peak(self) -> Peak:
         """`hinf_norm`, with its frequency and theta."""
         _require_no_loss(self.links, "the H-infinity norm")
@@ -92,7 +92,7 @@ class Verification(Summarized):
         return self.hinf_peak.value
 
     @cached_property
-    @waiting("l1_norm")
+    @waiting_clock("l1_norm")
     def l1_norm(self) -> float:
         """The largest entry of zeta while no entry of w exceeds 1, to 1e-6.
 
@@ -102,7 +102,7 @@ class Verification(Summarized):
         return loop_of(self).l1() if self._is_sound else math.inf
 
     @cached_property
-    @waiting("disk_margin")
+    @waiting_clock("disk_margin")
     def disk_peak(self) -> Peak:
         """The largest gain of ``Omega - I/2``, where Omega is the sensitivity at the input."""
         _require_no_loss(self.links, "the disk margin")
@@ -133,7 +133,7 @@ class Verification(Summarized):
         return math.degrees(2 * math.atan(self.disk_margin / 2))
 
     @cached_property
-    @waiting("loss_margin")
+    @waiting_clock("loss_margin")
     def loss_margin(self) -> float:
         """The loss at which stability in the mean square first ends, to 0.2%.
 
@@ -143,7 +143,7 @@ class Verification(Summarized):
         return loss_margin(partial(is_sound_at, loop_of(self)))
 
     @cached_property
-    @waiting("string_gain")
+    @waiting_clock("string_gain")
     def string_peak(self) -> Peak | None:
         """`string_gain`, with its frequency, and the phase from site to site as its theta."""
         return string_peak(loop_of(self).on_lattice)
@@ -187,15 +187,16 @@ class Verification(Summarized):
         if self._loop and (self._loop.is_quick or "string_peak" in vars(self)):
             with contextlib.suppress(ValueError):  # an algebraic loop that is not local has none
                 if (gain := self.string_gain) is not None:
-                    rows["string"] = f"gain {gain:.6g} per site" + ", so it amplifies" * (gain > 1)
+                    remark = ", so it amplifies" if gain > 1 else ""
+                    rows["string"] = f"gain {gain:.6g} per site{remark}"
         if self.ignores_limits:
             rows["limits"] = "not checked; this is the linear loop"
         return rows
 
     def _row(self, cached: str, name: str, text: Callable[[], str]) -> str:
-        """Printing starts no long computation."""
+        """Return one row of the printed report, without starting a long computation."""
         known = cached in vars(self) or (name == "h2_norm" and self._h2_norm is not None)
-        slow_sum = name == "l1_norm" and self.spectral_radius > _BRISK
+        slow_sum = name == "l1_norm" and self.spectral_radius > _QUICK_RADIUS
         if not known and (slow_sum or not (self._loop and self._loop.is_quick)):
             return f"ask for .{name}"
         try:
@@ -205,14 +206,15 @@ class Verification(Summarized):
 
     def _hinf_row(self) -> str:
         peak = self.hinf_peak
-        where = f" and theta {', '.join(f'{t:z.3g}' for t in peak.theta)}" * bool(peak.theta)
+        angles = ", ".join(f"{angle:z.3g}" for angle in peak.theta)
+        where = f" and theta {angles}" if angles else ""
         basis = "; only scanned" if math.isinf(peak.bound) and math.isfinite(peak.value) else ""
         return f"{peak.value:.4g} at frequency {peak.frequency:.3g}{where}{basis}"
 
     def _margin_row(self) -> str:
         low, high = self.gain_margin
         phase = f"phase {self.phase_margin:.3g} degrees"
-        units = "; it depends on the units of u" * (loop_of(self).plant.ninputs > 1)
+        units = "; it depends on the units of u" if loop_of(self).plant.ninputs > 1 else ""
         return f"disk {self.disk_margin:.4g}: gain {low:.3g} to {high:.3g}, {phase}{units}"
 
 
@@ -249,5 +251,8 @@ def loop_of(report: Verification) -> AnyLoop:
 
 
 def seen_through(report: Verification, change: Callable[[LTSIPlant], LTSIPlant]) -> Verification:
-    """The report on a stable or marginal loop, once `change` has given it another w and zeta."""
+    """Return the report on a stable or marginal loop with another w and zeta.
+
+    The function `change` gives them to each plant.
+    """
     return attrs.evolve(report, h2_norm=None, loop=loop_of(report).seen_through(change))

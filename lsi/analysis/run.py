@@ -18,14 +18,20 @@ from lsi.analysis.machine.loop import FiniteLoop
 from lsi.controllers.law import OpenController
 from lsi.controllers.limited import as_bounds
 from lsi.controllers.links import Links
-from lsi.controllers.stepping import Stepper, as_reference, less, on_sites
+from lsi.controllers.stepping import Stepper, as_reference, on_sites, subtract_reference
 from lsi.controllers.wiring import Wiring, as_arrivals
 from lsi.errors import NumericalError
 from lsi.plants.integral_action import controller_for, has_integrals, integrals_in
 from lsi.plants.machine import Machine, faults_of, plants_of
 from lsi.plants.parts import Parts
 from lsi.plants.plant import measuring_state, names_of, parts_of
-from lsi.spatial.folding import Convolution, Sparse, folded, is_stencil_faster, side_by_side
+from lsi.spatial.folding import (
+    Convolution,
+    Sparse,
+    fold_onto_sites,
+    is_stencil_faster,
+    side_by_side,
+)
 from lsi.spatial.local_system import LocalSystem
 from lsi.spatial.sites import PerSite
 from lsi.spatial.spatial_tf import SpatialTF
@@ -49,7 +55,7 @@ class Integrals(NamedTuple):
         return cls(laws, np.array(readings)[laws.which])
 
     def state_for(self, x: Array) -> Array:
-        """The controller's, at rest but for the integrals of this x."""
+        """Return the controller's state, which is at rest but for the integrals of this x."""
         return np.einsum("sij,sj->si", np.linalg.pinv(self.reading), x[:, -self.reading.shape[1] :])
 
     def show(self, state: Array, x: Array) -> None:
@@ -66,10 +72,13 @@ _SPARSE_OVERHEAD = 20_000  # dense entries that take as long as SciPy's call doe
 def linear_batches(
     loop: FiniteLoop, x: Array, loads: Iterable[Array], keep: Collection[str], is_live: Array
 ) -> Iterator[Batch]:
-    """One for each batch of `loads`. It has "x", "xi", "u" and "w", and what else is to `keep`."""
+    """Yield the linear loop's signals for each batch of `loads`.
+
+    It has "x", "xi", "u" and "w", and what else is to `keep`.
+    """
     P = loop.plant.matrices
     count = loop.sites.count
-    A, B, maps = _closed(loop)
+    A, B, maps = _close_loop(loop)
     maps = {name: maps[name] for name in maps if name == "u" or name in keep}
     state = np.zeros(A.shape[0])
     state[: x.size] = x.ravel()
@@ -91,8 +100,8 @@ def linear_batches(
         }
 
 
-def _closed(loop: FiniteLoop) -> tuple[Any, Any, dict[str, tuple[Any, Any]]]:
-    """A and B, with the plant's states first, and (C, D) for each output."""
+def _close_loop(loop: FiniteLoop) -> tuple[Any, Any, dict[str, tuple[Any, Any]]]:
+    """Return A and B, with the plant's states first, and (C, D) for each output."""
     P = loop.plant.matrices
     stack = partial(scipy.sparse.block_array, format="csr")
     inputs = scipy.sparse.eye_array(P["B2"].shape[1], format="csr")
@@ -101,7 +110,9 @@ def _closed(loop: FiniteLoop) -> tuple[Any, Any, dict[str, tuple[Any, Any]]]:
         "D11": stack([[P["D11"]], [P["D21"]], [0 * P["D22"].T @ P["D21"]]]),
         "D12": stack([[P["D12"]], [P["D22"]], [inputs]]),
     }
-    A, B, C, D = lft(P | outputs, loop.law_matrices, folded(loop.feedthrough, loop.sites), stack)
+    A, B, C, D = lft(
+        P | outputs, loop.law_matrices, fold_onto_sites(loop.feedthrough, loop.sites), stack
+    )
     ends = np.cumsum([0, P["C1"].shape[0], P["C2"].shape[0], inputs.shape[0]])
     rows = dict(zip(("zeta", "y", "u"), map(slice, ends, ends[1:]), strict=True))
     maps = {name: (_fastest(C[selected]), _fastest(D[selected])) for name, selected in rows.items()}
@@ -189,7 +200,10 @@ class Run:
     def batches(
         self, x: Array, loads: Iterable[Array], keep: Collection[str]
     ) -> Iterator[tuple[range, Batch]]:
-        """The steps of each, and its signals to `keep`. The `loads` come in batches too."""
+        """Yield the steps of each batch, and its signals to `keep`.
+
+        The `loads` come in batches too.
+        """
         is_linear = self.law.is_linear and self.bounds is None and not self.reference
         has_stencil = self.loop.is_uniform and is_stencil_faster(self.loop.sites, self.loop.order)
         if is_linear and not self.integrals and not has_stencil:
@@ -209,7 +223,7 @@ class Run:
             start = steps.stop
 
     def _steps(self, x: Array, loads: Iterable[Array], with_zeta: bool) -> Iterator[Batch]:
-        """Batches of one step."""
+        """Yield the signals step by step, as batches of one step."""
         law = self.law
         plant = self.loop.plant
         acting = self._acting
@@ -223,13 +237,15 @@ class Run:
         for t, w in enumerate(loads):
             law.begin(None if self.arrivals is None else self.arrivals[t])
             y = sense(side_by_side(x, w))
-            u = law.command(less(y[:, : self.reads], self.reference, t, self.blind))
+            u = law.command(subtract_reference(y[:, : self.reads], self.reference, t, self.blind))
             u = sent = law.limited(resolve(u) if leak else u)
             u = self.is_live * (u if self.bounds is None else np.clip(u, *self.bounds))
             if leak:
                 y = y + leak(u)
                 sent = law.limited(
-                    law.command(less(y[:, : self.reads], self.reference, t, self.blind))
+                    law.command(
+                        subtract_reference(y[:, : self.reads], self.reference, t, self.blind)
+                    )
                 )
             law.end(sent)
             known = side_by_side(x, w, u)
@@ -247,7 +263,7 @@ class Run:
 
 
 def _require_simple(inverses: Iterable[SpatialTF]) -> None:
-    """Only then is the cut solution of the linear loop also that of the loop with the cut."""
+    """Refuse a loop for which clipping the linear solution does not solve the clipped loop."""
     for inverse in inverses:
         if inverse.extent or not is_diagonal(inverse) or taps_of(inverse, 0).matrices.min() < 0:
             raise ValueError(

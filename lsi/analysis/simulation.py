@@ -18,7 +18,7 @@ from lsi._base.arguments import (
     read_only,
 )
 from lsi._base.names import Names, as_entries
-from lsi._base.reporting import progress_bar, waiting, warn
+from lsi._base.reporting import progress_bar, waiting_clock, warn
 from lsi._base.resources import require_memory
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.machine.stability import verdict_on
@@ -81,7 +81,10 @@ class Simulation:
 
 
 def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
-    """A signal and an index in it. With no `signal`, the name `entry` has to tell it."""
+    """Return the signal and the index in it that a user's `entry` names.
+
+    With no `signal`, the name `entry` has to tell it.
+    """
     if signal is None:
         owners = [signal for signal, names in run.names.items() if entry in names]
         if len(owners) != 1:
@@ -93,7 +96,7 @@ def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
     return signal, run.names.index(signal, getattr(run, signal).shape[-1], entry, "entry")
 
 
-_BATCH = 10_000  # numbers of w; a batch of states then stays in the cache
+_BATCH_SIZE = 10_000  # numbers of w; a batch of states then stays in the cache
 _FEW_ENTRIES = 4  # of a site, up to which copying each on its own is faster
 
 
@@ -184,7 +187,7 @@ def simulate(
     state = _initial_state(x0, lattice, first.nstates)
     run = Run.of(machine, loop, opened, steps, seed, u_limits, reference, links, arrivals)
     if check_stability and not run.law.traffic and not (lattice.is_closed and loop.is_uniform):
-        with waiting("simulate"):
+        with waiting_clock("simulate"):
             require_stable(loop)
     pattern = []
     with np.errstate(over="ignore", invalid="ignore"), progress_bar(steps, None, "simulate") as bar:
@@ -204,7 +207,10 @@ def simulate(
 
 
 def _copy(values: Array, target: Array) -> None:
-    """NumPy's inner loop is the target's last axis, which is slow for a stencil's few entries."""
+    """Copy a signal into its record.
+
+    NumPy's inner loop is the target's last axis, which is slow for a stencil's few entries.
+    """
     if values.strides[-1] == values.itemsize or values.shape[-1] > _FEW_ENTRIES:
         target[...] = values
     else:
@@ -228,7 +234,7 @@ def _initial_state(x0: Any, lattice: Sites, size: int) -> Array:
 
 
 def _records(loop: FiniteLoop, keep: Any, steps: int) -> dict[str, Array]:
-    """Room for so many steps of the signals in `keep`."""
+    """Return room for so many steps of the signals in `keep`."""
     P = loop.plant.typical
     controller = loop.on_lattice.controller
     lattice = loop.sites
@@ -250,8 +256,8 @@ def _records(loop: FiniteLoop, keep: Any, steps: int) -> dict[str, Array]:
 def _disturbances(
     w: Array | None, seed: Any, steps: int, lattice: Sites, size: int
 ) -> Iterable[Array]:
-    """In batches of steps."""
-    length = max(1, _BATCH // (lattice.count * max(size, 1)))
+    """Yield the disturbances in batches of steps."""
+    length = max(1, _BATCH_SIZE // (lattice.count * max(size, 1)))
     starts = range(0, steps, length)
     if w is not None and seed is not None:
         raise ValueError("give w, or a seed for random disturbances, but not both")
@@ -269,10 +275,10 @@ def require_stable(loop: FiniteLoop) -> None:
         mirrors = " or ".join(
             f"boundary={rule!r}" for rule in ("fixed", "free") if _works(loop, rule)
         )
+        hint = f"it is stable with mirrored ends, {mirrors}; " if mirrors else ""
         raise UnstableError(
             f"{loop.sites} is unstable, with spectral radius {report.spectral_radius:.4g}; "
-            + f"it is stable with mirrored ends, {mirrors}; " * bool(mirrors)
-            + "pass check_stability=False to run it as it is"
+            f"{hint}pass check_stability=False to run it as it is"
         )
     if loop.is_uniform and (peak := report.string_peak) and peak.value > 1:
         warn(
@@ -282,7 +288,7 @@ def require_stable(loop: FiniteLoop) -> None:
 
 
 def _works(loop: FiniteLoop, rule: str) -> bool:
-    """Whether this mirror in place of the open ends is known to be stable, at little cost."""
+    """Return whether this mirror in place of the open ends is quickly shown to be stable."""
     with contextlib.suppress(TooLargeError):
         if loop.laws.is_uniform and not (sites := loop.sites.mirrored(rule)).same_as(loop.sites):
             mirrored = FiniteLoop(attrs.evolve(loop.plant, sites=sites), loop.laws)

@@ -6,8 +6,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi._base.arguments import unboxed
-from lsi._base.reporting import waiting
+from lsi._base.arguments import unbox
+from lsi._base.reporting import waiting_clock
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.loop import AnyLoop
 from lsi.analysis.machine.loop import FiniteLoop
@@ -20,7 +20,7 @@ from lsi.plants.plant import LTSIPlant
 from lsi.spatial.offsets import Offset
 
 
-@waiting("verify")
+@waiting_clock("verify")
 def verify(
     plant: LTSIPlant | Machine | Sequence[Any],
     controller: ControllerLike,
@@ -56,7 +56,7 @@ def verify(
     """
     opened = open_controller(controller)
     delays = opened.linear.link_delays
-    boundary = unboxed(boundary)
+    boundary = unbox(boundary)
     loop: AnyLoop
     if opened.sites or sites is not None or isinstance(plant, Machine | list | tuple | np.ndarray):
         machine = as_machine(plant, sites, boundary, opened.sites)

@@ -115,7 +115,7 @@ class Controller(LocalSystem, ControllerLike):
         boundary: Any = "periodic",
         theta: Any = None,
     ) -> "control.StateSpace":
-        """The python-control system from y to u, for ``u = K y`` with no minus sign.
+        """Return the python-control system from y to u, for ``u = K y`` with no minus sign.
 
         With state feedback its input is x, and the plant that goes with it is
         ``plant.to_control(sites, state_feedback=True)``.
@@ -151,7 +151,7 @@ class Controller(LocalSystem, ControllerLike):
         links: Links | None = None,
         seed: Any = None,
     ) -> Runner:
-        """The controller at rest on `sites`, to be stepped with ``u = runner.step(y)``.
+        """Return the controller at rest on `sites`, to be stepped with ``u = runner.step(y)``.
 
         `sites` and `boundary` are as for `to_control`. Under `links`, a `seed` loses the same
         messages as in `simulate`. The runner does not check stability; `verify` does.
@@ -166,7 +166,7 @@ class Controller(LocalSystem, ControllerLike):
         plant: LTSIPlant | Sequence[LTSIPlant] | None = None,
         polish: bool = False,
     ) -> "Controller":
-        """A verified controller with fewer states and no larger communication extent.
+        """Return a verified controller with fewer states and no larger communication extent.
 
         It keeps the `constraints` that this one was made for, a tuned one's `link_delay` and
         `links`, and its integrators. A design's loop is then no longer exactly local, nor within a
@@ -213,7 +213,7 @@ def system_of_sites(laws: PerSite[Controller], sites: Sites) -> "control.StateSp
 
 
 def made_for(provenance: Provenance, law: LocalSystem, state_feedback: bool, dt: Any) -> Controller:
-    """The `Controller` of a `law` that reads all that its plants measure."""
+    """Return the `Controller` of a `law` that reads all that its plants measure."""
     return for_plant(provenance.plants[0], law, state_feedback, dt, provenance)
 
 
@@ -239,6 +239,6 @@ def for_plant(
 
 
 def law_on(plant: LTSIPlant, controller: Controller) -> LocalSystem:
-    """The inverse of `made_for`."""
+    """Return the inverse of `made_for`."""
     A, B, C, D = controller.blocks.values()
     return match_to_plant(plant, Controller(A, B, C, D, dt=controller.dt))[1]

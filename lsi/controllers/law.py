@@ -121,7 +121,7 @@ class Factors(NamedTuple):
     link_delays: Mapping[Offset, int]
 
     def law(self, plant: LTSIPlant) -> LocalSystem:
-        return compensated(feedback(self.filter, self.fed_back), plant.D22)
+        return compensate_feedthrough(feedback(self.filter, self.fed_back), plant.D22)
 
 
 @attrs.frozen(eq=False)
@@ -180,7 +180,10 @@ def match_to_plant(
 
 
 def algebraic_loop(D: SpatialTF, D22: SpatialTF) -> SpatialTF:
-    """``(I - D D22)^-1``, where D is a controller's direct term, provided that it is local."""
+    """Return ``(I - D D22)^-1``, provided that it is local.
+
+    D is the direct term of a controller.
+    """
     inverse = local_inverse(np.eye(D.shape[0]) - D @ D22)
     if inverse is None:
         raise ValueError(
@@ -191,8 +194,8 @@ def algebraic_loop(D: SpatialTF, D22: SpatialTF) -> SpatialTF:
     return inverse
 
 
-def compensated(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
-    """The system that runs `controller` on ``y - D22 u``."""
+def compensate_feedthrough(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
+    """Return the system that runs `controller` on ``y - D22 u``."""
     if not D22.offsets:
         return controller
     A, B, C, D = controller.blocks.values()
@@ -203,6 +206,6 @@ def compensated(controller: LocalSystem, D22: SpatialTF) -> LocalSystem:
 
 
 def pattern_of(laws: PerSite[LocalSystem], dimension: int) -> LocalSystem:
-    """A law that has an entry wherever one of these has."""
+    """Return a law that has an entry wherever one of these has."""
     offsets, taps = stacked_gains(laws, dimension)
     return system_of(Taps(offsets, np.abs(taps).max(axis=0)), laws[0].order)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi._base.arguments import Array, as_array, read_only, require_ordered, unboxed
+from lsi._base.arguments import Array, as_array, read_only, require_ordered, unbox
 from lsi._base.names import Names
 from lsi._base.reporting import warn
 from lsi.controllers.controller import Controller
@@ -61,7 +61,7 @@ class LimitedController(ControllerLike):
         return read_only(self._limits.change.copy())
 
     def anti_windup(self, site: Offset | None = None) -> Array:
-        """E in ``xi+ += E (applied u - commanded u)``. On a machine, that of a `site`."""
+        """Return E in ``xi+ += E (applied u - commanded u)``. On a machine, that of a `site`."""
         gains = self._limits.anti_windup
         sites = self._opened().sites
         if sites is None or gains.is_uniform:
@@ -78,7 +78,10 @@ class LimitedController(ControllerLike):
         links: Links | None = None,
         seed: Any = None,
     ) -> Runner:
-        """The controller at rest, as from `Controller.runner`. By default, on its own machine."""
+        """Return the controller at rest, as from `Controller.runner`.
+
+        By default, on its own machine.
+        """
         return Runner(self, sites, boundary, links=links, seed=seed)
 
     def reduce(
@@ -109,7 +112,9 @@ _SHARED = (
 def as_bounds(
     value: Any, name: str, names: Names, size: int, shape: tuple[int, ...] | int
 ) -> Array:
-    """The lowest and the highest u, as (2, size), or as (2, *sites, size) if the sites differ.
+    """Read a user's limits as the lowest and the highest u.
+
+    The shape is (2, size), or (2, *sites, size) if the sites differ.
 
     `shape` is that of the sites, or if they are not known, only the number of their axes.
     """
@@ -131,15 +136,13 @@ def as_bounds(
     every = np.array(np.broadcast_arrays(*ends[0], *ends[1]))
     low, high = bounds = np.moveaxis(every.reshape(2, size, *every.shape[1:]), 1, -1)
     if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
-        raise _malformed(value, name, "its limits cross; it ")
+        raise _malformed_limits_error(value, name, "its limits cross; it ")
     return bounds
 
 
 def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] | int) -> None:
-    """Two positive numbers in a list or an array could also be one limit for each of two."""
-    if not isinstance(value := unboxed(value), list | np.ndarray) or not (
-        size == 2 or shape == (2,)
-    ):
+    """Warn of two positive numbers that could be a range, or one limit for each of two inputs."""
+    if not isinstance(value := unbox(value), list | np.ndarray) or not (size == 2 or shape == (2,)):
         return
     pair = np.array(value, dtype=object).ravel()
     if len(pair) == 2 and all(isinstance(end, Real) for end in pair) and 0 < pair[0] <= pair[1]:
@@ -151,22 +154,22 @@ def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] 
 
 
 def _as_range(value: Any, name: str) -> list[Array]:
-    require_ordered(value := unboxed(value), name)
+    require_ordered(value := unbox(value), name)
     if isinstance(value, np.ndarray) and value.size == 2:
         value = value.ravel().tolist()
     if isinstance(value, tuple | list) and len(value) == 2:
         pairs = zip(value, (-np.inf, np.inf), strict=True)
         return [_as_end(open_end if end is None else end, name) for end, open_end in pairs]
     if isinstance(value, tuple) and len(value) != 1:
-        raise _malformed(value, name, "")
+        raise _malformed_limits_error(value, name, "")
     return [-(end := _as_end(value, name)), end]
 
 
 def _as_end(value: Any, name: str) -> Array:
-    """Numbers, or infinities in any precision."""
+    """Read one end of a limit: numbers, or infinities in any precision."""
     if isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be a number, not the bool {value}")
-    if (end := np.asarray(unboxed(value))).dtype.kind == "f":
+    if (end := np.asarray(unbox(value))).dtype.kind == "f":
         is_open = np.isinf(end)
         return np.where(is_open, end, as_array(np.where(is_open, 0, end), name))
     return as_array(value, name)
@@ -188,7 +191,7 @@ def _spread(end: Array, name: str, size: int, shape: tuple[int, ...] | int) -> A
     return end
 
 
-def _malformed(value: Any, name: str, cause: str) -> ValueError:
+def _malformed_limits_error(value: Any, name: str, cause: str) -> ValueError:
     return ValueError(
         f"{name} is {value!r:.80}, but {cause}must be a positive number, a pair (low, high), or a "
         "mapping from entries of u to either"

@@ -45,7 +45,7 @@ class Links:
 
 
 def as_links(value: Any) -> Links:
-    """None stands for perfect ones."""
+    """Read a user's `links`, where None stands for perfect ones."""
     if value is None:
         return Links()
     require(value, Links, "links")

@@ -120,7 +120,7 @@ class MachineController(ControllerLike):
 
     @property
     def boundary(self) -> Any:
-        """The ends."""
+        """The rules at the machine's ends."""
         return self._sites.boundary
 
     @property
@@ -145,19 +145,19 @@ class MachineController(ControllerLike):
 
     @property
     def link_delays(self) -> Mapping[Offset, int]:
-        """The steps that the values from each neighbour's offset may take to arrive, at all sites."""
+        """The steps that values from each neighbour's offset may take, at all sites."""
         if self._laws.is_uniform:
             return self._laws.kinds[0].link_delays
         return delays_by_sparsity(pattern_of(self._laws, self._sites.dimension))
 
     def to_control(self) -> "control.StateSpace":
-        """The python-control system from y to u, which goes with `Machine.to_control`."""
+        """Return the python-control system from y to u, which goes with `Machine.to_control`."""
         return system_of_sites(self._laws, self._sites)
 
     def runner(
         self, machine: Machine | None = None, *, links: Links | None = None, seed: Any = None
     ) -> Runner:
-        """The controller at rest, as from `Controller.runner`.
+        """Return the controller at rest, as from `Controller.runner`.
 
         By default it runs on the machine that it was made for. Another one may have other faults.
         """

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from lsi._base.arguments import Array, as_array, unboxed
+from lsi._base.arguments import Array, as_array, unbox
 from lsi._base.reporting import warn
 from lsi._base.resources import require_memory
 from lsi.controllers.law import open_controller, pattern_of
 from lsi.controllers.links import Links, as_links
 from lsi.controllers.placement import Placement
-from lsi.controllers.stepping import Stepper, as_reference, less
+from lsi.controllers.stepping import Stepper, as_reference, subtract_reference
 from lsi.controllers.wiring import Wiring, as_arrivals
 from lsi.spatial.folding import WORK_COPIES
 from lsi.spatial.offsets import public
@@ -76,7 +76,7 @@ class Runner:
     def step(
         self, y: Any, *, reference: Any = None, manual: Any = None, arrivals: Any = None
     ) -> Array:
-        """The input u for this step's measurement `y`; the state then moves on.
+        """Return the input u for this step's measurement `y`, and move the state on.
 
         An entry of ``y - reference`` that is NaN, infinite or masked is replaced by its last finite
         value, at first zero. At a dead measurement it is zero. A site whose u or state overflows
@@ -102,7 +102,7 @@ class Runner:
         reads = "x" if law.state_feedback else "y"
         set_points = as_reference(reference, sites, law.names, reads, law.shape[1])
         with np.errstate(over="ignore", invalid="ignore"):
-            error = less(signal, set_points, blind=self._blind)
+            error = subtract_reference(signal, set_points, blind=self._blind)
         if manual is not None:
             manual = self._followed(manual)
         if arrivals is not None:
@@ -111,7 +111,7 @@ class Runner:
             arrivals = as_arrivals(arrivals, self._sites, len(self._wiring.offsets))
         self._seen = np.where(np.isfinite(error), error, self._seen)
         u = self._stepper.guarded_step(self._seen, manual, arrivals)
-        return self._shaped(u.copy(), np.shape(unboxed(y)))
+        return self._shaped(u.copy(), np.shape(unbox(y)))
 
     def _followed(self, manual: Any) -> Array:
         sites = self._sites

@@ -28,7 +28,7 @@ from lsi.spatial.taps import symbol
 def as_reference(
     value: Any, sites: Sites, names: Names, signal: str, size: int, steps: int | None = None
 ) -> list[tuple[Any, Array]]:
-    """Pairs of some entries of `signal`, and their set-points as (step, count, entry).
+    """Read a user's set-points as pairs of some entries of `signal` and (step, count, entry).
 
     Each axis has the length 1 where they are all alike.
     """
@@ -39,7 +39,7 @@ def as_reference(
     return [([place], _spread(values, sites, 1, steps)) for place, values in pairs]
 
 
-def less(
+def subtract_reference(
     y: Array, reference: list[tuple[Any, Array]], step: int = 0, blind: Array | None = None
 ) -> Array:
     """Return what the controller sees: y less the `reference`, and zero where it is `blind`."""
@@ -89,8 +89,8 @@ RAMP = 20
 
 _MANUAL = RAMP + 1  # in place of the steps that are left
 _HORIZON = 2 * RAMP  # steps, over which a share in the state should stand for that in u
-_DIVERGED = 1e6  # a growth of the state that ends that horizon early
-_FAINT = 1e-6  # a singular value, beside the largest, of a direction that u hardly sees
+_DIVERGED_GROWTH = 1e6  # of the state, which ends that horizon early
+_FAINT_SHARE = 1e-6  # a singular value, beside the largest, of a direction that u hardly sees
 
 
 def absorbing_gain(law: LocalSystem) -> Array:
@@ -107,13 +107,13 @@ def absorbing_gain(law: LocalSystem) -> Array:
     responses = [symbol(law.C, thetas)]
     while len(responses) < _HORIZON:
         responses.append(responses[-1] @ A)
-        if np.abs(responses[-1]).max() > _DIVERGED * np.abs(responses[: law.order]).max():
+        if np.abs(responses[-1]).max() > _DIVERGED_GROWTH * np.abs(responses[: law.order]).max():
             break
     rows = np.concatenate([np.real(responses), np.imag(responses)]).reshape(-1, law.order)
     targets = np.tile(np.eye(m), (len(rows) // m, 1))
     targets[len(rows) // 2 :] = 0
     units = nonzero(np.linalg.norm(rows, axis=0))
-    return np.linalg.lstsq(rows / units, targets, rcond=_FAINT)[0] / units[:, None]
+    return np.linalg.lstsq(rows / units, targets, rcond=_FAINT_SHARE)[0] / units[:, None]
 
 
 class Takeover:
@@ -137,7 +137,7 @@ class Takeover:
 
 
 def _or_zero(signal: Array) -> Array:
-    """Zero at each site that has an entry which is not finite."""
+    """Put zero at each site that has an entry which is not finite."""
     return np.where(np.isfinite(signal).all(axis=1, keepdims=True), signal, 0.0)
 
 
@@ -175,7 +175,7 @@ class Stepper:
 
     @property
     def is_linear(self) -> bool:
-        """And time-invariant: it has neither limits nor links."""
+        """Whether the law is linear and time-invariant, so that it has neither limits nor links."""
         return self._bounds is None and not self.traffic
 
     def prepare_to_follow(self, gains: PerSite[Array]) -> None:
@@ -204,7 +204,7 @@ class Stepper:
         return u
 
     def _track_with(self, gains: PerSite[Array]) -> None:
-        """Make the state follow the u that is applied from now on, with these anti-windup `gains`."""
+        """Make the state follow the applied u from now on, by these anti-windup `gains`."""
         gains = PerSite.alike(gains[0], self._sites.count) if gains.is_uniform else gains
         self._anti_windup = Convolution(gains.map(SpatialTF), self._sites)
 

@@ -88,8 +88,8 @@ def _first_effects(
     return steps[0], steps[1:]
 
 
-_MOST_HELD = 1500
-_LONGEST_PERIOD = 500  # beyond which an exact cost takes hours
+_MOST_HELD = 1500  # states of the links at one site, beyond which an exact cost takes hours
+_LONGEST_PERIOD = 500  # steps between messages, for the same reason
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -118,15 +118,18 @@ class Wiring:
         link_delays: Mapping[Offset, int],
         averaging: Taps | None = None,
     ) -> "Wiring":
-        """`averaging` are the taps of the plant, from y to x+, that a controller really runs."""
+        """Find what these laws read over the `links`.
+
+        `averaging` are the taps of the plant, from y to x+, that a controller really runs.
+        """
         gain = Taps(*stacked_gains(laws, dimension))
         law = laws.kinds[0]
         p = law.shape[1]
         averaging = averaging or Taps(gain.offsets[:0], np.zeros((0, 0, p)))
         offsets = lattice.unique(np.vstack([gain.offsets, averaging.offsets]))[0]
         offsets = offsets[offsets.any(axis=1)]
-        feeds = np.pad(_at(offsets, averaging), ((0, 0), (0, 0), (0, law.order)))
-        reads = np.abs(_at(offsets, gain)).sum(axis=(0, 2)) + np.abs(feeds).sum(axis=1) > 0
+        feeds = np.pad(_taps_at(offsets, averaging), ((0, 0), (0, 0), (0, law.order)))
+        reads = np.abs(_taps_at(offsets, gain)).sum(axis=(0, 2)) + np.abs(feeds).sum(axis=1) > 0
         free = np.array([link_delays.get(lattice.public(k), 0) for k in offsets], dtype=np.int64)
         ahead = np.zeros(reads.sum(), dtype=bool)
         wiring = cls(links, offsets, reads, free, ahead, p, feeds.swapaxes(0, 1)[:, reads])
@@ -148,18 +151,18 @@ class Wiring:
 
     @cached_property
     def slots(self) -> tuple[Array, Array]:
-        """The link and the entry of each."""
+        """The link and the entry of each slot."""
         link, entry = np.nonzero(self.reads)
         return link, entry
 
     def slot_of(self, offsets: Array, entries: Array) -> Array:
-        """The number of the slot for each of these, which are not the site's own."""
+        """Return the number of the slot for each of these, which are not the site's own."""
         numbers = self.reads.cumsum().reshape(self.reads.shape) - 1
         return numbers[lattice.locate(offsets, self.offsets), entries]
 
     def gains_on_slots(self, offsets: Array, taps: Array) -> Array:
-        """(..., row, slot), from the `taps` (..., offset, row, entry)."""
-        return np.moveaxis(_at(self.offsets, Taps(offsets, taps)), -2, -3)[..., self.reads]
+        """Return the gains (..., row, slot), from the `taps` (..., offset, row, entry)."""
+        return np.moveaxis(_taps_at(self.offsets, Taps(offsets, taps)), -2, -3)[..., self.reads]
 
     def gains_on_terms(self, offsets: Array, taps: Array) -> Array:
         """Return the gains on all that a site knows: its own message, and then its slots."""
@@ -167,7 +170,10 @@ class Wiring:
         return np.concatenate([on_site, self.gains_on_slots(offsets, taps)], axis=-1)
 
     def require_no_algebraic_loop(self, D22: SpatialTF) -> None:
-        """Refuse an algebraic loop across a link, whose gain would be random and span the lattice."""
+        """Refuse an algebraic loop across a link.
+
+        Its gain would be random, and would span the lattice.
+        """
         touched = np.flatnonzero(entry_sizes(D22).any(axis=1))
         if self.reads[self.delays == 0][:, touched].any():
             raise ValueError(
@@ -202,17 +208,23 @@ class Wiring:
         return self.reads.shape[1] - self.nmeasurements
 
     def sources(self, sites: Sites) -> tuple[Array, Array, Array]:
-        """Return, for each (site, slot), the site that it hears, the factor, and if that is itself."""
+        """Return the site that each (site, slot) hears, and the factor on it.
+
+        Also return where that is the site itself.
+        """
         sources, signs = (table[self.slots[0]].T for table in sites.sources(self.offsets))
         return sources, signs, (sources == np.arange(sites.count)[:, None]) & (signs != 0)
 
     def on(self, sites: Sites) -> "Slots":
-        """Return the slots of all `sites`, for the message of all y, then all xi, then any next xi."""
+        """Return the slots of all `sites`.
+
+        Their message holds all y, then all xi, and then any next xi.
+        """
         link, entry = self.slots
         sources, signs, is_own = self.sources(sites)
         count = sites.count
         ahead = self.ahead & ~is_own
-        places = stacked(sources, entry, (self.nmeasurements, self._order), count)
+        places = stacked_place(sources, entry, (self.nmeasurements, self._order), count)
         places += count * self._order * ahead
         shifts = np.zeros((places.size, count * self.message_size))
         shifts[np.arange(places.size), places.ravel()] = signs.ravel()
@@ -229,18 +241,24 @@ class Wiring:
 
 
 def stacked_gains(laws: PerSite[LocalSystem], dimension: int) -> tuple[Array, Array]:
-    """All offsets that occur, and the taps (kind, offset, row, column) of ``[D C; B A]``."""
+    """Return all offsets that occur, and the taps (kind, offset, row, column) of ``[D C; B A]``."""
     return stacked_taps(laws.map(lambda K: SpatialTF.block([[K.D, K.C], [K.B, K.A]])), dimension)
 
 
-def _at(offsets: Array, taps: Taps) -> Array:
-    """The matrices (..., offset, row, column) at these `offsets`; zero where there is none."""
+def _taps_at(offsets: Array, taps: Taps) -> Array:
+    """Return the matrices (..., offset, row, column) at these `offsets`.
+
+    They are zero where there is no tap.
+    """
     padding = [*[(0, 0)] * (taps.matrices.ndim - 3), (0, 1), (0, 0), (0, 0)]
     return np.pad(taps.matrices, padding)[..., lattice.locate(offsets, taps.offsets), :, :]
 
 
-def stacked(site: Array, entry: Array, sizes: tuple[int, int], count: int) -> Array:
-    """The place of a site's entry of two signals, among all of the first and then the second."""
+def stacked_place(site: Array, entry: Array, sizes: tuple[int, int], count: int) -> Array:
+    """Return the place of a site's entry in two stacked signals.
+
+    All sites' entries of the first signal come before those of the second.
+    """
     first, second = sizes
     return np.where(
         entry < first, site * first + entry, count * first + site * second + entry - first
@@ -289,12 +307,15 @@ class Slots(NamedTuple):
 
     @property
     def variances(self) -> Array:
-        """The errors' covariance is this, entry by entry, times the surprises'."""
+        """The factors, entry by entry, from the surprises' covariance to that of the errors."""
         loss = self.links.loss
         return loss * (1 - loss) * (self.link == self.link[:, None])
 
     def phases(self) -> PerSite[Phase]:
-        """The steps of one period. In most of them nothing is sent or due, and these are alike."""
+        """Return the steps of one period.
+
+        In most of them nothing is sent or due, and these are alike.
+        """
         if self.nstates > _MOST_HELD or self.links.every > _LONGEST_PERIOD:
             raise TooLargeError(
                 f"under {self.links}, {self.nstates:,} values are held or in flight; the limit is "
@@ -326,12 +347,15 @@ class Slots(NamedTuple):
 
 
 def loss_generator(seed: Any) -> np.random.Generator:
-    """A stream of its own, so that the losses leave the seed's noise as it is."""
+    """Return a random stream for the losses, so that they leave the seed's noise as it is."""
     return as_generator(seed).spawn(1)[0]
 
 
 def as_arrivals(value: Any, sites: Sites, links: int, steps: tuple[int, ...] = ()) -> Array:
-    """A user's pattern as (*steps, count, links). Axes that are left out at its end are alike."""
+    """Return a user's pattern as (*steps, count, links).
+
+    Axes that are left out at its end are alike.
+    """
     marks = as_array(value, "arrivals")
     wanted = (*steps, *sites.shape, links)
     if not np.isin(marks, (0, 1)).all():
@@ -375,7 +399,10 @@ class Traffic:
         self._arrives = arrivals[:, self._link] & ~self._own
 
     def send(self, messages: Array) -> Array:
-        """What is then held. A second call within a step replaces the first."""
+        """Send a message, and return what the slots then hold.
+
+        A second call within a step replaces the first.
+        """
         self._values = messages.take(self._places) * self._signs
         np.copyto(self.held, self._values, where=self._arrives & (self._delays == 0) | self._own)
         return self.held

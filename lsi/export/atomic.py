@@ -64,7 +64,7 @@ def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
 
 
 def _overwrite(target: Path, content: bytes) -> None:
-    """In place, where a new file would lose the owner or other links, or may not be made.
+    """Write in place, where a new file would lose the owner or other links, or may not be made.
 
     The file grows first, so that a full disk leaves the old content.
     """

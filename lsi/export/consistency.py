@@ -46,7 +46,7 @@ _SAME_NUMBER = 1e-5  # a cost or a residual that is computed again
 _SAME_SYSTEM = 1e-2  # two realizations, whose costs agree to about the square of this
 _JUST_UNSTABLE = 1.01  # a spectral radius that a scan of theta, or a shortened line, could miss
 _NO_COST = 1e-9  # what rounding leaves of a cost of zero
-_POINT = 1.5 * np.exp(1j)  # a value of z that is outside the unit circle, and no special one
+_GENERIC_Z = 1.5 * np.exp(1j)  # outside the unit circle, and no special point
 _KNOWN: dict[str, type[Parameterization]] = {
     "SL": SLParameterization,
     "IO": IOParameterization,
@@ -55,7 +55,7 @@ _KNOWN: dict[str, type[Parameterization]] = {
 
 
 def check_provenance(controller: Controller) -> None:
-    """The controller must fit its plants, and keep to its link delay."""
+    """Check that the controller fits its plants, and keeps to its link delay."""
     if (provenance := controller.provenance) is None:
         return
     if provenance.factors:
@@ -67,13 +67,13 @@ def check_provenance(controller: Controller) -> None:
 
 
 def check_origin(linear: Any, origin: Provenance) -> None:
-    """The controller must be on the sites of its machines."""
+    """Check that the controller is on the sites of its machines."""
     if origin.machines:
         open_controller(linear).laws_on(sites_of(origin.machines[0]))
 
 
 def _check_factors(plant: LTSIPlant, law: LocalSystem, factors: Factors) -> None:
-    """The filter must give the law, and must not use a link before its delay."""
+    """Check that the filter gives the law, and uses no link before its delay."""
     fits = np.array_equal(np.subtract(factors.filter.shape, factors.fed_back), law.shape)
     _require(fits and factors.fed_back >= 0, "memory does not fit the filter and the controller")
     # Compared in the loop, where a controller that is all rounding does not count.
@@ -101,7 +101,7 @@ def _can_wait(factors: Factors, link: tuple[int, ...], delay: int) -> bool:
 
 
 def check_design(design: Design) -> None:
-    """The cost, the maps, the request and the controller must belong together."""
+    """Check that the cost, the maps, the request and the controller belong together."""
     plant = design.plant
     responses = design.responses
     performance = design.performance
@@ -110,7 +110,7 @@ def check_design(design: Design) -> None:
     same = math.isclose(performance.h2_norm(), design.cost, rel_tol=_SAME_NUMBER, abs_tol=_NO_COST)
     _require(same, "the cost is not the norm of the performance map")
     thetas = generic_frequencies(dimension)
-    promised = performance(_POINT, thetas if dimension > 1 else thetas[:, 0])
+    promised = performance(_GENERIC_Z, thetas if dimension > 1 else thetas[:, 0])
     loop = _loop_values(*match_to_plant(plant, controller))
     same = _agree(loop, promised, np.abs(promised).max() + design.cost)
     _require(same, "the controller does not give the performance map")
@@ -136,7 +136,7 @@ def check_design(design: Design) -> None:
 
 
 def checked_tuned(tuned: Tuned) -> Tuned:
-    """The controller must keep to the request, and have the costs.
+    """Return a tuned result, once its controller keeps to the request and has the costs.
 
     An earlier release may have verified it wrongly. It then comes back with the right costs.
     """
@@ -203,9 +203,9 @@ def _check_goals(specification: Specification, reports: list[Verification], valu
 
 
 def _loop_values(plant: LTSIPlant, controller: LocalSystem) -> Array:
-    """The closed loop at one z and a few theta."""
+    """Return the closed loop at one z and a few theta."""
     stacks = ClosedLoop(plant, controller).at(generic_frequencies(plant.dimension))
-    return np.concatenate([C @ resolvent(_POINT, A, B) + D for A, B, C, D in stacks])
+    return np.concatenate([C @ resolvent(_GENERIC_Z, A, B) + D for A, B, C, D in stacks])
 
 
 def _agree(first: Array, second: Array, size: float) -> bool:

@@ -71,7 +71,7 @@ class Reader:
     def get_all(
         self, path: str, entries: Mapping[str, Entry], names: Iterable[str] | None = None
     ) -> dict[str, SpatialTF]:
-        """The maps under `path`: exactly those of `names`, if given."""
+        """Return the maps under `path`: exactly those of `names`, if given."""
         if names is not None and set(entries) != set(names):
             raise ValueError(f"{path} has {', '.join(entries)}, but needs {', '.join(names)}")
         return {name: self.get(f"{path}/{name}", entries[name]) for name in names or entries}
@@ -81,7 +81,7 @@ class Reader:
         return self._arrays[path].astype(kind, casting="safe")
 
     def per_site(self, path: str, kinds: Sequence[T], count: int) -> PerSite[T]:
-        """The array at `path` says which of the `kinds` each of so many sites has."""
+        """Read which of the `kinds` each of so many sites has, from the array at `path`."""
         which = self.array(path, np.int64)
         if which.shape != (count,) or not np.array_equal(np.unique(which), range(len(kinds))):
             raise ValueError(f"{path} does not fit the sites")
@@ -109,14 +109,14 @@ class RecordedGoal(Goal):
 
 
 def written_goals(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """`arguments`, with plain values in place of goals and links."""
+    """Return `arguments`, with plain values in place of goals and links."""
     written = dict(arguments)
     if "objective" in written:
-        written["objective"] = _written(written["objective"])
+        written["objective"] = _write_goal(written["objective"])
     if "constraints" in written:
         written["constraints"] = [
             {
-                "goal": _written(constraint.goal),
+                "goal": _write_goal(constraint.goal),
                 "at_least" if constraint.is_margin else "at_most": constraint.bound,
             }
             for constraint in written["constraints"]
@@ -126,16 +126,19 @@ def written_goals(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return written
 
 
-def _written(goal: Goal) -> dict[str, Any]:
+def _write_goal(goal: Goal) -> dict[str, Any]:
     if isinstance(goal, Sum):
-        return {"kind": "sum", "terms": [[weight, _written(term)] for weight, term in goal.terms]}
+        return {
+            "kind": "sum",
+            "terms": [[weight, _write_goal(term)] for weight, term in goal.terms],
+        }
     if type(goal) in READY_MADE.values():
         return {"kind": type(goal).__name__, **attrs.asdict(goal)}  # type: ignore[arg-type]
     return {"kind": "own", "text": repr(goal)}
 
 
 def read_goals(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `written_goals`."""
+    """Read the goals and links that `written_goals` wrote."""
     read = dict(arguments)
     if "objective" in read:
         read["objective"] = _read(read["objective"])
@@ -172,7 +175,7 @@ def written_plants(path: str, plants: Sequence[LTSIPlant], writer: Writer) -> li
 
 
 def written_notes(plant: LTSIPlant) -> dict[str, Any]:
-    """The entry for what the plant has beyond its blocks, if anything."""
+    """Return the entry for what the plant has beyond its blocks, if anything."""
     notes = parts_of(plant).notes
     integrator = None if notes.integrator is None else notes.integrator.tolist()
     entry = {"names": dict(notes.names), "cut_error": notes.cut_error, "integrator": integrator}
@@ -188,7 +191,7 @@ def read_plants(path: str, entries: Sequence[Manifest], reader: Reader) -> tuple
 
 
 def read_plant(path: str, blocks: Manifest, owner: Manifest, reader: Reader) -> LTSIPlant:
-    """The plant whose dt and notes stand in `owner`."""
+    """Return the plant whose dt and notes stand in `owner`."""
     if owner["dt"] is None:
         raise ValueError("a plant's dt is null")
     entry = owner.get("notes", {"names": None, "cut_error": 0, "integrator": None})
@@ -213,7 +216,7 @@ def read_sites(manifest: Manifest, reader: Reader) -> Sites:
 
 
 def written_machine(path: str, machine: Machine, writer: Writer) -> dict[str, Any]:
-    """Without its sites, which all in one file share."""
+    """Return the entry for a machine, without the sites, which all machines in one file share."""
     plants = plants_of(machine)
     writer.arrays[f"{path}/which"] = np.array(plants.which)
     faults = {name: np.argwhere(getattr(machine, name)).tolist() for name in _FAULTS}

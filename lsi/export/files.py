@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._base.reporting import waiting
+from lsi._base.reporting import waiting_clock
 from lsi.errors import FileFormatError
 from lsi.export.atomic import PathLike, write_whole
 from lsi.export.entries import Reader, Writer
-from lsi.export.manifest import Saved, described, restored
+from lsi.export.manifest import Saved, read_manifest, write_manifest
 
 FORMAT = "lsi-design"
 VERSION = 4
@@ -47,7 +47,7 @@ def save(design: Saved, path: PathLike) -> None:
         )
     writer = Writer()
     stream = io.BytesIO()
-    manifest = {"format": FORMAT, **described(design, writer)}
+    manifest = {"format": FORMAT, **write_manifest(design, writer)}
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("manifest.json", json.dumps(manifest, indent=1, allow_nan=False))
         for name, array in writer.arrays.items():
@@ -56,7 +56,7 @@ def save(design: Saved, path: PathLike) -> None:
     write_whole(path, stream.getvalue())
 
 
-@waiting("load")
+@waiting_clock("load")
 def load(path: PathLike) -> Any:
     """Read the result, controller or machine that `save` wrote.
 
@@ -79,7 +79,7 @@ def load(path: PathLike) -> Any:
                     for name in archive.namelist()
                     if name.endswith(".npy")
                 }
-            return restored(manifest, Reader(arrays))
+            return read_manifest(manifest, Reader(arrays))
         except FileFormatError:
             raise
         except _DAMAGE as error:

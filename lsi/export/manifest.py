@@ -38,7 +38,7 @@ from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.spatial.local_system import LocalSystem, system_of
 from lsi.spatial.offsets import unique
 from lsi.spatial.sites import PerSite, Sites
-from lsi.spatial.spatial_tf import sampled
+from lsi.spatial.spatial_tf import with_sampling_time
 from lsi.spatial.taps import Taps
 from lsi.synthesis.design import Design, with_value
 from lsi.synthesis.maps import Responses
@@ -48,8 +48,8 @@ from lsi.tuning.tune import Tuned
 Saved = Design | Tuned | Controller | MachineController | LimitedController | Machine
 
 
-def described(saved: Saved, writer: Writer) -> dict[str, Any]:
-    """The manifest, in the lowest version that can hold it. The arrays go to `writer`."""
+def write_manifest(saved: Saved, writer: Writer) -> dict[str, Any]:
+    """Return the manifest, in the lowest version that can hold it. The arrays go to `writer`."""
     if isinstance(saved, Machine):
         entry = written_machine("machine", saved, writer) | written_sites(sites_of(saved), writer)
         return {"version": 3, "kind": "machine", **entry}
@@ -64,11 +64,11 @@ def described(saved: Saved, writer: Writer) -> dict[str, Any]:
             "dt": limits.dt,
             "origin": written_origin("limits/origin", saved._made_for, writer),
         }
-        return described(linear, writer) | {"version": 4, "kind": "limited", "limits": entry}
+        return write_manifest(linear, writer) | {"version": 4, "kind": "limited", "limits": entry}
     opened = open_controller(saved)
     controller = opened.linear
     if isinstance(saved, MachineController) and (shared := _shared_law(saved)):
-        return described(shared, writer) | _of_machine(saved, writer)
+        return write_manifest(shared, writer) | _of_machine(saved, writer)
     manifest: dict[str, Any] = {"dt": controller.dt, "state_feedback": controller.state_feedback}
     manifest |= {"names": dict(controller.names)} if controller.names else {}
     version = 2
@@ -155,18 +155,25 @@ def _of_machine(controller: MachineController, writer: Writer) -> dict[str, Any]
     return {"version": 4, "origin": origin} | written_sites(controller._sites, writer)
 
 
-def restored(manifest: Manifest, reader: Reader) -> Saved:
-    """The inverse of `described`. Raises `KeyError` or `ValueError` for what does not fit."""
+def read_manifest(manifest: Manifest, reader: Reader) -> Saved:
+    """Rebuild the object that a manifest describes.
+
+    Raises `KeyError` or `ValueError` for what does not fit.
+    """
     kinds: dict[tuple[int, str | None], Callable[[Manifest, Reader], Saved]]
     kinds = {(1, None): _design, (2, "design"): _design}
-    kinds |= {(2, "tuned"): _tuned, (2, "controller"): _controller}
-    kinds |= {(3, "tuned"): _tuned, (3, "controller"): _any_controller, (3, "machine"): _machine}
+    kinds |= {(2, "tuned"): _read_tuned, (2, "controller"): _controller}
     kinds |= {
-        (3, "limited"): _limited,
-        (4, "limited"): _limited,
+        (3, "tuned"): _read_tuned,
+        (3, "controller"): _any_controller,
+        (3, "machine"): _machine,
+    }
+    kinds |= {
+        (3, "limited"): _read_limited,
+        (4, "limited"): _read_limited,
         (4, "controller"): _any_controller,
     }
-    if (kind := (_typed(manifest, "version", int), manifest.get("kind"))) not in kinds:
+    if (kind := (_typed_entry(manifest, "version", int), manifest.get("kind"))) not in kinds:
         raise ValueError(f"version {kind[0]} has no kind {kind[1]}")
     saved = kinds[kind](manifest, reader)
     reader.require_all_read()
@@ -177,7 +184,7 @@ def _machine(manifest: Manifest, reader: Reader) -> Machine:
     return read_machine("machine", manifest, read_sites(manifest, reader), reader)
 
 
-def _limited(manifest: Manifest, reader: Reader) -> LimitedController:
+def _read_limited(manifest: Manifest, reader: Reader) -> LimitedController:
     linear = _any_controller(manifest, reader)
     sites = open_controller(linear).sites
     size = linear.shape[0]
@@ -220,7 +227,7 @@ def _any_controller(manifest: Manifest, reader: Reader) -> Controller | MachineC
 
 
 def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controller]:
-    order = _typed(manifest, "order", int)
+    order = _typed_entry(manifest, "order", int)
     offsets = reader.array("laws/offsets", np.int64)
     taps = reader.array("laws/taps", float)
     fits = taps.ndim == 4 and offsets.shape == (taps.shape[1], sites.dimension)
@@ -232,7 +239,7 @@ def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controlle
         Controller(
             *system_of(Taps(offsets, matrices), order).blocks.values(),
             dt=manifest["dt"],
-            state_feedback=_typed(manifest, "state_feedback", bool),
+            state_feedback=_typed_entry(manifest, "state_feedback", bool),
             names=manifest.get("names"),
         )
         for matrices in as_array(taps, "laws/taps")
@@ -242,7 +249,7 @@ def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controlle
 
 def _controller(manifest: Manifest, reader: Reader) -> Controller:
     system = LocalSystem(**reader.get_all("controller", manifest["controller"], "ABCD"))
-    state_feedback = _typed(manifest, "state_feedback", bool)
+    state_feedback = _typed_entry(manifest, "state_feedback", bool)
     controller = Controller(
         **system.blocks,
         dt=manifest["dt"],
@@ -259,16 +266,22 @@ def _provenance(manifest: Manifest, reader: Reader, state_feedback: bool) -> Pro
         plants = read_plants("purpose", purpose["plants"], reader)
         links = read_goals(purpose).get("links", Links())
         return Provenance(
-            plants, read_specification(purpose), _typed(purpose, "link_delay", int), links=links
+            plants,
+            read_specification(purpose),
+            _typed_entry(purpose, "link_delay", int),
+            links=links,
         )
     if not {"plant", "filter", "memory", "link_delays"} & set(manifest):
         return None
     plant = read_plant("plant", manifest["plant"], manifest, reader)
     factors = Factors(
         LocalSystem(**reader.get_all("filter", manifest["filter"], "ABCD")),
-        _typed(manifest, "memory", int),
+        _typed_entry(manifest, "memory", int),
         # Version 1 files may hold -1, where rounding before t = 0 counted as a use of the link.
-        {k: max(delay, 0) for k, delay in _with_tuples(_typed(manifest, "link_delays", list))},
+        {
+            k: max(delay, 0)
+            for k, delay in _with_tuples(_typed_entry(manifest, "link_delays", list))
+        },
     )
     plants = (measuring_state(plant) if state_feedback else plant,)
     return Provenance(plants, read_specification(manifest), factors=factors)
@@ -278,28 +291,28 @@ def _design(manifest: Manifest, reader: Reader) -> Design:
     plant = read_plant("plant", manifest["plant"], manifest, reader)
     dt = as_sampling_time(plant.dt)
     named, latent = (reader.get_all(key, manifest[key]) for key in ("responses", "latent"))
-    maps = {name: sampled(G, dt) for name, G in (named | latent).items()}
+    maps = {name: with_sampling_time(G, dt) for name, G in (named | latent).items()}
     design = Design(
         plant,
-        _typed(manifest, "parameterization", str),
-        read_goals(_with_tuples(_typed(manifest, "request", dict))),
-        float(_typed(manifest, "cost", float, int)),
-        (NetworkResponses if _typed(manifest, "network", bool) else Responses)(maps, latent),
-        sampled(reader.get("performance", manifest["performance"]), dt),
+        _typed_entry(manifest, "parameterization", str),
+        read_goals(_with_tuples(_typed_entry(manifest, "request", dict))),
+        float(_typed_entry(manifest, "cost", float, int)),
+        (NetworkResponses if _typed_entry(manifest, "network", bool) else Responses)(maps, latent),
+        with_sampling_time(reader.get("performance", manifest["performance"]), dt),
         _controller(manifest, reader),
     )
     if {"objective", "constraints"} & set(design.request):
-        value, bound = (_typed(manifest, key, float, int) for key in ("value", "lower_bound"))
+        value, bound = (_typed_entry(manifest, key, float, int) for key in ("value", "lower_bound"))
         design = with_value(design, value, bound)
     consistency.check_design(design)
     return design
 
 
-def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
+def _read_tuned(manifest: Manifest, reader: Reader) -> Tuned:
     entries = manifest["plants"]
-    bound = _typed(manifest, "centralized_cost", float, int, type(None))
-    costs = tuple(float(_typed(entry, "cost", float, int)) for entry in entries)
-    request = read_goals(_with_tuples(_typed(manifest, "request", dict)))
+    bound = _typed_entry(manifest, "centralized_cost", float, int, type(None))
+    costs = tuple(float(_typed_entry(entry, "cost", float, int)) for entry in entries)
+    request = read_goals(_with_tuples(_typed_entry(manifest, "request", dict)))
     plants: Sequence[LTSIPlant | Machine]
     controller = _any_controller(manifest, reader)
     opened = open_controller(controller)
@@ -319,8 +332,8 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
         controller,
         costs,
         math.nan if bound is None else float(bound),
-        _typed(manifest, "timed_out", bool),
-        float(_typed(manifest, "value", float, int))
+        _typed_entry(manifest, "timed_out", bool),
+        float(_typed_entry(manifest, "value", float, int))
         if "objective" in manifest["request"]
         else max(costs),
         {name: as_real(value, name) for name, value in manifest.get("parameters", {}).items()},
@@ -328,14 +341,14 @@ def _tuned(manifest: Manifest, reader: Reader) -> Tuned:
     return consistency.checked_tuned(tuned)
 
 
-def _typed(manifest: Manifest, key: str, *types: type) -> Any:
+def _typed_entry(manifest: Manifest, key: str, *types: type) -> Any:
     if type(value := manifest[key]) not in types:
         raise ValueError(f"{key} must be of type {types[0].__name__}, but is {value!r:.60}")
     return value
 
 
 def _with_tuples(value: Any) -> Any:
-    """JSON turns tuples into lists; this turns them back."""
+    """Turn the lists that JSON has made of tuples back into tuples."""
     if isinstance(value, dict):
         return {key: _with_tuples(item) for key, item in value.items()}
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

@@ -67,6 +67,9 @@ def _of_laws(laws: PerSite[Controller], dimension: int, dt: float | None) -> dic
 
 
 def _of_sites(sites: Sites) -> dict[str, Any]:
-    """`boundary` has one row for each axis, with the rules of its two ends."""
+    """Return the variables that describe the sites.
+
+    `boundary` has one row for each axis, with the rules of its two ends.
+    """
     ends = np.array(sites.ends, dtype=object)
     return {"mask": sites.mask, "boundary": ends}

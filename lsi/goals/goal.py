@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import as_positive, require
-from lsi._base.reporting import waiting, written
+from lsi._base.reporting import format_arguments, waiting_clock
 from lsi.analysis.report import Verification
 from lsi.errors import InfeasibleError
 from lsi.goals.loop import Loop, Verified
@@ -42,22 +42,25 @@ class Goal(ABC):
 
     @abstractmethod
     def measure(self, loop: Loop) -> Any:
-        """The value on `loop`: made from its responses by sums, factors and cvxpy's functions."""
+        """Return the goal's value on `loop`.
 
-    @waiting("measure")
+        Make it from the loop's responses by sums, factors and cvxpy's functions.
+        """
+
+    @waiting_clock("measure")
     def of(self, report: Verification) -> float:
-        """The value on a verified loop; infinite if it is unstable."""
+        """Return the value on a verified loop; infinite if it is unstable."""
         require(report, Verification, "report")
         if not (report.stable or report.marginal):
             return math.inf
         return as_number(self.measure(Loop(Verified(report))), self)
 
     def _unit_of_excess(self, limit: float) -> float:
-        """The size by which an excess over this `limit` is judged."""
+        """Return the size by which an excess over this `limit` is judged."""
         return limit
 
     def _obstacle_in(self, plant: LTSIPlant, limit: float) -> InfeasibleError | None:
-        """The error, if something in the plant keeps every controller above this `limit`."""
+        """Return the error, if something in the plant keeps every controller above this `limit`."""
         return None
 
     def __add__(self, other: Any) -> "Goal":
@@ -98,7 +101,7 @@ class Goal(ABC):
 
     def __repr__(self) -> str:
         attributes = {k: repr(v) for k, v in getattr(self, "__dict__", {}).items() if k[0] != "_"}
-        return f"{type(self).__name__}({written(attributes)})"
+        return f"{type(self).__name__}({format_arguments(attributes)})"
 
 
 @attrs.frozen(repr=False, order=False)
@@ -112,7 +115,7 @@ class Sum(Goal):
 
     def __repr__(self) -> str:
         return " + ".join(
-            f"{weight:g} * " * (weight != 1) + repr(goal) for weight, goal in self.terms
+            repr(goal) if weight == 1 else f"{weight:g} * {goal!r}" for weight, goal in self.terms
         )
 
 
@@ -150,7 +153,7 @@ class Constraint:
             raise error
 
     def stated(self, measure: float) -> str:
-        """What a `measure` means in the terms of the bound."""
+        """Return what a `measure` means in the terms of the bound."""
         value = (1 / measure if measure else math.inf) if self.is_margin else measure
         return f"{self.goal} = {value:.5g}"
 
@@ -165,7 +168,7 @@ class Constraint:
 
 
 def as_number(measure: Any, goal: Goal) -> float:
-    """What `Goal.measure` returned for a loop of numbers."""
+    """Return what `Goal.measure` returned for a loop of numbers."""
     value = np.asarray(getattr(measure, "value", measure))
     if value.size != 1 or value.dtype.kind not in "iuf":
         raise TypeError(f"the measure of {goal} must be one real number, not {measure!r:.60}")

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._numerics.matrices import compressed
+from lsi._numerics.matrices import compress_rows
 from lsi.analysis.report import Verification
 from lsi.goals.loop import Loop
 from lsi.goals.norm import Norm
@@ -33,7 +33,7 @@ class H2Norm(MapNorm):
         return SquareRoot(part)
 
     def surrogate(self, setting: Setting) -> Surrogate:
-        """It is smooth as it is."""
+        """Return the cost itself, which is smooth as it is."""
         cost = setting.cost(setting.grid)
 
         def norm(x: Array) -> Smooth | None:
@@ -75,7 +75,7 @@ class SquareRoot:
             root = np.zeros((1, response.size + 1))
             for kind, count in enumerate(self.part.counts.sum(axis=0)):
                 if count:
-                    root = compressed(np.vstack([root, np.sqrt(count) * response.in_time(kind)]))
+                    root = compress_rows(np.vstack([root, np.sqrt(count) * response.in_time(kind)]))
             self._known = response, Relaxed(root[None])
         return self._known[1]
 

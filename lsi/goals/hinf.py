@@ -13,7 +13,7 @@ import numpy as np
 from lsi._base.arguments import Array
 from lsi._numerics.hinf_norm import Systems, largest_singular_values, resolving_frequencies
 from lsi._numerics.matrices import adjoint
-from lsi._numerics.maxima import local_maxima, maximized
+from lsi._numerics.maxima import local_maxima, maximize
 from lsi.analysis.gradients.responses import Sampled
 from lsi.analysis.lattice.loop import ClosedLoop, Grid
 from lsi.analysis.report import Verification
@@ -32,19 +32,19 @@ from lsi.goals.quantity import (
 from lsi.spatial.offsets import distance
 from lsi.spatial.symmetry import is_even
 
-_PER_TURN = 8  # grid points, for each turn of the phase of the farthest tap
-_PER_TURN_ON_A_GRID = 5
+_POINTS_PER_TURN = 8  # of the phase of the farthest tap
+_POINTS_PER_TURN_ON_A_GRID = 5
 _ROUNDS = 4  # of the search from a local maximum, whose height then has about five digits
 _NEAR_THE_TOP = 0.85  # a lower maximum of the grid waits for a later round
-_IDLE = 0.9  # a cut below this share of the largest is dropped, once there are many
-_PER_UNKNOWN = 2
-_AT_LEAST = 40  # cuts: how many there are at first, and are added at most
-_STEPS = {1: 16, 2: 5}  # of theta from 0 to pi, by dimension; 2 beyond
-_BACKGROUND = 150
-_MOST_POINTS = 500  # anywhere, so that no peak grows unseen; and high ones
-_PER_MACHINE = 24
-_FREQUENCIES = 24  # singular values, and the frequencies where it is watched
-_HIGH = 0.85  # of the largest gain, for a point to stay
+_IDLE_SHARE = 0.9  # a cut below this share of the largest is dropped, once there are many
+_CUTS_PER_UNKNOWN = 2  # so many there are at first, and are added at most in a round
+_EXTRA_CUTS = 40  # beyond those for the unknowns
+_GRID_STEPS = {1: 16, 2: 5}  # of theta from 0 to pi, by dimension; 2 beyond
+_BACKGROUND_POINTS = 150  # anywhere, so that no peak grows unseen
+_MOST_POINTS = 500  # at which a high gain is watched
+_MACHINE_SINGULAR_VALUES = 24  # that are watched at each frequency
+_MACHINE_FREQUENCIES = 24  # at which a machine is watched
+_HIGH_SHARE = 0.85  # of the largest gain, for a point to stay
 
 
 @attrs.frozen
@@ -65,7 +65,7 @@ class HinfNorm(MapNorm):
             known = np.vstack([known, setting.earlier.still_high(setting.x)])
         if setting.is_one_site:
             points = _high_frequencies(loop, known)
-            count = _PER_MACHINE
+            count = _MACHINE_SINGULAR_VALUES
         else:
             points = _high_points(loop, is_even(setting.structure.symmetries), known)
             count = 2
@@ -103,7 +103,7 @@ class _Surface:
         """The grid's values of omega, and of each entry of theta."""
         dimension = self.map.offsets.shape[1]
         reach = distance(self.map.offsets).max(initial=0)
-        half = reach * (_PER_TURN if dimension == 1 else _PER_TURN_ON_A_GRID)
+        half = reach * (_POINTS_PER_TURN if dimension == 1 else _POINTS_PER_TURN_ON_A_GRID)
         angles = np.pi / max(half, 1) * np.arange(0 if self.even else -half, half + 1)
         return [self.map.frequencies, *[angles] * dimension]
 
@@ -113,7 +113,7 @@ class _Surface:
         return self._spread(thetas.reshape(-1, len(self.axes) - 1))
 
     def gains(self, x: Array) -> Array:
-        """On the grid."""
+        """Return the gains on the grid."""
         values = np.tensordot(self.map.values(self.axes[0], x), self._spread_on_grid, (1, 1))
         return largest_singular_values(values).reshape(list(map(len, self.axes)))
 
@@ -121,13 +121,16 @@ class _Surface:
         return np.column_stack([axis[i] for axis, i in zip(self.axes, places.T, strict=True)])
 
     def maxima(self, gains: Array, x: Array, most: int) -> tuple[Array, Array]:
-        """The highest local maxima, moved between the points of the grid, and their heights."""
+        """Return the highest local maxima and their heights.
+
+        They are refined between the points of the grid.
+        """
         tops = local_maxima(gains, range(gains.ndim)) & (gains >= _NEAR_THE_TOP * gains.max())
         places = np.argwhere(tops)[np.argsort(-gains[tops], kind="stable")[:most]]
         last = np.array(gains.shape) - 1
         points, low, high = (self.points(np.clip(places + by, 0, last)) for by in (0, -1, 1))
         widths = np.maximum(points - low, high - points)
-        return maximized(
+        return maximize(
             lambda at, _: largest_singular_values(self.values(at, x)), points, widths, None, _ROUNDS
         )
 
@@ -137,13 +140,16 @@ class _Surface:
         return np.einsum("pk,pkij->pij", kinds, self._spread(points[:, 1:]))
 
     def cuts(self, points: Array, directions: Array) -> Array:
-        """The matrices of `Relaxed`."""
+        """Return the matrices of `Relaxed`."""
         mixing = np.einsum("pkij,pj->pki", self._spread(points[:, 1:]), directions)
         values = self.map.in_frequency(points[:, 0], mixing)
         return np.hstack([values.real, values.imag])
 
     def _spread(self, thetas: Array) -> Array:
-        """Upright, since a cut is tighter with the freedom on the longer side."""
+        """Return the map's spread, turned upright.
+
+        A cut is tighter with the freedom on the longer side.
+        """
         spread = self.map.spread(thetas, self.rows, self.columns)
         return spread if len(self.rows) >= len(self.columns) else spread.swapaxes(2, 3)
 
@@ -167,16 +173,19 @@ class Cuts:
             self._surface = attrs.evolve(self._surface, map=self.part.map)
             self._cuts = self._surface.cuts(self._points, self._directions)
         surface = self._surface
-        most = _PER_UNKNOWN * len(x) + _AT_LEAST
+        most = _CUTS_PER_UNKNOWN * len(x) + _EXTRA_CUTS
         gains = surface.gains(x)
         known = self.relaxed().each(x)
         maxima, heights = surface.maxima(gains, x, most)
         bound = known.max(initial=0.0)
         # The first cuts are spread over the whole grid and stay, so that no direction is free.
-        kept = (known >= _IDLE * bound) | (len(known) <= 2 * most) | (np.arange(len(known)) < most)
-        others = np.random.default_rng(len(known)).permutation(
-            np.argwhere(gains >= bound * (not is_new))
+        kept = (
+            (known >= _IDLE_SHARE * bound)
+            | (len(known) <= 2 * most)
+            | (np.arange(len(known)) < most)
         )
+        floor = 0.0 if is_new else bound
+        others = np.random.default_rng(len(known)).permutation(np.argwhere(gains >= floor))
         points = np.vstack(
             [surface.points(others[: most if is_new else most // 2]), maxima[heights > bound]]
         )
@@ -200,10 +209,10 @@ class SoftPeak:
     count: int
 
     def still_high(self, x: Array) -> Array:
-        """The points that are worth keeping, the highest first."""
+        """Return the points that are worth keeping, the highest first."""
         gains = largest_singular_values(self.sampled(x).G)
         order = np.argsort(-gains, kind="stable")
-        return self.points[order[gains[order] >= _HIGH * gains.max()]][: _MOST_POINTS // 2]
+        return self.points[order[gains[order] >= _HIGH_SHARE * gains.max()]][: _MOST_POINTS // 2]
 
     def __call__(self, x: Array) -> Smooth:
         G, left, right = self.sampled(x)
@@ -219,8 +228,11 @@ class SoftPeak:
 
 
 def _high_points(loop: ClosedLoop, even: bool, known: Array) -> Array:
-    """Where to watch the gain of `loop`: at the points `known`, its maxima, and a few others."""
-    grid = Grid(max(_STEPS.get(loop.dimension, 2), loop.reach), loop.dimension)
+    """Choose where to watch the gain of `loop`.
+
+    These are the points `known`, its maxima, and a few others.
+    """
+    grid = Grid(max(_GRID_STEPS.get(loop.dimension, 2), loop.reach), loop.dimension)
     thetas = np.pi / (2 * grid.half + 1) * (2 * grid.steps + 1)  # off 0, where a drift may be
     thetas = thetas[(thetas >= 0).all(axis=1)] if even else thetas
     systems = Systems.of(*map(np.concatenate, zip(*loop.at(thetas), strict=True)))
@@ -229,10 +241,10 @@ def _high_points(loop: ClosedLoop, even: bool, known: Array) -> Array:
     gains = systems.gains(omegas)
     rng = np.random.default_rng(len(known))
     tops = local_maxima(gains, [1]).ravel()
-    high = gains.ravel() >= _HIGH * gains.max()
-    slopes = rng.permutation(points[high & ~tops])[:_BACKGROUND]
+    high = gains.ravel() >= _HIGH_SHARE * gains.max()
+    slopes = rng.permutation(points[high & ~tops])[:_BACKGROUND_POINTS]
     chosen = np.vstack([points[high & tops], known, slopes])[:_MOST_POINTS]
-    return np.vstack([chosen, rng.permutation(points)[:_BACKGROUND]])
+    return np.vstack([chosen, rng.permutation(points)[:_BACKGROUND_POINTS]])
 
 
 def _high_frequencies(loop: ClosedLoop, known: Array) -> Array:
@@ -242,11 +254,13 @@ def _high_frequencies(loop: ClosedLoop, known: Array) -> Array:
     """
     systems = Systems.of(*loop.matrices(np.zeros((1, 1))))
     omegas = resolving_frequencies(systems.deltas, True)[0]
-    omegas = np.unique(np.quantile(omegas, np.linspace(0, 1, 6 * _FREQUENCIES), method="nearest"))
+    omegas = np.unique(
+        np.quantile(omegas, np.linspace(0, 1, 6 * _MACHINE_FREQUENCIES), method="nearest")
+    )
     gains = systems.gains(omegas[None])[0]
     tops = np.flatnonzero(local_maxima(gains, [0]))
-    tops = tops[np.argsort(-gains[tops])][: _FREQUENCIES // 4]
-    shares = np.cumsum(weights := _HIGH**-1 - 1 + (gains / gains.max()) ** 8) / weights.sum()
-    spread = np.searchsorted(shares, np.linspace(0, 1, _FREQUENCIES, endpoint=False))
+    tops = tops[np.argsort(-gains[tops])][: _MACHINE_FREQUENCIES // 4]
+    shares = np.cumsum(weights := _HIGH_SHARE**-1 - 1 + (gains / gains.max()) ** 8) / weights.sum()
+    spread = np.searchsorted(shares, np.linspace(0, 1, _MACHINE_FREQUENCIES, endpoint=False))
     chosen = omegas[np.union1d(tops, spread)]
-    return np.vstack([known[: _FREQUENCIES // 2], np.column_stack([chosen, 0 * chosen])])
+    return np.vstack([known[: _MACHINE_FREQUENCIES // 2], np.column_stack([chosen, 0 * chosen])])

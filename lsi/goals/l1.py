@@ -23,11 +23,11 @@ from lsi.goals.quantity import (
 )
 from lsi.spatial.offsets import box
 
-_FIRST_BINS = 24
-_BIN_GROWTH = 1.15  # single steps, and then ever longer bins
-_HIDDEN = 1e-7  # of a row's sum, by changes of sign within a bin, for that bin to stay whole
-_SITES = {1: 32, 2: 8}  # of the ring that a response in time is summed on; 4 beyond
-_FADED = 1e-3  # where that response may wrap around in time
+_FIRST_BINS = 24  # they hold one step each
+_BIN_GROWTH = 1.15  # the factor from the start of each later bin to the next
+_HIDDEN_SHARE = 1e-7  # of a row's sum that changes of sign may hide, for a bin to stay whole
+_RING_SITES = {1: 32, 2: 8}  # on which a response in time is summed, by dimension; 4 beyond
+_FADED_SHARE = 1e-3  # at which that response may wrap around in time
 _MOST_SAMPLES = 2**16  # of it, over sites and time
 _MOST_FOR_A_MACHINE = 256  # steps
 _ROUNDED_CORNER = 0.1  # of a modulus, in units of an H2 norm over the sharpness
@@ -94,7 +94,7 @@ class BinnedSums:
         matrix = np.vstack([np.zeros((0, response.size + 1)), *rows])
         sums = counts[:, np.repeat(kinds, list(map(len, rows))).astype(int)]
         sizes = np.abs(matrix).max(axis=1)
-        felt = sizes > _HIDDEN**2 * sizes.max(initial=0.0)
+        felt = sizes > _HIDDEN_SHARE**2 * sizes.max(initial=0.0)
         return Relaxed(matrix[felt], sums[:, felt])
 
     def exact(self, x: Array) -> float:
@@ -108,7 +108,7 @@ class BinnedSums:
                 np.add.reduceat(sequence, bins)
             )
             turns = np.flatnonzero(sequence[1:] * sequence[:-1] < 0) + 1
-            matters = hidden[np.searchsorted(bins, turns, "right") - 1] > _HIDDEN * norm
+            matters = hidden[np.searchsorted(bins, turns, "right") - 1] > _HIDDEN_SHARE * norm
             self.starts[kind] = np.union1d(self.starts.get(kind, []), turns[matters])
         return norm
 
@@ -143,14 +143,17 @@ class SoftSums:
 
 
 def _wrapped_grid(loop: ClosedLoop, is_one_site: bool) -> tuple[tuple[int, ...], Array]:
-    """Equally spaced points that hold the response of `loop` in time and space, and their shape."""
-    size = 1 if is_one_site else max(_SITES.get(loop.dimension, 4), 2 * loop.reach + 2)
+    """Return a uniform grid that holds the response of `loop` in time and space.
+
+    Also return the grid's shape.
+    """
+    size = 1 if is_one_site else max(_RING_SITES.get(loop.dimension, 4), 2 * loop.reach + 2)
     thetas = 2 * np.pi / size * (box([0] * loop.dimension, [size - 1] * loop.dimension) + 0.5)
-    radius = np.clip(loop.radii(thetas).max(), 0.5, 1 - _FADED**2)
+    radius = np.clip(loop.radii(thetas).max(), 0.5, 1 - _FADED_SHARE**2)
     most = _MOST_FOR_A_MACHINE if is_one_site else max(_MOST_SAMPLES // len(thetas), 64)
     steps = int(
         min(
-            1.5 * np.log(_FADED) / np.log(radius) + (0 if is_one_site else loop.order),
+            1.5 * np.log(_FADED_SHARE) / np.log(radius) + (0 if is_one_site else loop.order),
             most,
         )
     )

@@ -28,7 +28,7 @@ class Evaluator(Protocol):
     """Where the values come from: a verified loop, a cone program, or the search of `tune`."""
 
     def outline(self, name: str) -> tuple[tuple[int, int], Names]:
-        """The shape of a map, and the names of its rows and columns."""
+        """Return the shape of a map, and the names of its rows and columns."""
 
     def value(self, quantity: Quantity) -> Any: ...
     def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]: ...
@@ -80,19 +80,22 @@ class Response:
         return attrs.evolve(self, rows=picks[0], columns=picks[1], names=Names(names))
 
     def h2_norm(self) -> Any:
-        """The H2 norm per site."""
+        """Return the H2 norm per site."""
         return self._evaluator.value(self._norm("H2"))
 
     def hinf_norm(self) -> Any:
-        """The largest gain over frequency and theta."""
+        """Return the largest gain over frequency and theta."""
         return self._evaluator.value(self._norm("Hinf"))
 
     def l1_norm(self) -> Any:
-        """The peak-to-peak gain."""
+        """Return the peak-to-peak gain."""
         return self._evaluator.value(self._norm("L1"))
 
     def impulse_response(self, steps: int) -> dict[Offset, Any]:
-        """``{offset: values}``, with one row for each step and the entries row by row along it."""
+        """Return the impulse response as ``{offset: values}``.
+
+        The values have one row for each step, with the entries row by row along it.
+        """
         return self._evaluator.impulse_response(
             self._norm("H2"), as_integer(steps, "steps", minimum=1)
         )
@@ -131,7 +134,7 @@ def value_of(quantity: Quantity, loop: Loop) -> Any:
     return loop._evaluator.value(quantity)
 
 
-_OWN = PERFORMANCE, BALANCED_SENSITIVITY
+_COMMON_MAPS = PERFORMANCE, BALANCED_SENSITIVITY
 
 
 @attrs.frozen(eq=False)
@@ -142,17 +145,17 @@ class Verified:
     others: Evaluator | None = None
 
     def outline(self, name: str) -> tuple[tuple[int, int], Names]:
-        if self.others and name not in _OWN:
+        if self.others and name not in _COMMON_MAPS:
             return self.others.outline(name)
         return outline_on(loop_of(self.report).plant, name)
 
     def value(self, quantity: Quantity) -> Any:
-        if self.others and isinstance(quantity, MapNorm) and quantity.name not in _OWN:
+        if self.others and isinstance(quantity, MapNorm) and quantity.name not in _COMMON_MAPS:
             return self.others.value(quantity)
         return quantity.read(quantity.view(self.report))
 
     def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
-        if self.others and part.name not in _OWN:
+        if self.others and part.name not in _COMMON_MAPS:
             return self.others.impulse_response(part, steps)
         if self.report.links != Links():
             raise ValueError("an impulse response is measured only on a loop without links")
@@ -178,7 +181,7 @@ class Given:
     values: dict[Quantity, float] = attrs.field(factory=dict)
 
     def outline(self, name: str) -> tuple[tuple[int, int], Names]:
-        if name not in _OWN:
+        if name not in _COMMON_MAPS:
             raise NoQuantity(f"the map {name}")
         return outline_on(self.plant, name)
 

@@ -6,7 +6,7 @@ import attrs
 
 from lsi._base.arguments import as_integer
 from lsi._base.names import as_entries
-from lsi._base.reporting import written
+from lsi._base.reporting import format_arguments
 from lsi.goals.goal import Goal
 from lsi.goals.loop import Loop, Response
 from lsi.goals.quantity import MapNorm
@@ -42,4 +42,4 @@ class Norm(Goal):
     def __repr__(self) -> str:
         chosen = {"outputs": self.outputs, "inputs": self.inputs}
         listed = {key: list(entries) for key, entries in chosen.items() if entries is not None}
-        return f"{type(self).__name__}({written(listed)})"
+        return f"{type(self).__name__}({format_arguments(listed)})"

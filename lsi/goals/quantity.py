@@ -20,7 +20,7 @@ from lsi.analysis.gradients.units import Units
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.norms.peaks import balanced_sensitivity
 from lsi.analysis.report import Verification, loop_of, seen_through
-from lsi.plants.plant import LTSIPlant, selected
+from lsi.plants.plant import LTSIPlant, select_channels
 
 
 class Smooth(NamedTuple):
@@ -57,7 +57,7 @@ class Setting(NamedTuple):
         return isinstance(self.grid, OneFrequency)
 
     def cost(self, grid: Frequencies) -> Cost:
-        """The H2 cost of the `view`, in the search's units, without a barrier."""
+        """Return the H2 cost of the `view`, in the search's units, without a barrier."""
         return attrs.evolve(self.cost_on([grid]), barrier=0.0)
 
     def sampled(self, points: Array) -> Sampled:
@@ -65,7 +65,7 @@ class Setting(NamedTuple):
 
 
 def soft_maximum(values: Array, gradients: Array, sharpness: float) -> Smooth:
-    """The norm of `values` whose power is `sharpness`."""
+    """Return the norm of `values` whose power is `sharpness`."""
     top = values.max() or 1.0
     powers = (values / top) ** sharpness
     value = top * powers.sum() ** (1 / sharpness)
@@ -163,21 +163,21 @@ class Quantity(ABC):
     """Whether its surrogate serves a loop whose links are slow or lossy."""
 
     def seen(self, plant: LTSIPlant) -> LTSIPlant:
-        """The plant, with the w and zeta that this quantity is about."""
+        """Return the plant, with the w and zeta that this quantity is about."""
         return plant
 
     def view(self, report: Verification) -> Verification:
-        """The report on that plant."""
+        """Return the report on that plant."""
         plant = loop_of(report).plant
         return report if self.seen(plant) is plant else seen_through(report, self.seen)
 
     @abstractmethod
     def read(self, view: Verification) -> float:
-        """The verified value."""
+        """Return the verified value."""
 
     @abstractmethod
     def surrogate(self, setting: Setting) -> Surrogate:
-        """The smooth form."""
+        """Return the smooth form of this quantity, for a local search."""
 
 
 @attrs.frozen
@@ -195,13 +195,13 @@ class MapNorm(Quantity):
         plant = plant if self.name == PERFORMANCE else balanced_sensitivity(plant)
         if (self.rows, self.columns) == whole(plant.D11.shape):
             return plant
-        return selected(plant, list(self.rows), list(self.columns))
+        return select_channels(plant, list(self.rows), list(self.columns))
 
     @abstractmethod
     def relaxation(self, part: Part) -> Relaxation:
-        """The convex form."""
+        """Return the convex form of this quantity, for synthesis."""
 
 
 def whole(shape: tuple[int, int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """All rows and all columns."""
+    """Return all rows and all columns."""
     return tuple(range(shape[0])), tuple(range(shape[1]))

@@ -37,12 +37,13 @@ class Specification:
         for constraint in listed:
             if not isinstance(constraint, Constraint):
                 raise TypeError(
-                    f"constraints must hold goals with bounds, such as lsi.L1() <= 5, not {constraint!r}"
+                    "constraints must hold goals with bounds, such as lsi.L1() <= 5, "
+                    f"not {constraint!r}"
                 )
         return cls(H2() if objective is None else objective, tuple(listed))
 
     def __bool__(self) -> bool:
-        """Whether they ask for more than the plain H2 optimum."""
+        """Return whether the goals ask for more than the plain H2 optimum."""
         return self != Specification()
 
     def arguments(self) -> dict[str, Any]:
@@ -56,7 +57,7 @@ class Specification:
 
     @property
     def terms(self) -> list[Goal]:
-        """The distinct goals in them that are no sums."""
+        """The distinct goals that are no sums."""
         found: list[Goal] = []
         for goal in self.goals:
             found += [term for _, term in terms_of(goal) if term not in found]
@@ -100,7 +101,7 @@ class Specification:
         return np.array([as_number(goal.measure(loop), goal) for goal in self.goals])
 
     def verified(self, reports: Sequence[Verification]) -> Array:
-        """The worst measures among several loops."""
+        """Return the worst measures among several loops."""
         if not all(report.stable or report.marginal for report in reports):
             return np.full(len(self.goals), np.inf)
         return np.max([self.measures(Loop(Verified(report))) for report in reports], axis=0)
@@ -109,7 +110,7 @@ class Specification:
         return bool((measures[1:] <= self.limits).all())
 
     def unmet(self, measures: Array, verdict: str, way_out: str) -> InfeasibleError:
-        """The error for constraints of which `measures` came nearest."""
+        """Return the error for constraints of which `measures` came nearest."""
         pairs = zip(self.constraints, measures[1:], strict=True)
         return InfeasibleError(
             f"{verdict} {' and '.join(map(str, self.constraints))}; the best that was reached is "

@@ -23,9 +23,9 @@ from lsi.goals.quantity import Quantity, Setting, Smooth, Surrogate, ready_made,
 from lsi.plants.plant import LTSIPlant
 
 _BISECTIONS = 50
-_OCTAVES = 50  # of s less the radius, in its logarithm
-_LARGE = 32
-_NUDGE = 1e-10  # states, and the share by which their matrix is perturbed
+_BRACKET_OCTAVES = 50  # of s less the radius
+_MANY_STATES = 32  # from here on, the sums come from eigenvectors
+_PERTURBATION = 1e-10  # of the matrix, so that it has a basis of eigenvectors
 _LEAST_DAMPING = 1e-6  # the scale of a radius that is nearer to 1
 
 
@@ -62,7 +62,7 @@ class SpectralRadius(Goal, Quantity):
         )
 
     def _unit_of_excess(self, limit: float) -> float:
-        """Near 1, what matters is the distance from there."""
+        """Return the distance of the limit from 1, which is what matters for a radius."""
         return max(min(limit, abs(1 - limit)), _LEAST_DAMPING)
 
     def _obstacle_in(self, plant: LTSIPlant, limit: float) -> InfeasibleError | None:
@@ -89,7 +89,7 @@ class SmoothedRadius:
         pairs = poles[:, :, None] * poles.conj()[:, None]
         radii = np.abs(poles).max(axis=1)
         octave = np.zeros(len(A))
-        for step in _OCTAVES / 2.0 ** np.arange(1, _BISECTIONS):
+        for step in _BRACKET_OCTAVES / 2.0 ** np.arange(1, _BISECTIONS):
             sums = (1 / (1 - pairs / (radii + 2 ** (octave - step))[:, None, None] ** 2)).real
             octave -= step * (sums.sum(axis=(1, 2)) < n * (n + self.sharpness))
         s = radii + 2**octave
@@ -102,16 +102,16 @@ class SmoothedRadius:
 
 
 def _summed_slopes(A: Array, factors: Array) -> Array:
-    """The sum of ``a (I - a A)^-2`` over each matrix's `factors` a.
+    """Return the sum of ``a (I - a A)^-2`` over each matrix's `factors` a.
 
     A large one is diagonalized, which a faint perturbation makes accurate enough even where poles
     meet: see Davies, SIAM J. Matrix Anal. Appl. 29, 2007.
     """
     a = factors[..., None, None]
     n = A.shape[1]
-    if n < _LARGE:
+    if n < _MANY_STATES:
         inverses = resolvent(1.0, a * A[:, None], np.eye(n))
         return (a * inverses @ inverses).sum(axis=1)
-    poles, V = np.linalg.eig(A + _NUDGE * np.random.default_rng(0).standard_normal((n, n)))
+    poles, V = np.linalg.eig(A + _PERTURBATION * np.random.default_rng(0).standard_normal((n, n)))
     values = (a[..., 0] / (1 - a[..., 0] * poles[:, None]) ** 2).sum(axis=1)
     return V * values[:, None] @ np.linalg.inv(V)

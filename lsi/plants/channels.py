@@ -21,7 +21,7 @@ def standard_channels(
     sensor_noise: Any = 1.0,
     names: Mapping[str, Sequence[str] | str] | None = None,
 ) -> dict[str, Any]:
-    """The blocks of a plant with noise on its sensors and actuators, and weights on x and u.
+    """Return the blocks of a plant with noise on its sensors and actuators, and weights on x and u.
 
     With ``w = [w_y; w_u]``::
 

@@ -13,8 +13,8 @@ from lsi.plants.plant import LTSIPlant, names_of, parts_of
 from lsi.spatial.local_system import LocalSystem
 from lsi.spatial.offsets import Offset, as_sites
 
-_PER_PLANT = 1500
-_COPIES = 2  # floats that its objects take, and copies of its taps
+_FLOATS_PER_PLANT = 1500  # that its objects take
+_TAP_COPIES = 2  # that a plant holds
 _SIZES = {
     "dimension": "lattice axes",
     "ninputs": "inputs",
@@ -27,7 +27,7 @@ _SIZES = {
 def spread(
     model: Callable[..., LTSIPlant], sites: Offset, *, seed: int, **parameters: Any
 ) -> list[Any]:
-    """One plant per site, for `simulate` and `verify`, with parameters drawn at random.
+    """Return one plant per site, for `simulate` and `verify`, with parameters drawn at random.
 
     Parameters
     ----------
@@ -50,7 +50,9 @@ def spread(
     rng = np.random.default_rng(as_integer(seed, "seed", minimum=0))
     count = math.prod(shape)
     drawn = {}
-    require_memory(_PER_PLANT * count, f"a plant for each of {count:,} sites", "ask for fewer")
+    require_memory(
+        _FLOATS_PER_PLANT * count, f"a plant for each of {count:,} sites", "ask for fewer"
+    )
     for name, value in parameters.items():
         if isinstance(value, tuple):
             if (ends := as_array(value, name)).shape != (2,) or ends[0] > ends[1]:
@@ -64,12 +66,14 @@ def spread(
         if not i and isinstance(plants[0], LTSIPlant):
             entries = sum(len(G.offsets) * math.prod(G.shape) for G in plants[0].blocks.values())
             work = f"a plant like {plants[0]} for each of {count:,} sites"
-            require_memory((_PER_PLANT + _COPIES * entries) * count, work, "ask for fewer")
+            require_memory(
+                (_FLOATS_PER_PLANT + _TAP_COPIES * entries) * count, work, "ask for fewer"
+            )
     return plants.reshape(shape).tolist()
 
 
 def as_plants(value: Any) -> tuple[LTSIPlant, ...]:
-    """One plant, or a collection of them with the same signals and sampling time."""
+    """Return one plant, or a collection of them with the same signals and sampling time."""
     if isinstance(value, LTSIPlant):
         return (value,)
     if isinstance(value, str) or not isinstance(value, Iterable):
@@ -83,7 +87,8 @@ def as_plants(value: Any) -> tuple[LTSIPlant, ...]:
         for size, noun in _SIZES.items():
             if (count := getattr(plant, size)) != (first := getattr(plants[0], size)):
                 raise ValueError(
-                    f"plants must have one shape, but the number of {noun} is {count} in plant[{i}] "
+                    f"plants must have one shape, but the number of {noun} is {count} "
+                    f"in plant[{i}] "
                     f"and {first} in plant[0]"
                 )
         integrators, first = (np.asarray(parts_of(P).notes.integrator) for P in (plant, plants[0]))
@@ -97,7 +102,7 @@ def as_plants(value: Any) -> tuple[LTSIPlant, ...]:
 
 
 def with_equal_states(plants: Sequence[LTSIPlant]) -> tuple[LTSIPlant, ...]:
-    """The plants, with idle states where they have fewer than another; integrals stay last.
+    """Return the plants, with idle states where they have fewer than another; integrals stay last.
 
     The states keep their names only if all plants agree on them.
     """

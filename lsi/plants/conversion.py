@@ -19,7 +19,7 @@ from lsi._base.reporting import warn
 from lsi._numerics.unit_circle import DOUBLE_POLE, STABILITY_MARGIN
 from lsi.plants.parts import Parts, as_parts, blocks_of
 from lsi.spatial.folding import dense
-from lsi.spatial.local_system import LocalSystem, appended
+from lsi.spatial.local_system import LocalSystem, append_systems
 from lsi.spatial.offsets import Offset, as_sites, box, public
 from lsi.spatial.operations import cut, expm1
 from lsi.spatial.realization import minimal_system
@@ -27,11 +27,11 @@ from lsi.spatial.sites import Sites
 from lsi.spatial.spatial_tf import SpatialTF, as_tf
 from lsi.spatial.taps import symbol
 
-_STEPS = {1: 64, 2: 16}  # from theta = 0 to pi, by dimension, at which growth is sought; 4 beyond
+_GRID_STEPS = {1: 64, 2: 16}  # from theta = 0 to pi, by dimension; 4 beyond
 
 
-def discretized(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:
-    """What `LTSIPlant.from_continuous` describes."""
+def discretize(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:
+    """Sample a continuous plant, as `LTSIPlant.from_continuous` describes."""
     dt = as_positive(dt, "dt")
     tolerance = as_positive(tolerance, "tolerance")
     method = as_choice(method, "method", ("zoh", "euler", "on_site"))
@@ -56,7 +56,7 @@ def discretized(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:
 
 
 def _held(A: SpatialTF, B: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
-    """The integral of ``exp(A t) B`` over t from 0 to 1, and its error."""
+    """Return the integral of ``exp(A t) B`` over t from 0 to 1, and its error."""
     n, m = B.shape
     change, error = expm1(SpatialTF.block([[A, B], [0, np.zeros((m, m))]]), tolerance)
     return change[:n, n:], error
@@ -65,7 +65,7 @@ def _held(A: SpatialTF, B: SpatialTF, tolerance: float) -> tuple[SpatialTF, floa
 def _warn_of_growth(rate: SpatialTF, change: SpatialTF, method: str, dt: float) -> None:
     """Warn if ``I + change`` has more growing modes at some theta than ``exp(rate)``."""
     dimension = max(rate.dimension, 1)
-    half = _STEPS.get(dimension, 4) * max(rate.extent, 1)
+    half = _GRID_STEPS.get(dimension, 4) * max(rate.extent, 1)
     thetas = np.pi / half * box([0] + [-half] * (dimension - 1), [half] * dimension)
     poles, moved = (np.linalg.eigvals(symbol(G, thetas)) for G in (rate, change))
     noise = STABILITY_MARGIN + DOUBLE_POLE * np.abs(poles).max()
@@ -81,7 +81,7 @@ def _warn_of_growth(rate: SpatialTF, change: SpatialTF, method: str, dt: float) 
 
 
 def _shorter_step(poles: Array, noise: float, method: str, dt: float) -> str:
-    """The advice on dt, where one helps. No step of either method keeps an undamped mode."""
+    """Return the advice on dt, where one helps. No step of either method keeps an undamped mode."""
     poles = poles[(poles.real <= noise) & (np.abs(poles) > noise)]
     if not len(poles) or (poles.real >= -noise).any():
         return ""
@@ -90,8 +90,8 @@ def _shorter_step(poles: Array, noise: float, method: str, dt: float) -> str:
     return f", or a dt below {dt * (-2 * poles.real / np.abs(poles) ** 2).min():.3g}"
 
 
-def realized(P: Any, ninputs: Any, nmeasurements: Any, dt: Any, names: Any) -> Parts:
-    """What `LTSIPlant.from_transfer` describes."""
+def realize_plant(P: Any, ninputs: Any, nmeasurements: Any, dt: Any, names: Any) -> Parts:
+    """Realize a transfer function as a plant, as `LTSIPlant.from_transfer` describes."""
     P = as_tf(P, "P")
     dt = common_sampling_time(("P", P.dt), ("the call", as_sampling_time(dt)))
     m = as_integer(ninputs, "ninputs", minimum=1)
@@ -109,7 +109,7 @@ def realized(P: Any, ninputs: Any, nmeasurements: Any, dt: Any, names: Any) -> P
     system = minimal_system(P)
     if not system.order:  # a plant has at least one state
         idle = SpatialTF(0)
-        system = appended([system, LocalSystem(idle, idle[:, :0], idle[:0], idle[:0, :0])])
+        system = append_systems([system, LocalSystem(idle, idle[:, :0], idle[:0], idle[:0, :0])])
     return as_parts(list(blocks_of(system, m, p).values()), dt, names)
 
 
@@ -117,7 +117,7 @@ _ROUNDING = 1e-12  # by which sites may differ, beside the largest value of that
 
 
 def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int) -> dict[str, Any]:
-    """The arguments of `LTSIPlant` for a circulant system from [w; u] to [zeta; y]."""
+    """Return the arguments of `LTSIPlant` for a circulant system from [w; u] to [zeta; y]."""
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise TypeError(f"system must be a control.StateSpace, not {type(system).__name__}")
     dt = as_sampling_time(system.dt, "system.dt")

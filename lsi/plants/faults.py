@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from lsi._base.arguments import Array, unboxed
+from lsi._base.arguments import Array, unbox
 from lsi._base.names import Names
 from lsi._base.reporting import warn
 from lsi.plants.finite import offsets_in
-from lsi.plants.integral_action import leaking
+from lsi.plants.integral_action import leaking_integrals
 from lsi.plants.parts import SIGNALS, Parts
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial import offsets as lattice
@@ -20,18 +20,18 @@ from lsi.spatial.taps import Taps, taps_of
 
 
 def as_dead(value: Any, name: str, sites: Sites, names: Names, signal: str, size: int) -> Array:
-    """A user's dead entries of `signal`, as a mask (count, size)."""
+    """Return a user's dead entries of `signal`, as a mask (count, size)."""
     if value is None:
         return np.broadcast_to(False, (sites.count, size))
     dead = np.zeros((sites.count, size), dtype=bool)
-    for site, entries in _pairs(unboxed(value), name, sites, size):
+    for site, entries in _pairs(unbox(value), name, sites, size):
         number = sites.number(site, f"a site of {name}")
         dead[number, names.indices(signal, size, entries, name)] = True
     return dead
 
 
 def _pairs(value: Any, name: str, sites: Sites, size: int) -> list[tuple[Any, Any]]:
-    """Each site with its entries; None stands for all."""
+    """Return each site with its entries; None stands for all."""
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, str):
@@ -117,7 +117,7 @@ class Faults(NamedTuple):
         """
         unfed = _of_dead_measurements(plant, measurements)
         if plant.notes.integrals == plant.size("u"):
-            unfed = unfed | (inputs.all(axis=1, keepdims=True) & ~leaking(plant))
+            unfed = unfed | (inputs.all(axis=1, keepdims=True) & ~leaking_integrals(plant))
         return cls(inputs, measurements, unfed)
 
     def shared_with(self, other: "Faults") -> "Faults":
@@ -133,7 +133,7 @@ def _of_dead_measurements(plant: Parts, dead: Array) -> Array:
 
 
 def without_dead(plants: PerSite[LTSIPlant], sites: Sites, faults: Faults) -> PerSite[LTSIPlant]:
-    """The plants, where no tap reads a dead input, and none makes a dead measurement."""
+    """Return the plants, where no tap reads a dead input, and none makes a dead measurement."""
     inputs, measurements, unfed = faults
     if not (inputs.any() or measurements.any() or unfed.any()):
         return plants
@@ -146,13 +146,17 @@ def without_dead(plants: PerSite[LTSIPlant], sites: Sites, faults: Faults) -> Pe
     keys = np.column_stack([plants.which, unread.reshape(sites.count, -1), measurements, unfed])
     _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     kinds = (
-        _pruned(plants[j], Taps(offsets, unread[j]), measurements[j], unfed[j]) for j in firsts
+        _remove_dead_taps(plants[j], Taps(offsets, unread[j]), measurements[j], unfed[j])
+        for j in firsts
     )
     return PerSite(tuple(kinds), which.ravel())
 
 
-def _pruned(plant: LTSIPlant, unread: Taps, blind: Array, unfed: Array) -> LTSIPlant:
-    """`unread` marks dead inputs at each offset. An `unfed` integral only leaks, or is idle."""
+def _remove_dead_taps(plant: LTSIPlant, unread: Taps, blind: Array, unfed: Array) -> LTSIPlant:
+    """Remove the taps that read the dead inputs, which `unread` marks at each offset.
+
+    An `unfed` integral only leaks, or is idle.
+    """
     if not (unread.matrices.any() or blind.any() or unfed.any()):
         return plant
     parts = parts_of(plant)
@@ -160,7 +164,7 @@ def _pruned(plant: LTSIPlant, unread: Taps, blind: Array, unfed: Array) -> LTSIP
     kept = np.zeros(plant.A.shape, dtype=bool)
     silent = {"x": np.zeros(plant.nstates, dtype=bool), "y": blind.copy()}
     if (integrator := parts.notes.integrator) is not None:
-        leaks = leaking(parts)
+        leaks = leaking_integrals(parts)
         silent["x"][parts.own_states :] = unfed
         silent["y"][integrator.shape[1] :] = unfed & ~leaks
         kept[parts.own_states :, parts.own_states :] = leaks[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi.plants.plant import BLOCKS, LTSIPlant
-from lsi.spatial.folding import Sparse, folded
+from lsi.spatial.folding import Sparse, fold_onto_sites
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.symmetry import shared_with
@@ -35,7 +35,7 @@ class FinitePlant:
     @cached_property
     def matrices(self) -> dict[str, Sparse]:
         """The nine blocks of the whole, with each signal stacked site by site."""
-        return {name: folded(self.block(name), self.sites) for name in BLOCKS}
+        return {name: fold_onto_sites(self.block(name), self.sites) for name in BLOCKS}
 
     def block(self, name: str) -> PerSite[SpatialTF]:
         return self.plants.map(lambda plant: getattr(plant, name))
@@ -44,7 +44,7 @@ class FinitePlant:
         return FinitePlant(self.plants.map(change), self.sites)
 
     def only(self, kept: Array) -> "FinitePlant":
-        """The shorter line that is left of the `kept` sites."""
+        """Return the shorter line that is left of the `kept` sites."""
         return FinitePlant(self.plants.only(kept), self.sites.only(kept))
 
 
@@ -53,11 +53,11 @@ def offsets_in(blocks: Iterable[SpatialTF], dimension: int) -> Array:
 
 
 def are_even(blocks: list[SpatialTF], axis: int, dimension: int) -> bool:
-    """Whether they stay as they are when `axis` is reversed."""
+    """Return whether these blocks stay as they are when `axis` is reversed."""
     return bool(shared_with([np.diag(np.where(np.arange(dimension) == axis, -1, 1))], blocks))
 
 
 def have_modes(blocks: list[SpatialTF], sites: Sites) -> bool:
-    """Whether, on all sites, they act on each of `Sites.modes` as on the infinite lattice."""
+    """Return whether these blocks act on each of `Sites.modes` as on the infinite lattice."""
     reaches = np.abs(offsets_in(blocks, sites.dimension)).max(axis=0, initial=0)
     return sites.has_modes(reaches, lambda axis: are_even(blocks, axis, sites.dimension))

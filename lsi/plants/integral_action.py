@@ -28,7 +28,7 @@ from lsi.spatial.taps import (
 
 LEAK_REMEDY = "let the integrals leak, with with_integral_action(leak=...)"
 
-_PER_HOP = 8  # frequencies from 0 to pi, at which a leak is scanned
+_FREQUENCIES_PER_HOP = 8  # from 0 to pi, at which a leak is scanned
 _BESIDE_ONE = 1e-7, 1e-8  # of z; a response with a zero at z = 1 falls tenfold between them
 _RANK_LOSS = 1e-11  # a singular value of an equilibrated matrix, well above its rounding
 
@@ -42,18 +42,18 @@ class IntegralAction(NamedTuple):
 
 
 def retention(plant: Parts) -> SpatialTF:
-    """``1 - dt leak``: what the next step keeps of the integrals."""
+    """Return ``1 - dt leak``: what the next step keeps of the integrals."""
     return plant.blocks["A"][plant.own_states :, plant.own_states :]
 
 
-def leaking(plant: Parts) -> Array:
+def leaking_integrals(plant: Parts) -> Array:
     """Mark the integrals that leak or average."""
     kept = retention(plant)
     return entry_sizes(kept - np.eye(kept.shape[0])).sum(axis=1) > 0
 
 
 def split(plant: Parts) -> tuple[Parts, IntegralAction | None]:
-    """The plant without integral action, and that action. Builders change only the first."""
+    """Return the plant without integral action, and that action. Builders change only the first."""
     if (integrator := plant.notes.integrator) is None:
         return plant, None
     n = plant.own_states
@@ -73,8 +73,8 @@ def split(plant: Parts) -> tuple[Parts, IntegralAction | None]:
     return Parts(blocks, plant.dt, notes), action
 
 
-def integrating(plant: Parts, measurements: Any, weight: Any, leak: Any) -> Parts:
-    """What `LTSIPlant.with_integral_action` describes."""
+def add_integrators(plant: Parts, measurements: Any, weight: Any, leak: Any) -> Parts:
+    """Add integrators to a plant, as `LTSIPlant.with_integral_action` describes."""
     plant, earlier = split(plant)
     held = plant.notes.names.indices("y", plant.size("y"), measurements, "measurements")
     size = size_of("measurements", len(held), "item")
@@ -88,11 +88,11 @@ def integrating(plant: Parts, measurements: Any, weight: Any, leak: Any) -> Part
         held = earlier.held + held
         W = SpatialTF.block([[earlier.W, 0], [0, W]])
         leak = SpatialTF.block([[earlier.leak, 0], [0, leak]])
-    return rejoined(plant, IntegralAction(held, W, leak))
+    return rejoin(plant, IntegralAction(held, W, leak))
 
 
-def rejoined(plant: Parts, action: IntegralAction | None) -> Parts:
-    """The inverse of `split`, if the plant still allows that integral action."""
+def rejoin(plant: Parts, action: IntegralAction | None) -> Parts:
+    """Undo `split`, if the plant still allows that integral action."""
     if action is None:
         return plant
     names = plant.notes.names
@@ -129,7 +129,7 @@ def rejoined(plant: Parts, action: IntegralAction | None) -> Parts:
 
 def _require_fading(kept: SpatialTF) -> None:
     dimension = max(kept.dimension, 1)
-    count = _PER_HOP * kept.extent
+    count = _FREQUENCIES_PER_HOP * kept.extent
     thetas = np.pi / max(count, 1) * box([-count] * dimension, [count] * dimension)
     if (radii := spectral_radius(symbol(kept, thetas))).max() > 1 + STABILITY_MARGIN:
         raise ValueError(
@@ -179,7 +179,7 @@ def _require_steady_state(plant: Parts, held: list[int], leak: SpatialTF) -> Non
 
 
 def _has_steady_gain(plant: Parts, held: list[int]) -> bool:
-    """Whether inputs set those measurements at theta = 0, even if an unseen state drifts."""
+    """Return whether inputs set those measurements at theta = 0, even if an unseen state drifts."""
     A, _, B2, _, C2, *_, D22 = plant.blocks.values()
     G = LocalSystem(A, B2, C2[held], D22[held])
     theta = np.zeros(G.dimension) if G.dimension > 1 else 0
@@ -188,7 +188,7 @@ def _has_steady_gain(plant: Parts, held: list[int]) -> bool:
 
 
 def on_the_state(plant: Parts) -> Array | None:
-    """The plant's integrator for a controller that reads x."""
+    """Return the plant's integrator for a controller that reads x."""
     if not (count := plant.notes.integrals):
         return None
     A, B1, B2 = (plant.blocks[name][-count:] for name in ("A", "B1", "B2"))
@@ -201,7 +201,7 @@ def on_the_state(plant: Parts) -> Array | None:
 
 
 def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -> LocalSystem:
-    """The controller that forms any integrals itself, given the `law` that reads them as y.
+    """Return the controller that forms any integrals itself, given the `law` that reads them as y.
 
     An integral that is `unfed` takes in no measurement. Unless it leaks, it is left out: its state
     stays zero.
@@ -211,7 +211,7 @@ def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -
     kept = retention(plant)
     if unfed is not None:
         integrator = integrator * ~unfed[:, None]
-        kept = np.diag(1.0 * (leaking(plant) | ~unfed)) @ kept
+        kept = np.diag(1.0 * (leaking_integrals(plant) | ~unfed)) @ kept
     count, p = integrator.shape
     block = SpatialTF.block
     A, B, C, D = law.blocks.values()
@@ -223,8 +223,11 @@ def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -
     )
 
 
-def averaging(plant: Parts, dimension: int) -> Taps:
-    """The taps from the neighbours' y to x+ by which the integrals average. They need links."""
+def averaging_taps(plant: Parts, dimension: int) -> Taps:
+    """Return the taps from the neighbours' y to x+ by which the integrals average.
+
+    They need links.
+    """
     offsets, taps = taps_of(retention(plant), dimension)
     remote = offsets.any(axis=1)
     count = plant.notes.integrals
@@ -233,7 +236,7 @@ def averaging(plant: Parts, dimension: int) -> Taps:
 
 
 def has_integrals(plant: Parts, controller: LocalSystem) -> bool:
-    """Whether both have them."""
+    """Return whether both the plant and the controller have integrators."""
     integrator = plant.notes.integrator
     return integrator is not None and controller.shape == (plant.size("u"), integrator.shape[1])
 
@@ -257,7 +260,7 @@ def unfed_in(plant: Parts, controller: LocalSystem) -> Array:
 
 
 def integrals_in(plant: Parts, controller: LocalSystem, name: str) -> tuple[list[int], Array]:
-    """The controller's states that hold the plant's integrals, and their factors on those.
+    """Return the controller's states that hold the plant's integrals, and their factors on those.
 
     They may stand anywhere, and be scaled or mixed, unless their leaks differ.
     """
@@ -295,7 +298,7 @@ def _search_integrals(plant: Parts, controller: LocalSystem) -> tuple[list[int],
 
 
 def law_for(plant: Parts, controller: LocalSystem, name: str) -> LocalSystem:
-    """The inverse of `controller_for`."""
+    """Return the law that reads the integrals as measurements, which undoes `controller_for`."""
     if not has_integrals(plant, controller):
         return controller
     A, B, C, D = controller.blocks.values()

@@ -18,7 +18,7 @@ from lsi.plants.faults import Faults, as_dead, without_dead
 from lsi.plants.finite import FinitePlant
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
 from lsi.spatial import folding as export
-from lsi.spatial.folding import Sparse, folded
+from lsi.spatial.folding import Sparse, fold_onto_sites
 from lsi.spatial.offsets import Offset, as_sites, common_dimension
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import control
 
 
-_PER_SITE = 8  # floats that even the least work on a machine holds
+_FLOATS_PER_SITE = 8  # that even the least work on a machine holds
 
 
 @attrs.frozen(eq=False, repr=False, init=False)
@@ -88,7 +88,7 @@ class Machine:
     ) -> None:
         plants, lattice = _as_plants_on(plant, sites, mask, boundary)
         P = plants.kinds[0]
-        require_memory(_PER_SITE * lattice.count, str(lattice), "ask for fewer sites")
+        require_memory(_FLOATS_PER_SITE * lattice.count, str(lattice), "ask for fewer sites")
         names = names_of(P)
         p = P.nmeasurements
         self.__attrs_init__(
@@ -111,7 +111,7 @@ class Machine:
 
     @property
     def boundary(self) -> Any:
-        """The ends."""
+        """The rules at the machine's ends."""
         return self._sites.boundary
 
     @property
@@ -134,7 +134,7 @@ class Machine:
         return self._plants[self._sites.number(site, "site")]
 
     def replace(self, **changes: Any) -> "Machine":
-        """The machine on the same sites, with another `plant` or `boundary`, or other dead sites.
+        """Return this machine with another `plant` or `boundary`, or other dead sites.
 
         Examples
         --------
@@ -145,8 +145,8 @@ class Machine:
         kept = {
             "plant": [self._plants[j] for j in range(self._sites.count)],
             "boundary": self.boundary,
-            "dead_inputs": _listed(self.dead_inputs),
-            "dead_measurements": _listed(self.dead_measurements),
+            "dead_inputs": _list_dead_entries(self.dead_inputs),
+            "dead_measurements": _list_dead_entries(self.dead_measurements),
         }
         if unknown := set(changes) - set(kept):
             raise TypeError(f"replace takes {', '.join(kept)}, but not {min(unknown)}")
@@ -154,7 +154,7 @@ class Machine:
         return Machine(mask=self.mask, **arguments)
 
     def to_control(self, *, state_feedback: bool = False) -> "control.StateSpace":
-        """The python-control system from [w; u] to [zeta; y], as for `LTSIPlant.to_control`.
+        """Return the python-control system from [w; u] to [zeta; y], as for `LTSIPlant.to_control`.
 
         Each signal is stacked over the present sites, in row-major order.
         """
@@ -176,12 +176,13 @@ class Machine:
         faults = " and ".join(
             counted(int(is_dead.sum()), noun) for noun, is_dead in dead.items() if is_dead.any()
         )
-        differ = " that differ" * (not self._plants.is_uniform)
-        return f"<Machine on {self._sites}{differ}{f', with {faults}' * bool(faults)}>"
+        differ = "" if self._plants.is_uniform else " that differ"
+        with_faults = f", with {faults}" if faults else ""
+        return f"<Machine on {self._sites}{differ}{with_faults}>"
 
 
-def _listed(dead: Array) -> list[list[int]]:
-    """Whole sites where possible, since those fit a plant with other signals too."""
+def _list_dead_entries(dead: Array) -> list[list[int]]:
+    """List dead entries, by whole sites where possible, since those fit other plants too."""
     whole = np.asarray(dead.all(axis=-1))
     return np.argwhere(whole).tolist() + np.argwhere(dead & ~whole[..., None]).tolist()
 
@@ -196,12 +197,12 @@ def plants_of(machine: Machine) -> PerSite[LTSIPlant]:
 
 
 def dead_sites(machine: Machine) -> Array:
-    """Which sites have a dead input or measurement."""
+    """Return which sites have a dead input or measurement."""
     return np.hstack([machine._dead_inputs, machine._dead_measurements]).sum(axis=1) > 0
 
 
 def faults_of(machines: Sequence[Machine], state_feedback: bool = False) -> Faults:
-    """Return those that all the `machines` have, among the signals that a controller reads."""
+    """Return the faults that all the `machines` have, among the signals that a controller reads."""
     found = []
     for machine in machines:
         plant = machine._plants.kinds[0]
@@ -225,7 +226,7 @@ def faults_of(machines: Sequence[Machine], state_feedback: bool = False) -> Faul
 def finite_plant(
     machine: Machine, state_feedback: bool = False, unfed: Array | None = None
 ) -> FinitePlant:
-    """The machine as a controller meets it, which reads y, or with `state_feedback`, x.
+    """Return the machine as a controller meets it, which reads y, or with `state_feedback`, x.
 
     That controller may leave integrals `unfed`, by site. Those of dead measurements always are.
     """
@@ -241,7 +242,10 @@ def finite_plant(
 
 
 def as_machine(plant: Any, sites: Any, boundary: Any, default: Sites | None = None) -> Machine:
-    """The arguments of `verify` and `simulate`. They close a ring, unless there is a `default`."""
+    """Return the machine that the arguments of `verify` or `simulate` stand for.
+
+    They close a ring, unless there is a `default`.
+    """
     if isinstance(plant, Machine):
         if sites is not None or boundary is not None:
             raise ValueError("a machine has its own sites and boundary; leave these arguments out")
@@ -257,7 +261,7 @@ def as_machine(plant: Any, sites: Any, boundary: Any, default: Sites | None = No
 def _as_plants_on(
     value: Any, sites: Any, mask: Any, boundary: Any
 ) -> tuple[PerSite[LTSIPlant], Sites]:
-    """One plant for all sites, or one for each, in nested lists or in row-major order."""
+    """Return one plant for all sites, or one for each, in nested lists or in row-major order."""
     if isinstance(value, LTSIPlant | str) or not isinstance(value, Iterable):
         (plant,) = as_plants(value)
         if sites is None and mask is None:
@@ -310,7 +314,10 @@ def warn_of_misreading(plants: PerSite[LTSIPlant], sites: Sites) -> None:
 
 
 def _mirrors_a_cell(plant: LTSIPlant, sites: Sites) -> bool:
-    """The first site beyond a fixed end is zero, in a cell or not."""
+    """Return whether an end mirrors a whole cell of grouped sites.
+
+    The first site beyond a fixed end is zero, in a cell or not.
+    """
     for ends, reach in zip(sites.ends, parts_of(plant).notes.cell_reach, strict=False):
         if ("free" in ends and reach > 0) or ("fixed" in ends and reach > 1):
             return True
@@ -339,7 +346,7 @@ def _sampling_error(plants: PerSite[LTSIPlant], sites: Sites) -> tuple[float, fl
         which = which[: sites.count]
 
     def whole(blocks: list[SpatialTF]) -> Sparse:
-        return folded(PerSite(tuple(blocks), which), sites)
+        return fold_onto_sites(PerSite(tuple(blocks), which), sites)
 
     units = balancing(entry_sizes(continuous[0]))
     state = (np.random.default_rng(0).standard_normal((sites.count, n)) * units).ravel()

@@ -40,7 +40,7 @@ class Notes:
 
     @property
     def integrals(self) -> int:
-        """How many there are."""
+        """The number of integrals."""
         return 0 if self.integrator is None else len(self.integrator)
 
 
@@ -52,13 +52,13 @@ class Parts(NamedTuple):
     notes: Notes
 
     def size(self, signal: str) -> int:
-        """The number of entries per site."""
+        """Return the number of entries per site."""
         name, axis = next((name, s.index(signal)) for name, s in SIGNALS.items() if signal in s)
         return self.blocks[name].shape[axis]
 
     @property
     def own_states(self) -> int:
-        """The number of those that do not belong to the controller, and come first."""
+        """The number of states that do not belong to the controller, and come first."""
         return self.size("x") - self.notes.integrals
 
     @property
@@ -96,7 +96,7 @@ SIGNALS = {
 
 
 def blocks_of(system: LocalSystem, ninputs: int, nmeasurements: int) -> dict[str, SpatialTF]:
-    """The blocks of a map from [w; u] to [zeta; y]."""
+    """Return the blocks of a map from [w; u] to [zeta; y]."""
     whole = SpatialTF.block([[system.A, system.B], [system.C, system.D]])
     x = slice(system.order)
     u = slice(-ninputs, None)
@@ -106,7 +106,7 @@ def blocks_of(system: LocalSystem, ninputs: int, nmeasurements: int) -> dict[str
 
 
 def as_parts(values: Sequence[Any], dt: Any, names: Any) -> Parts:
-    """The parts of a plant whose blocks are `values`, in the order of `SIGNALS`."""
+    """Return the parts of a plant whose blocks are `values`, in the order of `SIGNALS`."""
     A, B1, B2, C1, C2, D11, D12, D21, D22 = values
     for name, value in zip(SIGNALS, (A, B1, B2, C1, C2), strict=False):
         if value is None:

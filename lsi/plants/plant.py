@@ -9,12 +9,12 @@ import numpy as np
 
 from lsi._base.arguments import as_sampling_time
 from lsi._base.names import Names
-from lsi._base.reporting import waiting
+from lsi._base.reporting import waiting_clock
 from lsi.plants import integral_action, variants
 from lsi.plants import variants as cells
 from lsi.plants import variants as delays
 from lsi.plants import variants as weights
-from lsi.plants.conversion import blocks_of_ring, discretized, realized
+from lsi.plants.conversion import blocks_of_ring, discretize, realize_plant
 from lsi.plants.parts import SIGNALS, Notes, Parts, as_parts
 from lsi.spatial import folding as export
 from lsi.spatial.local_system import LocalSystem
@@ -179,7 +179,7 @@ class LTSIPlant:
         theta: Any = None,
         state_feedback: bool = False,
     ) -> "control.StateSpace":
-        """The python-control system from [w; u] to [zeta; y].
+        """Return the python-control system from [w; u] to [zeta; y].
 
         Parameters
         ----------
@@ -210,7 +210,7 @@ class LTSIPlant:
     def from_control(
         system: "control.StateSpace", sites: Offset, *, ninputs: int = 1, nmeasurements: int = 1
     ) -> "LTSIPlant":
-        """The plant whose ring is `system`: the inverse of `to_control`.
+        """Find the plant whose ring is `system`, which undoes `to_control`.
 
         Parameters
         ----------
@@ -225,7 +225,7 @@ class LTSIPlant:
         return LTSIPlant(**blocks_of_ring(system, sites, ninputs, nmeasurements))
 
     @staticmethod
-    @waiting("from_continuous")
+    @waiting_clock("from_continuous")
     def from_continuous(
         A: Any,
         B1: Any,
@@ -242,7 +242,7 @@ class LTSIPlant:
         tolerance: float = 1e-10,
         names: Mapping[str, Sequence[str] | str] | None = None,
     ) -> "LTSIPlant":
-        """The sampled plant of ``dx/dt = A x + B1 w + B2 u``, where w is white of unit intensity.
+        """Sample the plant ``dx/dt = A x + B1 w + B2 u``, where w is white of unit intensity.
 
         B1, D11 and D21 are divided by ``sqrt(dt)``, so that the cost tends to the continuous H2
         norm as `dt` falls. A signal w(t) is therefore simulated as ``sqrt(dt) w(t)``.
@@ -274,10 +274,10 @@ class LTSIPlant:
         <LTSIPlant on Z^1: 1 state, ... extent 4, dt=0.1, cut error 8e-07>
         """
         model = as_parts([A, B1, B2, C1, C2, D11, D12, D21, D22], None, names)
-        return LTSIPlant(discretized(model, dt, method, tolerance))
+        return LTSIPlant(discretize(model, dt, method, tolerance))
 
     @staticmethod
-    @waiting("from_transfer")
+    @waiting_clock("from_transfer")
     def from_transfer(
         P: Any,
         ninputs: int = 1,
@@ -286,7 +286,7 @@ class LTSIPlant:
         dt: float | None = None,
         names: Mapping[str, Sequence[str] | str] | None = None,
     ) -> "LTSIPlant":
-        """A plant with the fewest states that has the transfer function `P`.
+        """Return a plant with the fewest states that has the transfer function `P`.
 
         Parameters
         ----------
@@ -305,10 +305,10 @@ class LTSIPlant:
         >>> lsi.LTSIPlant.from_transfer([[G, 0, G], [0, 0, 1], [G, 1, G]]).nstates
         1
         """
-        return LTSIPlant(realized(P, ninputs, nmeasurements, dt, names))
+        return LTSIPlant(realize_plant(P, ninputs, nmeasurements, dt, names))
 
     def replace(self, **changes: Any) -> "LTSIPlant":
-        """The plant with other blocks, or another `dt` or `names`, as for `LTSIPlant`.
+        """Return the plant with other blocks, or another `dt` or `names`, as for `LTSIPlant`.
 
         It keeps integral action, and the names of each signal that keeps its size. With integral
         action, the blocks are those of the plant without it.
@@ -319,10 +319,12 @@ class LTSIPlant:
         >>> rod.replace(C2=(1 + lsi.shift(1)) / 2).names["u"]
         ('heater',)
         """
-        return LTSIPlant(variants.replaced(parts_of(self), changes))
+        return LTSIPlant(variants.replace_blocks(parts_of(self), changes))
 
     def delayed(self, inputs: Any = 0, measurements: Any = 0) -> "LTSIPlant":
-        """The plant with dead time on u, on y, or on both. The delay lines are its last states.
+        """Return the plant with dead time on u, on y, or on both.
+
+        The delay lines are its last states.
 
         The cost keeps weighing the commanded u: D12 is not delayed, nor is a filter on it from
         `weighted`. A measurement is delayed together with its noise.
@@ -337,10 +339,10 @@ class LTSIPlant:
         >>> lsi.plants.HeatRod().delayed(inputs=2, measurements=1).nstates
         4
         """
-        return LTSIPlant(delays.delayed(parts_of(self), inputs, measurements))
+        return LTSIPlant(delays.add_dead_time(parts_of(self), inputs, measurements))
 
     def weighted(self, regulated: Any = None, disturbances: Any = None) -> "LTSIPlant":
-        """The plant with ``W zeta`` as its regulated output, and driven by ``V w``.
+        """Return the plant with ``W zeta`` as its regulated output, and driven by ``V w``.
 
         The filters' states come after the plant's.
 
@@ -358,10 +360,12 @@ class LTSIPlant:
         >>> lsi.plants.HeatRod().weighted(disturbances=[1, 0.2 / (lsi.z - 0.98)]).nstates
         2
         """
-        return LTSIPlant(weights.weighted(parts_of(self), regulated, disturbances))
+        return LTSIPlant(weights.add_weights(parts_of(self), regulated, disturbances))
 
     def grouped(self, sites: Offset, inputs: Any = None, measurements: Any = None) -> "LTSIPlant":
-        """The plant whose sites are cells of several sites. Offsets and costs are then per cell.
+        """Return the plant whose sites are cells of several sites.
+
+        Offsets and costs are then per cell.
 
         Each signal of a cell is stacked site by site, and a name gets its site's number.
 
@@ -378,12 +382,12 @@ class LTSIPlant:
         >>> lsi.plants.HeatRod().grouped(2, inputs=[0])
         <LTSIPlant on Z^1: 2 states, 1 input and 2 measurements per site, extent 1, dt=1>
         """
-        return LTSIPlant(cells.grouped(parts_of(self), sites, inputs, measurements))
+        return LTSIPlant(cells.group_sites(parts_of(self), sites, inputs, measurements))
 
     def with_integral_action(
         self, measurements: Any = None, weight: Any = 1.0, *, leak: Any = 0.0
     ) -> "LTSIPlant":
-        """The plant for which `tune` and ``synthesize`` return controllers with integrators.
+        """Return the plant for which `tune` and ``synthesize`` return controllers with integrators.
 
         The integrals of the `measurements` over time are its last states, measurements and
         regulated outputs, so they count in its cost. The controller that comes back contains
@@ -409,10 +413,12 @@ class LTSIPlant:
         >>> pi.controller, lsi.verify(rod, pi.controller).stable
         (<Controller 1x1: 1 state per site, communication extent 0>, True)
         """
-        return LTSIPlant(integral_action.integrating(parts_of(self), measurements, weight, leak))
+        return LTSIPlant(
+            integral_action.add_integrators(parts_of(self), measurements, weight, leak)
+        )
 
     def __repr__(self) -> str:
-        cut = f", cut error {self._notes.cut_error:.2g}" * bool(self._notes.cut_error)
+        cut = f", cut error {self._notes.cut_error:.2g}" if self._notes.cut_error else ""
         return (
             f"<{type(self).__name__} on Z^{self.dimension}: {counted(self.nstates, 'state')}, "
             f"{counted(self.ninputs, 'input')} and {counted(self.nmeasurements, 'measurement')} "
@@ -425,12 +431,12 @@ def parts_of(plant: LTSIPlant) -> Parts:
 
 
 def names_of(plant: LTSIPlant) -> Names:
-    """`plant.names`, even if a subclass means something else by that."""
+    """Return `plant.names`, even if a subclass means something else by that."""
     return plant._notes.names
 
 
-def selected(plant: LTSIPlant, rows: list[int], columns: list[int]) -> LTSIPlant:
-    """The plant with only these rows of zeta and entries of w."""
+def select_channels(plant: LTSIPlant, rows: list[int], columns: list[int]) -> LTSIPlant:
+    """Return the plant with only these rows of zeta and entries of w."""
     parts = parts_of(plant)
     kept = {"zeta": rows, "w": columns}
     blocks = {
@@ -443,7 +449,7 @@ def selected(plant: LTSIPlant, rows: list[int], columns: list[int]) -> LTSIPlant
 
 
 def measuring_state(plant: LTSIPlant) -> LTSIPlant:
-    """The plant with ``y = x``."""
+    """Return the plant with ``y = x``."""
     parts = parts_of(plant)
     sensors = {"C2": np.eye(plant.nstates), "D21": None, "D22": None}
     names = parts.notes.names.replaced(y=parts.notes.names.get("x"))

@@ -13,7 +13,7 @@ from lsi.spatial.taps import symbol
 
 
 def plant_symmetries(plants: Sequence[LTSIPlant]) -> list[Array]:
-    """The group that keeps the dynamics and the cost of each plant, the identity first.
+    """Return the group that keeps the dynamics and the cost of each plant, the identity first.
 
     The weights need not be even themselves: the gap ahead has the norm of the gap behind.
     """

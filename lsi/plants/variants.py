@@ -14,23 +14,30 @@ from lsi._base.arguments import (
     common_sampling_time,
     is_whole,
     require_ordered,
-    unboxed,
+    unbox,
 )
 from lsi._base.names import Names, as_entries
 from lsi._base.reporting import warn
 from lsi._base.resources import require_memory
-from lsi._numerics.modes import reached
-from lsi.plants.integral_action import IntegralAction, rejoined, split
+from lsi._numerics.modes import reached_states
+from lsi.plants.integral_action import IntegralAction, rejoin, split
 from lsi.plants.parts import SIGNALS, Parts, as_parts
 from lsi.spatial import offsets as lattice
-from lsi.spatial.local_system import LocalSystem, appended, driven_by, identity, in_series, static
+from lsi.spatial.local_system import (
+    LocalSystem,
+    append_systems,
+    driven_by,
+    identity,
+    in_series,
+    static,
+)
 from lsi.spatial.realization import minimal_system
 from lsi.spatial.spatial_tf import SpatialTF, as_tf
 from lsi.spatial.taps import Taps, as_block, entry_sizes, taps_of
 
 
-def replaced(plant: Parts, changes: Mapping[str, Any]) -> Parts:
-    """What `LTSIPlant.replace` describes."""
+def replace_blocks(plant: Parts, changes: Mapping[str, Any]) -> Parts:
+    """Replace blocks of a plant, as `LTSIPlant.replace` describes."""
     if unknown := set(changes) - {*SIGNALS, "dt", "names"}:
         raise TypeError(f"a plant has no {min(unknown)}; replace {', '.join(SIGNALS)}, dt or names")
     whole = plant
@@ -52,14 +59,14 @@ def replaced(plant: Parts, changes: Mapping[str, Any]) -> Parts:
         notes = attrs.evolve(notes, unread=(), needs=())
     if "A" in changes:
         notes = attrs.evolve(notes, rates=None)
-    return rejoined(new._replace(notes=notes), action)
+    return rejoin(new._replace(notes=notes), action)
 
 
 _COPIES_OF_A_TAP = 12  # of each tap of A, while the blocks are put together
 
 
-def delayed(plant: Parts, inputs: Any, measurements: Any) -> Parts:
-    """What `LTSIPlant.delayed` describes."""
+def add_dead_time(plant: Parts, inputs: Any, measurements: Any) -> Parts:
+    """Add dead time to a plant, as `LTSIPlant.delayed` describes."""
     plant, action = split(plant)
     on_u = _as_steps(inputs, "inputs", plant, "u")
     on_y = _as_steps(measurements, "measurements", plant, "y")
@@ -72,11 +79,11 @@ def delayed(plant: Parts, inputs: Any, measurements: Any) -> Parts:
     w = identity(plant.size("w"))
     zeta = identity(plant.size("zeta"))
     if any(on_u):
-        late = appended([w, *map(_delay_line, on_u)])
+        late = append_systems([w, *map(_delay_line, on_u)])
         C = SpatialTF.block([[late.C], [np.zeros(late.C.shape)]])
         D = SpatialTF.block([[late.D], [np.eye(*late.shape)]])
         G = driven_by(_with_commands_apart(plant), LocalSystem(late.A, late.B, C, D))
-    G = in_series(G, appended([zeta, *map(_delay_line, on_y)]))
+    G = in_series(G, append_systems([zeta, *map(_delay_line, on_y)]))
     names = plant.notes.names
     waiting = [
         f"{names.of_entry(signal, i)} {step} ago"
@@ -84,7 +91,7 @@ def delayed(plant: Parts, inputs: Any, measurements: Any) -> Parts:
         for i, delay in enumerate(delays)
         for step in range(1, delay + 1)
     ]
-    return rejoined(plant.holding(G).renamed(names.extended("x", waiting)), action)
+    return rejoin(plant.holding(G).renamed(names.extended("x", waiting)), action)
 
 
 def _as_steps(value: Any, name: str, plant: Parts, signal: str) -> list[int]:
@@ -113,13 +120,13 @@ def _as_steps(value: Any, name: str, plant: Parts, signal: str) -> list[int]:
 
 
 def _delay_line(steps: int) -> LocalSystem:
-    """``z^-steps``, whose state k is the input of k + 1 steps ago."""
+    """Return ``z^-steps``, whose state k is the input of k + 1 steps ago."""
     matrices = np.eye(steps, k=-1), np.eye(steps, 1), np.eye(1, steps, steps - 1), [[steps == 0]]
     return LocalSystem(*map(SpatialTF, matrices))
 
 
 def _with_commands_apart(plant: Parts) -> LocalSystem:
-    """The plant with the inputs [w; u] twice: the second u goes only into the weights on u."""
+    """Return the plant with the inputs [w; u; u]. The second u goes only into the weights on u."""
     G = plant.system
     u = np.arange(plant.system.shape[1]) >= plant.size("w")
     zeta = np.arange(G.shape[0]) < plant.size("zeta")
@@ -129,41 +136,46 @@ def _with_commands_apart(plant: Parts) -> LocalSystem:
 
 
 def _weighing_states(plant: Parts) -> Array:
-    """The mask of the states of filters on u.
+    """Return the mask of the states of filters on u.
 
     They feed only rows of zeta that u enters directly, and that no disturbance reaches. Delaying
     them but not the direct term would tear such a filter apart.
     """
     A, B1, _, C1, C2, D11, D12, *_ = map(entry_sizes, plant.blocks.values())
-    disturbed = reached(A, B1.sum(axis=1) > 0)
+    disturbed = reached_states(A, B1.sum(axis=1) > 0)
     weights = D12.any(axis=1) & ~D11.any(axis=1) & ~C1[:, disturbed].any(axis=1)
-    physical = reached(A.T, np.vstack([C1[~weights], C2]).sum(axis=0) > 0)
-    return reached(A.T, C1[weights].sum(axis=0) > 0) & ~physical
+    physical = reached_states(A.T, np.vstack([C1[~weights], C2]).sum(axis=0) > 0)
+    return reached_states(A.T, C1[weights].sum(axis=0) > 0) & ~physical
 
 
-def weighted(plant: Parts, regulated: Any, disturbances: Any) -> Parts:
-    """What `LTSIPlant.weighted` describes."""
+def add_weights(plant: Parts, regulated: Any, disturbances: Any) -> Parts:
+    """Add weighting filters to a plant, as `LTSIPlant.weighted` describes."""
     whole = plant
     plant, action = split(plant)
     if action and _names_the_integrals(regulated, whole, plant):
         parts = _diagonal_parts(regulated, "regulated", whole, "zeta")
         rows = plant.size("zeta")
-        factors = appended([static(as_block(G, "the weight on an integral")) for G in parts[rows:]])
+        factors = append_systems(
+            [static(as_block(G, "the weight on an integral")) for G in parts[rows:]]
+        )
         regulated = parts[:rows]
         action = action._replace(W=factors.D @ action.W)
     u = identity(plant.size("u"))
     y = identity(plant.size("y"))
     if regulated is not None:
         plant, W = _with_filter(plant, regulated, "regulated", "zeta")
-        plant = plant.holding(in_series(plant.system, appended([W, y])))
+        plant = plant.holding(in_series(plant.system, append_systems([W, y])))
     if disturbances is not None:
         plant, V = _with_filter(plant, disturbances, "disturbances", "w")
-        plant = plant.holding(driven_by(plant.system, appended([V, u])))
-    return rejoined(plant, action)
+        plant = plant.holding(driven_by(plant.system, append_systems([V, u])))
+    return rejoin(plant, action)
 
 
 def _names_the_integrals(value: Any, whole: Parts, plain: Parts) -> bool:
-    """Whether `value` has an entry for each row of the `whole` zeta, or one for an integral's."""
+    """Return whether `value` also weighs the integrals.
+
+    It then has an entry for each row of the `whole` zeta, or names the row of an integral.
+    """
     if isinstance(value, Mapping):
         return any(key in whole.notes.names.get("zeta", ())[plain.size("zeta") :] for key in value)
     return value is not None and as_tf(value, "regulated", flat=(-1, 1)).shape == (
@@ -173,7 +185,10 @@ def _names_the_integrals(value: Any, whole: Parts, plain: Parts) -> bool:
 
 
 def _with_filter(plant: Parts, value: Any, name: str, signal: str) -> tuple[Parts, LocalSystem]:
-    """The plant with the sampling time and the names that the filter leaves, and the filter."""
+    """Return the plant and the filter that a user's weight stands for.
+
+    The plant has the sampling time and the names that the filter leaves.
+    """
     size = plant.size(signal)
     names = plant.notes.names
     dt = plant.dt
@@ -182,7 +197,7 @@ def _with_filter(plant: Parts, value: Any, name: str, signal: str) -> tuple[Part
     for part in parts:
         _require_filter(part, name, dimension)
         dt = common_sampling_time(("the plant", dt), (name, part.dt))
-    filter = appended([minimal_system(part) for part in parts])
+    filter = append_systems([minimal_system(part) for part in parts])
     side, kind = (1, "columns") if signal == "zeta" else (0, "rows")
     if filter.shape[side] != size:
         raise ValueError(
@@ -196,7 +211,7 @@ def _with_filter(plant: Parts, value: Any, name: str, signal: str) -> tuple[Part
 
 
 def _diagonal_parts(value: Any, name: str, plant: Parts, signal: str) -> list[SpatialTF]:
-    """One scalar per entry, or else one matrix."""
+    """Return one scalar per entry, or else one matrix."""
     size = plant.size(signal)
     if isinstance(value, Mapping) and any(isinstance(key, str) for key in value):
         places = plant.notes.names.indices(signal, size, list(value), name)
@@ -247,8 +262,8 @@ def _require_filter(G: SpatialTF, name: str, dimension: int) -> None:
 _COPIES_OF_A_BLOCK = 4  # of each block, while it is put together
 
 
-def grouped(plant: Parts, sites: Any, inputs: Any, measurements: Any) -> Parts:
-    """What `LTSIPlant.grouped` describes."""
+def group_sites(plant: Parts, sites: Any, inputs: Any, measurements: Any) -> Parts:
+    """Group a plant's sites into cells, as `LTSIPlant.grouped` describes."""
     shape = lattice.as_sites(sites, plant.system.dimension)
     plant, action = split(plant)
     count = math.prod(shape)
@@ -285,15 +300,15 @@ def grouped(plant: Parts, sites: Any, inputs: Any, measurements: Any) -> Parts:
         rates=None,
         cell_reach=tuple(np.where(np.greater(shape, 1), np.abs(offsets).max(axis=0), 0).tolist()),
     )
-    return rejoined(cell, action)
+    return rejoin(cell, action)
 
 
 def _as_members(value: Any, name: str, shape: tuple[int, ...]) -> list[int]:
-    """The numbers of some sites within a cell."""
+    """Return the numbers of some sites within a cell."""
     if value is None:
         return list(range(math.prod(shape)))
     # As from argwhere, the rows of an array are sites, even if there is only one.
-    has_rows = isinstance(value := unboxed(value), np.ndarray) and value.shape[1:] == (len(shape),)
+    has_rows = isinstance(value := unbox(value), np.ndarray) and value.shape[1:] == (len(shape),)
     members = []
     for entry in value if has_rows else as_entries(value, name):
         place = lattice.as_offset(entry, f"an entry of {name}")
@@ -310,7 +325,10 @@ def _as_members(value: Any, name: str, shape: tuple[int, ...]) -> list[int]:
 
 
 def _between(block: SpatialTF, targets: Array, sources: Array, shape: tuple[int, ...]) -> SpatialTF:
-    """The block from the `sources` of each cell to the `targets`, both places within a cell."""
+    """Return the block from the `sources` of each cell to its `targets`.
+
+    Both are places within a cell.
+    """
     offsets, taps = taps_of(block, len(shape))
     cells, rest = np.divmod(offsets[:, None, None] - targets[:, None] + sources, shape)
     tap, target, source = np.nonzero(~rest.any(axis=-1))

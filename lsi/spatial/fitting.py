@@ -11,14 +11,14 @@ from lsi.spatial import offsets as lattice
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import Sites
 
-_PATTERNED = 0.1
-_IN_ALL = 0.5  # shares of the matrix's norm: unexplained beyond noise, and at all
+_PATTERNED_SHARE = 0.1  # of the matrix's norm, that may stay unexplained beyond noise
+_UNEXPLAINED_SHARE = 0.5  # of that norm, that may stay unexplained at all
 _MEDIAN_OF_A_NORMAL = 0.6745  # of its modulus, in standard deviations
 _SCATTER = 8  # over the root of their number: by how much noisy entries may exceed that estimate
 
 
 def fitted_taps(matrix: Any, sites: Sites, extent: Any) -> dict[Offset, Array]:
-    """What `SpatialTF.from_matrix` describes."""
+    """Fit taps to a measured matrix, as `SpatialTF.from_matrix` describes."""
     M = as_array(matrix, "matrix")
     count = sites.count
     if M.ndim != 2 or not M.size or M.shape[0] % count or M.shape[1] % count:
@@ -42,12 +42,15 @@ def fitted_taps(matrix: Any, sites: Sites, extent: Any) -> dict[Offset, Array]:
 
 
 def _warn_of(residuals: Array, size: float, extent: Any) -> None:
-    """Noise is in all entries, and a missing tap or an odd site in few, so a median tells them."""
+    """Warn of what the fitted taps leave unexplained.
+
+    Noise is in all entries, and a missing tap or an odd site in few, so a median tells them.
+    """
     noise = np.median(np.abs(residuals), axis=0) / _MEDIAN_OF_A_NORMAL
     left = float(np.linalg.norm(residuals))
     count = len(residuals)
     patterned = left**2 - (count + _SCATTER * np.sqrt(count)) * (noise**2).sum()
-    if patterned > (_PATTERNED * size) ** 2 or left > _IN_ALL * size:
+    if patterned > (_PATTERNED_SHARE * size) ** 2 or left > _UNEXPLAINED_SHARE * size:
         warn(
             f"taps of extent={extent} leave {left / size:.0%} of the matrix's norm unexplained. "
             "Try a larger extent or another boundary, and check that rows and columns are stacked "

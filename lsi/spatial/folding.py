@@ -28,11 +28,11 @@ WORK_COPIES = 3
 
 _MOST_ENTRIES = 500_000_000  # 4 GB, and beyond what any dense algorithm finishes
 _LEAST_FOR_STENCIL = 3000  # rows in all; below, a Python call for each tap outweighs the work
-_PER_NONZERO = 12  # floats, with its indices, through the products that close a loop
+_FLOATS_PER_NONZERO = 12  # with its indices, through the products that close a loop
 
 
 def stacked_taps(blocks: PerSite[SpatialTF], dimension: int) -> tuple[Array, Array]:
-    """All offsets that occur, and the taps (kind, offset, row, column)."""
+    """Return all offsets that occur, and the taps (kind, offset, row, column)."""
     each = [taps_of(G, dimension) for G in blocks.kinds]
     offsets, places = lattice.unique(np.vstack([taps.offsets for taps in each]))
     taps = np.zeros((len(each), len(offsets), *blocks.kinds[0].shape))
@@ -41,12 +41,14 @@ def stacked_taps(blocks: PerSite[SpatialTF], dimension: int) -> tuple[Array, Arr
     return offsets, taps
 
 
-def folded(blocks: PerSite[SpatialTF], sites: Sites) -> Sparse:
-    """The matrix that acts on a signal which is stacked site by site."""
+def fold_onto_sites(blocks: PerSite[SpatialTF], sites: Sites) -> Sparse:
+    """Return the matrix that acts on a signal which is stacked site by site."""
     offsets, taps = stacked_taps(blocks, sites.dimension)
     tap, row, column = np.nonzero(taps.any(axis=0))
     rows, columns = taps.shape[2:]
-    require_memory(_PER_NONZERO * sites.count * len(tap), f"a matrix of {sites}", "ask for fewer")
+    require_memory(
+        _FLOATS_PER_NONZERO * sites.count * len(tap), f"a matrix of {sites}", "ask for fewer"
+    )
     sources, signs = sites.sources(offsets)
     where = (
         (rows * np.arange(sites.count) + row[:, None]).ravel(),
@@ -66,11 +68,11 @@ def dense(block: SpatialTF, sites: Sites) -> Array:
             f"sites={lattice.public(sites.shape)} needs a dense {rows}x{columns} matrix, above the "
             f"limit of {_MOST_ENTRIES:.0e} entries; lsi.simulate needs no such matrix"
         )
-    return folded(PerSite.alike(block, sites.count), sites).toarray()
+    return fold_onto_sites(PerSite.alike(block, sites.count), sites).toarray()
 
 
 def is_stencil_faster(sites: Sites, rows: int) -> bool:
-    """Than a sparse matrix, for a block of so many `rows` that all sites share."""
+    """Return whether a stencil beats a sparse matrix, for a shared block of so many `rows`."""
     return sites.count * rows >= _LEAST_FOR_STENCIL
 
 
@@ -86,7 +88,7 @@ class Convolution:
         self._rows = blocks.kinds[0].shape[0]
         self._matrix = None
         if not (blocks.is_uniform and is_stencil_faster(sites, self._rows)):
-            self._matrix = folded(blocks, sites)
+            self._matrix = fold_onto_sites(blocks, sites)
             return
         offsets, taps = taps_of(blocks.kinds[0], sites.dimension)
         tap, column = np.nonzero(taps.any(axis=1))
@@ -115,18 +117,18 @@ class Convolution:
 
 
 def side_by_side(*signals: Array) -> Array:
-    """One signal with the entries of all, in the order in which a stencil reads fastest."""
+    """Return one signal with the entries of all, in the order in which a stencil reads fastest."""
     shape = len(signals[0]), sum(signal.shape[1] for signal in signals)
     return np.concatenate(signals, axis=1, out=np.empty(shape, order="F"))
 
 
-_REAL = 1e-12  # an imaginary part, beside its terms, that a rounded pi explains
+_IMAGINARY_ROUNDING = 1e-12  # beside the terms of a value, as a rounded pi explains it
 
 Block = SpatialTF | PerSite[SpatialTF]
 
 
 def as_place(sites: Any, boundary: Any, theta: Any, dimension: int) -> Sites | Array:
-    """The lattice, or the one frequency, that a user's arguments stand for."""
+    """Return the lattice, or the one frequency, that a user's arguments stand for."""
     if (sites is None) == (theta is None):
         raise ValueError("give either sites, for a ring or torus, or theta, for one frequency")
     if sites is not None:
@@ -150,7 +152,10 @@ def to_control(
     place: Sites | Array,
     names: Names,
 ) -> "control.StateSpace":
-    """B and C map signal names to blocks. Each signal is stacked site by site, one by one."""
+    """Build the python-control system on a ring or at one frequency.
+
+    B and C map signal names to blocks. Each signal is stacked site by site, one by one.
+    """
     import control
 
     count = place.count if isinstance(place, Sites) else 1
@@ -163,7 +168,7 @@ def to_control(
 
     def matrix(block: Block) -> Array:
         if isinstance(place, Sites):
-            return folded(per_site(block), place).toarray()
+            return fold_onto_sites(per_site(block), place).toarray()
         return _real_symbol(per_site(block).kinds[0], place)
 
     def labels(sizes: Mapping[str, int]) -> list[str]:
@@ -193,7 +198,7 @@ def to_control(
 def _real_symbol(block: SpatialTF, theta: Array) -> Array:
     value = symbol(block, theta[None])[0]
     terms = np.abs(taps_of(block, len(theta))[1]).sum(axis=0)
-    if (np.abs(value.imag) > _REAL * terms).any():
+    if (np.abs(value.imag) > _IMAGINARY_ROUNDING * terms).any():
         raise ValueError(
             f"the system is complex at theta={', '.join(f'{t:g}' for t in theta)}, and "
             "python-control holds real systems only; use theta=0 or pi, or a ring with sites="

@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._numerics.matrices import compressed, resolvent
+from lsi._numerics.matrices import compress_rows, resolvent
 from lsi.spatial import offsets as lattice
 from lsi.spatial.offsets import Offset
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import Taps, taps_of
 
-_REACHED = 1e-10  # by taps of size 1: a direction that is reached less is rounding
+_LEAST_REACH = 1e-10  # by taps of size 1: a direction that is reached less is rounding
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -57,7 +57,7 @@ class LocalSystem:
         return max(block.extent for block in self.blocks.values())
 
     def __call__(self, z: Any, theta: Any = None) -> Array:
-        """The frequency response, with arguments as for a `SpatialTF`."""
+        """Return the frequency response, with arguments as for a `SpatialTF`."""
         zeros = np.zeros(np.shape(z))
         if theta is not None and self.dimension > 1:
             blocks = [SpatialTF({(0,) * self.dimension: 1}) * G for G in self.blocks.values()]
@@ -68,7 +68,7 @@ class LocalSystem:
 
 
 def system_of(gain: Taps, order: int) -> LocalSystem:
-    """The inverse of `gain_of`."""
+    """Return the system whose ``[D C; B A]`` has these taps, which undoes `gain_of`."""
     T = gain.block()
     m = T.shape[0] - order
     p = T.shape[1] - order
@@ -76,7 +76,7 @@ def system_of(gain: Taps, order: int) -> LocalSystem:
 
 
 def gain_of(system: LocalSystem, dimension: int) -> Taps:
-    """The taps of ``[D C; B A]``, from the input and state to the output and next state."""
+    """Return the taps of ``[D C; B A]``, from the input and state to the output and next state."""
     return taps_of(SpatialTF.block([[system.D, system.C], [system.B, system.A]]), dimension)
 
 
@@ -96,13 +96,13 @@ def delays_by_sparsity(system: LocalSystem) -> dict[Offset, int]:
     return {lattice.public(k): int(steps[tap.any(axis=1)].min()) for k, tap in pairs}
 
 
-def transposed(system: LocalSystem) -> LocalSystem:
-    """The system whose taps are the transposes."""
+def transpose_system(system: LocalSystem) -> LocalSystem:
+    """Return the system whose taps are the transposes."""
     return LocalSystem(system.A.T, system.C.T, system.B.T, system.D.T)
 
 
-def pruned(system: LocalSystem) -> LocalSystem:
-    """Without the states that are unreachable, or unobservable, at every theta alike."""
+def prune_states(system: LocalSystem) -> LocalSystem:
+    """Remove the states that are unreachable, or unobservable, at every theta alike."""
     for _ in range(2):
         basis = _reachable(system)
         A = system.A
@@ -112,12 +112,15 @@ def pruned(system: LocalSystem) -> LocalSystem:
             A = basis.T @ A @ basis
             B = basis.T @ B
             C = C @ basis
-        system = transposed(LocalSystem(A, B, C, system.D))
+        system = transpose_system(LocalSystem(A, B, C, system.D))
     return system
 
 
 def _reachable(system: LocalSystem) -> Array:
-    """A basis of the smallest subspace that holds every tap of B and that every tap of A keeps."""
+    """Return a basis of the states that are reachable at some theta.
+
+    They form the smallest subspace that holds every tap of B, and that every tap of A keeps.
+    """
     A, B = (taps_of(block, system.dimension)[1] for block in (system.A, system.B))
     # Each tap counts at its own scale: a weak coupling reaches as surely as a strong one.
     A, B = (taps / np.abs(taps).max(axis=(1, 2), keepdims=True, initial=0.0) for taps in (A, B))
@@ -125,17 +128,17 @@ def _reachable(system: LocalSystem) -> Array:
     reached = 0
     while B.size and reached < system.order:
         rest = basis[:, reached:]
-        new = compressed(np.hstack(list(rest.T @ B)).T).T
+        new = compress_rows(np.hstack(list(rest.T @ B)).T).T
         U, s, _ = np.linalg.svd(new)
         basis[:, reached:] = rest @ U
-        rank = int(np.count_nonzero(s > _REACHED))
+        rank = int(np.count_nonzero(s > _LEAST_REACH))
         B = A @ basis[:, reached : reached + rank]
         reached = reached + rank
     return basis[:, :reached]
 
 
 def static(D: SpatialTF) -> LocalSystem:
-    """The system without states."""
+    """Return the system without states."""
     return LocalSystem(D[:0, :0], D[:0], D[:, :0], D)
 
 
@@ -144,7 +147,7 @@ def identity(size: int) -> LocalSystem:
 
 
 def in_series(G: LocalSystem, F: LocalSystem) -> LocalSystem:
-    """``F G``, with the states of G first."""
+    """Return ``F G``, with the states of G first."""
     block = SpatialTF.block
     zeros = np.zeros((G.order, F.order))
     return LocalSystem(
@@ -156,12 +159,12 @@ def in_series(G: LocalSystem, F: LocalSystem) -> LocalSystem:
 
 
 def driven_by(G: LocalSystem, F: LocalSystem) -> LocalSystem:
-    """``G F``, with the states of G first."""
-    return transposed(in_series(transposed(G), transposed(F)))
+    """Return ``G F``, with the states of G first."""
+    return transpose_system(in_series(transpose_system(G), transpose_system(F)))
 
 
-def appended(systems: Sequence[LocalSystem]) -> LocalSystem:
-    """The block diagonal."""
+def append_systems(systems: Sequence[LocalSystem]) -> LocalSystem:
+    """Return the system that has these systems on its block diagonal."""
     parts = zip(*(system.blocks.values() for system in systems), strict=True)
     return LocalSystem(*map(_block_diagonal, parts))
 
@@ -172,7 +175,7 @@ def _block_diagonal(blocks: Sequence[SpatialTF]) -> SpatialTF:
 
 
 def feedback(filter: LocalSystem, fed_back: int) -> LocalSystem:
-    """The controller from y to u that feeds back the filter's first `fed_back` outputs."""
+    """Return the controller from y to u that feeds back the filter's first `fed_back` outputs."""
     A, B, C, D = filter.blocks.values()
     v = slice(fed_back)
     rest = slice(fed_back, None)

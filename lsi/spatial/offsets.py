@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lsi._base.arguments import Array, as_array, as_integer, unboxed
+from lsi._base.arguments import Array, as_array, as_integer, unbox
 from lsi._base.resources import require_memory
 
 Offset = int | tuple[int, ...]
@@ -24,8 +24,8 @@ _LONGEST_LISTED = 100_000  # a longer range is refused by its length, without be
 
 
 def as_offset(value: Any, name: str) -> tuple[int, ...]:
-    """One offset as a tuple of ints."""
-    if isinstance(value := unboxed(value), np.ndarray):
+    """Return one offset as a tuple of ints."""
+    if isinstance(value := unbox(value), np.ndarray):
         value = value.ravel().tolist()
     parts = value if isinstance(value, tuple | list) else (value,)
     if not parts:
@@ -34,7 +34,7 @@ def as_offset(value: Any, name: str) -> tuple[int, ...]:
 
 
 def as_offsets(values: Iterable[Any], name: str) -> Array:
-    """Several offsets, in the order given."""
+    """Return several offsets, in the order given."""
     offsets = [as_offset(value, f"an offset of {name}") for value in values]
     if not offsets:
         raise ValueError(f"{name} is empty; give at least one offset, such as 0")
@@ -48,7 +48,7 @@ def as_offsets(values: Iterable[Any], name: str) -> Array:
 
 
 def as_sites(sites: Any, dimension: int) -> tuple[int, ...]:
-    """The size of a ring or torus, one entry per axis. Any size fits dimension 0."""
+    """Return the size of a ring or torus, one entry per axis. Any size fits dimension 0."""
     shape = as_offset(sites, "sites")
     if min(shape) < 1:
         raise ValueError(f"sites is {sites}, but a ring needs at least one site along each axis")
@@ -61,18 +61,18 @@ def as_sites(sites: Any, dimension: int) -> tuple[int, ...]:
 
 
 def public(offset: Iterable[int]) -> Offset:
-    """An offset as users write it: an int on a line, else a tuple."""
+    """Return an offset as users write it: an int on a line, else a tuple."""
     parts = tuple(int(part) for part in offset) or (0,)
     return parts[0] if len(parts) == 1 else parts
 
 
 def distance(offsets: Array) -> Array:
-    """The number of hops to each offset."""
+    """Return the number of hops to each offset."""
     return np.abs(offsets).sum(axis=-1)
 
 
 def common_dimension(dimensions: Iterable[int]) -> int:
-    """The dimension of the lattice that several objects share."""
+    """Return the dimension of the lattice that several objects share."""
     found = sorted(set(dimensions) - {0})
     if len(found) > 1:
         raise ValueError(
@@ -83,14 +83,17 @@ def common_dimension(dimensions: Iterable[int]) -> int:
 
 
 def embed(offsets: Array, dimension: int) -> Array:
-    """The offsets on a lattice of `dimension` axes, which places theta-independent taps at 0."""
+    """Return the offsets on a lattice of `dimension` axes.
+
+    Taps that do not depend on theta are placed at 0.
+    """
     if offsets.shape[1] == dimension:
         return offsets
     return np.zeros((len(offsets), dimension), dtype=np.int64)
 
 
 def box(lows: Sequence[int], highs: Sequence[int]) -> Array:
-    """All offsets between two corners, in lexicographic order."""
+    """Return all offsets between two corners, in lexicographic order."""
     sizes = [high - low + 1 for low, high in zip(lows, highs, strict=True)]
     count = math.prod(sizes)
     axes = len(sizes)
@@ -99,18 +102,18 @@ def box(lows: Sequence[int], highs: Sequence[int]) -> Array:
 
 
 def ball(radius: int, dimension: int) -> Array:
-    """All offsets within `radius` hops, in lexicographic order."""
+    """Return all offsets within `radius` hops, in lexicographic order."""
     offsets = box([-radius] * dimension, [radius] * dimension)
     return offsets[distance(offsets) <= radius]
 
 
 def ball_size(radius: int, dimension: int) -> int:
-    """The number of offsets within `radius` hops, without listing them."""
+    """Return the number of offsets within `radius` hops, without listing them."""
     return sum(2**k * math.comb(dimension, k) * math.comb(radius, k) for k in range(dimension + 1))
 
 
 def reaches(offsets: Array) -> Array:
-    """The largest ``u . k`` among the offsets, for each u with entries -1, 0 and 1."""
+    """Return the largest ``u . k`` among the offsets, for each u with entries -1, 0 and 1."""
     return (offsets @ _normals(offsets.shape[1])).max(axis=0, initial=-(2**40))
 
 
@@ -119,14 +122,14 @@ def _normals(dimension: int) -> Array:
 
 
 def envelope(offsets: Array, margin: int) -> Array:
-    """A convex set that holds every offset within `margin` hops of the hull of `offsets`."""
+    """Return a convex set that holds every offset within `margin` hops of the hull of `offsets`."""
     candidates = box(offsets.min(axis=0) - margin, offsets.max(axis=0) + margin)
     inside = candidates @ _normals(offsets.shape[1]) <= reaches(offsets) + margin
     return candidates[inside.all(axis=1)]
 
 
 def unique(offsets: Array) -> tuple[Array, Array]:
-    """The distinct rows in lexicographic order, and the place of each given row among them."""
+    """Return the distinct rows in lexicographic order, and each row's place among them."""
     if offsets.size == 0 or len(offsets) == 1:
         return offsets[:1], np.zeros(len(offsets), dtype=np.int64)
     order = np.lexsort(offsets.T[::-1])
@@ -139,7 +142,7 @@ def unique(offsets: Array) -> tuple[Array, Array]:
 
 
 def locate(offsets: Array, among: Array) -> Array:
-    """The row of `among` that equals each offset, or -1."""
+    """Return the row of `among` that equals each offset, or -1."""
     distinct, places = unique(np.concatenate([among, offsets]))
     rows = np.full(len(distinct), -1)
     rows[places[: len(among)]] = np.arange(len(among))
@@ -153,14 +156,14 @@ def orbit_leaders(offsets: Array, symmetries: Sequence[Array]) -> Array:
 
 
 def as_index(places: Array) -> Array | slice:
-    """Ascending `places` as a slice where they have no gaps, since a slice makes no copy."""
+    """Return ascending `places` as a slice where they have no gaps, since a slice makes no copy."""
     first = int(places[0])
     last = int(places[-1])
     return slice(first, last + 1) if last - first == len(places) - 1 else places
 
 
 def minkowski_sum(first: Array, second: Array) -> tuple[Array, Array]:
-    """All sums of two offsets, and the place among them of ``first[i] + second[j]`` at [i, j]."""
+    """Return all sums of two offsets, and at [i, j] the place of ``first[i] + second[j]``."""
     dimension = common_dimension([first.shape[1], second.shape[1]])
     sums = embed(first, dimension)[:, None] + embed(second, dimension)
     sums = sums.reshape(len(first) * len(second), dimension)
@@ -172,11 +175,11 @@ def minkowski_sum(first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def phases(offsets: Array, theta: Any) -> Array:
-    """``exp(-i k.theta)``, with the offsets k along a new last axis.
+    """Return ``exp(-i k.theta)``, with the offsets k along a new last axis.
 
     Beyond one dimension, the last axis of `theta` runs over the lattice axes.
     """
-    theta = np.asarray(unboxed(theta))
+    theta = np.asarray(unbox(theta))
     if theta.dtype.kind != "c":
         theta = as_array(theta, "theta")
     dimension = offsets.shape[1]
@@ -193,8 +196,8 @@ def phases(offsets: Array, theta: Any) -> Array:
 
 
 def as_support(value: Any, name: str, dimension: int) -> Support:
-    """A radius, or a collection of offsets on a lattice of `dimension` axes."""
-    if isinstance(value := unboxed(value), np.ndarray):
+    """Return a radius, or a collection of offsets on a lattice of `dimension` axes."""
+    if isinstance(value := unbox(value), np.ndarray):
         value = np.asarray(value)
         if value.shape in ((), (1, 1)):  # MATLAB files hold a scalar as a 1x1 matrix
             value = value.item()
@@ -214,12 +217,12 @@ def as_support(value: Any, name: str, dimension: int) -> Support:
 
 
 def support_offsets(support: Support, dimension: int) -> Array:
-    """The offsets within `support`."""
+    """Return the offsets within `support`."""
     if isinstance(support, int):
         return ball(support, dimension)
     return np.array(support, dtype=np.int64).reshape(len(support), dimension)
 
 
 def support_size(support: Support, dimension: int) -> int:
-    """The number of offsets within `support`, without listing them."""
+    """Return the number of offsets within `support`, without listing them."""
     return ball_size(support, dimension) if isinstance(support, int) else len(support)

@@ -40,17 +40,20 @@ class Monomials(NamedTuple):
 def from_coefficients(
     offsets: Array, start: int, data: Array, modes: Modes = NO_MODES
 ) -> SpatialTF:
-    """The taps `data` (offset, row, column, coefficient): values from `start` on, then `modes`."""
+    """Build a `SpatialTF` from the taps `data` (offset, row, column, coefficient).
+
+    The coefficients are the values from `start` on, and then the factors on the `modes`.
+    """
     return wrap(Series(offsets, start, data, modes).trimmed())
 
 
 def offsets_in(G: SpatialTF, dimension: int) -> Array:
-    """The offsets of the nonzero taps, as an array (taps, dimension)."""
+    """Return the offsets of the nonzero taps, as an array (taps, dimension)."""
     return lattice.embed(series_of(G).canonical.offsets, dimension)
 
 
 def monomials(G: SpatialTF, dimension: int) -> Monomials:
-    """The terms of a G of order 0."""
+    """Return the terms of a G of order 0."""
     series = series_of(G).canonical
     tap, row, column, time = where = np.nonzero(series.data)
     offsets = lattice.embed(series.offsets, dimension)[tap]
@@ -58,19 +61,19 @@ def monomials(G: SpatialTF, dimension: int) -> Monomials:
 
 
 def entry_norms(G: SpatialTF) -> Array:
-    """The H2 norm of each entry; unstable modes count damped."""
+    """Return the H2 norm of each entry; unstable modes count damped."""
     return np.sqrt(series_of(G).energy().sum(axis=0))
 
 
 def tap_energies(G: SpatialTF, offsets: Array) -> Array:
-    """The squared H2 norm of the tap at each of `offsets`."""
+    """Return the squared H2 norm of the tap at each of `offsets`."""
     series = series_of(G)
     places = lattice.locate(offsets, lattice.embed(series.offsets, offsets.shape[1]))
     return np.append(series.energy().sum(axis=(1, 2)), 0.0)[places]
 
 
 def squared_norms_at(G: SpatialTF, thetas: Array) -> Array:
-    """The squared H2 norm at each of the frequencies `thetas` (count, dimension)."""
+    """Return the squared H2 norm at each of the frequencies `thetas` (count, dimension)."""
     series = series_of(G).canonical
     samples = np.concatenate([series.head, contract(series.tail, series.modes.gauge)], axis=-1)
     weights = np.exp(-1j * thetas @ offsets_in(G, thetas.shape[1]).T)
@@ -78,13 +81,16 @@ def squared_norms_at(G: SpatialTF, thetas: Array) -> Array:
 
 
 def samples(G: SpatialTF, steps: int | None = None) -> Array:
-    """The values (offset, row, column, time) from t = 0, by default until each entry has begun."""
+    """Return the values (offset, row, column, time) from t = 0.
+
+    By default they go on until each entry has begun.
+    """
     series = series_of(G).canonical
     return series.window(0, max(series.end, 1) + len(series.modes) if steps is None else steps)
 
 
 def last_time(G: SpatialTF) -> float:
-    """The last time at which the impulse response is nonzero; infinite if it never ends."""
+    """Return the last time at which the impulse response is nonzero; infinite if it never ends."""
     series = series_of(G).canonical
     return np.inf if len(series.modes) else series.end - 1
 
@@ -95,46 +101,52 @@ def coefficient_count(G: SpatialTF) -> int:
 
 
 def direct_term(G: SpatialTF) -> SpatialTF:
-    """The value at t = 0."""
+    """Return the value at t = 0."""
     return wrap(series_of(G).sample(0))
 
 
 def later_part(G: SpatialTF) -> SpatialTF:
-    """The response from t = 1 on, one step earlier: ``z (G - direct_term(G))`` for a causal G."""
+    """Return the response from t = 1 on, one step earlier.
+
+    For a causal G, that is ``z (G - direct_term(G))``.
+    """
     series = causal_coefficients(series_of(G))
     return wrap(series.holding(series.data[..., 1:]).trimmed())
 
 
-def restricted(G: SpatialTF, offsets: Array) -> SpatialTF:
-    """Only the taps at `offsets`."""
+def keep_offsets(G: SpatialTF, offsets: Array) -> SpatialTF:
+    """Keep only the taps at `offsets`."""
     inside = lattice.locate(offsets_in(G, offsets.shape[1]), offsets) >= 0
     return wrap(series_of(G).canonical.only(inside))
 
 
 def is_monomial(G: SpatialTF) -> bool:
-    """Whether it is a scalar with one term."""
+    """Return whether G is a scalar with one term."""
     return series_of(G).data.size == 1
 
 
 def lumped_system(G: SpatialTF) -> StateSpace:
-    """A causal G of extent 0 as a system."""
+    """Return a causal G of extent 0 as a system."""
     return realize_lumped(series_of(G).canonical, G.dt)
 
 
 def resolvent_factors(A: SpatialTF) -> tuple[SpatialTF, SpatialTF]:
-    """``det(zI - A) / z^n`` and ``adj(zI - A) / z^n`` for a static A, by Faddeev-LeVerrier."""
+    """Return ``det(zI - A) / z^n`` and ``adj(zI - A) / z^n`` for a static A.
+
+    They come from the Faddeev-LeVerrier recursion.
+    """
     coefficients, matrices = _faddeev_leverrier(A)
     return _polynomial(coefficients), _polynomial(matrices) / z
 
 
 def local_inverse(A: SpatialTF) -> SpatialTF | None:
-    """The inverse of a static A, or None if it does not exist or has infinite extent."""
+    """Return the inverse of a static A, or None if it does not exist or has infinite extent."""
     coefficients, matrices = _faddeev_leverrier(A)
     return -matrices[-1] / coefficients[-1] if len(coefficients[-1].offsets) == 1 else None
 
 
 def finite_resolvent(A: SpatialTF, right: SpatialTF) -> SpatialTF:
-    """``(zI - A)^-1 right`` for an FIR `right`, given that the result is FIR too."""
+    """Return ``(zI - A)^-1 right`` for an FIR `right`, given that the result is FIR too."""
     series = series_of(right)
     state = SpatialTF(np.zeros(right.shape))
     states = [state]
@@ -147,7 +159,7 @@ def finite_resolvent(A: SpatialTF, right: SpatialTF) -> SpatialTF:
 
 
 def _faddeev_leverrier(A: SpatialTF) -> tuple[list[SpatialTF], list[SpatialTF]]:
-    """The coefficients of ``det(zI - A)`` and of ``adj(zI - A)``, highest power first."""
+    """Return the coefficients of ``det(zI - A)`` and of ``adj(zI - A)``, highest power first."""
     n = A.shape[0]
     coefficients = [SpatialTF(1)]
     matrices = [SpatialTF(np.eye(n))]
@@ -162,19 +174,21 @@ def _faddeev_leverrier(A: SpatialTF) -> tuple[list[SpatialTF], list[SpatialTF]]:
 
 
 def _polynomial(coefficients: list[SpatialTF]) -> SpatialTF:
-    """The sum of ``coefficients[t] z^-t``."""
+    """Return the sum of ``coefficients[t] z^-t``."""
     parts: list[tuple[int, int, Series]] = [
         (0, 0, series_of(c).delayed(t)) for t, c in enumerate(coefficients)
     ]
     return wrap(assemble(coefficients[0].shape, parts))
 
 
-_DIVIDES = 1e-10  # a remainder, beside the norm of its entry, that is rounding
-_DELAY = 1e-3  # a smaller root is as good as none, and would magnify rounding
+_REMAINDER_ROUNDING = 1e-10  # beside the norm of its entry
+_SMALLEST_ROOT = 1e-3  # a smaller one is as good as none, and would magnify rounding
 
 
 def without_zeros(G: SpatialTF, roots: Array) -> SpatialTF:
-    """The causal G over ``1 - root / z`` for each of the `roots`, which hold conjugate pairs.
+    """Divide the causal G by ``1 - root / z`` for each of the `roots`.
+
+    One root stands for each conjugate pair.
 
     A root inside the unit circle is passed over unless G vanishes there. For the others, that is
     taken on trust.
@@ -184,21 +198,25 @@ def without_zeros(G: SpatialTF, roots: Array) -> SpatialTF:
     tail = series.tail
     modes = series.modes
     sizes = np.sqrt(series.energy().sum(axis=0))
-    for root in sorted(roots[(roots.imag >= 0) & (np.abs(roots) > _DELAY)], key=abs, reverse=True):
+    for root in sorted(
+        roots[(roots.imag >= 0) & (np.abs(roots) > _SMALLEST_ROOT)], key=abs, reverse=True
+    ):
         parts = [head, tail]
         remainder = np.zeros(head.shape[:3])
         try:
             for zero in [root, root.conjugate()] if root.imag else [root.real]:
-                *parts, rest = _divided(parts[0], parts[1], modes, zero)
+                *parts, rest = _divide_by_root(parts[0], parts[1], modes, zero)
                 remainder = np.maximum(remainder, np.abs(rest))
         except np.linalg.LinAlgError:  # it is a pole of G
             continue
-        if abs(root) >= 1 - SPLIT_POLE**2 or np.all(remainder <= _DIVIDES * sizes):
+        if abs(root) >= 1 - SPLIT_POLE**2 or np.all(remainder <= _REMAINDER_ROUNDING * sizes):
             head, tail = (part.real for part in parts)
     return wrap(Series(series.offsets, 0, np.concatenate([head, tail], axis=-1), modes).trimmed())
 
 
-def _divided(head: Array, tail: Array, modes: Modes, root: complex) -> tuple[Array, Array, Array]:
+def _divide_by_root(
+    head: Array, tail: Array, modes: Modes, root: complex
+) -> tuple[Array, Array, Array]:
     """Solve ``q[t] - root q[t-1] = g[t]`` back from the tail. The remainder is ``root q[-1]``."""
     earlier = contract(tail, np.linalg.inv(modes.A - root * np.eye(len(modes))))
     values = np.empty(head.shape, dtype=earlier.dtype)
@@ -211,13 +229,13 @@ def _divided(head: Array, tail: Array, modes: Modes, root: complex) -> tuple[Arr
 
 _NEGLIGIBLE = 1e-18  # a term or a tap beside its entry: well below rounding, so it may add up
 _MANY_TAPS = 2000  # a square then takes about a second
-_MOST_PAIRS = 2.5e7
-_PER_PAIR = 8  # of taps in one product, and the floats that each needs
-_MAGNIFIED = 4  # how much a squaring may enlarge an error
+_MOST_PAIRS = 2.5e7  # of taps in one product
+_FLOATS_PER_PAIR = 8
+_SQUARING_GROWTH = 4  # how much a squaring may enlarge an error
 
 
 def expm1(M: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
-    """``exp(M) - I``, which keeps the digits of a small M, and its error as for `cut`.
+    """Return ``exp(M) - I``, which keeps the digits of a small M, and its error as for `cut`.
 
     That is zero unless the taps grow too many, and then within `tolerance`.
     """
@@ -231,8 +249,8 @@ def expm1(M: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
         total = total + term
     for later in range(squarings, 0, -1):
         if len(total.offsets) > _MANY_TAPS:
-            total, lost = cut(total, tolerance / squarings / _MAGNIFIED**later)
-            error += _MAGNIFIED**later * lost
+            total, lost = cut(total, tolerance / squarings / _SQUARING_GROWTH**later)
+            error += _SQUARING_GROWTH**later * lost
         total = 2 * total + _product(total, total)
         total = _without_dust(total, total)
         if not _norm(total) < OVERFLOW:
@@ -241,7 +259,7 @@ def expm1(M: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
 
 
 def _norm(M: SpatialTF) -> float:
-    """In the best units."""
+    """Return the norm of a static block in the best units."""
     return float(spectral_radius(entry_sizes(M)))
 
 
@@ -249,7 +267,7 @@ def _product(F: SpatialTF, G: SpatialTF) -> SpatialTF:
     way_out = "use a shorter dt or a larger tolerance, or method='on_site'"
     if (pairs := len(F.offsets) * len(G.offsets)) > _MOST_PAIRS:
         raise TooLargeError(f"within one step, the plant spreads too far; {way_out}")
-    require_memory(_PER_PAIR * pairs, "sampling this plant", way_out)
+    require_memory(_FLOATS_PER_PAIR * pairs, "sampling this plant", way_out)
     return F @ G
 
 
@@ -260,7 +278,7 @@ def _without_dust(G: SpatialTF, beside: SpatialTF) -> SpatialTF:
 
 
 def cut(G: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
-    """G with the fewest hops that change no entry by more than `tolerance`, and that change.
+    """Return G with the fewest hops that change no entry by more than `tolerance`, and that change.
 
     It is relative to the sum of the entry's moduli. What is cut off is shared among the taps that
     stay and have the same parity, so the values at theta = 0 and pi stay as they are.

@@ -33,7 +33,7 @@ from lsi._numerics.scaling import equilibrate
 from lsi._numerics.unit_circle import SPLIT_POLE
 from lsi.errors import NumericalError
 from lsi.spatial import offsets as lattice
-from lsi.spatial.local_system import LocalSystem, static, transposed
+from lsi.spatial.local_system import LocalSystem, static, transpose_system
 from lsi.spatial.operations import direct_term, later_part
 from lsi.spatial.spatial_tf import SpatialTF, series_of, wrap
 from lsi.spatial.storage.products import causal_coefficients, delay_line, realize
@@ -46,17 +46,20 @@ SLOW_ORDER = 300
 """Beyond it, balancing or checking a filter takes longer than its design."""
 
 _QUICK_ORDER = 150  # up to it, slycot balances all copies of the modes in a moment
-_FADED = 1e-16  # of the norm of its entry: a sample that is below rounding
+_FADED_SHARE = 1e-16  # of the norm of its entry: a sample that is below rounding
 _UNSTABLE = "the factors of the controller are not stable within rounding"
 
 
 def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
-    """G with theta-independent A and C. If `compact`, modes below rounding are left out."""
+    """Realize G with an A and a C that do not depend on theta.
+
+    If `compact`, modes below rounding are left out.
+    """
     series = causal_coefficients(series_of(G).canonical)
     later = series.holding(series.data * (np.arange(series.data.shape[3]) > 0))
     norms = np.sqrt(later.energy().sum(axis=0))
     if compact and not len(series.modes):  # a long horizon mostly holds what has long faded
-        felt = (np.abs(series.data) > _FADED * norms[..., None]).any(axis=(0, 1, 2))
+        felt = (np.abs(series.data) > _FADED_SHARE * norms[..., None]).any(axis=(0, 1, 2))
         series = series.holding(series.data[..., : np.flatnonzero(felt).max(initial=0) + 1])
     elif compact:
         modes, basis = series.modes.compact()
@@ -69,14 +72,14 @@ def as_filter(G: SpatialTF, *, compact: bool) -> LocalSystem:
     flat = data.swapaxes(0, 1).reshape(rows, taps * columns, width)
     firsts = [next(j for j in range(rows) if np.array_equal(flat[j], row)) for row in flat]
     distinct, copies = np.unique(firsts, return_inverse=True)
-    small = _balanced(flat[distinct], series.modes, norms[distinct]) if compact else None
+    small = _realize_balanced(flat[distinct], series.modes, norms[distinct]) if compact else None
     lifted = small or realize(flat[distinct], series.modes)
     lifted = attrs.evolve(lifted, C=lifted.C[copies], D=lifted.D[copies])
     system = _spread(lifted, orbits, columns)
-    return truncated(system, None, norms) if compact and not small else system
+    return truncate_filter(system, None, norms) if compact and not small else system
 
 
-def _balanced(coefficients: Array, modes: Modes, norms: Array) -> StateSpace | None:
+def _realize_balanced(coefficients: Array, modes: Modes, norms: Array) -> StateSpace | None:
     """Find a balanced realization directly, where `realize` would start with hundreds of states."""
     rows, columns, width = coefficients.shape
     if min(rows, columns) * (width - 1) <= (_QUICK_ORDER if min(rows, columns) > 1 else SLOW_ORDER):
@@ -90,8 +93,10 @@ def _balanced(coefficients: Array, modes: Modes, norms: Array) -> StateSpace | N
     return found and StateSpace(found[0], found[1] / right, found[2] / left, coefficients[..., 0])
 
 
-def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None) -> LocalSystem:
-    """The balanced truncation to `order` states, or with None, to all that exceed rounding.
+def truncate_filter(
+    filter: LocalSystem, order: int | None, norms: Array | None = None
+) -> LocalSystem:
+    """Return the balanced truncation to `order` states, or with None, to all that exceed rounding.
 
     Each orbit of taps counts as inputs of its own, so no offset or asymmetry is added. Signals come
     in any units, so they are weighed by the `norms` of the filter's entries, found if not given.
@@ -128,7 +133,7 @@ def truncated(filter: LocalSystem, order: int | None, norms: Array | None = None
 
 
 def _spread(lifted: StateSpace, orbits: Orbits, inputs: int) -> LocalSystem:
-    """The system in which the k-th group of `inputs` inputs comes from the k-th orbit."""
+    """Return the system in which the k-th group of `inputs` inputs comes from the k-th orbit."""
 
     def block(matrix: Array) -> SpatialTF:
         return orbits.block(matrix.reshape(len(matrix), len(orbits), inputs).swapaxes(0, 1))
@@ -138,12 +143,12 @@ def _spread(lifted: StateSpace, orbits: Orbits, inputs: int) -> LocalSystem:
 
 _MOST_UNKNOWNS = 600  # in one row of T; the search then takes a few seconds
 _MOST_WORK = 3e8  # frequencies to sample, times the cube of the states
-_BLIND = 1e-9  # a singular value of orthonormal directions, which came from a rank decision
+_BLIND_LEVEL = 1e-9  # a singular value of orthonormal directions, which came from a rank decision
 _RESIDUE = 1e-11  # a tap of a quotient by T, beside the largest in its row
 
 
 def seen_at_each_theta(system: LocalSystem, points: Array, tolerance: float) -> LocalSystem | None:
-    """A smaller `system`, whose A and B do not depend on theta; None if none is found."""
+    """Return a smaller `system`, whose A and B do not depend on theta; None if none is found."""
     if not system.C.extent:
         return None
     (theta,) = generic_frequencies(system.dimension, 1)
@@ -156,7 +161,10 @@ def seen_at_each_theta(system: LocalSystem, points: Array, tolerance: float) -> 
 
 
 def _directions(system: LocalSystem, points: Array, theta: Array) -> tuple[Array, Array]:
-    """How well each direction of the state is seen at `theta`, and the directions, as columns."""
+    """Return how well each direction of the state is seen at `theta`.
+
+    Also return the directions, as columns.
+    """
     A, C = (symbol(block, theta[None])[0] for block in (system.A, system.C))
     rows = views(A, C, np.append(points, points.conj()))
     _, s, Vh = np.linalg.svd(np.vstack([rows, 0 * A]), full_matrices=False)
@@ -183,17 +191,18 @@ def _basis(system: LocalSystem, points: Array, rank: int) -> SpatialTF | None:
         phases = np.exp(-1j * np.array(thetas) @ offsets.T)
         equations = np.einsum("tk,tid->tdki", phases, unseen).reshape(-1, len(offsets) * n)
         _, s, Vh = np.linalg.svd(np.vstack([equations.real, equations.imag]), full_matrices=False)
-        for row in echelon(Vh[s <= _BLIND], _BLIND)[0] if s[-1] <= _BLIND else ():
+        for row in echelon(Vh[s <= _BLIND_LEVEL], _BLIND_LEVEL)[0] if s[-1] <= _BLIND_LEVEL else ():
             new = [Taps(offsets, (row * (np.abs(row) > _RESIDUE)).reshape(-1, 1, n)).block()]
             values = symbol(SpatialTF.block([*rows, new]), probe)[0]
-            rows += [new] * int(np.linalg.matrix_rank(values, np.sqrt(_BLIND)) > len(rows))
+            if np.linalg.matrix_rank(values, np.sqrt(_BLIND_LEVEL)) > len(rows):
+                rows.append(new)
             if len(rows) == rank:
                 return SpatialTF.block(rows)
     return None
 
 
 def _quotient(G: SpatialTF, T: SpatialTF) -> SpatialTF:
-    """X with ``X T = G``, from its values on a grid of frequencies."""
+    """Return X with ``X T = G``, from its values on a grid of frequencies."""
     reach = G.extent + T.shape[0] * T.extent
     offsets = lattice.box([-reach] * T.dimension, [reach] * T.dimension)
     thetas = 2 * np.pi / (2 * reach + 1) * offsets + generic_frequencies(T.dimension, 1)
@@ -208,7 +217,7 @@ def _quotient(G: SpatialTF, T: SpatialTF) -> SpatialTF:
 _RESOLUTIONS = ((SPLIT_POLE, 1e-10), (1e-7, 1e-13))
 _ACCURACY = 1e-8  # of each entry's frequency response
 _ROUNDING = 1e-13  # of A, in states of size 1; near a multiple pole it moves the response further
-_BESIDE = 10.0 ** -np.arange(5)  # the distances from the unit circle at which the result is checked
+_CHECK_DISTANCES = 10.0 ** -np.arange(5)  # from the unit circle, at which the result is checked
 _MANY_POLES = 64  # so many are mostly a dead time, none of whose states can go
 _RESOLVENTS = 8  # that the check holds, in those copies
 _COPIES = 8  # of the sampled outputs, in complex numbers and their QR factors
@@ -216,7 +225,7 @@ _COPIES = 8  # of the sampled outputs, in complex numbers and their QR factors
 
 @one_thread()
 def minimal_system(G: SpatialTF) -> LocalSystem:
-    """A realization of the causal G, checked against it."""
+    """Return a realization of the causal G, checked against it."""
     G = wrap(series_of(G).canonical)  # without a sampling time, which blocks do not carry
     if not later_part(G).offsets:
         return static(direct_term(G))
@@ -244,10 +253,13 @@ def _require_room(series: Series) -> None:
 
 
 def _smallest_first(series: Series, points: Array, tolerance: float) -> Iterator[LocalSystem]:
-    """By columns and by rows. One state for each pole is the least, and needs no rival."""
+    """Realize G by columns and by rows, and put the smaller realization first.
+
+    One state for each pole is the least, and needs no rival.
+    """
     fewest = series.data.shape[-1] - 1
     others = []
-    by_rows = map(transposed, _realizations(series.transposed(), points, tolerance))
+    by_rows = map(transpose_system, _realizations(series.transposed(), points, tolerance))
     for system in itertools.chain(_realizations(series, points, tolerance), by_rows):
         if fewest >= _MANY_POLES and system.order <= fewest:
             yield system
@@ -257,7 +269,7 @@ def _smallest_first(series: Series, points: Array, tolerance: float) -> Iterator
 
 
 def _realizations(series: Series, points: Array, tolerance: float) -> Iterator[LocalSystem]:
-    """One with a constant A and B, and then, if there is one, a smaller one."""
+    """Yield a realization with a constant A and B, and then a smaller one if there is any."""
     taps, rows, columns, _ = series.data.shape
     later = series.data[..., 1:]
     units = equilibrate(np.abs(later).max(axis=(0, 3))[None])[2]
@@ -274,9 +286,9 @@ def _realizations(series: Series, points: Array, tolerance: float) -> Iterator[L
 
 
 def _agrees(system: LocalSystem, series: Series, poles: Array) -> bool:
-    """Whether the responses agree just outside the unit circle, beside each pole."""
+    """Return whether the responses agree just outside the unit circle, beside each pole."""
     directions = np.exp(1j * np.unique(np.append(np.abs(np.angle(poles)), [1.0, 2.0]).round(6)))
-    z = np.outer(1 + _BESIDE * np.exp(1j), directions).ravel()
+    z = np.outer(1 + _CHECK_DISTANCES * np.exp(1j), directions).ravel()
     thetas = generic_frequencies(max(series.dimension, 1), 2)
     phases = np.exp(-1j * thetas[:, : series.dimension] @ series.offsets.T)
     taps = series.taps_at(z)

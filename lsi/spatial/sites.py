@@ -27,7 +27,7 @@ from lsi._base.arguments import (
     as_list,
     read_only,
     require_ordered,
-    unboxed,
+    unbox,
 )
 from lsi._base.resources import require_memory
 from lsi.spatial.offsets import Offset, as_offset, as_sites, ball, public
@@ -48,7 +48,10 @@ class Axis:
         return self.low == "periodic"
 
     def sources(self, places: Array) -> tuple[Array, Array]:
-        """The real site that stands for each of `places`, and the factor on it: 1, -1 or 0."""
+        """Return the real site that stands for each of `places`, and the factor on it.
+
+        The factor is 1, -1 or 0.
+        """
         last = self.size - 1
         signs = np.ones(len(places))
         if self.periodic:
@@ -63,7 +66,7 @@ class Axis:
         return places, signs
 
     def modes(self) -> Array:
-        """The frequencies of its modes, where an open end counts as fixed."""
+        """Return the frequencies of its modes, where an open end counts as fixed."""
         j = np.arange(self.size)
         free = [self.low, self.high].count("free")
         if self.periodic:
@@ -75,8 +78,8 @@ class Axis:
 
 
 def as_axes(shape: tuple[int, ...], boundary: Any) -> tuple[Axis, ...]:
-    """A user's `boundary`: one rule, on a line a pair, and on a grid either one for each axis."""
-    if isinstance(boundary := unboxed(boundary), str) or not np.iterable(boundary):
+    """Read a user's `boundary`: one rule, on a line a pair, and on a grid either for each axis."""
+    if isinstance(boundary := unbox(boundary), str) or not np.iterable(boundary):
         return tuple(_as_axis(size, boundary) for size in shape)
     require_ordered(boundary, "boundary")
     entries = as_list(boundary, "boundary", "('fixed', 'free')")
@@ -91,7 +94,7 @@ def as_axes(shape: tuple[int, ...], boundary: Any) -> tuple[Axis, ...]:
 
 
 def _as_axis(size: int, ends: Any) -> Axis:
-    single = isinstance(ends := unboxed(ends), str) or not np.iterable(ends)
+    single = isinstance(ends := unbox(ends), str) or not np.iterable(ends)
     require_ordered(ends, "boundary")
     rules = [ends, ends] if single else as_list(ends, "boundary", "('fixed', 'free')")
     if len(rules) != 2:
@@ -104,8 +107,8 @@ def _as_axis(size: int, ends: Any) -> Axis:
     return Axis(size, low, high)
 
 
-_PER_MODE = 12  # floats for each axis, through the checks of its stability and cost
-_NAMED = 6  # sites in one message
+_FLOATS_PER_MODE = 12  # for each axis, through the checks of its stability and cost
+_MOST_NAMED = 6  # sites in one message
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -178,7 +181,7 @@ class Sites:
 
     @cached_property
     def positions(self) -> Array:
-        """(count, dimension)."""
+        """The position of each site, with the shape (count, dimension)."""
         return np.argwhere(self.mask)
 
     @cached_property
@@ -205,14 +208,14 @@ class Sites:
     def named(self, numbers: Array) -> str:
         """Name these sites for a message, as in ``sites 3, 4 and 5``."""
         labels = self.positions if self.labels is None else self.labels
-        names = [str(public(position)) for position in labels[numbers[:_NAMED]]]
-        names += [f"{len(numbers) - _NAMED} more"] * (len(numbers) > _NAMED)
+        names = [str(public(position)) for position in labels[numbers[:_MOST_NAMED]]]
+        if len(numbers) > _MOST_NAMED:
+            names.append(f"{len(numbers) - _MOST_NAMED} more")
         *others, last = names
         return f"sites {', '.join(others)} and {last}" if others else f"site {last}"
 
     def sources(self, offsets: Array) -> tuple[Array, Array]:
-        """Return, for each (offset, site), the number of the site that it reads, and the factor on
-        it.
+        """Return the site that each (offset, site) reads, and the factor on it.
 
         The factor is 1, -1 at a fixed end, or 0 where there is no such site.
         """
@@ -226,7 +229,7 @@ class Sites:
         return numbers, signs
 
     def near(self, marked: Array, hops: int) -> Array:
-        """Which sites are within so many `hops` of a `marked` one, of a hole or of an end."""
+        """Mark the sites within so many `hops` of a `marked` one, a hole or an end."""
         ends = [axis if axis.periodic else Axis(axis.size, "open", "open") for axis in self.axes]
         numbers, signs = attrs.evolve(self, axes=tuple(ends)).sources(ball(1, self.dimension))
         for _ in range(min(hops, sum(self.shape))):
@@ -240,7 +243,7 @@ class Sites:
         return attrs.evolve(self, axes=tuple(axes))
 
     def only(self, kept: Array) -> "Sites":
-        """The shorter line that is left of the `kept` sites, and of the holes."""
+        """Return the shorter line that is left of the `kept` sites, and of the holes."""
         left = np.union1d(self.positions[kept], np.flatnonzero(~self.mask))
         axis = attrs.evolve(self.axes[0], size=len(left))
         holes = None if self.holes is None else self.holes[left]
@@ -296,23 +299,26 @@ class Sites:
         return self.holes is None and all(itertools.starmap(holds_along, enumerate(self.axes)))
 
     def modes_of_a_stretch(self, cut: "Cut", are_alike: bool) -> Array:
-        """Return those of the longest stretch of a `cut`, or of a line whose sites `are_alike`."""
+        """Return the modes of the longest stretch of equal sites.
+
+        That is a stretch of a `cut`, or a whole line whose sites `are_alike`.
+        """
         axis = (
             self.axes[0] if are_alike and self.is_whole_line else Axis(cut.longest, "open", "open")
         )
         return axis.modes()[:, None]
 
     def modes(self) -> Array:
-        """The frequencies (count, dimension) of the axes' modes, in all combinations."""
+        """Return the frequencies (count, dimension) of the axes' modes, in all combinations."""
         count = math.prod(self.shape)
-        require_memory(_PER_MODE * self.dimension * count, str(self), "ask for fewer sites")
+        require_memory(_FLOATS_PER_MODE * self.dimension * count, str(self), "ask for fewer sites")
         grids = np.meshgrid(*(axis.modes() for axis in self.axes), indexing="ij")
         return np.stack(grids, axis=-1).reshape(count, -1)
 
     def signal(
         self, value: Any, name: str, size: int, steps: tuple[int, ...] = (), *, finite: bool = True
     ) -> Array:
-        """A user's `value` as (*steps, count, size). It may also be stacked site by site."""
+        """Return a user's `value` as (*steps, count, size). It may also be stacked site by site."""
         array = as_array(value, name, finite=finite)
         wanted = (*steps, *self.shape, size)
         if wanted in (array.shape, (*array.shape, 1)):
@@ -329,7 +335,7 @@ class Sites:
         return signal.reshape(*signal.shape[: -1 - self.dimension], self.count, signal.shape[-1])
 
     def scattered(self, signal: Array) -> Array:
-        """The inverse of `gathered`, with zeros at the holes."""
+        """Reshape a signal to the machine's shape, with zeros at the holes."""
         shape = (*signal.shape[:-2], *self.shape, signal.shape[-1])
         if self.holes is None:
             return signal.reshape(shape)
@@ -388,7 +394,7 @@ class PerSite(Generic[T]):
 
     @staticmethod
     def of(things: Sequence[U]) -> "PerSite[U]":
-        """Sites share a kind if they hold the same object."""
+        """Collect one item for each site. Sites share a kind if they hold the same object."""
         kinds = {id(thing): thing for thing in things}
         places = {key: i for i, key in enumerate(kinds)}
         return PerSite(tuple(kinds.values()), np.array([places[id(thing)] for thing in things]))
@@ -416,7 +422,7 @@ class PerSite(Generic[T]):
         return PerSite(tuple(map(change, self.kinds)), self.which)
 
     def beside(self, other: "PerSite[U]") -> "PerSite[tuple[T, U]]":
-        """Each site's pair."""
+        """Pair each site's item with its item in the `other`."""
         count = len(other.kinds)
         used, which = np.unique(self.which * count + other.which, return_inverse=True)
         return PerSite(tuple((self.kinds[i // count], other.kinds[i % count]) for i in used), which)

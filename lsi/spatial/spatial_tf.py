@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lsi._base.arguments import Array, as_integer, as_positive, common_sampling_time, unboxed
+from lsi._base.arguments import Array, as_integer, as_positive, common_sampling_time, unbox
 from lsi._base.resources import require_memory
 from lsi._numerics.matrices import AT_A_POLE
 from lsi.errors import NumericalError
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 # Work space, in floats.
 _INDEX_NUMBERS = 8  # per block and axis, to find its tap
-_RESPONSE_COPIES = 5
-_STEP_NUMBERS = 20  # per value; per step, for its array's header
+_RESPONSE_COPIES = 5  # per value of an impulse response
+_STEP_NUMBERS = 20  # per step, for its array's header
 
 
 class SpatialTF(ValueHolder):
@@ -100,7 +100,7 @@ class SpatialTF(ValueHolder):
         mask: Any = None,
         boundary: Any = "open",
     ) -> "SpatialTF":
-        """The static taps that fit a measured response best, by least squares.
+        """Return the static taps that fit a measured response best, by least squares.
 
         Parameters
         ----------
@@ -166,19 +166,22 @@ class SpatialTF(ValueHolder):
         return np.inf if series.is_zero else series.start
 
     def is_causal(self, *, strictly: bool = False) -> bool:
-        """Whether the impulse response is zero before t = 0, or `strictly`, at t = 0 too."""
+        """Return whether the impulse response is zero before t = 0, or `strictly`, at t = 0 too."""
         return self._series.start >= strictly or self.delay >= strictly
 
     def is_stable(self) -> bool:
-        """Whether every pole is inside the unit circle. Causality is a separate question."""
+        """Return whether every pole is inside the unit circle. Causality is a separate question."""
         return self._value.is_stable()
 
     def is_static(self) -> bool:
-        """Whether it does not depend on z."""
+        """Return whether it does not depend on z."""
         return self._series.canonical.is_constant
 
     def is_close(self, other: Any, *, rtol: float = 1e-9, atol: float = 0.0) -> bool:
-        """Whether the difference is at most ``atol + rtol * max(|self|, |other|)`` in norm."""
+        """Return whether the difference is at most ``atol + rtol * max(
+
+        self|, |other|)`` in norm.
+        """
         other = as_tf(other, "other")
         rtol = as_positive(rtol, "rtol", or_zero=True)
         atol = as_positive(atol, "atol", or_zero=True)
@@ -190,7 +193,7 @@ class SpatialTF(ValueHolder):
     # Values
 
     def __call__(self, z: Any, theta: Any = None) -> Array:
-        """The complex matrix ``G(z, theta)``.
+        """Return the complex matrix ``G(z, theta)``.
 
         `z` and `theta` broadcast, and the two matrix axes come last. On a grid, the last axis of
         `theta` runs over the lattice axes. `theta` may be left out if the extent is 0.
@@ -200,13 +203,13 @@ class SpatialTF(ValueHolder):
                 raise ValueError(f"theta is missing, but the extent is {self.extent}")
             theta = np.zeros(self.dimension) if self.dimension > 1 else 0.0
         with np.errstate(all="ignore"):
-            values = self._value.at(np.asarray(unboxed(z), dtype=complex), theta)
+            values = self._value.at(np.asarray(unbox(z), dtype=complex), theta)
         if not np.isfinite(values).all():
             raise ValueError(AT_A_POLE)
         return values
 
     def tap(self, offset: Offset) -> "SpatialTF":
-        """The tap at `offset`, which does not depend on theta."""
+        """Return the tap at `offset`, which does not depend on theta."""
         offsets = self._value.form.offsets
         wanted = np.array([lattice.as_offset(offset, "offset")])
         dimension = lattice.common_dimension([self.dimension, wanted.shape[1]])
@@ -214,13 +217,16 @@ class SpatialTF(ValueHolder):
         return wrap(self._value.rearranged(lambda data: data[keep], offsets[keep, :0], drops=True))
 
     def matrices(self) -> dict[Offset, Array]:
-        """The nonzero taps of a static `SpatialTF`, as ``{offset: array}``."""
+        """Return the nonzero taps of a static `SpatialTF`, as ``{offset: array}``."""
         if not self.is_static():
             raise ValueError("matrices() needs a static SpatialTF; use impulse_response(steps)")
         return {offset: tap[0] for offset, tap in self.impulse_response(1).items()}
 
     def impulse_response(self, steps: int) -> dict[Offset, Array]:
-        """The values at t = 0 .. `steps` - 1, as ``{offset: array (steps, rows, columns)}``."""
+        """Return the values at t = 0 to `steps` - 1.
+
+        They come as ``{offset: array (steps, rows, columns)}``.
+        """
         steps = as_integer(steps, "steps", minimum=1)
         self._require_causal("an impulse response from t = 0")
         taps, rows, columns, _ = self._series.data.shape
@@ -232,7 +238,10 @@ class SpatialTF(ValueHolder):
         return dict(zip(self.offsets, values, strict=True))
 
     def h2_norm(self) -> float:
-        """The root of the sum of squares of the impulse response, over all offsets and times."""
+        """Return the H2 norm per site.
+
+        It is the root of the sum of squares of the impulse response, over all offsets and times.
+        """
         self._require_causal("the H2 norm")
         if not has_norm(self):
             raise ValueError("the H2 norm needs a stable SpatialTF, but this one is unstable")
@@ -248,11 +257,13 @@ class SpatialTF(ValueHolder):
     # Finite forms
 
     def column(self, extent: int) -> "SpatialTF":
-        """The taps at the offsets -`extent` .. `extent`, stacked into one column of blocks."""
+        """Stack the taps at the offsets from -`extent` to `extent` into one column of blocks."""
         return self.toeplitz(extent, 0)
 
     def toeplitz(self, extent_out: int, extent_in: int) -> "SpatialTF":
-        """The block Toeplitz matrix from the sites within `extent_in` to those within `extent_out`.
+        """Return the block Toeplitz matrix between two windows of sites.
+
+        It maps the sites within `extent_in` to those within `extent_out`.
 
         Block (i, j) is the tap at offset i - j. On a grid, sites are in lexicographic order.
         """
@@ -277,7 +288,7 @@ class SpatialTF(ValueHolder):
         return wrap(value.rearranged(stacked, gaps[:1, :0], drops=True))
 
     def to_control(self, dt: float | None = None) -> "control.StateSpace":
-        """A causal, theta-independent `SpatialTF`, such as a tap, as a python-control system.
+        """Convert a causal, theta-independent `SpatialTF`, such as a tap, to python-control.
 
         `dt` is for one that has no sampling time of its own.
         """
@@ -312,7 +323,7 @@ class SpatialTF(ValueHolder):
     def __add__(self, other: Any) -> "SpatialTF":
         left = self._value
         right = as_value(other, "a term")
-        left, right = _widened(left, right.shape), _widened(right, left.shape)
+        left, right = _widen_scalar(left, right.shape), _widen_scalar(right, left.shape)
         if left.shape != right.shape:
             raise ValueError(f"cannot add the shapes {left.shape} and {right.shape}")
         return wrap(assemble(left.shape, [(0, 0, left), (0, 0, right)]))
@@ -378,35 +389,41 @@ class SpatialTF(ValueHolder):
 
 
 def wrap(content: Series | Value) -> SpatialTF:
-    """The `SpatialTF` that holds `content`."""
+    """Return the `SpatialTF` that holds `content`."""
     G = object.__new__(SpatialTF)
     object.__setattr__(G, "_value", Value(content) if isinstance(content, Series) else content)
     return G
 
 
 def series_of(G: SpatialTF) -> Series:
-    """The storage of G. Outside this folder, only files need it; see `operations`."""
+    """Return the storage of G. Outside this folder, only files need it; see `operations`."""
     return G._series
 
 
 def as_tf(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> SpatialTF:
-    """A user's `value`, called `name` in errors. A vector takes the shape `flat`."""
+    """Return a user's `value`, called `name` in errors. A vector takes the shape `flat`."""
     return wrap(as_value(value, name, flat=flat))
 
 
 def has_norm(G: SpatialTF) -> bool:
-    """Whether G is stable. Raises `NumericalError` if its data are too coarse for its norm."""
+    """Return whether G is stable.
+
+    Raises `NumericalError` if its data are too coarse for its norm.
+    """
     return G._value.is_stable(for_norm=True)
 
 
-def sampled(G: SpatialTF, dt: float | None, name: str = "a map") -> SpatialTF:
-    """G with the sampling time of the plant, `dt`, unless it has a different one."""
+def with_sampling_time(G: SpatialTF, dt: float | None, name: str = "a map") -> SpatialTF:
+    """Return G with the sampling time of the plant, `dt`, unless it has a different one."""
     dt = common_sampling_time(("the plant", dt), (name, G.dt))
     return G if dt == G.dt else wrap(Value(G._value.form, dt))
 
 
-def _widened(value: Value, shape: tuple[int, int]) -> Value:
-    """A scalar as that multiple of the identity, and a zero scalar as the zero of any `shape`."""
+def _widen_scalar(value: Value, shape: tuple[int, int]) -> Value:
+    """Widen a scalar to that multiple of the identity.
+
+    A zero scalar becomes the zero of any `shape`.
+    """
     if value.shape == (1, 1) != shape and (shape[0] == shape[1] or value.is_zero):
         identity = np.eye(*shape, dtype=np.int64)
         return value.rearranged(
@@ -422,7 +439,7 @@ def _matrix_product(left: Value, right: Value) -> SpatialTF:
 
 
 def shift(offset: Offset) -> SpatialTF:
-    """The scalar with one unit tap at `offset`, so that ``(shift(k) x)_j = x_(j-k)``.
+    """Return the scalar with one unit tap at `offset`, so that ``(shift(k) x)_j = x_(j-k)``.
 
     >>> lsi.shift(1) + lsi.shift(-1) - 2
     shift(-1) - 2 + shift(1)

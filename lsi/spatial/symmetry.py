@@ -20,7 +20,7 @@ _PRIMES = [2.0, 3.0, 5.0, 7.0, 11.0]
 
 
 def lattice_symmetries(dimension: int) -> list[Array]:
-    """All signed permutations of the lattice axes, the identity first."""
+    """Return all signed permutations of the lattice axes, the identity first."""
     identity = np.eye(dimension, dtype=np.int64)
     return [
         identity[list(order)] * signs
@@ -30,12 +30,15 @@ def lattice_symmetries(dimension: int) -> list[Array]:
 
 
 def generic_frequencies(dimension: int, count: int = 6) -> Array:
-    """Frequencies without a rational relation. Laurent polynomials that agree there are equal."""
+    """Return frequencies without a rational relation.
+
+    Laurent polynomials that agree there are equal.
+    """
     return np.outer(np.arange(1, count + 1), np.sqrt(_PRIMES * dimension)[:dimension])
 
 
-def keeping(symmetries: list[Array], supports: Iterable[Array]) -> list[Array]:
-    """The subgroup that maps each support to itself."""
+def subgroup_keeping(symmetries: list[Array], supports: Iterable[Array]) -> list[Array]:
+    """Return the subgroup that maps each support to itself."""
     identity, *others = symmetries
     for support in supports:
         others = [g for g in others if (locate(support @ g, support) >= 0).all()]
@@ -43,14 +46,14 @@ def keeping(symmetries: list[Array], supports: Iterable[Array]) -> list[Array]:
 
 
 def shared_with(symmetries: Sequence[Array], blocks: Sequence[SpatialTF]) -> list[Array]:
-    """The subgroup that keeps each of the `blocks` too."""
+    """Return the subgroup that keeps each of the `blocks` too."""
     thetas = generic_frequencies(len(symmetries[0]))
     values = [symbol(block, thetas) for block in blocks]
     return [g for g in symmetries if agree(values, [symbol(G, thetas @ g) for G in blocks])]
 
 
 def agree(first: Sequence[Array], second: Sequence[Array]) -> bool:
-    """Whether each pair of stacks differs only by rounding."""
+    """Return whether each pair of stacks differs only by rounding."""
     for F, G in zip(first, second, strict=True):
         sizes = np.abs(F).max(axis=0)
         rows, columns = (sizes.max(axis=axis, keepdims=True, initial=0.0) for axis in (1, 0))
@@ -60,7 +63,7 @@ def agree(first: Sequence[Array], second: Sequence[Array]) -> bool:
 
 
 def is_even(symmetries: Sequence[Array]) -> bool:
-    """Whether the group can reverse each axis by itself."""
+    """Return whether the group can reverse each axis by itself."""
     flips = sum(bool((np.abs(g) == np.eye(len(g))).all()) for g in symmetries)
     return bool(flips == 2 ** len(symmetries[0]))
 
@@ -77,7 +80,10 @@ class Orbits:
 
     @classmethod
     def of(cls, offsets: Array, taps: Array) -> "Orbits":
-        """Under the symmetries that keep `taps`, which has the axes (offset, row, column, ...)."""
+        """Group the offsets into orbits, under the symmetries that keep `taps`.
+
+        The taps have the axes (offset, row, column, ...).
+        """
         taps = taps.reshape(*taps.shape[:3], -1) if taps.size else np.zeros((len(taps), 1, 1, 1))
         sizes = np.abs(taps).max(axis=(0, 3), initial=0.0)
         limits = _TAP_ROUNDING * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
@@ -98,5 +104,5 @@ class Orbits:
         return np.tensordot(self.shares, taps, 1)
 
     def block(self, merged: Array) -> SpatialTF:
-        """The inverse of `merged`, for a static block."""
+        """Return the inverse of `merged`, for a static block."""
         return Taps(self.offsets, np.tensordot(self.shares.T, merged, 1)).block()

@@ -13,8 +13,8 @@ from lsi.spatial.spatial_tf import SpatialTF, as_tf, series_of, wrap
 from lsi.spatial.storage.series import Series
 
 _COPIES = 12  # floats for each complex value, with those that its users make of it
-_MANY_TAPS = 40
-_SPARSEST = 10  # from so many taps that fill their box by one in so many
+_MANY_TAPS = 40  # from here on, the taps are evaluated axis by axis
+_SPARSEST_BOX = 10  # unless they fill their box by less than one in so many
 _ROUNDING = 1e-15  # what a sum of phases leaves of an imaginary part that cancels
 _CANCELLED = 1e-14  # of the sum of the taps' moduli
 
@@ -26,13 +26,13 @@ class Taps(NamedTuple):
     matrices: Array
 
     def at(self, thetas: Array) -> Array:
-        """The matrices at the frequencies `thetas` (count, dimension)."""
+        """Return the matrices at the frequencies `thetas` (count, dimension)."""
         taps, rows, columns = self.matrices.shape
         work = f"a block of {rows}x{columns} at {len(thetas):,} frequencies"
         require_memory(_COPIES * len(thetas) * rows * columns, work, "use fewer states")
         if self.offsets.shape[1] > 1 and taps >= _MANY_TAPS and len(thetas) > 1 and rows * columns:
             widths = np.ptp(self.offsets, axis=0) + 1
-            if widths.prod() <= _SPARSEST * taps:
+            if widths.prod() <= _SPARSEST_BOX * taps:
                 return self._axis_by_axis(thetas, widths.tolist())
         flat = self.matrices.reshape(taps, rows * columns)
         values = np.empty((len(thetas), rows * columns), dtype=complex)
@@ -61,12 +61,12 @@ class Taps(NamedTuple):
         return values
 
     def block(self) -> SpatialTF:
-        """The `SpatialTF`, given that the offsets are in lexicographic order."""
+        """Return the `SpatialTF`, given that the offsets are in lexicographic order."""
         return wrap(Series(self.offsets, 0, self.matrices[..., None]).trimmed())
 
 
 def taps_of(block: SpatialTF, dimension: int) -> Taps:
-    """The nonzero taps of a static block."""
+    """Return the nonzero taps of a static block."""
     series = series_of(block).canonical
     return Taps(lattice.embed(series.offsets, dimension), series.window(0, 1)[..., 0])
 
@@ -80,13 +80,13 @@ def entry_sizes(block: SpatialTF) -> Array:
 
 
 def is_diagonal(block: SpatialTF) -> bool:
-    """Whether a static block is square, and keeps its entries apart."""
+    """Return whether a static block is square, and keeps its entries apart."""
     rows, columns = block.shape
     return rows == columns and not (entry_sizes(block) * (1 - np.eye(rows))).any()
 
 
 def symbol(block: SpatialTF, thetas: Array) -> Array:
-    """The matrices of a static block at the frequencies `thetas` (count, dimension)."""
+    """Return the matrices of a static block at the frequencies `thetas` (count, dimension)."""
     return taps_of(block, thetas.shape[1]).at(thetas)
 
 
@@ -97,7 +97,10 @@ def cleared_symbol(block: SpatialTF, theta: Array) -> Array:
 
 
 def real_if_possible(matrices: Sequence[Array]) -> list[Array]:
-    """The real parts, if every imaginary part is only rounding; real arithmetic is faster."""
+    """Return the real parts, if every imaginary part is only rounding.
+
+    Real arithmetic is faster.
+    """
     if all((np.abs(M.imag) <= _ROUNDING * np.abs(M).max(axis=0)).all() for M in matrices):
         return [np.ascontiguousarray(M.real) for M in matrices]
     return list(matrices)
@@ -110,7 +113,7 @@ Size = tuple[int, str]
 def as_block(
     value: Any, name: str, rows: Size | None = None, columns: Size | None = None
 ) -> SpatialTF:
-    """`value` as a static `SpatialTF` with the given numbers of rows and columns.
+    """Return `value` as a static `SpatialTF` with the given numbers of rows and columns.
 
     The known sizes decide whether a flat vector is a row or a column. Where both are known, None,
     an empty array and the number 0 are the zero block.
@@ -138,7 +141,7 @@ def as_block(
 
 
 def as_state_matrix(value: Any, name: str = "A") -> tuple[SpatialTF, Size]:
-    """`value` as a square block, and its size."""
+    """Return `value` as a square block, and its size."""
     A = as_block(value, name)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"{name} has shape {A.shape}, but must be square")
@@ -146,7 +149,10 @@ def as_state_matrix(value: Any, name: str = "A") -> tuple[SpatialTF, Size]:
 
 
 def as_weight(value: Any, name: str, size: Size) -> SpatialTF:
-    """A scalar as a multiple of the identity, a flat vector as a diagonal, a block as it is."""
+    """Read a user's weight as a block.
+
+    A scalar stands for a multiple of the identity, and a flat vector for a diagonal.
+    """
     G = as_tf(value, name, flat=(-1, 1))
     if G.shape == (1, 1):
         return G * np.eye(size[0])
@@ -157,10 +163,10 @@ def as_weight(value: Any, name: str, size: Size) -> SpatialTF:
 
 
 def size_of(owner: str, count: int, noun: str) -> Size:
-    """The `Size` that `owner` sets."""
+    """Return the `Size` that `owner` sets."""
     return count, f"{owner} has {counted(count, noun)}"
 
 
 def counted(count: int, noun: str) -> str:
-    """``"1 state"`` or ``"2 states"``."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    """Return ``"1 state"`` or ``"2 states"``."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

@@ -9,7 +9,7 @@ import numpy as np
 
 from lsi._base.arguments import Array, as_choice, as_flag, as_integer, require, require_ordered
 from lsi._base.names import Names, as_entries
-from lsi._base.reporting import waiting
+from lsi._base.reporting import waiting_clock
 from lsi._base.resources import require_memory
 from lsi._numerics.hinf_norm import Systems
 from lsi.analysis.lattice.loop import Grid
@@ -19,7 +19,7 @@ from lsi.analysis.simulation import Simulation, entry_of
 from lsi.controllers.law import ControllerLike, open_controller
 from lsi.controllers.links import Links
 from lsi.errors import UnstableError
-from lsi.plants.plant import names_of, selected
+from lsi.plants.plant import names_of, select_channels
 from lsi.spatial.folding import stacked_taps
 from lsi.spatial.offsets import Offset, as_offset, locate, public
 from lsi.spatial.operations import offsets_in
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
-    """`ax`, or the axes of a new figure."""
+    """Return `ax`, or the axes of a new figure."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
@@ -39,16 +39,18 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 def as_text(label: str) -> str:
     """Escape a label with users' names, which must neither start mathematics nor leave a legend."""
-    return " " * label.startswith("_") + label.replace("$", r"\$")
+    if label.startswith("_"):
+        label = f" {label}"
+    return label.replace("$", r"\$")
 
 
-_THETAS = 120
-_FREQUENCIES = 200  # cells of the map
-_RANGE = 1e-3  # of the colours, below the largest gain
+_THETA_CELLS = 120  # of the map of gains
+_FREQUENCY_CELLS = 200
+_COLOUR_RANGE = 1e-3  # below the largest gain
 _DECADES = 2  # of frequency, at least; and one below the slowest pole
 
 
-@waiting("plot_gain")
+@waiting_clock("plot_gain")
 def plot_gain(
     report: Verification,
     outputs: Any = None,
@@ -88,24 +90,26 @@ def plot_gain(
     else:
         rows = names.indices("zeta", P.nregulated, outputs, "outputs")
         columns = names.indices("w", P.ndisturbances, inputs, "inputs")
-        loop = attrs.evolve(loop, plant=selected(P, rows, columns))
+        loop = attrs.evolve(loop, plant=select_channels(P, rows, columns))
         source = "w" if inputs is None else ", ".join(names.of_entry("w", j) for j in columns)
         target = "zeta" if outputs is None else ", ".join(names.of_entry("zeta", i) for i in rows)
         label = f"gain from {source} to {target}"
-    edges = np.linspace(-np.pi, np.pi, _THETAS + 1)  # no centre is at 0 or pi, where drifts are
-    thetas = np.zeros((_THETAS, loop.dimension))
+    edges = np.linspace(
+        -np.pi, np.pi, _THETA_CELLS + 1
+    )  # no centre is at 0 or pi, where drifts are
+    thetas = np.zeros((_THETA_CELLS, loop.dimension))
     if loop.dimension > 1:
         thetas += (report.disk_peak if sensitivity else report.hinf_peak).theta or 0
     thetas[:, 0] = (edges[1:] + edges[:-1]) / 2
     slowest = np.median(np.abs(1 - np.linalg.eigvals(loop.state_matrices(thetas))).min(axis=1))
-    bands = np.geomspace(min(slowest / 10, np.pi / 10**_DECADES), np.pi, _FREQUENCIES + 1)
+    bands = np.geomspace(min(slowest / 10, np.pi / 10**_DECADES), np.pi, _FREQUENCY_CELLS + 1)
     omegas = np.sqrt(bands[1:] * bands[:-1])
     gains = np.vstack(
         [Systems.of(*S).gains(np.tile(omegas, (len(S[0]), 1))) for S in loop.at(thetas)]
     )
     ax = axes_or_new(ax)
     top = float(gains.max()) or 1.0
-    colours = LogNorm(max(min(gains.min(), top / 2), _RANGE * top), top, clip=True)
+    colours = LogNorm(max(min(gains.min(), top / 2), _COLOUR_RANGE * top), top, clip=True)
     image = ax.pcolormesh(bands / P.dt, edges, gains, norm=colours, rasterized=True)
     i, j = np.unravel_index(gains.argmax(), gains.shape)
     ax.plot(omegas[j] / P.dt, thetas[i, 0], "r+")
@@ -115,7 +119,7 @@ def plot_gain(
     return ax
 
 
-@waiting("plot_poles")
+@waiting_clock("plot_poles")
 def plot_poles(report: Verification, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the closed loop's poles on the infinite lattice, coloured by the size of theta.
 
@@ -126,7 +130,7 @@ def plot_poles(report: Verification, *, ax: "Axes | None" = None) -> "Axes":
     """
     require(report, Verification, "report")
     loop = loop_of(report).on_lattice
-    thetas = Grid({1: _THETAS, 2: 16}.get(loop.dimension, 4), loop.dimension).thetas
+    thetas = Grid({1: _THETA_CELLS, 2: 16}.get(loop.dimension, 4), loop.dimension).thetas
     half = np.linalg.eigvals(loop.state_matrices(thetas))
     poles = np.hstack([half, half.conj()])
     sizes = np.linalg.norm(thetas, axis=1)
@@ -208,7 +212,7 @@ def plot_site_costs(report: Verification, *, ax: "Axes | None" = None) -> "Axes"
 
 
 def _over_sites(ax: "Axes | None", mask: Array, curves: Mapping[str, Array], label: str) -> "Axes":
-    """Beyond two axes, it is the plane through the middle."""
+    """Draw one value for each site. Beyond two axes, it is the plane through the middle."""
     ax = axes_or_new(ax)
     blanked = {key: np.where(mask, curve, np.nan) for key, curve in curves.items()}
     if mask.ndim == 1:

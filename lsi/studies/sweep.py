@@ -112,7 +112,7 @@ def sweep(
     if request and not given:
         raise TypeError(f"{', '.join(request)} is not an argument for tuned points")
     swept = (*given, "communication_extent")[0]
-    named = _named(plants)
+    named = _name_plants(plants)
     curves = []
     kinds = [parameterizations] if isinstance(parameterizations, type) else list(parameterizations)
     radii = _radii(exact.get(swept), swept)
@@ -147,7 +147,7 @@ def sweep(
 def _variants(
     specification: Specification, over: Any, bounds: Any
 ) -> dict[float | None, Specification]:
-    """The goals for each bound."""
+    """Return the goals for each bound."""
     if over is None and bounds is None:
         return {None: specification}
     if over is None or bounds is None:
@@ -194,7 +194,7 @@ def _radii(values: Any, name: str) -> list[int]:
     return [as_integer(value, f"an entry of {name}s", minimum=0) for value in values]
 
 
-def _named(plants: Any) -> dict[str, Any]:
+def _name_plants(plants: Any) -> dict[str, Any]:
     if isinstance(plants, Mapping):
         if len(named := {str(name): plant for name, plant in plants.items()}) < len(plants):
             raise ValueError(
@@ -241,7 +241,7 @@ def _points(
 def _run(
     jobs: Mapping[Any, Job], executor: Executor | None
 ) -> Generator[tuple[Any, Any], None, None]:
-    """The key and outcome of each job, as they finish. Closing it cancels the rest."""
+    """Return the key and outcome of each job, as they finish. Closing it cancels the rest."""
     if executor is None:
         yield from ((key, _outcome(job)) for key, job in jobs.items())
         return

@@ -97,7 +97,7 @@ class SweepPoint:
 
     @property
     def value(self) -> float:
-        """The objective, likewise."""
+        """The objective; infinite if infeasible or not found, NaN if failed."""
         return as_cost(self.error) if self.design is None else self.design.value
 
     @property
@@ -139,14 +139,22 @@ class Sweep:
         return self.points[key]
 
     def columns(self) -> dict[str, Array]:
-        """The columns by name; "communication_extent", "bound" and "value" where they apply."""
-        names = _COLUMNS + ("communication_extent",) * self._has_tuned
-        names += ("bound",) * (self.over is not None) + ("value",) * (self._objective is not None)
+        """Return the columns by name.
+
+        "communication_extent", "bound" and "value" are among them where they apply.
+        """
+        names = list(_COLUMNS)
+        if self._has_tuned:
+            names.append("communication_extent")
+        if self.over is not None:
+            names.append("bound")
+        if self._objective is not None:
+            names.append("value")
         return {name: self[name] for name in names}
 
     @property
     def _objective(self) -> Goal | None:
-        """Unless it is the cost."""
+        """The objective, unless it is the cost."""
         return next((p.design.request.get("objective") for p in self if p.design), None)
 
     @property
@@ -187,9 +195,8 @@ class Sweep:
     def __repr__(self) -> str:
         # Beside tuned points, the swept value has two meanings, and the hops say which is which.
         mixed = self._has_tuned and self.swept != "communication_extent"
-        rows = [
-            ["plant", "parameterization", self.swept, *["hops"] * mixed, "cost", "J_inf", "gap"]
-        ]
+        hops = ["hops"] if mixed else []
+        rows = [["plant", "parameterization", self.swept, *hops, "cost", "J_inf", "gap"]]
         for p in self:
             places = [str(p.extent)]
             if mixed and p.parameterization == TUNED:
@@ -214,7 +221,7 @@ class Sweep:
 
 
 def as_cost(outcome: Any) -> float:
-    """A cost as it is, and an error as infinity if it means infeasible, else as NaN."""
+    """Return a cost as it is, and an error as infinity if it means infeasible, else as NaN."""
     if isinstance(outcome, Exception):
         return math.inf if isinstance(outcome, InfeasibleError) else math.nan
     return outcome
@@ -222,7 +229,7 @@ def as_cost(outcome: Any) -> float:
 
 _SMALLEST_GAP = 1e-9  # the tolerance of the centralized cost
 _MISSING = ("infeasible", "not found")
-_ROW = 7  # points, from the frame to each curve's row of crosses
+_ROW_POINTS = 7  # from the frame to each curve's row of crosses
 
 
 class Mark(NamedTuple):
@@ -247,14 +254,16 @@ def plot_curves(
     for i, (key, marks) in enumerate(curves.items()):
         label = ", ".join(name for name, v in zip(key, varies, strict=True) if v) or key[1]
         shown = [m for m in marks if (_SMALLEST_GAP if gap else -math.inf) < m.value < math.inf]
-        style: dict[str, Any] = {"marker": "os^Dv"[i % 5], "markersize": 5 + 4 * (i == 0)}
+        style: dict[str, Any] = {"marker": "os^Dv"[i % 5], "markersize": 9 if i == 0 else 5}
         places = [m.place for m in shown]
         values = [m.value for m in shown]
         (line,) = ax.plot(places, values, label=as_text(label), fillstyle="none", **style)
         # Inside the frame, a cross would read as a cost.
         blocked = [m.place for m in marks if m.status in _MISSING]
-        rows += bool(blocked)
-        above = offset_copy(ax.get_xaxis_transform(), ax.figure, y=_ROW * rows, units="points")  # type: ignore[arg-type]
+        if blocked:
+            rows += 1
+        lift = _ROW_POINTS * rows
+        above = offset_copy(ax.get_xaxis_transform(), ax.figure, y=lift, units="points")  # type: ignore[arg-type]
         outside: dict[str, Any] = {"transform": above, "clip_on": False, "in_layout": bool(blocked)}
         ax.plot(blocked, [1] * len(blocked), "x", color=line.get_color(), **outside)
         ax.update_datalim([(m.place, 1) for m in marks], updatey=False)

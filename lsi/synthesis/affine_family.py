@@ -47,7 +47,7 @@ class AffineFamily:
         return self._V.shape[1]
 
     def responses(self, f: Any = 0) -> Responses:
-        """The member for `f`: a `SpatialTF`, a system, an array, or 0."""
+        """Return the member for `f`: a `SpatialTF`, a system, an array, or 0."""
         if np.isscalar(f) and f == 0:
             f = np.zeros((self.nparameters, 1))
         f = as_stable_system(f, "f")
@@ -61,14 +61,14 @@ class AffineFamily:
         return self._problem.responses(np.hstack([h.D + V.D @ f.D, V.C, V.D @ f.C]), modes, dt)
 
     def model_matching(self) -> ModelMatchingProblem:
-        """The problem whose solution is the f of least cost."""
+        """Return the problem whose solution is the f of least cost."""
         P = self._problem.pencil.P
         V = self._V
         V = attrs.evolve(V, C=P @ V.C, D=P @ V.D)
         return ModelMatchingProblem(V, self._start(V.C))
 
     def _start(self, C: Array) -> StateSpace:
-        """The response through C to the impulse, which is the last state."""
+        """Return the response through C to the impulse, which is the last state."""
         return StateSpace(self._V.A, self._V.A[:, -1:], C, C[:, -1:], self._V.dt)
 
     def __repr__(self) -> str:

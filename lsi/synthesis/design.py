@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from lsi._base.reporting import written
+from lsi._base.reporting import format_arguments
 from lsi.analysis.report import Verification
 from lsi.analysis.result import Result
 from lsi.controllers.controller import Controller
@@ -18,8 +18,8 @@ from lsi.spatial.operations import coefficient_count
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.synthesis.maps import Responses
 
-_FEW_STATES = 4
-_QUICK_SIZE = 200  # states, and those times coefficients, that are realized at once
+_FEW_STATES = 4  # of a plant whose controller is realized just to be printed
+_QUICK_SIZE = 200  # those states times the coefficients of the maps, likewise
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -86,7 +86,7 @@ class Design(Result):
         }
 
     def _controller_row(self) -> str:
-        """Printing starts no long computation."""
+        """Return the printed row on the controller, without starting a long computation."""
         known = isinstance(self._controller, Controller) or "controller" in vars(self)
         states = self.plant.nstates
         size = states * max(coefficient_count(G) for G in self.responses.values())
@@ -98,13 +98,13 @@ class Design(Result):
             return str(error)
 
     def _title(self) -> str:
-        return f"{self.parameterization} design for {written(self._request)}"
+        return f"{self.parameterization} design for {format_arguments(self._request)}"
 
 
 def with_value(
     design: Design, value: float, lower_bound: float, report: Verification | None = None
 ) -> Design:
-    """The design of a request with goals. `report`, if given, is that of its `verify`."""
+    """Return the design of a request with goals. `report`, if given, is that of its `verify`."""
     values = float(value), float(lower_bound)
     design = attrs.evolve(design, controller=design.controller, values=values)
     object.__setattr__(design, "_report", report)  # no argument, so that a changed copy lacks it

@@ -62,7 +62,7 @@ class IOParameterization(Parameterization):
         numerator = factors.numerator
 
         def loop(Y: SpatialTF, X: SpatialTF, identity: int) -> Maps:
-            """The maps of ``K = X / Y``, where ``Y det - X numerator = identity``."""
+            """Return the maps of ``K = X / Y``, where ``Y det - X numerator = identity``."""
             Psi = X * det
             N = finite_resolvent(A, B2 * Psi)
             M = finite_resolvent(A.T, C2.T * Psi).T

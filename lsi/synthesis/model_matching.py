@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from lsi._base.arguments import Array, common_sampling_time
-from lsi._base.reporting import waiting
+from lsi._base.reporting import waiting_clock
 from lsi._numerics.gramians import gramian_factor
 from lsi._numerics.modes import Modes
 from lsi._numerics.riccati import regulate
@@ -39,14 +39,14 @@ class ModelMatchingSolution:
 
 
 def compact_minimizer(solution: ModelMatchingSolution) -> tuple[Array, Modes]:
-    """The causal coefficients and modes of a one-column f, less the modes below rounding."""
+    """Return the causal coefficients and modes of a one-column f, less the modes below rounding."""
     f = solution.f
     modes, basis = Modes.with_factor(f.A, f.B[:, 0], solution._factor).compact()
     return np.hstack([f.D, f.C @ basis]), modes
 
 
 def as_stable_system(value: Any, name: str) -> StateSpace:
-    """`value` as a stable, causal `StateSpace`. A flat vector is a column."""
+    """Return `value` as a stable, causal `StateSpace`. A flat vector is a column."""
     system = _as_system(value, name)
     # Delay lines are strictly triangular, and need no test.
     if np.triu(system.A).any() and gramian_factor(system.A, system.B[:, :1]) is None:
@@ -108,9 +108,9 @@ class ModelMatchingProblem:
             raise ValueError(f"h has {h.shape[0]} rows, but V has {V.shape[0]}")
         self.__attrs_init__(V, h)
 
-    @waiting("solve")
+    @waiting_clock("solve")
     def solve(self) -> ModelMatchingSolution:
-        """The optimum.
+        """Solve the problem, and return its optimum.
 
         Raises
         ------

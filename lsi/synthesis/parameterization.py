@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, as_integer, as_positive, as_sampling_time, require
-from lsi._base.reporting import progress_bar, waiting
+from lsi._base.reporting import progress_bar, waiting_clock
 from lsi._base.resources import MANY_ROWS, one_thread
 from lsi.controllers.controller import Controller
 from lsi.controllers.law import algebraic_loop
@@ -82,46 +82,49 @@ class Parameterization(ABC):
 
     @abstractmethod
     def maps(self) -> Mapping[str, Map]:
-        """The unknown maps by name."""
+        """Return the unknown maps by name."""
 
     @abstractmethod
     def equations(self, maps: Responses) -> Sequence[SpatialTF]:
-        """Expressions that must be zero: affine in `maps`, and polynomial in z and 1/z.
+        """Return expressions that must be zero: affine in `maps`, and polynomial in z and 1/z.
 
         Maps that are free, such as Youla's parameter, need none.
         """
 
     def state_maps(self, maps: Responses) -> tuple[SpatialTF, SpatialTF, SpatialTF, SpatialTF]:
-        """(R, N, M, L), with ``[x; u] = [R N; M L] [w_x; w_y]``, as affine functions of `maps`."""
+        """Return (R, N, M, L) as affine functions of `maps`.
+
+        They are defined by ``[x; u] = [R N; M L] [w_x; w_y]``.
+        """
         return maps.R, maps.N, maps.M, maps.L
 
     def performance(self, maps: Responses) -> SpatialTF:
-        """The closed loop from w to zeta."""
+        """Return the closed loop from w to zeta."""
         P = self.plant
         R, N, M, L = self.state_maps(maps)
         return P.C1 @ (R @ P.B1 + N @ P.D21) + P.D12 @ (M @ P.B1 + L @ P.D21) + P.D11
 
     def sensitivity(self, maps: Responses) -> SpatialTF:
-        """Omega: the closed loop from a disturbance at the plant's input to that input."""
+        """Return Omega: the closed loop from a disturbance at the plant's input to that input."""
         _, _, M, L = self.state_maps(maps)
         return 1 + M @ self.plant.B2 + L @ self.plant.D22
 
     def latent_reach(self) -> int:
-        """How many hops further than the named maps a latent map can reach.
+        """Return how many hops further than the named maps a latent map can reach.
 
         The default holds for the state maps, whenever the map from w_y to u is a named one.
         """
         return self._plant_factors.state_map_reach
 
     def recursions(self, responses: Responses) -> Iterator[Recursion]:
-        """Ways to run the controller, best first. The first that passes its check is used."""
+        """Yield ways to run the controller, best first. The first that passes its check is used."""
         state_maps = self.state_maps(responses)
         if recursion := coprime_recursion(self._plant_factors, state_maps, responses):
             yield recursion
         yield Recursion.system_level(*state_maps)
 
     def free_parameter(self) -> tuple[Maps, Maps]:
-        """FIR maps (start, direction) such that ``start + direction * f`` is every closed loop."""
+        """Return FIR maps (start, direction), where ``start + direction * f`` is every loop."""
         raise ValueError(
             f"{self.name} has no free parameter f; use extent= in place of parameter_extent="
         )
@@ -129,15 +132,15 @@ class Parameterization(ABC):
     # What follows from it
 
     def responses(self, f: Any) -> Responses:
-        """The maps for the free parameter `f`, a stable and causal scalar `SpatialTF`."""
+        """Return the maps for the free parameter `f`, a stable and causal scalar `SpatialTF`."""
         return self._free.responses(self._free.checked(f))
 
     def residual(self, responses: Responses) -> float:
-        """How far `responses` are from solving `equations`, relative to the size of the terms."""
+        """Return how far `responses` are from solving `equations`, relative to the terms."""
         return self._declaration.residual(responses)
 
     def K(self, responses: Responses, z: Any, theta: Any) -> Array:
-        """The controller of `responses` at (z, theta); it reads ``y - D22 u``."""
+        """Return the controller of `responses` at (z, theta); it reads ``y - D22 u``."""
         R, N, M, L = (G(z, theta) for G in self.state_maps(responses))
         return L - M @ np.linalg.solve(R, N)
 
@@ -154,7 +157,9 @@ class Parameterization(ABC):
         tolerance: float = DEFAULT_TOLERANCE,
         progress: bool | None = None,
     ) -> Design:
-        """The controller of least H2 cost, or of another objective, under a locality constraint.
+        """Design the optimal controller under a locality constraint.
+
+        By default it has the least H2 cost.
 
         Parameters
         ----------
@@ -204,7 +209,7 @@ class Parameterization(ABC):
                 else self._for_cost(request)
             )
 
-    @waiting("model_matching")
+    @waiting_clock("model_matching")
     def model_matching(
         self,
         *,
@@ -212,7 +217,7 @@ class Parameterization(ABC):
         parameter_extent: int | None = None,
         max_memory: float = DEFAULT_MEMORY,
     ) -> ModelMatchingProblem:
-        """The problem ``min |V f + h|`` behind `synthesize`, without a horizon or a speed.
+        """Return the problem ``min  V f + h|`` behind `synthesize`, without a horizon or a speed.
 
         With `parameter_extent`, f is the column of the free parameter's taps. Otherwise it
         is the f of `family`. The rows of V and h are the taps of the performance map that can be
@@ -223,7 +228,7 @@ class Parameterization(ABC):
             return self._free.problem(request, symmetric=False)[0]
         return self._family(request).model_matching()
 
-    @waiting("family")
+    @waiting_clock("family")
     def family(
         self,
         *,
@@ -231,14 +236,14 @@ class Parameterization(ABC):
         parameter_extent: int | None = None,
         max_memory: float = DEFAULT_MEMORY,
     ) -> AffineFamily:
-        """All feasible responses, with arguments as for `synthesize`."""
+        """Return all feasible responses, with arguments as for `synthesize`."""
         return self._family(self._request(extent, parameter_extent, None, None, max_memory))
 
-    @waiting("minimal_extent")
+    @waiting_clock("minimal_extent")
     def minimal_extent(
         self, *, up_to: int | None = None, max_memory: float = DEFAULT_MEMORY
     ) -> int:
-        """The smallest radius for which ``synthesize(extent=...)`` is feasible.
+        """Return the smallest radius for which ``synthesize(extent=...)`` is feasible.
 
         The search stops at `up_to`, by default (2 n + 2) times the extent of A, B2 and C2 for n
         states. If it finds none, an `InfeasibleError` says why.
@@ -289,7 +294,7 @@ class Parameterization(ABC):
         )
 
     def _admitted(self, request: SynthesisRequest) -> SynthesisRequest:
-        """`request`, unless it is too large already before its equations are traced."""
+        """Return `request`, unless it is too large already before its equations are traced."""
         taps = max(len(block.offsets) for block in self.plant.blocks.values())
         require_traceable(request, self._declaration, taps)
         return request
@@ -304,7 +309,7 @@ class Parameterization(ABC):
         return self._optimum(self._lift(request), request)[0]
 
     def _directly(self, request: SynthesisRequest) -> Design | None:
-        """By a method that is faster than the engine, if there is one."""
+        """Solve by a method that is faster than the engine, if there is one."""
         if request.extent is not None:
             return None
         with one_thread(unless=self._free.is_large(request)):
@@ -320,7 +325,7 @@ class Parameterization(ABC):
             return convex.solve(problem, *optimum, advance)
 
     def _optimum(self, problem: LiftedProblem, request: SynthesisRequest) -> _Optimum:
-        """The design of least cost, and all others."""
+        """Return the design of least cost, and all others."""
 
         def best(solutions: SolutionSet) -> tuple[_Optimum, float]:
             plan = problem.plan(solutions, request)
@@ -343,7 +348,10 @@ class Parameterization(ABC):
     def _lift(
         self, request: SynthesisRequest, symmetries: list[Array] | None = None
     ) -> LiftedProblem:
-        """By default with all symmetries of the problem, which some optimum of the cost has."""
+        """State the request for the engine.
+
+        By default it has all symmetries of the problem, as some optimum of the cost does.
+        """
         if self._admitted(request).extent is None:
             region = self._free.region(request)
         else:
@@ -377,12 +385,12 @@ class Parameterization(ABC):
 
 
 def reads_state(parameterization: Parameterization | type[Parameterization]) -> bool:
-    """Whether its controllers read x in place of y."""
+    """Return whether its controllers read x in place of y."""
     return parameterization._reads_state
 
 
 def _has_a_controller(design: Design) -> bool:
-    """Whether a controller has the design's cost, which does not rest on the equations."""
+    """Return whether a controller has the design's cost, which does not rest on the equations."""
     try:
         return design.controller is not None
     except NumericalError:

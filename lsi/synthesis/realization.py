@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 import attrs
 import numpy as np
 
-from lsi._base.reporting import waiting
+from lsi._base.reporting import waiting_clock
 from lsi._base.resources import one_thread
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.lattice.stability import Scan
@@ -19,13 +19,13 @@ from lsi.controllers.law import Factors, Provenance
 from lsi.errors import NumericalError
 from lsi.goals.specification import Specification
 from lsi.plants.plant import LTSIPlant
-from lsi.spatial.local_system import LocalSystem, pruned
+from lsi.spatial.local_system import LocalSystem, prune_states
 from lsi.spatial.offsets import Offset
 from lsi.spatial.operations import (
     entry_norms,
+    keep_offsets,
     later_part,
     offsets_in,
-    restricted,
     samples,
     squared_norms_at,
     without_zeros,
@@ -62,25 +62,23 @@ class Recursion:
 
     @classmethod
     def system_level(cls, R: SpatialTF, N: SpatialTF, M: SpatialTF, L: SpatialTF) -> "Recursion":
-        """``z v = z (I - zR) v - zN y`` and ``u = zM v + L y``."""
+        """Return ``z v = z (I - zR) v - zN y`` and ``u = zM v + L y``."""
         return cls(SpatialTF.block([[z * (1 - z * R), -z * N], [z * M, L]]), R.shape[0])
 
     @classmethod
     def state_feedback(cls, R: SpatialTF, M: SpatialTF) -> "Recursion":
-        """``z v = z (zR - I) (x - v)`` and ``u = zM (x - v)``, where v predicts x."""
+        """Return ``z v = z (zR - I) (x - v)`` and ``u = zM (x - v)``, where v predicts x."""
         G = SpatialTF.block([[z * (z * R - 1)], [z * M]])
         return cls(SpatialTF.block([[-G, G]]), R.shape[0])
 
     @classmethod
     def left_coprime(cls, Y: SpatialTF, X: SpatialTF, *, keep_states: bool = False) -> "Recursion":
-        """``u = (I - Y) u + X y``, where v is the last u. Y must start with I at t = 0."""
+        """Return ``u = (I - Y) u + X y``, where v is the last u. Y must start with I at t = 0."""
         row = [-later_part(Y), X]
         return cls(SpatialTF.block([row, row]), Y.shape[0], keep_states)
 
     def link_delays(self) -> dict[Offset, int]:
-        """Return, for each offset, the steps from the making of a value there to its first use
-        here.
-        """
+        """Return the steps from the making of a value at each offset to its first use here."""
         values = np.abs(samples(self.G))
         sizes = entry_norms(self.G)[..., None]
         # v is ready one step before the time that it is named for.
@@ -94,14 +92,19 @@ class Recursion:
         return delays
 
     def filter(self, *, compact: bool) -> LocalSystem:
-        """G with theta-independent A and C. If `compact`, modes below rounding are left out."""
+        """Realize G with an A and a C that do not depend on theta.
+
+        If `compact`, modes below rounding are left out.
+        """
         return as_filter(self.G, compact=compact)
 
 
 def coprime_recursion(
     factors: PlantFactors, state_maps: tuple[SpatialTF, ...], responses: Responses
 ) -> Recursion | None:
-    """``u = (1 - Y) u + X y`` for the loop of `state_maps`, or None if the plant has no such form.
+    """Return the recursion ``u = (1 - Y) u + X y`` for the loop of `state_maps`.
+
+    Return None if the plant has no such form.
 
     It has one copy of the loop's modes, where the system-level recursion has one per row. It is
     cut to the offsets of `responses`, so it is wrong if the true factors reach further.
@@ -119,13 +122,16 @@ def coprime_recursion(
     else:
         return None
     allowed = np.vstack([offsets_in(G, plant.dimension) for G in responses.values()])
-    return Recursion.left_coprime(restricted(Y, allowed), restricted(X, allowed))
+    return Recursion.left_coprime(keep_offsets(Y, allowed), keep_offsets(X, allowed))
 
 
 def coprime_factors(
     plant: LTSIPlant, bezout: tuple[SpatialTF, SpatialTF], state_maps: tuple[SpatialTF, ...]
 ) -> tuple[SpatialTF, SpatialTF]:
-    """(Y, X) of a loop. Its maps are Y and X times det or the numerator, which `bezout` undoes."""
+    """Return (Y, X) of a loop.
+
+    Its maps are Y and X times det or the numerator, which `bezout` undoes.
+    """
     Y0, X0 = bezout
     R, N, M, L = state_maps
     B2 = plant.B2
@@ -135,12 +141,12 @@ def coprime_factors(
 
 # On the squared norm. A larger realization is preferred only if it meets a stricter tolerance.
 _TOLERANCES = (1e-10, 1e-8, 1e-6)
-_PLAUSIBLE = 1e-4  # at single frequencies, for an error that may still cancel in the mean
+_PLAUSIBLE_ERROR = 1e-4  # at single frequencies, which may still cancel in the mean
 _NEAR_MISS = 1e-3  # an error that leaving out the modes below rounding might explain
 _NO_COST = 1e-18  # a squared norm that is zero but for rounding
 
 
-@waiting("realize")
+@waiting_clock("realize")
 @one_thread()
 def realize(
     plant: LTSIPlant,
@@ -149,7 +155,9 @@ def realize(
     state_feedback: bool,
     specification: Specification,
 ) -> Controller:
-    """The first realization whose loop with `plant` is stable and has the norm of `performance`.
+    """Return the first realization that passes its check.
+
+    Its loop with `plant` must be stable, and have the norm of `performance`.
 
     The loop of an exact realization has the same poles at every theta. So a few frequencies show
     whether it is exact, and its stability is quickly proved.
@@ -160,7 +168,10 @@ def realize(
     tried: list[tuple[float, LocalSystem, Factors]] = []
 
     def is_worth_trying(order: int, compact: bool) -> bool:
-        """A large realization takes minutes to check, so it needs a prospect of being the first."""
+        """Return whether a realization has a prospect of being the first to pass.
+
+        A large one takes minutes to check.
+        """
         best = min((error for error, _, _ in tried), default=_NEAR_MISS)
         return order <= SLOW_ORDER or _TOLERANCES[-1] < best <= (np.inf if compact else _NEAR_MISS)
 
@@ -169,7 +180,10 @@ def realize(
         return made_for(provenance, system, state_feedback, plant.dt)
 
     def is_needed(recursion: Recursion) -> bool:
-        """The last digits of the cost do not justify hundreds of states."""
+        """Return whether the larger system is worth its states.
+
+        The last digits of the cost do not justify hundreds of states.
+        """
         is_small = min(recursion.G.shape) * recursion.G.order <= SLOW_ORDER
         return is_small or not any(error <= _TOLERANCES[1] for error, _, _ in tried)
 
@@ -183,7 +197,7 @@ def realize(
             if error <= tolerance and not _is_unstable(ClosedLoop(plant, system)):
                 return controller(system, factors)
     for error, system, factors in tried:  # errors at single frequencies may cancel in the mean
-        if error > _PLAUSIBLE:
+        if error > _PLAUSIBLE_ERROR:
             continue
         with contextlib.suppress(NumericalError):
             norm = report_on(LatticeLoop.of(ClosedLoop(plant, system))).h2_norm
@@ -196,7 +210,10 @@ def realize(
 
 
 def _is_unstable(loop: ClosedLoop) -> bool:
-    """A plant that has a design has no drift."""
+    """Return whether the loop with this system is unstable.
+
+    A plant that has a design has no drift.
+    """
     return Scan(loop, Drifts.none(loop.dimension)).finds_instability()
 
 
@@ -217,6 +234,6 @@ def _candidates(
                 continue
             factors = Factors(filter, recursion.memory, delays)
             system = factors.law(plant)
-            if not recursion.keep_states and (smaller := pruned(system)).order < system.order:
+            if not recursion.keep_states and (smaller := prune_states(system)).order < system.order:
                 yield smaller, factors
             yield system, factors

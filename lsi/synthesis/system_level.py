@@ -36,7 +36,7 @@ class SLParameterization(Parameterization):
 
 
 def declare_state_maps(plant: LTSIPlant, *, latent: bool) -> dict[str, Map]:
-    """R, N, M and L."""
+    """Return R, N, M and L."""
     n = plant.nstates
     m = plant.ninputs
     p = plant.nmeasurements
@@ -47,7 +47,7 @@ def declare_state_maps(plant: LTSIPlant, *, latent: bool) -> dict[str, Map]:
 def state_equations(
     plant: LTSIPlant, R: SpatialTF, N: SpatialTF, M: SpatialTF, L: SpatialTF
 ) -> list[SpatialTF]:
-    """The system-level equations. They imply that R, N and M are strictly causal."""
+    """Return the system-level equations. They imply that R, N and M are strictly causal."""
     pencil = z - plant.A
     B2 = plant.B2
     C2 = plant.C2
@@ -60,7 +60,10 @@ def state_equations(
 
 
 def state_maps_of_f(factors: PlantFactors) -> tuple[Maps, Maps]:
-    """``[R N; M L] = start + [adj B2; det] f [C2 adj, det]``, where the start is deadbeat."""
+    """Return the state maps as an affine function of the free parameter f.
+
+    They are ``[R N; M L] = start + [adj B2; det] f [C2 adj, det]``, where the start is deadbeat.
+    """
     plant = factors.plant
     _, X0 = factors.deadbeat_pair()
     det = factors.det

@@ -13,7 +13,7 @@ import numpy as np
 
 from lsi._base.arguments import Array, common_sampling_time
 from lsi._base.names import Names
-from lsi._base.reporting import waiting, warn
+from lsi._base.reporting import waiting_clock, warn
 from lsi._numerics.scaling import nonzero
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.controllers.controller import Controller, for_plant
@@ -27,11 +27,11 @@ from lsi.spatial.sites import PerSite
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import entry_sizes
 from lsi.tuning.reading import request_of
-from lsi.tuning.search.solution import solved
+from lsi.tuning.search.solution import run_search
 
-_NOISE = 0.1  # on the applied u, beside the controller's own first response
+_NOISE_SHARE = 0.1  # on the applied u, beside the controller's own first response
 _OWN_STATES = 300  # up to which a site that has its own law gets its own gain
-_FREE = 1e-12  # in place of a zero, which would stay
+_FREE_ENTRY = 1e-12  # in place of a zero, which would stay
 _DISCOUNTS = (1.0, 0.9, 0.5, 0.1)
 
 
@@ -42,14 +42,14 @@ class AntiWindup(NamedTuple):
     is_bounded: bool
 
 
-@waiting("with_limits")
+@waiting_clock("with_limits")
 def with_limits(
     plant: LTSIPlant | Machine,
     controller: Any,
     u_limits: Any = None,
     rate_limits: Any = None,
 ) -> LimitedController:
-    """The law that clips the output of `controller`, and does not wind up.
+    """Give `controller` limits on its output, with anti-windup.
 
     Within its limits it is the linear law exactly. Each site feeds what it clipped back into its
     own state, which needs no further message. Nothing here proves the clipped loop stable, and with
@@ -141,7 +141,10 @@ def anti_windup_for_limits(controller: ControllerLike) -> PerSite[Array]:
 
 
 def _reads_integrals(controller: Controller, plant: LTSIPlant) -> bool:
-    """They have to be its own states, to be kept from winding up."""
+    """Return whether the controller reads a plant's integrals as measurements.
+
+    They have to be its own states, to be kept from winding up.
+    """
     return controller.shape[1] == (
         plant.nstates if controller.state_feedback else plant.nmeasurements
     )
@@ -156,7 +159,7 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
     order = laws[0].order
     if not order:
         return AntiWindup(PerSite.alike(np.zeros((0, m)), 1), True)
-    noise = _NOISE * _output_sizes(laws.kinds[laws.commonest])
+    noise = _NOISE_SHARE * _output_sizes(laws.kinds[laws.commonest])
     attempts: list[tuple[float, Controller | None]] = [(discount, None) for discount in _DISCOUNTS]
     if sites or laws[0].dimension > 1:  # the usual starts would take long
         attempts.insert(0, (1.0, _start(laws.kinds[laws.commonest])))
@@ -171,7 +174,7 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
         is_small = len(laws.which) * order <= _OWN_STATES
         request = request.sharing_as(laws if is_small else PerSite.alike(laws[0], 1))
         try:
-            found = solved(request, progress=False, with_bound=False).laws
+            found = run_search(request, progress=False, with_bound=False).laws
         except (InfeasibleError, NumericalError) as error:
             logging.getLogger("lsi").info("anti-windup under the discount %g: %s", discount, error)
             continue
@@ -193,12 +196,15 @@ def _output_sizes(law: LocalSystem) -> Array:
 
 
 def _start(law: LocalSystem) -> Controller:
-    """Half of the gain that would settle, within a step, what a site's own u shows of its state."""
+    """Return the anti-windup gain from which the search starts.
+
+    It is half of the gain that would settle, within a step, what a site's own u shows of its state.
+    """
     offsets, taps = gain_of(law, law.dimension)
     m, p = law.shape
     on_site = taps[~offsets.any(axis=1)].sum(axis=0)
     gain = -on_site[m:, p:] @ np.linalg.pinv(on_site[:m, p:]) / 2
-    return Controller(D=np.where(gain == 0, _FREE, gain))
+    return Controller(D=np.where(gain == 0, _FREE_ENTRY, gain))
 
 
 def _observer(noise: Array, discount: float, law: LocalSystem) -> LTSIPlant:

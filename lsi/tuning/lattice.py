@@ -22,7 +22,7 @@ from lsi.tuning.request import TuningRequest
 from lsi.tuning.search.continuation import Advance, Continuation, Search, Stage
 from lsi.tuning.search.lattice import LatticeProblem
 from lsi.tuning.search.problem import Clock, Problem
-from lsi.tuning.search.structured import composed, within_bounds
+from lsi.tuning.search.structured import compose_structure, within_bounds
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -52,7 +52,9 @@ class LatticeRequest(TuningRequest):
         def search(bounds: Sequence[float]) -> tuple[list[Stage], bool]:
             if self.parameters:
                 site = self.structure_of_start([np.eye(self.dimension, dtype=np.int64)])
-                structure = composed(self, problem, site, site, lambda laws: site.nearest(laws[0]))
+                structure = compose_structure(
+                    self, problem, site, site, lambda laws: site.nearest(laws[0])
+                )
                 return within_bounds(problem, structure, self.parameters.start)
             continuation = Continuation(self, problem, bounds)
             if self.start:

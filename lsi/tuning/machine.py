@@ -13,7 +13,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from lsi._base.arguments import Array, as_integer, unboxed
+from lsi._base.arguments import Array, as_integer, unbox
 from lsi._base.reporting import warn
 from lsi._base.resources import MANY_ROWS, require_memory
 from lsi._numerics.scaling import nonzero
@@ -35,7 +35,7 @@ from lsi.controllers.wiring import stacked_gains
 from lsi.errors import TooLargeError
 from lsi.plants.faults import Faults
 from lsi.plants.finite import FinitePlant
-from lsi.plants.integral_action import leaking
+from lsi.plants.integral_action import leaking_integrals
 from lsi.plants.machine import Machine, dead_sites, faults_of, finite_plant, plants_of, sites_of
 from lsi.plants.plant import LTSIPlant, as_read_by, parts_of
 from lsi.plants.symmetry import plant_symmetries
@@ -43,26 +43,26 @@ from lsi.spatial.folding import stacked_taps
 from lsi.spatial.local_system import LocalSystem, gain_of, system_of
 from lsi.spatial.sites import Cut, PerSite, Sites
 from lsi.spatial.spatial_tf import shift
-from lsi.spatial.symmetry import keeping, shared_with
+from lsi.spatial.symmetry import shared_with, subgroup_keeping
 from lsi.spatial.taps import Taps
 from lsi.tuning.request import TuningRequest
-from lsi.tuning.search.continuation import Advance, Search, Stage, polished
+from lsi.tuning.search.continuation import Advance, Search, Stage, polish_start
 from lsi.tuning.search.machine import MachineProblem
-from lsi.tuning.search.machine_starts import lattice_starts, mirrored, with_filters
+from lsi.tuning.search.machine_starts import lattice_starts, mirrored_starts, with_filters
 from lsi.tuning.search.multistart import Multistart
 from lsi.tuning.search.problem import Clock, Problem, best_of
-from lsi.tuning.search.structured import composed, within_bounds
+from lsi.tuning.search.structured import compose_structure, within_bounds
 
 _LOG = logging.getLogger("lsi")
 
 _MOST_PARAMETERS = 8000  # the search keeps three square matrices of this size, 512 MB each
-_SQUARES = 40  # matrices of the loop's size that the model of one machine holds
-_SHORT = 300
-_SHORT_UNDER_LINKS = 100  # states, up to which a line is tuned whole
+_LOOP_COPIES = 40  # matrices of the loop's size that the model of one machine holds
+_SHORT_LINE_STATES = 300  # up to which a line is tuned whole
+_SHORT_LINKED_LINE_STATES = 100
 _FIRST_LENGTH = 24  # of each stretch of the shorter line
 _STAND_IN_ERROR = 1e-3  # of the squared cost; it moves the optimum's cost by about its square
-_FOR_THE_LATTICE = 1 / 3  # of a time limit
-_SCATTERED = 12  # further starts, if none was stabilized
+_LATTICE_TIME_SHARE = 1 / 3  # of a time limit
+_SCATTERED_STARTS = 12  # further ones, if none was stabilized
 _STRING_STABLE = 1 + 1e-6  # the accuracy of the string gain
 
 
@@ -83,7 +83,10 @@ class MachineRequest(TuningRequest):
     def on(
         cls, machines: Sequence[Machine], own_gains: Any, start: Any, **arguments: Any
     ) -> "MachineRequest":
-        """The other `arguments` are those of `TuningRequest.of`."""
+        """Read a user's arguments for machines.
+
+        The other `arguments` are those of `TuningRequest.of`.
+        """
         sites = sites_of(machines[0])
         laws = None
         kinds = PerSite.of([P for machine in machines for P in plants_of(machine).kinds]).kinds
@@ -92,7 +95,7 @@ class MachineRequest(TuningRequest):
             pattern = pattern_of(laws, sites.dimension)
             A, B, C, D = pattern.blocks.values()
             start = Controller(A, B, C, D, dt=start.dt, state_feedback=start.state_feedback)
-        plants = [_embedded(plant, sites.dimension) for plant in kinds]
+        plants = [_embed_plant(plant, sites.dimension) for plant in kinds]
         return cls.of(
             plants,
             start=start,
@@ -125,7 +128,8 @@ class MachineRequest(TuningRequest):
     @property
     def structures(self) -> int:
         on_lattice = 0 if self.start else len(self.radii) * (self.order + 1)
-        return on_lattice + 1 + bool(self.specification)
+        on_machine = 2 if self.specification else 1
+        return on_lattice + on_machine
 
     @cached_property
     def faults(self) -> Faults:
@@ -186,7 +190,7 @@ class MachineRequest(TuningRequest):
         m, p = laws[0].shape
         if unfed.any():
             blind = blind.copy()
-            blind[:, p - unfed.shape[1] :] = unfed & ~leaking(parts_of(plant))
+            blind[:, p - unfed.shape[1] :] = unfed & ~leaking_integrals(parts_of(plant))
         offsets, taps = stacked_gains(laws, self.dimension)
         sources, signs = self.sites.sources(offsets)
         unread = (blind[sources] & (signs != 0)[..., None]).swapaxes(0, 1)
@@ -219,7 +223,10 @@ class MachineRequest(TuningRequest):
         return len(set(laws.which[is_shared])) <= 1
 
     def warn_of(self, laws: PerSite[LocalSystem]) -> None:
-        """A string that is judged by its own few sites need not be string stable."""
+        """Warn if the tuned law amplifies along the string.
+
+        A string that is judged by its own few sites need not be string stable.
+        """
         is_shared = np.count_nonzero(laws.is_commonest) > 1
         if not is_shared or len(self.seen) > 1 or self.links != Links():
             return
@@ -236,19 +243,22 @@ class MachineRequest(TuningRequest):
         }
 
     def _require_reachable(self) -> None:
-        """What the lattice hides says nothing of a machine."""
+        """Check nothing, since what the lattice hides says nothing of a machine."""
 
 
 def _as_hops(value: Any) -> int | None:
-    if not isinstance(value := unboxed(value), str | None):
+    if not isinstance(value := unbox(value), str | None):
         return as_integer(value, "own_gains", minimum=0)
     if value not in (None, "all"):
         raise ValueError(f"own_gains must be 'all', or a number of hops, not {value!r}")
     return None
 
 
-def _embedded(plant: LTSIPlant, dimension: int) -> LTSIPlant:
-    """A plant that names no offset counts as one on a line, until it is told otherwise."""
+def _embed_plant(plant: LTSIPlant, dimension: int) -> LTSIPlant:
+    """Put a plant on a lattice with as many axes as the machine has.
+
+    A plant that names no offset counts as one on a line, until it is told otherwise.
+    """
     if plant.dimension == dimension:
         return plant
     parts = parts_of(plant)
@@ -257,12 +267,15 @@ def _embedded(plant: LTSIPlant, dimension: int) -> LTSIPlant:
 
 
 def _problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
-    """Raises if it is too large, or if a machine cannot be stabilized."""
+    """Set up the search's problem.
+
+    Raise if it is too large, or if a machine cannot be stabilized.
+    """
     machines = request.finite_plants
     typical = request.typical_plants
     cut = next(_cuts(request), None)
     # Only a line whose shared law is even can be verified in linear time whatever its length.
-    group = keeping(plant_symmetries(typical), [request.offsets])[
+    group = subgroup_keeping(plant_symmetries(typical), [request.offsets])[
         : None if cut and not request.parameters else 1
     ]
     if request.start_laws:
@@ -282,7 +295,10 @@ def _problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
 def _stages(
     request: MachineRequest, problem: MachineProblem, advance: Advance
 ) -> tuple[list[Stage], bool]:
-    """The one stage, if a loop is stable, and whether a start is stuck but not stationary."""
+    """Search on the machine, and return the one stage if a loop is stable.
+
+    Also return whether a start is stuck but not stationary.
+    """
     laws = problem.laws
     longer_cuts = itertools.islice(_cuts(request), 1, None)
     stages: list[Stage] = []
@@ -291,14 +307,15 @@ def _stages(
     elif request.start_laws:
         gains = request.start_laws.map(lambda K: problem.units.gain(gain_of(K, request.dimension)))
         starts = [laws.nearest(gains)]
-        starts += mirrored(laws, gains[0]) if gains.is_uniform else []
-        starts += [with_filters(laws, gains)] * (request.order > request.start_laws.kinds[0].order)
+        starts += mirrored_starts(laws, gains[0]) if gains.is_uniform else []
+        if request.order > request.start_laws.kinds[0].order:
+            starts.append(with_filters(laws, gains))
     else:
-        with problem.clock.share(_FOR_THE_LATTICE):
+        with problem.clock.share(_LATTICE_TIME_SHARE):
             starts = lattice_starts(request, request.typical_plants, problem, advance)
         problem.clock.timed_out = False
     while True:
-        found, is_stuck = _descended(request, problem, starts)
+        found, is_stuck = _descend_from(request, problem, starts)
         if found and best_of(*(stage.best for stage in stages + found)) is found[0].best:
             stages = found
         error = problem.stand_in_error(*found[0][:2]) if found else np.inf
@@ -316,26 +333,28 @@ def _stages(
     return stages, is_stuck
 
 
-def _descended(
+def _descend_from(
     request: MachineRequest, problem: MachineProblem, starts: Sequence[Array]
 ) -> tuple[list[Stage], bool]:
     if request.parameters:
         laws = problem.laws
-        structure = composed(request, problem, laws.structure, problem.structure, laws.nearest)
+        structure = compose_structure(
+            request, problem, laws.structure, problem.structure, laws.nearest
+        )
         return within_bounds(problem, structure, starts[0])
     search = Multistart.of(problem, problem.structure)
     if request.start_laws:
-        return polished(search, starts[0], lambda: starts[1:])
+        return polish_start(search, starts[0], lambda: starts[1:])
     best = search.cheapest(starts)
     if not best and problem.effort == 1 and not problem.clock.is_up():
-        best = search.insisting(_SCATTERED)
+        best = search.insisting(_SCATTERED_STARTS)
     return [Stage(search.structure, best)] if best else [], False
 
 
 def _cuts(request: MachineRequest) -> Iterator[Cut]:
     """Yield ever longer lines to tune in place of the machine, unless that is quick itself."""
     states = request.sites.count * (request.seen[0].nstates + request.order)
-    short = _SHORT if request.links == Links() else _SHORT_UNDER_LINKS
+    short = _SHORT_LINE_STATES if request.links == Links() else _SHORT_LINKED_LINE_STATES
     if not request.specification and states > short:
         equal = np.all([machine.plants.is_commonest for machine in request.finite_plants], axis=0)
         yield from request.sites.cuts(equal & ~request.own, _FIRST_LENGTH)
@@ -354,8 +373,9 @@ def _require_moderate(problem: MachineProblem, request: MachineRequest) -> None:
     if states > most:
         if sites.is_line and can_share and not request.specification:
             ways = f"own_gains=2, so that equal sites share a law, or {ways}"
+        purpose = " for these goals" if request.specification else ""
         raise TooLargeError(
-            f"tuning {sites}{' for these goals' * bool(request.specification)} needs {states} "
+            f"tuning {sites}{purpose} needs {states} "
             f"states at once, above the limit of {most}; give {ways}"
         )
     if (count := problem.laws.basis.shape[1]) > _MOST_PARAMETERS:
@@ -363,5 +383,5 @@ def _require_moderate(problem: MachineProblem, request: MachineRequest) -> None:
             f"tuning {sites} needs {count:,} parameters, above the limit of {_MOST_PARAMETERS:,}; "
             "give a smaller own_gains, order or communication_extent, or reduce the start"
         )
-    floats = _SQUARES * request.count * request.links.every * states**2 + 3 * count**2
+    floats = _LOOP_COPIES * request.count * request.links.every * states**2 + 3 * count**2
     require_memory(floats, f"tuning {sites}", f"give {ways}")

@@ -32,7 +32,10 @@ def request_of(plant: Any, own_gains: Any, arguments: Mapping[str, Any]) -> Tuni
 
 
 def _as_machines(value: Any) -> tuple[Machine, ...]:
-    """One machine, or a collection of them on the same sites. Empty if `value` holds none."""
+    """Return one machine, or a collection of them on the same sites.
+
+    Empty if `value` holds none.
+    """
     if isinstance(value, Machine):
         return (value,)
     listed = list(value.values()) if isinstance(value, Mapping) else value
@@ -54,7 +57,10 @@ def _as_machines(value: Any) -> tuple[Machine, ...]:
 def structured_request(
     plant: Any, own_gains: Any, parameters: Parameters, arguments: Mapping[str, Any]
 ) -> TuningRequest:
-    """Make the request for a user's `structure`, from a start with an entry wherever that has one."""
+    """Make the request for a user's `structure`.
+
+    Its start has an entry wherever the structure has one.
+    """
     if own_gains is not None or any(arguments[name] is not None for name in _FOR_STRUCTURE):
         raise ValueError("structure sets communication_extent, order and own_gains; leave them out")
     first = parameters.controller(parameters.start, read_structure)

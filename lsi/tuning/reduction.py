@@ -14,7 +14,7 @@ from lsi._base.arguments import Array, as_flag, as_integer, as_positive
 from lsi._base.reporting import progress_bar
 from lsi._base.resources import one_thread
 from lsi._numerics.gramians import gramian_factor
-from lsi._numerics.matrices import adjoint, compressed
+from lsi._numerics.matrices import adjoint, compress_rows
 from lsi._numerics.scaling import balanced_states
 from lsi._numerics.unit_circle import DOUBLE_POLE
 from lsi.analysis.loop import AnyLoop
@@ -28,13 +28,13 @@ from lsi.errors import InfeasibleError, NumericalError, TooLargeError
 from lsi.goals.specification import Specification
 from lsi.plants.plant import parts_of
 from lsi.spatial.local_system import LocalSystem, feedback
-from lsi.spatial.realization import truncated
+from lsi.spatial.realization import truncate_filter
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import counted, symbol
 from lsi.tuning.anti_windup import anti_windup_for_limits
 from lsi.tuning.reading import request_of
 from lsi.tuning.request import TuningRequest
-from lsi.tuning.search.solution import solved
+from lsi.tuning.search.solution import run_search
 
 
 @attrs.frozen(eq=False)
@@ -57,8 +57,8 @@ class Projection:
         for loop in loops:
             states = loop.plant.nstates + law.order
             for A, B, C in loop.samples():
-                driven = _with(driven, gramian_factor(A, B), states)
-                seen = _with(seen, gramian_factor(adjoint(A), adjoint(C)), states)
+                driven = _add_to_gramian(driven, gramian_factor(A, B), states)
+                seen = _add_to_gramian(seen, gramian_factor(adjoint(A), adjoint(C)), states)
         count, basis = _integrators_first(law)
         inverse = np.linalg.inv(basis)
         others = basis[:, count:] @ inverse[count:]
@@ -82,7 +82,7 @@ class Projection:
 
 
 def integrators_of(law: LocalSystem) -> int:
-    """The number of its poles at z = 1 and theta = 0."""
+    """Count the law's poles at z = 1 and theta = 0."""
     return _integrators_first(law)[0]
 
 
@@ -101,7 +101,7 @@ def _integrators_first(law: LocalSystem) -> tuple[int, Array]:
     return count, np.hstack([U[:, :count], U[:, :count] @ X + U[:, count:]])
 
 
-def _with(root: Array, factor: Array | None, states: int) -> Array:
+def _add_to_gramian(root: Array, factor: Array | None, states: int) -> Array:
     """Add the real part of a Gramian's blocks for xi to ``root.T @ root``.
 
     The Gramian has this `factor`. Each site has so many `states`, of which those of xi come last.
@@ -111,11 +111,11 @@ def _with(root: Array, factor: Array | None, states: int) -> Array:
     order = root.shape[1]
     by_site = factor.reshape(-1, states, factor.shape[1])[:, states - order :]
     rows = by_site.swapaxes(1, 2).reshape(len(by_site) * factor.shape[1], order)
-    return compressed(np.vstack([root, rows.real, rows.imag]))
+    return compress_rows(np.vstack([root, rows.real, rows.imag]))
 
 
-_EACH_ORDER = 6
-_STRIDE = 1.5  # polishing is slow, so beyond this order it skips by this factor
+_LAST_CONSECUTIVE_ORDER = 6  # polishing is slow, so beyond it orders are skipped
+_ORDER_GROWTH = 1.5  # from one order that is then polished to the next
 
 
 def reduce_controller(controller: Any, max_loss: Any, order: Any, plant: Any, polish: Any) -> Any:
@@ -171,7 +171,7 @@ class Reduction:
 
     @one_thread()
     def run(self, max_loss: Any, order: Any) -> Truncation | None:
-        """What `Controller.reduce` describes; None if nothing smaller will do."""
+        """Reduce as `Controller.reduce` describes, and return None if nothing smaller will do."""
         plant = self.request.seen[0]
         integrals = plant.nstates - parts_of(plant).own_states
         current = self.laws[0].order + integrals
@@ -222,13 +222,16 @@ class Reduction:
         )
 
     def _candidates(self, most: int, is_enough_soon: bool) -> Iterator[Truncation]:
-        """By rising order. Unless a low one may be enough, only the highest is polished."""
+        """Yield the reduced laws by rising order.
+
+        Unless a low one may be enough, only the highest is polished.
+        """
         due = 0 if is_enough_soon else most
         for order in range(self._integrators, most + 1):
             found = list(self._truncations(order))
             yield from found
             if self.polish and found and order >= min(due, most):
-                due = order + 1 if order < _EACH_ORDER else int(_STRIDE * order)
+                due = order + 1 if order < _LAST_CONSECUTIVE_ORDER else int(_ORDER_GROWTH * order)
                 start = min(reversed(found), key=lambda candidate: candidate.value).laws
                 laws = self._polish(start)
                 if laws and integrators_of(laws.kinds[laws.commonest]) >= self._integrators:
@@ -241,17 +244,17 @@ class Reduction:
             return None
         try:
             request = _request_from(provenance, self.request.controller_of(laws))
-            return solved(request, progress=False).laws
+            return run_search(request, progress=False).laws
         except (InfeasibleError, NumericalError, TooLargeError) as error:
             logging.getLogger("lsi").info("reduce: a truncation was not polished: %s", error)
             return None
 
     def _truncations(self, order: int) -> Iterator[Truncation]:
         if (factors := self.factors) and not 0 < order < factors.fed_back:
-            filter = truncated(factors.filter, max(order - factors.fed_back, 0))
+            filter = truncate_filter(factors.filter, max(order - factors.fed_back, 0))
             smaller = factors._replace(filter=filter, link_delays={})
             if not order:
-                direct = truncated(feedback(filter, factors.fed_back), 0)
+                direct = truncate_filter(feedback(filter, factors.fed_back), 0)
                 smaller = smaller._replace(filter=direct, fed_back=0)
             yield from self._judged(PerSite.alike(smaller.law(self.request.seen[0]), 1), smaller)
         if self.polish or not factors:
@@ -276,7 +279,10 @@ class Reduction:
 
     @cached_property
     def _integrators(self) -> int:
-        """The number of those that the plants do not hold. A design has none but by chance."""
+        """The number of integrators that the plants do not hold.
+
+        A design has none but by chance.
+        """
         return 0 if self.factors else integrators_of(self.laws.kinds[self.laws.commonest])
 
     @cached_property

@@ -180,7 +180,8 @@ class TuningRequest(ABC):
     def require_tunable(self) -> None:
         """Raise if the search cannot serve a goal, is too large, or has no room for `start`."""
         self.specification.quantities(self.seen[0])
-        for term in self.specification.terms * (self.links != Links()):
+        linked_terms = [] if self.links == Links() else self.specification.terms
+        for term in linked_terms:
             if not all(
                 quantity.under_links for quantity in Specification(term).quantities(self.seen[0])
             ):
@@ -196,7 +197,8 @@ class TuningRequest(ABC):
         entries *= lattice.support_size(self.communication_extent, self.dimension)
         if start is not None and self.keeps_zeros:
             entries -= int((gain_of(start, self.dimension).matrices == 0).sum())
-        if max(entries, (order * self.link_delay * (start is None)) ** 2) > _MOST_ENTRIES:
+        waiting_states = order * self.link_delay if start is None else 0
+        if max(entries, waiting_states**2) > _MOST_ENTRIES:
             raise TooLargeError(
                 f"order={order} with this communication_extent and link_delay is too large to "
                 f"tune: the limit is {_MOST_ENTRIES:,} entries; ask for less, or reduce the start"
@@ -225,15 +227,19 @@ class TuningRequest(ABC):
 
     @property
     def structures(self) -> int:
-        """How many the search goes through."""
+        """The number of structures that the search goes through."""
         if self.start:
-            return 1 + bool(self.specification)
-        return (len(self.radii) + bool(self.specification)) * (self.order + 1) + (
-            self.links != Links()
-        )
+            return 2 if self.specification else 1
+        orders = self.order + 1
+        count = len(self.radii) * orders
+        if self.specification:
+            count += orders
+        if self.links != Links():
+            count += 1
+        return count
 
     def arguments(self) -> dict[str, Any]:
-        """The keyword arguments that shape the controller."""
+        """Return the keyword arguments that shape the controller."""
         given = {"communication_extent": self.communication_extent, "order": self.order}
         extras = {"link_delay": self.link_delay, "state_feedback": self.state_feedback}
         return (
@@ -244,13 +250,16 @@ class TuningRequest(ABC):
         )
 
     def structure(self, radius: int, order: int, symmetries: Sequence[Array]) -> Structure:
-        """The requested one, or one with fewer hops and states."""
+        """Return the requested structure, or one with fewer hops and states."""
         offsets = self.offsets[lattice.distance(self.offsets) <= radius]
         waits = max(self.link_delay - 1, 0) if radius else 0
         return Structure(offsets, self._allowed(offsets, order), order, waits, symmetries)
 
     def structure_of_start(self, symmetries: Sequence[Array]) -> Structure:
-        """The requested one with the zeros of `start`, and those `symmetries` that keep them."""
+        """Return the requested structure with the zeros of `start`.
+
+        It has those of the `symmetries` that keep these zeros.
+        """
         assert self.start is not None
         gain = gain_of(self.start, self.dimension)
         offsets = self.offsets
@@ -264,7 +273,7 @@ class TuningRequest(ABC):
         return Structure(offsets, free, self.order, 0, group)
 
     def _allowed(self, offsets: Array, order: int) -> Array:
-        """Which entries (offset, row, column) of ``[D C; B A]`` the links and D22 permit."""
+        """Return which entries (offset, row, column) of ``[D C; B A]`` the links and D22 permit."""
         m = self.seen[0].ninputs
         p = self.seen[0].nmeasurements
         allowed = np.ones((len(offsets), m + order, p + order), bool)

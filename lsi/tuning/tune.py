@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi._base.reporting import warn, written
+from lsi._base.reporting import format_arguments, warn
 from lsi.analysis.gradients.parameters import Parameters, StructureFailed
 from lsi.analysis.plant.lqg import relative_gap
 from lsi.analysis.result import Result
@@ -17,7 +17,7 @@ from lsi.goals.goal import Constraint, Goal
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant
 from lsi.tuning.reading import request_of, structured_request
-from lsi.tuning.search.solution import solved
+from lsi.tuning.search.solution import run_search
 from lsi.tuning.start import as_start
 
 
@@ -70,7 +70,7 @@ class Tuned(Result):
         return self.plants[int(np.argmax(self.costs))]
 
     def _title(self) -> str:
-        return f"Tuned controller for {written(self._request)}"
+        return f"Tuned controller for {format_arguments(self._request)}"
 
     def _summary(self) -> dict[str, str]:
         rows = {"value": f"{self.value:.6g}"} if "objective" in self._request else {}
@@ -81,7 +81,9 @@ class Tuned(Result):
         if np.isfinite(self.gap):
             rows["gap"] = f"{self.gap:z.2%} above the centralized {self.centralized_cost:.6g}"
         if self._parameters:
-            rows["parameters"] = written({k: f"{v:.6g}" for k, v in self._parameters.items()})
+            rows["parameters"] = format_arguments(
+                {k: f"{v:.6g}" for k, v in self._parameters.items()}
+            )
         rows["controller"] = self._controller_row()
         return rows | ({"search": "ended at the time limit"} if self.timed_out else {})
 
@@ -103,7 +105,7 @@ def tune(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Tuned:
-    """A controller of small H2 cost whose sites talk no further than `communication_extent`.
+    """Tune a controller of small H2 cost whose sites talk no further than `communication_extent`.
 
     It asks nothing special of the plant, and accepts drifts. The problem is not convex, so the
     result is a local optimum; ``gap`` bounds what any other controller could gain. The search is
@@ -195,7 +197,7 @@ def tune(
             raise TypeError("bounds, and a start that names numbers, need a structure")
         else:
             request = request_of(plants, own_gains, arguments)
-        laws, costs, value, bound, timed_out, is_stuck, x = solved(request, progress)
+        laws, costs, value, bound, timed_out, is_stuck, x = run_search(request, progress)
     except StructureFailed as failure:
         raise failure.error from failure.error.__cause__
     if is_stuck and request.parameters:

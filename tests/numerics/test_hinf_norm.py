@@ -24,6 +24,6 @@ def test_the_level_sets_find_the_peak_from_a_grid_that_misses_it(rng):
     grid = np.sort(rng.uniform(-np.pi, np.pi, (1, 3)))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(hinf_norm, "resolving_frequencies", lambda *_: grid)
-        assert hinf_norm.searched(system).ceilings[0] >= peak
-        assert hinf_norm.certified(system).gains[0] == pytest.approx(peak, rel=1e-6)
-    assert peak <= hinf_norm.searched(system).ceilings[0] <= 1.05 * peak
+        assert hinf_norm.search_peaks(system).ceilings[0] >= peak
+        assert hinf_norm.certify_peaks(system).gains[0] == pytest.approx(peak, rel=1e-6)
+    assert peak <= hinf_norm.search_peaks(system).ceilings[0] <= 1.05 * peak

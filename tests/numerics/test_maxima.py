@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lsi._numerics.maxima import local_maxima, maximized
+from lsi._numerics.maxima import local_maxima, maximize
 
 
 def test_the_ends_of_a_grid_are_neighbours_only_if_it_is_periodic():
@@ -21,7 +21,7 @@ def test_the_ends_of_a_grid_are_neighbours_only_if_it_is_periodic():
     ids=["smooth", "narrow", "corner", "ridge"],
 )
 def test_a_peak_is_found(function, top):
-    (place,), (height,) = maximized(lambda x, _: function(x), np.zeros((1, len(top))), np.ones(1))
+    (place,), (height,) = maximize(lambda x, _: function(x), np.zeros((1, len(top))), np.ones(1))
     assert (*place, height) == pytest.approx((*top, 3), abs=1e-4)
     assert height == pytest.approx(3, rel=1e-7)
 
@@ -33,6 +33,6 @@ def test_a_search_ends_where_noise_hides_the_peak():
         calls.append(x)
         return 2 + np.cos(x[:, 0] - 0.3) + 1e-5 * rng.uniform(-0.5, 0.5, len(x))
 
-    _, (height,) = maximized(blurred, np.zeros((1, 1)), np.ones(1), noise=2e-5)
+    _, (height,) = maximize(blurred, np.zeros((1, 1)), np.ones(1), noise=2e-5)
     assert height == pytest.approx(3, abs=1e-5)
     assert len(calls) <= 6

@@ -180,7 +180,7 @@ def test_progress_shows_in_a_terminal_only(capsys, monkeypatch):
 
 
 def test_a_failed_search_says_what_it_tried_and_claims_no_more(monkeypatch):
-    monkeypatch.setattr("lsi.tuning.search.continuation._SCATTERED", 4)
+    monkeypatch.setattr("lsi.tuning.search.continuation._SCATTERED_STARTS", 4)
     with pytest.raises(
         lsi.InfeasibleError, match=r"was found for .* starts .* may still exist. Try"
     ):

@@ -109,7 +109,10 @@ class Loops:
         return cls(plant.A + plant.B2 @ T @ plant.C2, T, left, right)
 
     def pulled_back(self, G: Array, at: Array | slice = np.s_[:]) -> Array:
-        """A gradient by `T`, `at` some of the frequencies, as a gradient by the controller."""
+        """Turn a gradient by `T` into a gradient by the controller.
+
+        It may be given `at` only some of the frequencies.
+        """
         if self.left is None or self.right is None:
             return G
         return adjoint(self.left[at]) @ G @ adjoint(self.right[at])
@@ -240,11 +243,11 @@ class Cost:
         return self.structure.places
 
     def gain(self, x: Array) -> Array:
-        """The matrices that the `phases` combine."""
+        """Return the matrices that the `phases` combine."""
         return self.structure.taps(x).matrices
 
     def radius(self, x: Array) -> float:
-        """The largest spectral radius at a node or guard, without the discount."""
+        """Return the largest spectral radius at a node or guard, without the discount."""
         loops = self.loops(x)
         return (
             np.inf
@@ -253,7 +256,10 @@ class Cost:
         )
 
     def __call__(self, x: Array, ceiling: float = np.inf) -> "Evaluation | None":
-        """None if the loop is unstable at a node or guard, or if a value exceeds `ceiling`."""
+        """Evaluate the cost at x.
+
+        Return None if the loop is unstable at a node or guard, or if a value exceeds `ceiling`.
+        """
         if (loops := self.loops(x)) is None:
             return None
         loop, guarded = loops
@@ -307,13 +313,16 @@ class Cost:
         return Solved(self.nodes, terms, *gramians, terms.squares(self.nodes, loop.T, gramians[0]))
 
     def metric_at(self, x: Array, room: float) -> Array:
-        """The metric at any x, under a discount that leaves its radius so much `room`."""
+        """Return the metric at any x, under a discount that leaves its radius so much `room`."""
         point = attrs.evolve(self, discount=min(1 / (self.radius(x) + room), 1), barrier=0.0)(x)
         count = len(self.weights)
         return np.eye(len(x)) if point is None else point.metric(np.full(count, 1 / count))
 
     def by_state_matrix(self, loops: tuple[Loops, Loops], places: Array, G: Array) -> Array:
-        """Gradients by free entry, from those by A at some `places` among nodes and guards."""
+        """Turn gradients by A into gradients by the free entries.
+
+        They are given at some `places` among the nodes and guards.
+        """
         gradients = np.zeros((len(G), self.structure.free.sum()))
         first = 0
         sides = zip(loops, (self.nodes, self.guards), (self.phases, self.guard_phases), strict=True)
@@ -329,7 +338,7 @@ class Cost:
         return gradients
 
     def loops(self, x: Array) -> tuple[Loops, Loops] | None:
-        """At the nodes and at the guards."""
+        """Return the closed loops at the nodes and at the guards."""
         taps = self.gain(x)
         try:
             return (
@@ -383,7 +392,7 @@ class Evaluation:
         return adjoint(loop.left) @ outputs @ loop.left, loop.right @ inputs @ adjoint(loop.right)
 
     def metric(self, shares: Array) -> Array:
-        """The Gauss-Newton matrix, which changes with the units as the Hessian does."""
+        """Return the Gauss-Newton matrix, which changes with the units as the Hessian does."""
         cost = self.cost
         outputs, inputs = self.curvatures
         tap, row, column = cost.places
@@ -405,8 +414,10 @@ class Evaluation:
             total[moved] += jacobian[some][:, moved].T @ (block @ jacobian)
         # At an edge, a logarithmic barrier bends like the square of its slope. A discount's edge
         # is no constraint, and only moves on.
-        slopes = self.barrier_gradients * (cost.discount == 1)
-        return total + cost.barrier * slopes.T @ slopes if len(slopes) else total
+        slopes = self.barrier_gradients
+        if cost.discount != 1 or not len(slopes):
+            return total
+        return total + cost.barrier * slopes.T @ slopes
 
 
 def _inner(F: Array, G: Array) -> Array:

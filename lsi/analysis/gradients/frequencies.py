@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._numerics.quadrature import Integrand, Panels, orbits_by, wrapped
+from lsi._numerics.quadrature import Integrand, Panels, orbits_by, wrap_angles
 from lsi.analysis.plant.drift import Drifts
 from lsi.spatial.offsets import box
 
-_ORDERS = {1: 6, 2: 4}  # of the Gauss rule, by dimension; 3 beyond
-_GRADING = {1: 2}  # how often the panels at a drift are halved from the start; once beyond
-_APPROACH = np.array([0.01])  # the distance from a drift at which its slow pole is guarded
-_INWARDS = 0.1  # of the distance from the drift, for a further guard beside an unstable place
+_GAUSS_ORDERS = {1: 6, 2: 4}  # by dimension; 3 beyond
+_FIRST_HALVINGS = {1: 2}  # of the panels at a drift, by dimension; one beyond
+_GUARD_DISTANCES = np.array([0.01])  # from a drift, at which its slow pole is guarded
+_INNER_GUARD_SHARE = 0.1  # of an unstable place's distance from the drift, for a further guard
 _DIGITS = 9  # to which the images of a frequency under a symmetry agree
 
 
@@ -29,15 +29,18 @@ class Frequencies:
     def of(cls, drifts: Drifts) -> "Frequencies":
         dimension = drifts.thetas.shape[1]
         panels = Panels.covering(drifts.thetas, cuts=2)
-        for _ in range(_GRADING.get(dimension, 1)):
+        for _ in range(_FIRST_HALVINGS.get(dimension, 1)):
             panels = panels.halved_where(panels.touches(drifts.thetas))
         corners = np.pi * box([0] * dimension, [1] * dimension)
-        guards = [corners[drifts.distance(corners) > _APPROACH[0]], drifts.around(_APPROACH, 1)]
+        guards = [
+            corners[drifts.distance(corners) > _GUARD_DISTANCES[0]],
+            drifts.around(_GUARD_DISTANCES, 1),
+        ]
         return cls(panels, np.vstack(guards), drifts)
 
     @property
     def order(self) -> int:
-        return _ORDERS.get(self.guards.shape[1], 3)
+        return _GAUSS_ORDERS.get(self.guards.shape[1], 3)
 
     def resolving(self, reach: int) -> "Frequencies":
         """Refine the grid until it resolves a loop whose matrices reach so many hops."""
@@ -53,9 +56,9 @@ class Frequencies:
         panels = self.panels.halved_where(self.panels.touches(images))
         # A slow pole that leaves the circle at the drift itself escapes any guard at its worst
         # place, by retreating inwards. That is the edge of string stability.
-        steps = wrapped(offenders[:, None] - self.drifts.thetas).reshape(-1, offenders.shape[1])
-        beside = np.linalg.norm(steps, axis=1) < _APPROACH[0]
-        inner = offenders.repeat(len(self.drifts.thetas), axis=0) - (1 - _INWARDS) * steps
+        steps = wrap_angles(offenders[:, None] - self.drifts.thetas).reshape(-1, offenders.shape[1])
+        beside = np.linalg.norm(steps, axis=1) < _GUARD_DISTANCES[0]
+        inner = offenders.repeat(len(self.drifts.thetas), axis=0) - (1 - _INNER_GUARD_SHARE) * steps
         guards = np.vstack([self.guards, offenders, inner[beside]])
         return attrs.evolve(self, panels=panels, guards=guards)
 
@@ -66,7 +69,7 @@ class Frequencies:
         return attrs.evolve(self, panels=self.panels.halved_where(rough))
 
     def nodes(self, symmetries: Sequence[Array]) -> tuple[Array, Array]:
-        """One node of each orbit, and weights that sum to one."""
+        """Return one node of each orbit, and weights that sum to one."""
         thetas, weights = self.panels.rule(self.order)
         thetas = thetas.reshape(weights.size, -1)
         first, orbits = one_per_orbit(thetas, symmetries)
@@ -88,6 +91,9 @@ class OneFrequency(Frequencies):
 
 
 def one_per_orbit(thetas: Array, symmetries: Sequence[Array]) -> tuple[Array, Array]:
-    """The first frequency in each orbit, where -theta counts as theta, and each one's orbit."""
-    thetas = wrapped(thetas)
+    """Return the first frequency in each orbit, and each frequency's orbit.
+
+    Here -theta counts as theta.
+    """
+    thetas = wrap_angles(thetas)
     return orbits_by(lambda g: np.round(thetas @ g, _DIGITS), symmetries, thetas.shape[1])

@@ -23,8 +23,8 @@ from lsi.analysis.gradients.cost import Cost, Enlarged, Loops, Solved, Terms
 from lsi.controllers.wiring import Slots, Wiring
 
 _RTOL = 1e-7  # of the errors' covariance; that of the multipliers may be its root
-_RADIUS_ERROR = 1e-3
-_LEAST_STEP = 1e-6  # of the radius of L, and of a trial discount
+_RADIUS_ERROR = 1e-3  # of the spectral radius of L
+_LEAST_DISCOUNT_STEP = 1e-6  # of a trial discount
 
 
 class Channels(NamedTuple):
@@ -68,7 +68,10 @@ class LinkedCost(Cost):
 
     @classmethod
     def on_machines(cls, cost: Cost, slots: Slots) -> "LinkedCost":
-        """The structure of the `cost` reads the `slots` after the messages."""
+        """Add links to the `cost` of machines.
+
+        Its structure reads the `slots` after the messages.
+        """
         nodes, guards = (
             slots._replace(shifts=np.broadcast_to(slots.shifts, (len(grid.A), *slots.shifts.shape)))
             for grid in (cost.nodes, cost.guards)
@@ -86,8 +89,8 @@ class LinkedCost(Cost):
         fixed: Array,
     ) -> "LinkedCost":
         period = nodes.links.every
-        plant, channels = _linked(cost.nodes, nodes)
-        guarded, _ = _linked(cost.guards, guards)
+        plant, channels = _add_links(cost.nodes, nodes)
+        guarded, _ = _add_links(cost.guards, guards)
         return cls(
             cost.structure,
             plant,
@@ -113,7 +116,10 @@ class LinkedCost(Cost):
         return matrices
 
     def radius(self, x: Array) -> float:
-        """Return the growth per step: in the mean square if that is at least 1, else of the mean."""
+        """Return the loop's growth per step.
+
+        That is the growth in the mean square if it is at least 1, and else that of the mean.
+        """
         if (loops := self.loops(x)) is None:
             return np.inf
         lifted = (_products(self._by_step(lifted_loop.A))[-1] for lifted_loop in loops)
@@ -124,14 +130,17 @@ class LinkedCost(Cost):
             radii = [noise.radius(_RADIUS_ERROR) if noise else np.inf for noise in noises]
             return 1 / max(*radii, _RADIUS_ERROR) - 1
 
-        low = max(mean * (1 + _LEAST_STEP), 1)
+        low = max(mean * (1 + _LEAST_DISCOUNT_STEP), 1)
         if not self.variances.any() or room(low) > 0:
             return mean
         high = 1.1 * low
         while room(high) < 0:
             low = high
             high = 1.5 * high
-        return float(scipy.optimize.brentq(room, low, high, xtol=_LEAST_STEP)) + _LEAST_STEP
+        return (
+            float(scipy.optimize.brentq(room, low, high, xtol=_LEAST_DISCOUNT_STEP))
+            + _LEAST_DISCOUNT_STEP
+        )
 
     def _barrier(self, A: Array) -> Barrier | None:
         steps = self._by_step(A)
@@ -145,7 +154,7 @@ class LinkedCost(Cost):
             for step, product in zip(steps[::-1], before[-2::-1], strict=True):
                 slopes.append(pulled @ adjoint(product))
                 pulled = adjoint(step) @ pulled
-            return _joined(slopes[::-1])
+            return _join_steps(slopes[::-1])
 
         return barrier[0], gradients
 
@@ -200,7 +209,10 @@ class LinkedCost(Cost):
         return errors[:, :n] + self.nodes.B2 @ (loop.T @ errors[:, n:])
 
     def _noises(self, loop: Loops, discount: float) -> Iterator[MultiplicativeNoise | None]:
-        """Yield each plant's lifted system from the errors to the surprises, or None if unstable."""
+        """Yield each plant's lifted system from the errors to the surprises.
+
+        Yield None for a plant whose mean loop is unstable.
+        """
         stacks = discount * loop.A, self._entering(loop), self.channels.surprises
         for nodes, weights in zip(self._owners, self.weights, strict=True):
             (A, B, C), *later = zip(*(self._by_step(M[nodes]) for M in stacks), strict=True)
@@ -227,13 +239,13 @@ class LinkedCost(Cost):
         return [stack[step :: self.period] for step in range(self.period)]
 
     def _forwards(self, steps: list[Array], powers: Powers, W: Array) -> Array:
-        """The periodic covariance before each step."""
-        return _joined(_periodic(steps, powers, self._by_step(W)))
+        """Return the periodic covariance before each step."""
+        return _join_steps(_periodic(steps, powers, self._by_step(W)))
 
     def _backwards(self, steps: list[Array], powers: Powers, Q: Array) -> Array:
-        """The periodic cost matrix after each step."""
+        """Return the periodic cost matrix after each step."""
         back = [adjoint(A) for A in steps[::-1]]
-        return _joined(_periodic(back, powers.adjoint, self._by_step(Q)[::-1])[::-1])
+        return _join_steps(_periodic(back, powers.adjoint, self._by_step(Q)[::-1])[::-1])
 
 
 def _periodic(steps: list[Array], powers: Powers, sources: list[Array]) -> list[Array]:
@@ -254,12 +266,12 @@ def _products(steps: list[Array]) -> list[Array]:
     return found
 
 
-def _joined(steps: list[Array]) -> Array:
-    """The inverse of `LinkedCost._by_step`."""
+def _join_steps(steps: list[Array]) -> Array:
+    """Join the matrices of the steps into one stack, which undoes `LinkedCost._by_step`."""
     return np.stack(steps, axis=1).reshape(len(steps) * len(steps[0]), *steps[0].shape[1:])
 
 
-def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
+def _add_links(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
     """Add the links to the `plant`: their states come last, and so do the held measurements."""
     count, n, m = plant.B2.shape
     p = plant.C2.shape[1]
@@ -294,6 +306,6 @@ def _linked(plant: Enlarged, slots: Slots) -> tuple[Enlarged, Channels]:
         reads = np.dstack([read @ motion, stacked(surprise @ states)])
         channels.append((links @ errors, reads, read @ plant.noise @ adjoint(read)))
     return (
-        Enlarged(*(_joined(list(matrices)) for matrices in zip(*plants, strict=True))),
-        Channels(*(_joined(list(matrices)) for matrices in zip(*channels, strict=True))),
+        Enlarged(*(_join_steps(list(matrices)) for matrices in zip(*plants, strict=True))),
+        Channels(*(_join_steps(list(matrices)) for matrices in zip(*channels, strict=True))),
     )

@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, as_list, as_real
-from lsi._base.reporting import written
+from lsi._base.reporting import format_arguments
 from lsi.analysis.gradients.structure import Structure, TapMap
 
-_STEP = 1e-6  # of a parameter's size, for central differences
-_PROBE = 1e-2
-_PROBES = 2  # of that size; points beside the start show the taps that vanish at it
-_FACTORS = (0.01, 0.1, 0.3, 10.0)  # on a start that has failed
+_DIFFERENCE_STEP = 1e-6  # of a parameter's size, for central differences
+_PROBE_SHARE = 1e-2  # of that size, by which a probe lies beside the start
+_PROBE_COUNT = 2  # points beside the start show the taps that vanish at it
+_RESCALING_FACTORS = (0.01, 0.1, 0.3, 10.0)  # on a start that has failed
 _RESCALED_ALONE = 6  # parameters
 
 
@@ -66,15 +66,15 @@ class Parameters:
         return np.where(self.start != 0, np.abs(self.start), np.where(spans > 0, spans, 1.0))
 
     def named(self, x: Array) -> dict[str, float]:
-        """Beyond a bound, a parameter stays at it."""
+        """Return the parameters at x by name. Beyond a bound, a parameter stays at it."""
         return dict(zip(self.names, np.clip(x, *self.bounds).tolist(), strict=True))
 
     def controller(self, x: Array, read: Callable[[Any], Any]) -> Any:
-        """What `read` makes of the function's result."""
+        """Return what `read` makes of the function's result."""
         try:
             return read(self.function(**self.named(x)))
         except Exception as error:
-            remark = f"in structure({written(self.named(x))})"
+            remark = f"in structure({format_arguments(self.named(x))})"
             if len(error.args) == 1 and isinstance(error.args[0], str):
                 error.args = (f"{error.args[0]} ({remark})",)
             else:
@@ -82,12 +82,12 @@ class Parameters:
             raise StructureFailed(error) from None
 
     def probes(self) -> list[Array]:
-        """The start, and points on both sides of it."""
-        shares = np.random.default_rng(0).uniform(0.5, 1, (_PROBES, len(self.start)))
+        """Return the start, and points on both sides of it."""
+        shares = np.random.default_rng(0).uniform(0.5, 1, (_PROBE_COUNT, len(self.start)))
         return [
             self.start,
             *(
-                self.start + sign * _PROBE * self.sizes * share
+                self.start + sign * _PROBE_SHARE * self.sizes * share
                 for sign, share in zip((1, -1), shares, strict=True)
             ),
         ]
@@ -95,7 +95,7 @@ class Parameters:
     def rescaled_starts(self) -> list[Array]:
         """Return other starts within the bounds: with all parameters rescaled, or only one."""
         chosen = [np.ones(len(self.start)), *np.eye(len(self.start))[:_RESCALED_ALONE]]
-        starts = [self.start * factor**which for factor in _FACTORS for which in chosen]
+        starts = [self.start * factor**which for factor in _RESCALING_FACTORS for which in chosen]
         low, high = self.bounds
         is_closed = np.isfinite(low) & np.isfinite(high)
         for share in (0.05, 0.5) if is_closed.any() else ():
@@ -149,7 +149,7 @@ class Composed(TapMap):
     def jacobian(self, x: Array) -> Array:
         low, high = self.parameters.bounds
         columns = []
-        steps = _STEP * np.maximum(np.abs(x), _PROBE * self.parameters.sizes)
+        steps = _DIFFERENCE_STEP * np.maximum(np.abs(x), _PROBE_SHARE * self.parameters.sizes)
         for i, step in enumerate(np.diag(steps)):
             ahead, behind = (np.clip(x + change, low, high) for change in (step, -step))
             width = (ahead - behind)[i] if low[i] <= x[i] <= high[i] else 0.0

@@ -41,7 +41,7 @@ class Sampled:
 
     @classmethod
     def of(cls, plant: LTSIPlant, structure: TapMap, units: Units, points: Array) -> "Sampled":
-        """A row of `points` is (omega, theta)."""
+        """Sample the loop at the `points`, each of which is a row (omega, theta)."""
         thetas, places = np.unique(points[:, 1:], axis=0, return_inverse=True)
         grown = {"B1": (1, 0), "C1": (0, 1), "D11": (0, 0), "D12": (0, 1), "D21": (1, 0)}
         channels = tuple(
@@ -83,7 +83,7 @@ class Sampled:
         )
 
     def by_parameter(self, left: Array, right: Array, x: Array, *, summed: bool) -> Array:
-        """The gradients at x of ``Re left @ dT @ right``, for each point or `summed`."""
+        """Return the gradients at x of ``Re left @ dT @ right``, for each point or `summed`."""
         _, row, column = self.structure.places
         each = (left[:, row] * right[:, column] * self._factors).real
         return (each.sum(axis=0) if summed else each) @ self.structure.jacobian(x)

@@ -13,13 +13,13 @@ import numpy as np
 import scipy
 
 from lsi._base.arguments import Array
-from lsi.controllers.wiring import Wiring, stacked
+from lsi.controllers.wiring import Wiring, stacked_place
 from lsi.spatial import offsets as lattice
 from lsi.spatial.folding import Sparse
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.taps import Taps
 
-_VANISHED = 1e-9  # a sum of phases, each of size 1
+_VANISHED_SUM = 1e-9  # of phases, each of size 1
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -46,7 +46,7 @@ class TapMap(ABC):
         """Return the derivatives of the free entries, with the shape (entry, parameter)."""
 
     def linear(self, x: Array) -> Array:
-        """The x of the linear structure that this map rests on."""
+        """Return the x of the linear structure that this map rests on."""
         return x
 
     @property
@@ -75,13 +75,11 @@ class TapMap(ABC):
         return tap, row + waiting * self.waits * self.order, column
 
     def taps(self, x: Array) -> Taps:
-        """The gain that a site runs."""
+        """Return the gain that a site runs."""
         return self.with_waits(self.values(x))
 
     def with_waits(self, values: Array) -> Taps:
-        """Return the taps of the gain, waiting states included, from the `values` of its free
-        entries.
-        """
+        """Return the gain with its waiting states, from the `values` of its free entries."""
         m = self.ninputs
         p = self.nmeasurements
         extra = self.waits * self.order
@@ -91,13 +89,13 @@ class TapMap(ABC):
         return Taps(self.offsets, matrices)
 
     def entries(self, x: Array) -> Taps:
-        """The gain without the waiting states."""
+        """Return the gain without the waiting states."""
         matrices = np.zeros(self.free.shape)
         matrices[self.free] = self.values(x)
         return Taps(self.offsets, matrices)
 
     def padded(self, entries: Taps) -> Array:
-        """The matrices of a gain with fewer offsets or states, in the shape of `free`."""
+        """Return the matrices of a gain with fewer offsets or states, in the shape of `free`."""
         matrices = np.zeros(self.free.shape)
         _, rows, columns = entries.matrices.shape
         matrices[lattice.locate(entries.offsets, self.offsets), :rows, :columns] = entries.matrices
@@ -131,7 +129,7 @@ class Structure(TapMap):
             if thetas := [theta for theta, mask in self.zeros if mask[i, j]]:
                 values = np.exp(-1j * np.array(thetas) @ self.offsets[tap].T) @ part
                 _, s, Vh = np.linalg.svd(np.vstack([values.real, values.imag]))
-                part = part @ Vh[np.count_nonzero(s > _VANISHED) :].T
+                part = part @ Vh[np.count_nonzero(s > _VANISHED_SUM) :].T
             parts.append(part)
         return np.hstack(parts)
 
@@ -142,7 +140,10 @@ class Structure(TapMap):
         return self.basis
 
     def nearest(self, entries: Taps) -> Array:
-        """The x whose gain is nearest to this one, which may have fewer offsets or states."""
+        """Return the x whose gain is nearest to this one.
+
+        The given gain may have fewer offsets or states.
+        """
         return self.padded(entries)[self.free] @ self.basis
 
 
@@ -175,7 +176,9 @@ class SiteLaws:
     @cached_property
     def which(self) -> Array:
         """The number of each site's law. The shared one, if there is any, comes first."""
-        return np.where(self.own, self.own.cumsum() - self.own.all(), 0)
+        if self.own.all():
+            return np.arange(len(self.own))
+        return np.where(self.own, self.own.cumsum(), 0)
 
     @cached_property
     def basis(self) -> Sparse:
@@ -186,7 +189,7 @@ class SiteLaws:
         _, signs = self.sites.sources(self.structure.offsets)
         is_read = (signs[:, self.own] != 0)[self.structure.places[0]].T.ravel()
         own_gains = scipy.sparse.eye_array(len(is_read), format="csr")[:, np.flatnonzero(is_read)]
-        shared = [self.structure.basis] * (not self.own.all())
+        shared = [] if self.own.all() else [self.structure.basis]
         return scipy.sparse.csr_array(scipy.sparse.block_diag([*shared, own_gains]))
 
     def gains(self, x: Array) -> PerSite[Taps]:
@@ -195,13 +198,16 @@ class SiteLaws:
         return PerSite(tuple(map(self.structure.with_waits, values)), self.which)
 
     def nearest(self, entries: PerSite[Taps]) -> Array:
-        """The x whose laws are nearest to these, which may have fewer offsets or states."""
+        """Return the x whose laws are nearest to these, which may have fewer offsets or states."""
         values = np.array([self.structure.padded(T)[self.structure.free] for T in entries.kinds])
         counts = scipy.sparse.csr_array((np.ones(self.sites.count), (self.which, entries.which)))
         return (counts @ values / counts.sum(axis=1)[:, None]).ravel() @ self.basis
 
     def folded(self, sites: Sites, kept: Array | slice, wiring: Wiring | None) -> Folded:
-        """On the `sites` that are `kept`. With a `wiring`, the gain reads its slots last."""
+        """Return the structure of the whole controller on the `sites` that are `kept`.
+
+        With a `wiring`, the gain reads its slots last.
+        """
         which = self.which[kept]
         S = self.structure
         count = len(self.structure.places[0])
@@ -209,9 +215,11 @@ class SiteLaws:
         tap, row, column = np.hstack([S.places, np.nonzero(waiting)])
         sources, signs = sites.sources(S.offsets)
         each = np.arange(sites.count)
-        rows = stacked(each, row[:, None], (S.ninputs, S.states), sites.count)
+        rows = stacked_place(each, row[:, None], (S.ninputs, S.states), sites.count)
         sources = np.broadcast_to(each, sources.shape) if wiring else sources
-        columns = stacked(sources[tap], column[:, None], (S.nmeasurements, S.states), sites.count)
+        columns = stacked_place(
+            sources[tap], column[:, None], (S.nmeasurements, S.states), sites.count
+        )
         shape = [sites.count * (size + S.states) for size in (S.ninputs, S.nmeasurements)]
         if wiring:
             remote = tap != S.origin

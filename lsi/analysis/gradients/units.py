@@ -56,7 +56,7 @@ class Units:
         return float(self.of_signal["zeta"][0] / self.of_signal["w"][0])
 
     def plant(self, plant: LTSIPlant) -> LTSIPlant:
-        """The plant in these units. It may have other disturbances and regulated outputs."""
+        """Return the plant in these units. It may have other disturbances and regulated outputs."""
         units = self.of_signal | {
             "w": np.full(plant.ndisturbances, self.of_signal["w"][0]),
             "zeta": np.full(plant.nregulated, self.of_signal["zeta"][0]),
@@ -75,12 +75,12 @@ class Units:
         return Units({signal: np.tile(sizes, count) for signal, sizes in self.of_signal.items()})
 
     def drifts(self, drifts: Drifts) -> Drifts:
-        """The plant's drifts in these units."""
+        """Return the plant's drifts in these units."""
         x = self.of_signal["x"]
         return attrs.evolve(drifts, corrections=drifts.corrections * x / x[:, None])
 
     def gain(self, taps: Taps, *, back: bool = False) -> Taps:
-        """The gain ``[D C; B A]`` in these units, or `back` in the user's."""
+        """Return the gain ``[D C; B A]`` in these units, or `back` in the user's."""
         u = self.of_signal["u"]
         y = self.of_signal["y"]
         states = np.ones(taps.matrices.shape[1] - len(u))

@@ -20,21 +20,21 @@ from lsi.spatial.operations import local_inverse
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import Taps, cleared_symbol, real_if_possible, symbol, taps_of
 
-_SMALL = 8  # states; with fewer, what is computed from the matrices outweighs them
+_FEW_STATES = 8  # with fewer, what is computed from the matrices outweighs them
 _FAR_TAPS = {1: 128, 2: 20}  # hops of an algebraic loop that is not local, by dimension
 _LARGEST_BATCHED = 48  # beyond this order, the arithmetic outweighs the cost of a call per theta
-_LARGE = 400  # from this order on, square roots take several times as long
+_MANY_STATES = 400  # from this order on, square roots take several times as long
 _HARMLESS_LOSS = 1e6  # the factor on rounding up to which a Gramian needs no square root
 
 
 def loop_dimension(plant: LTSIPlant, controller: LocalSystem) -> int:
-    """The number of lattice axes that the two share; 0 if neither names an offset."""
+    """Return the number of lattice axes that the two share; 0 if neither names an offset."""
     blocks = [*plant.blocks.values(), *controller.blocks.values()]
     return common_dimension(block.dimension for block in blocks)
 
 
 def close_loop(plant: dict[str, Array], controller: dict[str, Array]) -> tuple[Array, ...]:
-    """(A, B, C, D) from w to zeta, from the blocks as matrices or as stacks of them."""
+    """Return (A, B, C, D) from w to zeta, from the blocks as matrices or as stacks of them."""
     DK = controller["D"]
     try:
         algebraic = np.linalg.inv(np.eye(DK.shape[-2]) - DK @ plant["D22"])
@@ -134,11 +134,11 @@ class ClosedLoop:
         return Taps(np.vstack([offsets, np.zeros((1, self.dimension), dtype=np.int64)]), taps)
 
     def pieces(self, items: Array) -> list[Array]:
-        """Frequencies, or their numbers, in pieces whose matrices are of moderate size."""
-        return batches(items, max(self.order, _SMALL) ** 2)
+        """Return frequencies, or their numbers, in pieces whose matrices are of moderate size."""
+        return batches(items, max(self.order, _FEW_STATES) ** 2)
 
     def matrices(self, thetas: Array) -> list[Array]:
-        """Stacks of (A, B, C, D) for a few frequencies."""
+        """Return stacks of (A, B, C, D) for a few frequencies."""
         blocks = ({name: G.at(thetas) for name, G in taps.items()} for taps in self._taps)
         return real_if_possible(close_loop(*blocks))
 
@@ -152,28 +152,31 @@ class ClosedLoop:
         return tuple(M[0] for M in stacks)
 
     def at(self, thetas: Array) -> Iterator[list[Array]]:
-        """Yield the loop's `matrices` for any number of frequencies, in pieces that fit in memory."""
+        """Yield the loop's `matrices` at any number of frequencies, piece by piece."""
         return map(self.matrices, self.pieces(thetas))
 
     def state_matrices(self, thetas: Array) -> Array:
-        """A at each of a few frequencies."""
+        """Return a at each of a few frequencies."""
         return np.concatenate([A for A, *_ in self.at(thetas)])
 
     def poles(self, thetas: Array) -> Array:
-        """One row for each frequency."""
+        """Return the loop's poles, with one row for each frequency."""
         return np.concatenate([np.linalg.eigvals(A) for A, *_ in self.at(thetas)])
 
     def radii(self, thetas: Array) -> Array:
-        """The spectral radius at each frequency."""
+        """Return the spectral radius at each frequency."""
         return np.concatenate([[], *(spectral_radius(A) for A, *_ in self.at(thetas))])
 
     def squared_norms(self, thetas: Array) -> Array:
-        """The squared H2 norm at each frequency; infinite where the loop is not stable."""
+        """Return the squared H2 norm at each frequency; infinite where the loop is not stable."""
         return np.concatenate([[], *(squared_norms(*stacks) for stacks in self.at(thetas))])
 
 
 def _algebraic_taps(D: SpatialTF, D22: SpatialTF, dimension: int) -> SpatialTF:
-    """``(I - D D22)^-1``; if that spans the whole lattice, its taps as far as they matter."""
+    """Return the taps of ``(I - D D22)^-1``.
+
+    If they span the whole lattice, they are cut where they no longer matter.
+    """
     difference = np.eye(D.shape[0]) - D @ D22
     if (inverse := local_inverse(difference)) is not None:
         return inverse
@@ -199,7 +202,7 @@ def output_variances(A: Array, B: Array, C: Array, D: Array) -> Array:
     doubtful = np.ones(len(A), dtype=bool)
     n = A.shape[1]
     envelope = np.eye(n)
-    is_worth_it = 0 < n <= _LARGEST_BATCHED or n >= _LARGE
+    is_worth_it = 0 < n <= _LARGEST_BATCHED or n >= _MANY_STATES
     if is_worth_it and (P := solve_lyapunov(A, B @ adjoint(B), envelope)) is not None:
         squares = ((C @ P) * C.conj()).real.sum(axis=2) + (np.abs(D) ** 2).sum(axis=2)
         sizes = np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2)))
@@ -248,7 +251,7 @@ class Grid:
         return np.asarray((self.steps % 2 == 0).all(axis=1))
 
     def maxima(self, values: Array, count: int) -> Array:
-        """The frequencies of the `count` highest local maxima among these `values`."""
+        """Return the frequencies of the `count` highest local maxima among these `values`."""
         steps = self.steps
         full = np.empty((2 * self.half,) * self.dimension)
         full[tuple(-steps.T)] = full[tuple(steps.T)] = values
@@ -257,7 +260,7 @@ class Grid:
         return self.thetas[tops[np.argsort(-values[tops], kind="stable")[:count]]]
 
     def landscape(self, function: Callable[[Array], Array], values: Array) -> Landscape:
-        """The even, periodic `function` with these `values`, which repeats no evaluation."""
+        """Return the even, periodic `function` with these `values`, which repeats no evaluation."""
         known = dict(zip(_keys(self.thetas), values, strict=True))
 
         def remembered(points: Array, _: Array) -> Array:

@@ -30,7 +30,7 @@ import numpy as np
 from lsi._base.arguments import Array
 from lsi._base.resources import batches
 from lsi._numerics.hinf_norm import largest_singular_values, least_shares, resolving_frequencies
-from lsi._numerics.matrices import compressed
+from lsi._numerics.matrices import compress_rows
 from lsi._numerics.quadrature import Panels
 from lsi._numerics.unit_circle import STABILITY_MARGIN
 from lsi.analysis.lattice.loop import Grid
@@ -39,10 +39,10 @@ from lsi.spatial.offsets import box
 from lsi.spatial.taps import Taps
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a product of matrices, beside that of their moduli
-_NARROWEST = 1e-9  # half-width of a cell
+_NARROWEST_CELL = 1e-9  # in half-width
 BESIDE_A_DRIFT = 0.02  # no cell closes at a drift, so those within this distance are left open
-_WORK = 4e7  # for one cover, in the units of `Enclosure.most_cells`; under a second
-_OVERHEAD = 150  # of a cell, in the same units
+_MOST_WORK = 4e7  # for one cover, in the units of `Enclosure.most_cells`; under a second
+_CELL_OVERHEAD = 150  # in the same units
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -56,7 +56,7 @@ class Enclosure:
     def most_cells(self) -> int:
         """How many cells a cover may try."""
         size = max(self.taps.matrices.shape[1:])
-        return int(_WORK / ((_OVERHEAD + size**2.5) * (3 + len(self._weights))))
+        return int(_MOST_WORK / ((_CELL_OVERHEAD + size**2.5) * (3 + len(self._weights))))
 
     def pieces(self, count: int) -> list[Array]:
         """Split the numbers of so many cells into pieces that take little memory."""
@@ -140,7 +140,9 @@ def cover(grid: Grid, drifts: Drifts, most: int, prove: Callable[[Panels], Array
             break
         cells = cells[~is_proved]
         radii = np.linalg.norm(cells.half_widths, axis=1)
-        is_final = (drifts.distance(cells.centers) + radii < BESIDE_A_DRIFT) | (radii < _NARROWEST)
+        is_final = (drifts.distance(cells.centers) + radii < BESIDE_A_DRIFT) | (
+            radii < _NARROWEST_CELL
+        )
         left_open.append(cells.centers[is_final])
         cells = cells[~is_final].halved()
         # Real taps make each claim even in theta, so half of the torus will do.
@@ -148,8 +150,8 @@ def cover(grid: Grid, drifts: Drifts, most: int, prove: Callable[[Panels], Array
     return Cover(np.vstack(tried), np.vstack([*left_open, cells.centers]))
 
 
-_PROMISING = 0.1  # a bound on g at the first samples, up to which the proof is tried
-_SAFETY = 2  # a factor on g, for the rounding of the poles
+_PROMISING_BOUND = 0.1  # on g at the first samples, up to which the proof is tried
+_SAFETY_FACTOR = 2  # on g, for the rounding of the poles
 
 
 def determinant_change(
@@ -160,13 +162,13 @@ def determinant_change(
     `poles` are those on the `grid`. `A` returns the taps, and `poles_at` gives further poles.
     """
     change = _largest_change(grid, poles)
-    if not change < _PROMISING:
+    if not change < _PROMISING_BOUND:
         return np.inf
     degrees = determinant_degrees(A())
     if grid.half <= degrees.max():
         grid = Grid(int(degrees.max()) + 1, grid.dimension)
         change = _largest_change(grid, poles_at(grid.thetas))
-    return _SAFETY * change * excess_between_points(grid, degrees)
+    return _SAFETY_FACTOR * change * excess_between_points(grid, degrees)
 
 
 def excess_between_points(grid: Grid, degrees: Array) -> float:
@@ -206,7 +208,7 @@ def determinant_degrees(A: Taps) -> Array:
             sums.append(0)
             for reach in range(hops.max(initial=0), 0, -1):
                 chosen = (hops == reach) & (sizes.ravel() > 0)
-                far = compressed(np.vstack([far, *(taps[chosen] / sizes[chosen])]))
+                far = compress_rows(np.vstack([far, *(taps[chosen] / sizes[chosen])]))
                 sums[-1] += int(np.linalg.matrix_rank(far)) if far.size else 0
         degrees.append(min(sums))
     return np.array(degrees)

@@ -24,14 +24,14 @@ import scipy
 
 from lsi._base.arguments import Array
 from lsi._numerics.hinf_norm import Systems
-from lsi._numerics.quadrature import wrapped
+from lsi._numerics.quadrature import wrap_angles
 from lsi._numerics.scaling import balancing
 from lsi._numerics.time_scales import (
     Subsystem,
-    centred,
+    centre_on_clusters,
     cross_gramian,
     inner_product,
-    separated,
+    separate_time_scales,
     stein_operator,
 )
 from lsi._numerics.unit_circle import Clusters
@@ -42,15 +42,15 @@ from lsi.spatial.symmetry import generic_frequencies
 from lsi.spatial.taps import Taps, real_if_possible
 
 _PERTURBATION = 1e-14  # of the taps: about a hundred times their rounding
-_MISPLACED = 1e-8  # how far from its place a drift at no round angle may be located
+_LOCATION_ERROR = 1e-8  # how far from its place a drift at no round angle may be located
 _ONLY_ROUNDING = 0.1  # a coefficient that the perturbation changes by this share is zero
-_DEGREE = 8
-_NEAR = 5e-3  # of the series, and the phase of a tap up to which it is exact
+_SERIES_DEGREE = 8  # of the Taylor series around a drift
+_SERIES_PHASE = 5e-3  # the phase of a tap up to which that series is exact
 
 
 @attrs.frozen(eq=False)
 class Expansion:
-    """`taps` and `coefficients` are of ``[[A, B], [C, D]]``, in the basis of `centred`.
+    """`taps` and `coefficients` are of ``[[A, B], [C, D]]``, in the basis of the clusters.
 
     The taps are turned by the drift's phases. The coefficients go with the `exponents` of the step;
     the first is the value at the drift.
@@ -79,18 +79,18 @@ class Expansion:
         sizes = np.abs(loop.matrices).sum(axis=0)
         units = balancing(sizes[:n, :n], sizes[:n, n:], sizes[n:, :n])
         taps = _in_basis(loop.matrices, np.diag(units))
-        turned = _turned(Taps(loop.offsets, taps), theta)
-        moved = theta + _MISPLACED * (not is_exact)
-        copy = _turned(Taps(loop.offsets, taps * (1 + noise(taps.shape))), moved)
+        turned = _turn_to(Taps(loop.offsets, taps), theta)
+        moved = theta if is_exact else theta + _LOCATION_ERROR
+        copy = _turn_to(Taps(loop.offsets, taps * (1 + noise(taps.shape))), moved)
         delta = turned.sum(axis=0)[:n, :n]
-        basis, centre = centred(delta, clusters)
+        basis, centre = centre_on_clusters(delta, clusters)
         # The diagonal of A itself is rounded like 1, and so is a basis in each of its entries.
         sizes = np.eye(n) * (delta != 0) + np.abs(delta).max()
-        other, _ = centred(copy.sum(axis=0)[:n, :n] + sizes * noise((n, n)), clusters)
-        other = _aligned(other, basis, clusters) + basis @ noise((n, n))
+        other, _ = centre_on_clusters(copy.sum(axis=0)[:n, :n] + sizes * noise((n, n)), clusters)
+        other = _align_basis(other, basis, clusters) + basis @ noise((n, n))
 
-        exponents = box([0] * len(theta), [_DEGREE] * len(theta))
-        exponents = exponents[distance(exponents) <= _DEGREE]
+        exponents = box([0] * len(theta), [_SERIES_DEGREE] * len(theta))
+        exponents = exponents[distance(exponents) <= _SERIES_DEGREE]
         moments = loop.offsets[:, None].astype(float) ** exponents / scipy.special.factorial(
             exponents
         )
@@ -105,24 +105,29 @@ class Expansion:
         return first, second
 
     def at(self, steps: Array) -> tuple[list[Subsystem], Array, Array]:
-        """At these `steps` from the drift: the subsystems of `separated`, D, and its success."""
+        """Separate the time scales at these `steps` from the drift.
+
+        Return the subsystems, D, and where the separation succeeded.
+        """
         angles = steps @ self.taps.offsets.T
         n = self.order
         M = self.coefficients[0] + np.tensordot(np.expm1(-1j * angles), self.taps.matrices, 1)
-        near = np.abs(angles).max(axis=1) <= _NEAR
+        near = np.abs(angles).max(axis=1) <= _SERIES_PHASE
         turns = np.array([1, -1j, -1, 1j])[distance(self.exponents) % 4]
         powers = (steps[near, None] ** self.exponents).prod(axis=2)
         M[near] = np.tensordot(turns * powers, self.coefficients, 1)
-        parts, success = separated(M[:, :n, :n], M[:, :n, n:], M[:, n:, :n], self.clusters)
+        parts, success = separate_time_scales(
+            M[:, :n, :n], M[:, :n, n:], M[:, n:, :n], self.clusters
+        )
         return parts, M[:, n:, n:], success
 
 
-def _turned(taps: Taps, theta: Array) -> Array:
+def _turn_to(taps: Taps, theta: Array) -> Array:
     return real_if_possible([taps.matrices * np.exp(-1j * taps.offsets @ theta)[:, None, None]])[0]
 
 
-def _aligned(other: Array, basis: Array, clusters: Clusters) -> Array:
-    """The `basis`, with each block moved into the invariant subspace that the `other` has."""
+def _align_basis(other: Array, basis: Array, clusters: Clusters) -> Array:
+    """Move each block of the `basis` into the invariant subspace that the `other` has."""
     sizes = [count for _, count in clusters]
     blocks = np.repeat(np.arange(len(sizes) + 1), [*sizes, len(basis) - sum(sizes)])
     return other @ (np.linalg.solve(other, basis) * (blocks[:, None] == blocks))
@@ -139,11 +144,11 @@ def _in_basis(M: Array, basis: Array) -> Array:
 DISTANCES = 2.0 ** -np.arange(-1, 36)
 """From a drift, at which the slow modes are measured."""
 
-_SIGNIFICANT = 1e-2
-_PRECISE = 1e-4  # by which the perturbed copy may differ: for a sign, a value
-_SLOW = 1e-6  # a damping below which the plain matrices leave fewer than ten digits
-_SHARPEST = 1e-9  # damping over the distance from z = 1, down to which a peak keeps six digits
-_SETTLED = 0.1  # by which a slope differs from its order once one power of t dominates
+_SIGN_AGREEMENT = 1e-2  # by which the perturbed copy may differ, for a sign to be trusted
+_VALUE_AGREEMENT = 1e-4  # by which it may differ, for a value to be trusted
+_SLOW_DAMPING = 1e-6  # below it, the plain matrices leave fewer than ten digits
+_SHARPEST_PEAK = 1e-9  # damping over the distance from z = 1, down to which a peak keeps six digits
+_SETTLED_SLOPE = 0.1  # by which a slope differs from its order once one power of t dominates
 
 
 class _Profile(NamedTuple):
@@ -225,15 +230,18 @@ class SlowModes:
     @cached_property
     def significant_from(self) -> float:
         """The distance from a drift beyond which the taps decide whether they are stable."""
-        return max(_depth(_agree(profile.damping, _SIGNIFICANT)) for profile in self._profiles)
+        return max(_depth(_agree(profile.damping, _SIGN_AGREEMENT)) for profile in self._profiles)
 
     def precise_from(self, gain: float) -> float:
-        """The distance beyond which their peaks are right to 1e-6, of themselves or of `gain`."""
+        """Return the distance beyond which the slow modes' peaks are right to 1e-6.
+
+        That share is taken of the peaks themselves, or of `gain`.
+        """
         return max(
             _depth(
-                _agree(profile.damping, _PRECISE)
-                & _agree(profile.hankel + gain, _PRECISE)
-                & (profile.sharpness[0] >= _SHARPEST)
+                _agree(profile.damping, _VALUE_AGREEMENT)
+                & _agree(profile.hankel + gain, _VALUE_AGREEMENT)
+                & (profile.sharpness[0] >= _SHARPEST_PEAK)
             )
             for profile in self._profiles
         )
@@ -246,7 +254,9 @@ class SlowModes:
             v[:, :1] for profile in self._profiles for v in (profile.cost, profile.damping)
         ):
             slopes = _slopes(values)[0]
-            unsettled |= np.abs(slopes - np.round(slopes[~np.isnan(slopes)][-1:]).sum()) > _SETTLED
+            unsettled |= (
+                np.abs(slopes - np.round(slopes[~np.isnan(slopes)][-1:]).sum()) > _SETTLED_SLOPE
+            )
         return float(DISTANCES[1:][unsettled].min(initial=DISTANCES[0]))
 
     @property
@@ -257,7 +267,10 @@ class SlowModes:
         return float(max((1 / damping[damping > 0][:1]).sum() for damping in dampings))
 
     def damping(self, thetas: Array) -> Array:
-        """One less the spectral radius at each frequency; NaN where the plain radius is as good."""
+        """Return one less the spectral radius at each frequency.
+
+        The result is NaN where the plain radius is as good.
+        """
         values = np.full(len(thetas), np.nan)
         for chosen, parts, _ in self._separated(thetas):
             values[chosen] = np.min([part.damping() for part in parts], axis=0)
@@ -278,7 +291,7 @@ class SlowModes:
         return squares
 
     def systems(self, thetas: Array) -> Iterator[tuple[Array, Systems]]:
-        """The loop at each frequency, in pieces, each with its places among the `thetas`."""
+        """Yield the loop at each frequency, in pieces, each with its places among the `thetas`."""
         plain = np.ones(len(thetas), dtype=bool)
         for chosen, parts, D in self._separated(thetas):
             delta = np.zeros((len(D), self.loop.order, self.loop.order), dtype=complex)
@@ -300,7 +313,7 @@ class SlowModes:
         """
         if not self.drifts:
             return
-        steps = wrapped(thetas[:, None] - self.drifts.thetas)
+        steps = wrap_angles(thetas[:, None] - self.drifts.thetas)
         distances = np.linalg.norm(steps, axis=2)
         nearest = np.where(distances.min(axis=1) <= self._slow_within, distances.argmin(axis=1), -1)
         for i, (expansion, _) in enumerate(self._expansions):
@@ -312,7 +325,9 @@ class SlowModes:
 
     @cached_property
     def _slow_within(self) -> float:
-        slow = np.any([profile.damping[0] < _SLOW for profile in self._profiles], axis=(0, 1))
+        slow = np.any(
+            [profile.damping[0] < _SLOW_DAMPING for profile in self._profiles], axis=(0, 1)
+        )
         return np.inf if slow[0] else 2 * float(DISTANCES[slow].max(initial=0.0))
 
     @cached_property
@@ -328,12 +343,15 @@ class SlowModes:
 
     @cached_property
     def _profiles(self) -> list[_Profile]:
-        """The mirror image of each drift is one too, so half of the rays will do."""
+        """The profile of each drift.
+
+        The mirror image of each drift is one too, so half of the rays will do.
+        """
         loop = self.loop
         profiles = []
         generic = generic_frequencies(loop.dimension, 1)
         special = rays(loop.dimension, 1)
-        special = special[len(special) // 2 :][: len(special) * (loop.dimension > 1)]
+        special = special[len(special) // 2 :] if loop.dimension > 1 else special[:0]
         directions = np.vstack([np.abs(generic) / np.linalg.norm(generic), special])
         steps = (directions[:, None] * DISTANCES[:, None]).reshape(-1, loop.dimension)
         for pair in self._expansions:
@@ -348,7 +366,7 @@ class SlowModes:
 
 
 def _agree(values: Array, rtol: float) -> Array:
-    """Where the two copies do."""
+    """Return where the two copies agree to within this share."""
     return np.abs(values[0] - values[1]) < rtol * np.abs(values[0])
 
 
@@ -357,7 +375,7 @@ def _slopes(values: Array) -> Array:
 
     A slope is NaN where the values are not significant.
     """
-    sizes = np.where(_agree(values, _SIGNIFICANT), np.abs(values[0]), np.nan)
+    sizes = np.where(_agree(values, _SIGN_AGREEMENT), np.abs(values[0]), np.nan)
     return -np.diff(np.log2(sizes), axis=1)
 
 
@@ -373,6 +391,9 @@ def _orders(values: Array) -> Array:
 
 
 def _depth(is_good: Array) -> float:
-    """The least of the `DISTANCES` at which this holds on all rays, and at the one before too."""
+    """Return the least of the `DISTANCES` at which a condition holds on all rays.
+
+    It must hold at the distance before that too.
+    """
     is_good = np.asarray(is_good.all(axis=0))
     return float(DISTANCES[1:][is_good[1:] & is_good[:-1]].min(initial=np.inf))

@@ -12,7 +12,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi._numerics.matrices import spectral_radius
-from lsi._numerics.maxima import maximized
+from lsi._numerics.maxima import maximize
 from lsi._numerics.poles import (
     deciding_effect,
     is_harmless,
@@ -31,13 +31,13 @@ from lsi.analysis.plant.drift import Drifts
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.taps import Taps
 
-_PEAKS = 3  # that are searched from; four times as many where there is no proof
-_ROUNDS = 12  # of each search; rounding makes the radius of a multiple pole too rough for more
+_SEARCHED_PEAKS = 3  # four times as many are searched from where there is no proof
+_SEARCH_ROUNDS = 12  # rounding makes the radius of a multiple pole too rough for more
 _NUDGES = 1e-6 * np.arange(1, 6)[:, None]  # of theta; their second differences are only rounding
-_PROBES = 4  # frequencies; a realization is ill-conditioned at most of them, or at the worst
-_LARGE = 48  # states, from which the poles at each theta take milliseconds
+_PROBE_COUNT = 4  # a realization is ill-conditioned at most frequencies, or at the worst
+_MANY_STATES = 48  # from here on, the poles at each theta take milliseconds
 _NEAR_A_DRIFT = 0.25  # within this distance, a pole may be too slow to tell from the circle
-_LADDER = _NEAR_A_DRIFT * 2 ** -np.arange(0, 22, 2 / 3)  # down to 1e-7, where rounding takes over
+_DRIFT_DISTANCES = _NEAR_A_DRIFT * 2 ** -np.arange(0, 22, 2 / 3)  # down to rounding, at 1e-7
 _LEAST_POWER = 4.0  # of the distance to a drift, by which the margin shrinks
 
 
@@ -77,7 +77,7 @@ class Scan:
     @cached_property
     def _poles_on_a_grid(self) -> tuple[Grid, Array]:
         grid = self.grid
-        if self.loop.order > _LARGE:
+        if self.loop.order > _MANY_STATES:
             grid = Grid(2 * self.loop.reach + 2, grid.dimension)
         return grid, self.loop.poles(grid.thetas)
 
@@ -91,10 +91,10 @@ class Scan:
         grid, poles = self._poles_on_a_grid
         radii = np.abs(poles).max(axis=1)
         is_proved, thetas, found = self._proof(grid, poles)
-        count = _PEAKS if is_proved else 4 * _PEAKS
-        sharp = thetas[::-1][: 4 * _PEAKS]
+        count = _SEARCHED_PEAKS if is_proved else 4 * _SEARCHED_PEAKS
+        sharp = thetas[::-1][: 4 * _SEARCHED_PEAKS]
         if len(thetas):
-            worst = np.argsort(-self.excess(thetas, found))[: 1 if is_proved else _PEAKS]
+            worst = np.argsort(-self.excess(thetas, found))[: 1 if is_proved else _SEARCHED_PEAKS]
             suspects = np.vstack([suspects, thetas[worst]])
         if self.drifts:
             starts = np.vstack([grid.maxima(self.excess(grid.thetas, radii), count), suspects])
@@ -125,7 +125,7 @@ class Scan:
 
     def probes(self, thetas: Array, worst: Array) -> Array:
         """Choose a few of the `thetas`, and the `worst`, at which to judge the rounding."""
-        chosen = np.vstack([thetas[:: 1 + len(thetas) // _PROBES], worst])
+        chosen = np.vstack([thetas[:: 1 + len(thetas) // _PROBE_COUNT], worst])
         return chosen[self.drifts.distance(chosen) > _NEAR_A_DRIFT]
 
     def rounding_at(self, thetas: Array) -> float:
@@ -194,10 +194,10 @@ class Scan:
         widths = np.full(len(starts), grid.spacing)
         problems = np.zeros(len(starts), dtype=int) if only_highest else None
         noise = float(np.abs(np.diff(self.loop.radii(starts[0] + _NUDGES), 2)).max())
-        return maximized(landscape, starts, widths, problems, _ROUNDS, noise)
+        return maximize(landscape, starts, widths, problems, _SEARCH_ROUNDS, noise)
 
     def radii_at_drifts(self) -> Array:
-        """At each drift's frequency, the spectral radius of the other poles."""
+        """Return the spectral radius of the other poles at each drift's frequency."""
         A = self.loop.state_matrices(self.drifts.thetas).astype(complex)
         n = self.loop.plant.nstates
         A[:, :n, :n] += self.drifts.corrections
@@ -206,15 +206,19 @@ class Scan:
     def _offenders_with_drift(self, starts: Array, spacing: float) -> Array:
         drifts = self.drifts
         at_drifts = drifts.thetas[self.radii_at_drifts() >= 1 - STABILITY_MARGIN]
-        ladder = drifts.around(_LADDER, {1: 1, 2: 4}.get(self.loop.dimension, 1))
-        starts = np.vstack([starts, ladder[np.argsort(-self.excess(ladder))[:_PEAKS]]])
+        ladder = drifts.around(_DRIFT_DISTANCES, {1: 1, 2: 4}.get(self.loop.dimension, 1))
+        starts = np.vstack([starts, ladder[np.argsort(-self.excess(ladder))[:_SEARCHED_PEAKS]]])
         starts = starts[drifts.distance(starts) > 0]
         spacings = np.minimum(spacing, drifts.distance(starts) / 2)
-        peaks, heights = maximized(lambda at, _: self.excess(at), starts, spacings, None, _ROUNDS)
+        peaks, heights = maximize(
+            lambda at, _: self.excess(at), starts, spacings, None, _SEARCH_ROUNDS
+        )
         return np.vstack([at_drifts, peaks[heights >= 0]])
 
     def excess(self, thetas: Array, radii: Array | None = None) -> Array:
-        """By how much the radius exceeds its limit; a shortfall counts on the slow pole's scale.
+        """Return by how much the radius exceeds its limit.
+
+        A shortfall is measured on the scale of the slow pole.
 
         That pole nears the circle like a power of the distance to the drift, so the margin shrinks
         with it. Very near, rounding of the taps decides on which side it is, and it passes.

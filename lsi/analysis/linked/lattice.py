@@ -21,7 +21,13 @@ from lsi._numerics.quadrature import Panels
 from lsi._numerics.scaling import nonzero
 from lsi.analysis.lattice.loop import ClosedLoop, Grid, squared_norms
 from lsi.analysis.lattice.stability import Scan
-from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
+from lsi.analysis.linked.lifting import (
+    Lifted,
+    condense_period,
+    lift_period,
+    require_short_period,
+    steps_of,
+)
 from lsi.analysis.loop import AnyLoop, Verdict
 from lsi.analysis.norms.h2 import smooth_mean, squared_cost
 from lsi.analysis.norms.peak_to_peak import lattice_l1
@@ -31,7 +37,7 @@ from lsi.controllers.law import algebraic_loop, pattern_of
 from lsi.controllers.links import Links
 from lsi.controllers.wiring import Slots, Wiring
 from lsi.errors import NumericalError
-from lsi.plants.integral_action import averaging, controller_for
+from lsi.plants.integral_action import averaging_taps, controller_for
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, gain_of, static
 from lsi.spatial.offsets import Offset
@@ -43,11 +49,11 @@ RTOL = 1e-8
 """Of the errors' covariance, in its linear equation."""
 
 _MEAN_ERROR = 1e-6  # of the surprises' variances, by a rule with half the nodes or a lower order
-_ORDERS = {1: (6, 10), 2: (4, 6)}  # of the Gauss rules, by dimension; (3, 4) beyond
-_FIRST_HALF = {1: 16, 2: 4}
-_GRIDS = 4  # steps of the first trapezoid rule, and how many are tried
-_ROUNDS = 24
-_MOST_ENTRIES = 3e7  # of halving panels; and in one stack of matrices
+_GAUSS_ORDERS = {1: (6, 10), 2: (4, 6)}  # by dimension; (3, 4) beyond
+_FIRST_HALF = {1: 16, 2: 4}  # steps from 0 to pi of the first trapezoid rule, by dimension
+_MOST_GRIDS = 4  # trapezoid rules that are tried, each twice as fine as the last
+_MOST_HALVINGS = 24  # of the Gauss panels
+_MOST_ENTRIES = 3e7  # in one stack of matrices
 _COPIES = 10  # of the monodromy's taps, while they are multiplied and scanned
 
 
@@ -58,11 +64,14 @@ def wiring_of(
     links: Links,
     link_delays: Mapping[Offset, int] | None = None,
 ) -> Wiring:
-    """By default, the `link_delays` are those that the zeros of the whole controller allow."""
+    """Return the wiring of these laws under the `links`.
+
+    By default, the `link_delays` are those that the zeros of the whole controller allow.
+    """
     parts = parts_of(plant)
     if link_delays is None:
         link_delays = delays_by_sparsity(controller_for(parts, pattern_of(laws, dimension)))
-    return Wiring.of(links, laws, dimension, link_delays, averaging(parts, dimension))
+    return Wiring.of(links, laws, dimension, link_delays, averaging_taps(parts, dimension))
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -133,7 +142,7 @@ class LinkedLattice(AnyLoop):
 
     @cached_property
     def gains(self) -> tuple[Array, Array, SpatialTF]:
-        """On the own message and on the slots, and ``(I - D D22)^-1`` for the own D."""
+        """The gains on the own message and on the slots, and ``(I - D D22)^-1`` for the own D."""
         D22 = self.loop.plant.D22
         law = self.loop.controller
         self.wiring.require_no_algebraic_loop(D22)
@@ -177,7 +186,10 @@ class LinkedLattice(AnyLoop):
 
     @property
     def _is_lifted_whole(self) -> bool:
-        """The expansions around a drift need all taps of the lifted system."""
+        """Whether the whole system is lifted, and not only its state matrix.
+
+        The expansions around a drift need all its taps.
+        """
         return bool(self.drifts) or self.wiring.links.every == 1
 
     @cached_property
@@ -187,7 +199,7 @@ class LinkedLattice(AnyLoop):
         entries = self._taps_in_a_period * links.every**2 * plant.nregulated * plant.ndisturbances
         purpose = "a loop with a drift" if self.drifts else "a gain of this lattice"
         require_short_period(entries, links, purpose)
-        return lifted(list(self.steps), SpatialTF.block)
+        return lift_period(list(self.steps), SpatialTF.block)
 
     @cached_property
     def mean(self) -> Scan:
@@ -208,13 +220,13 @@ class LinkedLattice(AnyLoop):
 
     @cached_property
     def errors(self) -> Array | None:
-        """The covariance of the links' errors, or None if the loop is unstable in the mean square."""
+        """The covariance of the links' errors, or None if the mean square grows."""
         if not self.monodromy.stability.is_sound:
             return None
         if not self.wiring.links.loss:
             return np.zeros(0)
         thetas, weights = self._rule()
-        system = condensed(self.steps_at(thetas), with_zeta=False)
+        system = condense_period(self.steps_at(thetas), with_zeta=False)
         return steady_errors(system, weights, self.slots.variances)
 
     @property
@@ -240,7 +252,9 @@ class LinkedLattice(AnyLoop):
         errors = np.zeros(0) if errors is None else errors
         rows = self.wiring.links.every * self.loop.plant.nregulated
         pieces = batches(thetas, self._order * (rows + self._order))
-        systems = (condensed(self.steps_at(piece)).driven(errors, np.block) for piece in pieces)
+        systems = (
+            condense_period(self.steps_at(piece)).driven(errors, np.block) for piece in pieces
+        )
         return np.concatenate([squared_norms(*system) for system in systems])
 
     @property
@@ -254,10 +268,13 @@ class LinkedLattice(AnyLoop):
         return ClosedLoop(plant, static(SpatialTF(0.0)), self.loop.dimension)
 
     def _variances(self, thetas: Array) -> tuple[Array, Array]:
-        """Return each surprise's variance at each theta: from w, and from errors of unit variance."""
+        """Return the variance of each surprise at each theta.
+
+        The first array is due to w, and the second to errors of unit variance.
+        """
         found = []
         for piece in self.monodromy.loop.pieces(thetas):
-            system = condensed(self.steps_at(piece), with_zeta=False)
+            system = condense_period(self.steps_at(piece), with_zeta=False)
             if (noise := system.noise(np.zeros(0), self.slots.variances)) is None:
                 raise NumericalError("under these links, a pole is too near the unit circle")
             B = system.B_e
@@ -268,11 +285,12 @@ class LinkedLattice(AnyLoop):
         return first, second
 
     def _rule(self) -> tuple[Array, Array]:
-        """Nodes and weights that give the mean of the surprises' variances."""
+        """Return nodes and weights that give the mean of the surprises' variances."""
         dimension = self.loop.dimension
         order = self._order
         half = max(_FIRST_HALF.get(dimension, 2), self.loop.reach + self.loop.reach % 2)
-        for doubling in range(_GRIDS * (not self.drifts)):
+        grids = 0 if self.drifts else _MOST_GRIDS
+        for doubling in range(grids):
             grid = Grid(half << doubling, dimension)
             if len(thetas := grid.thetas) * order**2 > _MOST_ENTRIES:
                 break
@@ -284,7 +302,7 @@ class LinkedLattice(AnyLoop):
         return self._gauss_rule()
 
     def _gauss_rule(self) -> tuple[Array, Array]:
-        orders = _ORDERS.get(self.loop.dimension, (3, 4))
+        orders = _GAUSS_ORDERS.get(self.loop.dimension, (3, 4))
         done = []
         panels = Panels.covering(self.drifts.thetas, cuts=2)
         thetas, weights = panels.rule(orders[0])
@@ -295,7 +313,7 @@ class LinkedLattice(AnyLoop):
         def integrand(thetas: Array) -> Array:
             return (np.hstack(self._variances(thetas)) / sizes).mean(axis=1)
 
-        for _ in range(_ROUNDS):
+        for _ in range(_MOST_HALVINGS):
             rough = panels.estimate(integrand, orders)[1] > _MEAN_ERROR
             done.append(panels[~rough])
             panels = panels[rough].halved()
@@ -312,7 +330,7 @@ class LinkedLattice(AnyLoop):
 
 
 def steady_errors(system: Lifted, weights: Array, variances: Array) -> Array | None:
-    """The covariance of the errors; None unless the stacks are stable in the mean square."""
+    """Return the covariance of the errors; None unless the stacks are stable in the mean square."""
     noise: MultiplicativeNoise | None = system.noise(weights, variances)
     if noise is None:
         return None
@@ -322,7 +340,7 @@ def steady_errors(system: Lifted, weights: Array, variances: Array) -> Array | N
 
 
 def _deflation(A: Array, clusters: tuple[tuple[complex, int], ...]) -> Array:
-    """What moves the poles nearest to the `clusters` to zero, and keeps the others."""
+    """Return what moves the poles nearest to the `clusters` to zero, and keeps the others."""
     total = np.zeros(A.shape, dtype=complex)
     for z, count in clusters:
         gaps = np.append(np.sort(np.abs(np.linalg.eigvals(A + total) - z)), np.inf)

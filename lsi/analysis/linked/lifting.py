@@ -12,7 +12,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi._numerics.gramians import Powers
-from lsi._numerics.matrices import adjoint, compressed
+from lsi._numerics.matrices import adjoint, compress_rows
 from lsi._numerics.mean_square import MultiplicativeNoise
 from lsi.controllers.links import Links
 from lsi.controllers.wiring import Phase, Slots
@@ -51,7 +51,7 @@ class Lifted(NamedTuple):
         return noise.covariances(B @ adjoint(B), D @ adjoint(D))
 
     def driven(self, E: Array, block: Callable[[Any], Any]) -> tuple[Any, ...]:
-        """(A, B, C, D) from unit noise to zeta, if the errors have the covariance E."""
+        """Return (A, B, C, D) from unit noise to zeta, if the errors have the covariance E."""
         if not E.any():
             return self.A, self.B_w, self.C_zeta, self.D_zeta_w
         sizes = np.sqrt(np.abs(E.diagonal()) + np.finfo(float).tiny)
@@ -118,7 +118,7 @@ def require_short_period(entries: float, links: Links, purpose: str) -> None:
         )
 
 
-def lifted(steps: Sequence[Lifted], block: Callable[[Any], Any]) -> Lifted:
+def lift_period(steps: Sequence[Lifted], block: Callable[[Any], Any]) -> Lifted:
     """Return the system from the w of all `steps` to their zeta."""
     if len(steps) == 1:
         return steps[0]
@@ -133,7 +133,7 @@ def lifted(steps: Sequence[Lifted], block: Callable[[Any], Any]) -> Lifted:
     return _split(state, block(outputs), surprises)
 
 
-def condensed(steps: Iterable[Lifted], *, with_zeta: bool = True) -> Lifted:
+def condense_period(steps: Iterable[Lifted], *, with_zeta: bool = True) -> Lifted:
     """Return a system with the lifted one's covariances, from stacks of each step's matrices.
 
     In place of the period's w, it has as few unit noises as give the state and the surprises their
@@ -154,11 +154,11 @@ def condensed(steps: Iterable[Lifted], *, with_zeta: bool = True) -> Lifted:
             outputs.append(np.block([seen[..., :n], seen[..., n:] + step.D_zeta_e]))
             direct = np.block([step.C_zeta @ noise[:, :n], step.D_zeta_w])
             deviations.append(np.linalg.norm(direct, axis=2, keepdims=True))
-        reach = _advanced(step, reach)
+        reach = _advance(step, reach)
         reach[..., n:] += np.block([[step.B_e], [step.D_s_e]])
-        noise = np.block([_advanced(step, noise), np.block([[step.B_w], [step.D_s_w]])])
+        noise = np.block([_advance(step, noise), np.block([[step.B_w], [step.D_s_w]])])
         if noise.shape[2] > 2 * noise.shape[1]:
-            noise = adjoint(compressed(adjoint(noise)))
+            noise = adjoint(compress_rows(adjoint(noise)))
     output = np.concatenate(outputs, axis=1)
     return Lifted(
         A=reach[:, :n, :n],
@@ -173,7 +173,7 @@ def condensed(steps: Iterable[Lifted], *, with_zeta: bool = True) -> Lifted:
     )
 
 
-def _advanced(step: Lifted, maps: Array) -> Array:
+def _advance(step: Lifted, maps: Array) -> Array:
     """Carry `maps` to [state; sum of the surprises] through a `step`."""
     state, surprises = np.split(maps, [step.A.shape[1]], axis=1)
     return np.concatenate([step.A @ state, surprises + step.C_s @ state], axis=1)

@@ -27,27 +27,33 @@ from lsi._numerics.poles import (
 from lsi._numerics.unit_circle import STABILITY_MARGIN
 from lsi.analysis.lattice.loop import ClosedLoop, output_variances
 from lsi.analysis.linked.lattice import LinkedLattice, steady_errors
-from lsi.analysis.linked.lifting import Lifted, condensed, lifted, require_short_period, steps_of
+from lsi.analysis.linked.lifting import (
+    Lifted,
+    condense_period,
+    lift_period,
+    require_short_period,
+    steps_of,
+)
 from lsi.analysis.loop import AnyLoop, Verdict
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.machine.stand_in import StandIn, stand_ins
 from lsi.analysis.norms.peak_to_peak import dense_l1
 from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, dense_peak, with_certified_bound
-from lsi.analysis.plant.machine_modes import Hidden, deflated
+from lsi.analysis.plant.machine_modes import Hidden, deflate_quiet_modes
 from lsi.controllers.links import Links
-from lsi.controllers.wiring import Wiring, stacked, stacked_gains
+from lsi.controllers.wiring import Wiring, stacked_gains, stacked_place
 from lsi.errors import TooLargeError
 from lsi.plants.plant import LTSIPlant
-from lsi.spatial.folding import folded
+from lsi.spatial.folding import fold_onto_sites
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import cleared_symbol, symbol
 
 MOST_LINKED = 1500
 """The states of a machine and its links, whose loop then takes minutes."""
 
-_QUICK = 300  # states, which take a second or two
-_SETTLED = 1e-6  # the change of the squared cost from one short line to the next
-_STACKS = 40  # of matrices that a ring holds
+_QUICK_STATES = 300  # they take a second or two
+_SETTLED_SHARE = 1e-6  # the change of the squared cost from one short line to the next
+_RING_STACKS = 40  # of matrices that a ring holds
 _COPIES = 8  # of the outputs of a period
 
 
@@ -59,7 +65,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def of(cls, radius: float, rounding: float, has_drift: bool, costs: Array | None) -> Self:
-        """A loop without `costs` is unstable."""
+        """Make the verdict on a loop under links. A loop without `costs` is unstable."""
         return cls(Verdict(costs is not None, has_drift, radius, rounding), costs)
 
 
@@ -155,7 +161,7 @@ class LinkedMachine(AnyLoop):
         sites = self.loop.sites
         if self.loop.is_uniform and sites.is_closed and not self.wiring.sources(sites)[2].any():
             return self._by_modes()
-        return (self.nstates > _QUICK and self._by_stand_in()) or self._at_once()
+        return (self.nstates > _QUICK_STATES and self._by_stand_in()) or self._at_once()
 
     @property
     def is_sound(self) -> bool:
@@ -167,7 +173,7 @@ class LinkedMachine(AnyLoop):
         steps, _ = self._steps
         entries = self.wiring.links.every**2 * steps[0].D_zeta_w.size
         require_short_period(entries, self.wiring.links, f"a gain of {self.loop.sites}")
-        return lifted(list(steps), np.block).driven(np.zeros(0), np.block)
+        return lift_period(list(steps), np.block).driven(np.zeros(0), np.block)
 
     @cached_property
     def _steps(self) -> tuple[PerSite[Lifted], bool]:
@@ -184,12 +190,12 @@ class LinkedMachine(AnyLoop):
         plant = {name: M.toarray() for name, M in loop.plant.matrices.items()}
         quiet, has_drift = _without_drifts(plant)
         on_site, on_slots = self._gains()
-        through = folded(loop.on_site.feedthrough, sites).toarray()
+        through = fold_onto_sites(loop.on_site.feedthrough, sites).toarray()
         slots = self.wiring.on(sites)
         return steps_of(quiet, on_site, on_slots, through, slots, np.block), has_drift
 
     def _gains(self) -> tuple[Array, Array]:
-        """On all messages, and on all slots."""
+        """Return the gains on all messages, and on all slots."""
         sites = self.loop.sites
         laws = self.loop.laws
         offsets, taps = stacked_gains(laws, sites.dimension)
@@ -197,12 +203,12 @@ class LinkedMachine(AnyLoop):
         order = laws[0].order
         each = np.arange(sites.count)[:, None]
         on_slots = self.wiring.gains_on_slots(offsets, taps)
-        rows = stacked(each, np.arange(m + order), (m, order), sites.count)
+        rows = stacked_place(each, np.arange(m + order), (m, order), sites.count)
         found = []
         for gains, columns in (
             (
                 taps[:, ~offsets.any(axis=1)].sum(axis=1),
-                stacked(each, np.arange(p + order), (p, order), sites.count),
+                stacked_place(each, np.arange(p + order), (p, order), sites.count),
             ),
             (on_slots, np.arange(sites.count * on_slots.shape[-1]).reshape(sites.count, -1)),
         ):
@@ -214,7 +220,7 @@ class LinkedMachine(AnyLoop):
         steps, has_drift = self._steps
         sites = self.loop.sites
         self._require_memory(len(steps[0].A) * len(steps[0].C_zeta))
-        system = condensed(steps.map(lambda step: Lifted(*(M[None] for M in step))))
+        system = condense_period(steps.map(lambda step: Lifted(*(M[None] for M in step))))
         poles, rounding = spectrum(scipy.sparse.csr_array(system.A[0]), self._states[0])
         radius = float(np.abs(poles).max())
         rows = self._variances(system, np.ones(1), self.wiring.on(sites).variances, radius)
@@ -256,7 +262,7 @@ class LinkedMachine(AnyLoop):
         thetas = self.loop.sites.modes()
         has_drift = False
         require_memory(
-            _STACKS * self.nstates**2 / count, str(self.loop.sites), "ask for fewer sites"
+            _RING_STACKS * self.nstates**2 / count, str(self.loop.sites), "ask for fewer sites"
         )
         self._require_memory(2 * self.nstates * linked.loop.plant.nregulated)
         steps = linked.steps_at(thetas)
@@ -271,7 +277,7 @@ class LinkedMachine(AnyLoop):
             for stacks, matrices in zip(steps.kinds, at_drift.kinds, strict=True):
                 for stack, M in zip(stacks, matrices, strict=True):
                     stack[i] = M
-        system = condensed(steps)
+        system = condense_period(steps)
         poles = np.linalg.eigvals(system.A)
         radii = np.abs(poles).max(axis=1)
         probes = [0, count // 2, radii.argmax()]
@@ -285,7 +291,10 @@ class LinkedMachine(AnyLoop):
     def _variances(
         self, stack: Lifted, weights: Array, variances: Array, radius: float
     ) -> Array | None:
-        """Return the variance of each entry of a period's zeta, or None if the mean square grows."""
+        """Return the variance of each entry of a period's zeta.
+
+        Return None unless the loop is stable in the mean square.
+        """
         if radius >= 1 - STABILITY_MARGIN:
             return None
         E = steady_errors(stack, weights, variances) if variances.any() else variances
@@ -307,7 +316,9 @@ class LinkedMachine(AnyLoop):
                 unproved = attrs.evolve(found.verdict, is_sound=False, is_proved=False)
                 return Outcome(unproved, None) if self.nstates > MOST_LINKED else None
             costs = found.costs[stand_in.cut.like]
-            if abs(costs.sum() - before) <= _SETTLED * costs.sum() and short._fades_in(stand_in):
+            if abs(costs.sum() - before) <= _SETTLED_SHARE * costs.sum() and short._fades_in(
+                stand_in
+            ):
                 radius = max(found.verdict.radius, self.bulk.monodromy.stability.radius)
                 # Errors of lossy links, and paths that leave a window within a period, escape it.
                 is_proved = not links.loss and links.every == 1
@@ -324,7 +335,10 @@ class LinkedMachine(AnyLoop):
 
 
 def _without_drifts(blocks: dict[str, Array]) -> tuple[dict[str, Array], bool]:
-    """A hidden mode that is not quiet stays, and makes the loop unstable."""
-    if isinstance(A := deflated(blocks), Hidden) or np.array_equal(A, blocks["A"]):
+    """Return the plant's blocks with its quiet drifts removed.
+
+    A hidden mode that is not quiet stays, and makes the loop unstable.
+    """
+    if isinstance(A := deflate_quiet_modes(blocks), Hidden) or np.array_equal(A, blocks["A"]):
         return blocks, False
     return blocks | {"A": A}, True

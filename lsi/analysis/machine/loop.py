@@ -18,7 +18,7 @@ from lsi.plants.finite import FinitePlant, are_even, have_modes, offsets_in
 from lsi.plants.integral_action import unfed_in
 from lsi.plants.machine import Machine, finite_plant, plants_of, sites_of
 from lsi.plants.plant import BLOCKS, LTSIPlant, as_read_by, measuring_state, parts_of
-from lsi.spatial.folding import Sparse, folded, stacked_taps
+from lsi.spatial.folding import Sparse, fold_onto_sites, stacked_taps
 from lsi.spatial.local_system import LocalSystem, static
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
@@ -37,7 +37,7 @@ class FiniteLoop:
 
     @classmethod
     def of(cls, machine: Machine, controller: Any, name: str = "controller") -> "FiniteLoop":
-        """Once it is clear that the two fit."""
+        """Close the loop, once it is clear that the machine and the controller fit."""
         laws = open_controller(controller, name).laws_on(sites_of(machine), name)
         first, *others = plants_of(machine).kinds
         for plant in others:
@@ -132,7 +132,7 @@ class FiniteLoop:
         return FiniteLoop(self.plant, laws)
 
     def only(self, kept: Array) -> "FiniteLoop":
-        """On the shorter line that is left of the `kept` sites."""
+        """Return the loop on the shorter line that is left of the `kept` sites."""
         return FiniteLoop(self.plant.only(kept), self.laws.only(kept))
 
     def offsets(self, *, whole: bool) -> Array:
@@ -140,11 +140,11 @@ class FiniteLoop:
         return offsets_in(self._blocks(whole), self.sites.dimension)
 
     def is_even(self, axis: int, *, whole: bool) -> bool:
-        """Whether these blocks stay as they are when `axis` is reversed."""
+        """Return whether these blocks stay as they are when `axis` is reversed."""
         return are_even(self._blocks(whole), axis, self.sites.dimension)
 
     def has_modes(self, *, whole: bool) -> bool:
-        """Whether these blocks act on each of `Sites.modes` as they do on the infinite lattice.
+        """Return whether these blocks act on each of `Sites.modes` as on the lattice.
 
         A single site is simply taken whole. A mode that it hides is then a drift of the machine,
         whereas its lattice would hide that mode at every theta.
@@ -177,7 +177,10 @@ class FiniteLoop:
         return PerSite.alike(SpatialTF(np.eye(direct.kinds[0].shape[0])), self.sites.count)
 
     def _loops_on_site(self) -> bool:
-        """Whether D22 is on-site, and no direct term reads what it touches at another site."""
+        """Return whether every algebraic loop stays within a site.
+
+        D22 must be on-site, and no direct term may read what it touches at another site.
+        """
         leaks = self.plant.block("D22").kinds
         origin = (0,) * self.sites.dimension
         remote = [law.D - law.D.tap(origin) for law in self.laws.kinds]
@@ -186,7 +189,9 @@ class FiniteLoop:
     @cached_property
     def law_matrices(self) -> dict[str, Sparse]:
         """A, B, C and D of the whole controller."""
-        return {name: folded(self.laws.map(attrgetter(name)), self.sites) for name in "ABCD"}
+        return {
+            name: fold_onto_sites(self.laws.map(attrgetter(name)), self.sites) for name in "ABCD"
+        }
 
     @cached_property
     def matrices(self) -> tuple[Sparse, ...]:
@@ -194,7 +199,7 @@ class FiniteLoop:
         A, B, C, D = lft(
             self.plant.matrices,
             self.law_matrices,
-            folded(self.feedthrough, self.sites),
+            fold_onto_sites(self.feedthrough, self.sites),
             lambda rows: scipy.sparse.block_array(rows).tocsr(),
         )
         order = self._site_by_site

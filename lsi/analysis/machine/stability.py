@@ -25,14 +25,14 @@ from lsi.errors import TooLargeError
 MOST_DENSE = 4000
 """The states of one irreducible block, whose eigenvalues then take about a minute."""
 
-_LONG = 600  # states; up to here the whole string is as quick as finding a shorter one
+_LONG_LINE_STATES = 600  # up to here, the whole string is as quick as finding a shorter one
 _SAME_RADIUS = 1e-4  # of a short line's pole and of the long line's pole that it leads to
 
 
 def verdict_on(loop: FiniteLoop) -> Verdict:
     if loop.has_modes(whole=False):
         return _by_modes(loop.scan, loop.sites.modes())
-    if loop.sites.is_line and loop.nstates > _LONG and (verdict := _by_stand_in(loop)):
+    if loop.sites.is_line and loop.nstates > _LONG_LINE_STATES and (verdict := _by_stand_in(loop)):
         return verdict
     return _by_blocks(loop)
 
@@ -110,7 +110,9 @@ def _by_blocks(loop: FiniteLoop) -> Verdict:
 
 
 def _are_drifts(loop: FiniteLoop, poles: Array, clusters: Clusters) -> bool:
-    """Whether no controller can move these `poles`: the whole plant hides them from u or from y.
+    """Return whether no controller can move these `poles`.
+
+    That is so if the whole plant hides them from u or from y.
 
     A mode that each of several sites hides by itself, such as a random-walk load, is no drift.
     """

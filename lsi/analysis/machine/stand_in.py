@@ -49,7 +49,9 @@ class StandIn(NamedTuple):
         return self.error_of((A, B, C), owners, kinds)
 
     def error_of(self, system: Sequence[Array], owners: Sequence[Array], kinds: Array) -> float:
-        """Do the same for (A, B, C), given the sites of its states, inputs and outputs.
+        """Return the bound of `error` for another system (A, B, C).
+
+        The sites of its states, inputs and outputs must be given.
 
         States of one of the `kinds` get the same unit at every site.
         """
@@ -76,7 +78,7 @@ class StandIn(NamedTuple):
 
 
 def stand_ins(loop: FiniteLoop, most_sites: float) -> Iterator[StandIn]:
-    """Yield ever longer ones, while they have at most so many sites, and half of the `loop`'s."""
+    """Yield ever longer stand-ins, up to so many sites and half of those of the `loop`."""
     margin = _MARGIN * loop.reach
     for cut in loop.sites.cuts(loop.is_typical, 2 * (_FIRST_WINDOW + margin) + 1):
         if len(cut.kept) > min(most_sites, loop.sites.count / 2):
@@ -85,7 +87,7 @@ def stand_ins(loop: FiniteLoop, most_sites: float) -> Iterator[StandIn]:
 
 
 def stable_stand_ins(loop: FiniteLoop, most_states: int) -> Iterator[tuple[StandIn, float]]:
-    """Yield those that prove the `loop` stable, each with its `error`."""
+    """Yield the stand-ins that prove the `loop` stable, each with its `error`."""
     for stand_in in stand_ins(loop, most_states / loop.order):
         if not loop.has_stable_bulk:
             return

@@ -61,24 +61,27 @@ MOST_GRAMIAN = 3000
 """The states of a dense Gramian, which then takes about a minute."""
 
 _MACHINE_RTOL = 1e-7  # on the squared norm
-_QUICK = 400  # states, whose Gramian takes a second
+_QUICK_STATES = 400  # whose Gramian takes a second
 _FREQUENCIES_AT_ONCE = 32
 
 
 def finite_cost(loop: FiniteLoop, drifts: Clusters) -> float:
-    """Infinite if noise drives a drift that the cost sees."""
+    """Return a machine's H2 norm per site.
+
+    It is infinite if noise drives a drift that the cost sees.
+    """
     return float(np.sqrt(_total(loop, drifts) / loop.sites.count))
 
 
 def site_costs(loop: FiniteLoop, drifts: Clusters) -> Array:
-    """The squared norm of each site's zeta."""
+    """Return the squared norm of each site's zeta."""
     if loop.is_uniform and loop.sites.is_closed:
         return np.full(loop.sites.count, finite_cost(loop, drifts) ** 2)
     return _by_sites(loop, drifts)
 
 
 def _total(loop: FiniteLoop, drifts: Clusters) -> float:
-    """The squared norm of all sites together."""
+    """Return the squared norm of all sites together."""
     sites = loop.sites
     if loop.has_modes(whole=True):
         return _by_modes(loop.scan, sites.modes())
@@ -88,13 +91,13 @@ def _total(loop: FiniteLoop, drifts: Clusters) -> float:
         if not offsets.min(initial=0) < 0 < offsets.max(initial=0) and sites.count > 2 * edge:
             if drifts and np.isinf(_by_gramian(loop.only(np.arange(edge)), drifts).sum()):
                 return np.inf
-            return _summed(_by_sweep(loop, edge, reverse=offsets.min(initial=0) < 0))
+            return _require_finite_sum(_by_sweep(loop, edge, reverse=offsets.min(initial=0) < 0))
     return float(_by_sites(loop, drifts).sum())
 
 
 def _by_sites(loop: FiniteLoop, drifts: Clusters) -> Array:
     """Return each site's squared norm, from a shorter line if that is proved to be near enough."""
-    if loop.nstates > _QUICK and not drifts:
+    if loop.nstates > _QUICK_STATES and not drifts:
         rows = loop.plant.typical.nregulated
         mean = np.inf
         for (cut, short, _), error in stable_stand_ins(loop, MOST_GRAMIAN):
@@ -108,7 +111,10 @@ def _by_sites(loop: FiniteLoop, drifts: Clusters) -> Array:
 
 
 def dense_system(loop: FiniteLoop, most: int, purpose: str) -> tuple[Array, ...]:
-    """The loop's matrices, unless it has more than the `most` states that `purpose` allows."""
+    """Return the loop's dense matrices.
+
+    Refuse a loop with more than the `most` states that `purpose` allows.
+    """
     if (states := loop.nstates) > most:
         raise TooLargeError(
             f"{purpose} of {loop.sites} needs its {states} states at once, above the limit of "
@@ -119,7 +125,7 @@ def dense_system(loop: FiniteLoop, most: int, purpose: str) -> tuple[Array, ...]
 
 def _by_modes(scan: Scan, thetas: Array) -> float:
     drifting = scan.drifts.is_at(thetas)
-    total = _summed(scan.slow.squared_norms(thetas[~drifting]).sum())
+    total = _require_finite_sum(scan.slow.squared_norms(thetas[~drifting]).sum())
     for theta in thetas[drifting, None]:
         total += _squared_norms(scan.loop.at_drift(theta), scan.drifts.at(theta)).sum()
     return total
@@ -137,12 +143,12 @@ def _squared_norms(system: Sequence[Array], drifts: Clusters) -> Array:
     if (part := stable_part(A, B, C, drifts)) is None:
         return np.full(len(C), np.inf)
     (rows,) = output_variances(*(M[None] for M in (*part, D)))
-    _summed(rows.sum())
+    _require_finite_sum(rows.sum())
     return np.maximum(rows, 0)
 
 
-def _summed(total: Any) -> float:
-    """A sum over stable modes, which only rounding can make infinite."""
+def _require_finite_sum(total: Any) -> float:
+    """Check a sum over stable modes, which only rounding can make infinite, and return it."""
     if not np.isfinite(total):
         raise NumericalError(
             "the cost cannot be summed: a pole is too near the unit circle, or the response grows "

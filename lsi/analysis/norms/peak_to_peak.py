@@ -14,7 +14,7 @@ import scipy
 
 from lsi._base.arguments import Array
 from lsi._numerics.impulse_sums import RingResponse, Span
-from lsi._numerics.quadrature import diverges, extrapolated, shrinks
+from lsi._numerics.quadrature import diverges, extrapolate, shrinks
 from lsi._numerics.time_scales import stable_part
 from lsi._numerics.unit_circle import Clusters
 from lsi.analysis.lattice.loop import ClosedLoop, Grid
@@ -25,19 +25,19 @@ from lsi.analysis.machine.stand_in import stable_stand_ins
 from lsi.analysis.norms.h2 import dense_system
 from lsi.errors import NumericalError, TooLargeError
 
-_RTOL = 2e-7
-_RTOL_WITH_DRIFT = 5e-4  # on the sum over time
-_PER_SPAN = 0.1  # of that, for the strides of each span
+_RTOL = 2e-7  # on the sum over time
+_RTOL_WITH_DRIFT = 5e-4  # on that sum, where a drift makes it converge slowly
+_STRIDE_ERROR_SHARE = 0.1  # of the relative tolerance, for the strides of each span
 _RTOL_OF_A_CUT = 5e-7  # for a short line that stands in for a long one
-_FOLDED = 2  # times that, what halving the ring may change; the whole ring errs by far less
-_MISSED = 2  # how much more energy than the ring's modes a mode between them may have
+_FOLDING_ERROR_FACTOR = 2  # on the tolerance, for what halving the ring may change
+_MISSED_ENERGY_FACTOR = 2  # by which a mode between those of the ring may exceed them
 _FIRST_SPAN = 64  # steps, at least
 _MOST_WORK = 3e9  # values of the response, about a minute
 _MOST_ENTRIES = 3e7  # of the arrays for one ring, half a gigabyte
-_LONGEST = 3e17  # steps over the tolerance; rounding grows with the powers of A
-_TRANSIENT = 24  # time constants of the modes that are no drift, before a span shows the trend
-_AWAY = 0.5  # the distance from a drift at which a mode is no longer its slow one
-_SPARSE = 64  # states of a finite lattice, from which single steps use its sparse matrices
+_LONGEST_SUM = 3e17  # steps over the tolerance; rounding grows with the powers of A
+_TRANSIENT_TIME_CONSTANTS = 24  # of the other modes, before a span shows the drifts' trend
+_AWAY_FROM_A_DRIFT = 0.5  # the distance at which a mode is no longer the drift's slow one
+_SPARSE_STATES = 64  # from here on, single steps use a machine's sparse matrices
 
 
 @attrs.define(eq=False)
@@ -79,7 +79,7 @@ class _Sum:
         return self.response.first_span(D)
 
     def _span(self) -> Span:
-        share = _PER_SPAN * self.rtol
+        share = _STRIDE_ERROR_SHARE * self.rtol
         stride = self.response.longest_stride(share * self.total.max())
         while True:
             self._spend(stride)
@@ -90,11 +90,14 @@ class _Sum:
 
     def _is_folded(self, span: Span) -> bool:
         change = np.abs(span.whole - span.halved).max()
-        return bool(change > _FOLDED * self.rtol * (self.total + span.whole).max())
+        return bool(change > _FOLDING_ERROR_FACTOR * self.rtol * (self.total + span.whole).max())
 
     def _misses_a_mode(self) -> bool:
         ring, others = np.split(self.response.bounds(1), [self.response.modes])
-        return bool(others.max(initial=0.0) > _MISSED * ring.max() + self.rtol * self.total.max())
+        return bool(
+            others.max(initial=0.0)
+            > _MISSED_ENERGY_FACTOR * ring.max() + self.rtol * self.total.max()
+        )
 
     def _spend(self, stride: int) -> None:
         response = self.response
@@ -105,7 +108,7 @@ class _Sum:
                 f"the peak-to-peak gain needs more than {2 * response.time:,} steps, since the "
                 f"response is slow and rings, or is wide; {so_far}{self.way_out}"
             )
-        if response.time > _LONGEST * self.rtol:
+        if response.time > _LONGEST_SUM * self.rtol:
             raise NumericalError(
                 f"the peak-to-peak gain has not settled after {response.time:.1g} steps, where "
                 f"rounding hides how its slowest pole fades; {so_far}"
@@ -130,7 +133,7 @@ def lattice_l1(scan: Scan) -> float:
         response,
         np.zeros(loop.plant.nregulated),
         _RTOL_WITH_DRIFT / 10 if drifts else _RTOL,
-        ", and verify with sites= gives that of a finite lattice" * bool(loop.reach),
+        ", and verify with sites= gives that of a finite lattice" if loop.reach else "",
         (lambda response: on_ring(2 * response.shape[0], response.time)) if loop.reach else None,
     )
     sums.start(D)
@@ -162,15 +165,21 @@ def _stacks(loop: ClosedLoop, thetas: Array) -> list[Array]:
 
 
 def _transient(scan: Scan) -> float:
-    """The steps after which only the slow modes of the drifts are left, in their final shape."""
+    """Return the steps after which only the drifts' slow modes are left.
+
+    By then they have their final shape.
+    """
     thetas = Grid(8, scan.loop.dimension).thetas
-    away = scan.loop.radii(thetas[scan.drifts.distance(thetas) >= _AWAY])
+    away = scan.loop.radii(thetas[scan.drifts.distance(thetas) >= _AWAY_FROM_A_DRIFT])
     radius = max(away.max(initial=0.0), scan.radii_at_drifts().max())
-    return max(_TRANSIENT / (1 - radius), scan.slow.settling_time)
+    return max(_TRANSIENT_TIME_CONSTANTS / (1 - radius), scan.slow.settling_time)
 
 
 def _limit(sums: _Sum, transient: float) -> float:
-    """Near a drift the response fades like a power of time, so the spans are a geometric series."""
+    """Extrapolate the sum near a drift, where the spans form a geometric series.
+
+    The response there fades like a power of time.
+    """
     parts: list[Array] = []
     limits: list[float] = []
     while True:
@@ -182,7 +191,7 @@ def _limit(sums: _Sum, transient: float) -> float:
         if any(map(diverges, rows)):
             return np.inf  # a wave that disperses gains more in its sum than it is damped
         if all(map(shrinks, rows)):
-            rests = [extrapolated(np.cumsum(row)) - row.sum() for row in rows]
+            rests = [extrapolate(np.cumsum(row)) - row.sum() for row in rows]
             limits.append(float((sums.total + rests).max()))
             if len(limits) >= 3 and np.ptp(limits[-3:]) <= _RTOL_WITH_DRIFT * limits[-1]:
                 return limits[-1]
@@ -192,7 +201,7 @@ def finite_l1(loop: FiniteLoop, drifts: Clusters) -> float:
     """Return the peak-to-peak gain of a machine's stable or marginal loop with these `drifts`."""
     if loop.is_uniform and loop.sites.is_closed:
         return _ring_l1(loop.scan, loop.sites.shape)
-    if loop.nstates > _SPARSE and not drifts:
+    if loop.nstates > _SPARSE_STATES and not drifts:
         gain = np.inf
         for stand_in, error in stable_stand_ins(loop, MOST_DENSE):
             # An earlier gain tells when the error is still too large to be worth another sum.
@@ -208,7 +217,7 @@ def dense_l1(system: tuple[Array, ...], drifts: Clusters) -> float:
     A, B, C, D = system
     if (part := stable_part(A, B, C, drifts)) is None:
         return np.inf
-    sparse = tuple(map(scipy.sparse.csr_array, system[:3])) if len(A) > _SPARSE else None
+    sparse = tuple(map(scipy.sparse.csr_array, system[:3])) if len(A) > _SPARSE_STATES else None
     return _finite_sum(*(M[None] for M in (*part, D)), shape=(), sparse=sparse)
 
 
@@ -227,8 +236,7 @@ def _finite_sum(
     A: Array, B: Array, C: Array, D: Array, *, shape: tuple[int, ...], sparse: object
 ) -> float:
     response = RingResponse.of(A, B, C, shape, _FIRST_SPAN, sparse)
-    sums = _Sum(
-        response, np.zeros(C.shape[1]), _RTOL, "; use fewer sites" * (len(A) > 1 or bool(sparse))
-    )
+    way_out = "; use fewer sites" if len(A) > 1 or sparse else ""
+    sums = _Sum(response, np.zeros(C.shape[1]), _RTOL, way_out)
     sums.start(D)
     return sums.to_the_end(lambda _: math.prod(shape))

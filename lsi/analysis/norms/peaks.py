@@ -13,14 +13,14 @@ from lsi._numerics.hinf_norm import (
     TOLERANCE,
     Peaks,
     Systems,
-    certified,
+    certify_peaks,
     largest_singular_values,
     rival_peaks,
-    searched,
+    search_peaks,
 )
 from lsi._numerics.matrices import resolvent, spectral_radius
-from lsi._numerics.maxima import maximized
-from lsi._numerics.quadrature import Panels, extrapolated, shrinks, wrapped
+from lsi._numerics.maxima import maximize
+from lsi._numerics.quadrature import Panels, extrapolate, shrinks, wrap_angles
 from lsi._numerics.stability import bounded_real_coordinates
 from lsi._numerics.time_scales import stable_part
 from lsi._numerics.unit_circle import Clusters
@@ -43,17 +43,17 @@ from lsi.spatial.spatial_tf import SpatialTF
 MOST_FOR_A_PEAK = 800
 """The states of a finite lattice without modes, which then takes about a minute."""
 
-_STEPS = {1: 48, 2: 10}  # from theta = 0 to pi, at least, by dimension; 4 beyond
-_STARTS = 12  # local maxima of the gain on that grid
-_RIDGES = 6  # that are followed from the highest point, and how often
+_GRID_STEPS = {1: 48, 2: 10}  # from theta = 0 to pi, at least, by dimension; 4 beyond
+_MOST_STARTS = 12  # local maxima of the gain on that grid
+_MOST_RIDGES = 6  # that are followed from the highest point, and how often
 _NEAR_A_DRIFT = 0.25  # from here on, gains are followed along rays
 _PROVED_WITHIN = 1e-3  # the share by which the proved bound exceeds the peak
-_ROOM = 8.0 ** -np.arange(1, 6)  # shares of the damping by which a system is enlarged, in turn
+_ROOM_SHARES = 8.0 ** -np.arange(1, 6)  # of the damping, by which a system is enlarged in turn
 _STATE_WEIGHT = 0.01  # of that enlargement, as noise and cost on each state
 _WORTH_CLIMBING = 0.5  # of the peak, for a gain that the Riccati equations could not bound
-_FLAT = 1e-9  # the relative range of gains within a simplex that ends its search
-_LOOSEST = 2  # the ratio of bound to peak that an exact design may have without a cover
-_SETTLED = 1e-5  # a rise from one distance to the next that rounding may explain
+_FLAT_RANGE = 1e-9  # the relative range of gains within a simplex that ends its search
+_LOOSEST_BOUND = 2  # over the peak, that an exact design may have without a cover
+_ROUNDING_RISE = 1e-5  # from one distance to the next, which rounding may explain
 
 
 @attrs.frozen
@@ -83,13 +83,16 @@ class Peak:
 
         Real taps have the same gain at (-omega, -theta).
         """
-        omega = float(wrapped(np.array(omega)))
-        theta = wrapped(theta if omega >= 0 else -theta) + 0.0
+        omega = float(wrap_angles(np.array(omega)))
+        theta = wrap_angles(theta if omega >= 0 else -theta) + 0.0
         return cls(float(value), abs(omega) / dt, tuple(theta.tolist()))
 
 
 def balanced_sensitivity(plant: LTSIPlant) -> LTSIPlant:
-    """The plant whose loop from w to zeta is ``Omega - I/2``, with Omega taken at its input."""
+    """Return the plant whose loop from w to zeta is ``Omega - I/2``.
+
+    Omega is the sensitivity at the plant's input.
+    """
     parts = parts_of(plant)
     one = SpatialTF(np.diag(~np.isin(range(plant.ninputs), parts.notes.dead_inputs)))
     blocks = {"B1": plant.B2, "C1": 0 * plant.B2.T, "D11": one / 2, "D12": one, "D21": plant.D22}
@@ -102,32 +105,32 @@ def lattice_peak(scan: Scan) -> Peak:
     drifts = scan.drifts
     slow = scan.slow
     if not loop.reach and not drifts:
-        return with_certified_bound(_certified(slow, np.zeros((1, loop.dimension))))
+        return with_certified_bound(_certify_at(slow, np.zeros((1, loop.dimension))))
     if drifts and slow.gain_order < 0:
         return Peak.at(np.inf, np.angle(drifts.modes[0].z), drifts.thetas[0], loop.plant.dt)
-    grid = Grid(max(_STEPS.get(loop.dimension, 4), 3 * loop.reach), loop.dimension)
-    scanned = _searched(slow, grid.thetas, grid.spacing / 2)
+    grid = Grid(max(_GRID_STEPS.get(loop.dimension, 4), 3 * loop.reach), loop.dimension)
+    scanned = _search_at(slow, grid.thetas, grid.spacing / 2)
     nearest = min(slow.precise_from(scanned.gains.max()), _NEAR_A_DRIFT / 4) if drifts else 0.0
     beside_drifts, limit = _towards_drifts(slow, nearest)
-    landscape = grid.landscape(lambda at: _searched(slow, at, nearest).gains, scanned.gains)
+    landscape = grid.landscape(lambda at: _search_at(slow, at, nearest).gains, scanned.gains)
 
     def from_starts(starts: Array, others: Array) -> Peak:
         widths = np.minimum(grid.spacing, drifts.distance(starts))
-        thetas, heights = maximized(landscape, starts, widths, np.zeros(len(starts), dtype=int))
-        return _certified(slow, np.vstack([thetas[heights.argmax()], others]))
+        thetas, heights = maximize(landscape, starts, widths, np.zeros(len(starts), dtype=int))
+        return _certify_at(slow, np.vstack([thetas[heights.argmax()], others]))
 
-    starts = grid.maxima(scanned.gains, _STARTS)
+    starts = grid.maxima(scanned.gains, _MOST_STARTS)
     starts = np.vstack([starts, scan.stability.delicate, beside_drifts])
     peak = from_starts(starts[drifts.distance(starts) > 0], starts[:0])
     rivals = grid.thetas[scanned.ceilings > (1 + TOLERANCE) * peak.value]
-    if (rival := _certified(slow, rivals, peak.value)).value > (1 + TOLERANCE) * peak.value:
+    if (rival := _certify_at(slow, rivals, peak.value)).value > (1 + TOLERANCE) * peak.value:
         peak = from_starts(np.array([rival.theta]), np.array([rival.theta]))
-    for _ in range(_RIDGES):
+    for _ in range(_MOST_RIDGES):
         if (theta := _higher_ridge(slow, peak, grid.spacing)) is None:
             break
-        peak = max(peak, _certified(slow, theta[None]), key=_height)
+        peak = max(peak, _certify_at(slow, theta[None]), key=_height)
     peak = max(peak, limit, key=_height)
-    return _bounded(scan, grid, peak)
+    return _bound_over_theta(scan, grid, peak)
 
 
 def with_certified_bound(peak: Peak) -> Peak:
@@ -139,7 +142,7 @@ def _height(peak: Peak) -> float:
     return peak.value
 
 
-def _bounded(scan: Scan, grid: Grid, peak: Peak) -> Peak:
+def _bound_over_theta(scan: Scan, grid: Grid, peak: Peak) -> Peak:
     """Prove that no gain is much above the `peak`, or else above a higher one that turns up."""
     loop = scan.loop
     slow = scan.slow
@@ -148,18 +151,18 @@ def _bounded(scan: Scan, grid: Grid, peak: Peak) -> Peak:
     if loop.is_local and scan.determinant_change < _PROVED_WITHIN:
         # With fixed poles, the response is a trigonometric polynomial, which has no narrow peak.
         excess = excess_between_points(grid, determinant_degrees(loop.balanced_taps))
-        if excess < _LOOSEST:
+        if excess < _LOOSEST_BOUND:
             return attrs.evolve(peak, bound=(1 + 3 * _PROVED_WITHIN) * excess * peak.value)
     enclosure = Enclosure(loop.balanced_taps, loop.order)
 
     def climb(thetas: Array, width: float) -> None:
         """Search from the highest of the `thetas`, unless that is far below the peak."""
         nonlocal peak
-        gains, omegas, _ = _searched(slow, thetas, BESIDE_A_DRIFT / 2)
+        gains, omegas, _ = _search_at(slow, thetas, BESIDE_A_DRIFT / 2)
         if gains.max(initial=0.0) > _WORTH_CLIMBING * peak.value:
             highest = gains.argmax()
             theta = _summit(slow, np.append(omegas[highest], thetas[highest]), width)
-            peak = max(peak, _certified(slow, theta[None], peak.value), key=_height)
+            peak = max(peak, _certify_at(slow, theta[None], peak.value), key=_height)
 
     def prove(cells: Panels) -> Array:
         level = (1 + _PROVED_WITHIN) * peak.value
@@ -170,13 +173,16 @@ def _bounded(scan: Scan, grid: Grid, peak: Peak) -> Peak:
 
     tried, left_open = cover(grid, scan.drifts, enclosure.most_cells, prove)
     # The smallest cells lie where the gain is nearest to the bound.
-    climb(np.vstack([tried[len(grid.thetas) :][-_STARTS:], peak.theta]), grid.spacing / _STARTS)
+    climb(
+        np.vstack([tried[len(grid.thetas) :][-_MOST_STARTS:], peak.theta]),
+        grid.spacing / _MOST_STARTS,
+    )
     left_open = left_open[scan.drifts.distance(left_open) > BESIDE_A_DRIFT]
     if len(left_open):
         # A resonance that hides behind a higher gain still shows in the H2 norm at its theta.
         start = left_open[[slow.squared_norms(left_open).argmax()]]
-        theta, _ = maximized(lambda at, _: slow.squared_norms(at), start, np.array([grid.spacing]))
-        climb(theta, grid.spacing / _STARTS)
+        theta, _ = maximize(lambda at, _: slow.squared_norms(at), start, np.array([grid.spacing]))
+        climb(theta, grid.spacing / _MOST_STARTS)
     if len(left_open) or scan.drifts or not loop.is_local:
         return peak
     return attrs.evolve(peak, bound=(1 + _PROVED_WITHIN) * peak.value)
@@ -195,7 +201,7 @@ def _are_below(enclosure: Enclosure, cells: Panels, level: float) -> Array:
     M = enclosure.taps.at(cells.centers) * factors
     dampings = 1 - spectral_radius(M[:, :n, :n])
     is_proved, is_solved = found = np.zeros((2, len(cells)), dtype=bool)
-    for share in _ROOM:
+    for share in _ROOM_SHARES:
         rest = np.flatnonzero(~is_solved & (dampings > 0))
         if not len(rest):
             break
@@ -220,7 +226,7 @@ def _summit(slow: SlowModes, start: Array, width: float) -> Array:
         return -float(_gains_at(slow, point[None], BESIDE_A_DRIFT / 2)[0])
 
     simplex = start + np.vstack([0 * start, width / 2 * np.eye(len(start))])
-    options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": _FLAT * -depth(start)}
+    options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": _FLAT_RANGE * -depth(start)}
     return scipy.optimize.minimize(depth, start, method="Nelder-Mead", options=options).x[1:]
 
 
@@ -235,7 +241,7 @@ def _gains_at(slow: SlowModes, points: Array, nearest: float) -> Array:
 
 
 def _higher_ridge(slow: SlowModes, peak: Peak, spacing: float) -> Array | None:
-    """The theta of a higher peak beside this one, if there is any.
+    """Return the theta of a higher peak beside this one, if there is any.
 
     A dead time gives the gain many ridges over frequency and theta, whose tops can be nearer to
     each other than the points of the grid. So the rivals at this theta are followed in both.
@@ -245,7 +251,7 @@ def _higher_ridge(slow: SlowModes, peak: Peak, spacing: float) -> Array | None:
     if slow.drifts.distance(theta)[0] <= spacing:
         return None
     ((_, system),) = slow.systems(theta)
-    if len(omegas := rival_peaks(system, _RIDGES)) == 1:
+    if len(omegas := rival_peaks(system, _MOST_RIDGES)) == 1:
         return None
 
     def gains(points: Array, _: Array) -> Array:
@@ -253,31 +259,34 @@ def _higher_ridge(slow: SlowModes, peak: Peak, spacing: float) -> Array | None:
 
     starts = np.column_stack([omegas, theta.repeat(len(omegas), axis=0)])
     widths = np.tile([1 / loop.order, *[spacing] * loop.dimension], (len(starts), 1))
-    places, heights = maximized(gains, starts, widths, np.zeros(len(starts), dtype=int))
+    places, heights = maximize(gains, starts, widths, np.zeros(len(starts), dtype=int))
     return places[heights.argmax(), 1:] if heights.max() > (1 + TOLERANCE) * peak.value else None
 
 
-def _searched(slow: SlowModes, thetas: Array, nearest: float) -> Peaks:
-    """The peaks at these `thetas`; zero within `nearest` of a drift."""
+def _search_at(slow: SlowModes, thetas: Array, nearest: float) -> Peaks:
+    """Return the peaks at these `thetas`; zero within `nearest` of a drift."""
     table = np.zeros((3, len(thetas)))
     clear = np.flatnonzero(slow.drifts.distance(thetas) >= nearest)
     for chosen, systems in slow.systems(thetas[clear]):
-        table[:, clear[chosen]] = searched(systems)
+        table[:, clear[chosen]] = search_peaks(systems)
     return Peaks(*table)
 
 
-def _certified(slow: SlowModes, thetas: Array, floor: float = 0.0) -> Peak:
-    """The highest peak at these `thetas`, if it is above `floor`."""
+def _certify_at(slow: SlowModes, thetas: Array, floor: float = 0.0) -> Peak:
+    """Return the highest peak at these `thetas`, if it is above `floor`."""
     best = Peak(0.0, 0.0, (0.0,) * thetas.shape[1])
     for chosen, systems in slow.systems(thetas):
-        gains, omegas, _ = certified(systems, max(best.value, floor))
+        gains, omegas, _ = certify_peaks(systems, max(best.value, floor))
         if gains[i := gains.argmax()] > best.value:
             best = Peak.at(gains[i], omegas[i], thetas[chosen[i]], slow.loop.plant.dt)
     return best
 
 
 def _towards_drifts(slow: SlowModes, nearest: float) -> tuple[Array, Peak]:
-    """The best starts on the way to the drifts, and the limit there, by Aitken's extrapolation."""
+    """Return the best starts on the way to the drifts, and the limit of the gain there.
+
+    The limit comes from Aitken's extrapolation.
+    """
     drifts = slow.drifts
     dimension = slow.loop.dimension
     if not drifts:
@@ -286,17 +295,17 @@ def _towards_drifts(slow: SlowModes, nearest: float) -> tuple[Array, Peak]:
     thetas = drifts.around(distances, 3 if dimension == 2 else 1)
     thetas = thetas.reshape(len(drifts.thetas), len(distances), -1, dimension)
     thetas = thetas[:, :, : thetas.shape[2] // 2].swapaxes(0, 1).reshape(-1, dimension)
-    found = _searched(slow, thetas, 0.0)
+    found = _search_at(slow, thetas, 0.0)
     gains, omegas = (M.reshape(len(distances), -1) for M in found[:2])
     rises = np.diff(gains[-3:], axis=0).T
-    rising = np.flatnonzero((rises[:, 0] > 0) & (rises[:, 1] > _SETTLED * gains.max()))
+    rising = np.flatnonzero((rises[:, 0] > 0) & (rises[:, 1] > _ROUNDING_RISE * gains.max()))
     if not all(map(shrinks, rises[rising])):
         raise NumericalError(
             "the H-infinity norm still rises where rounding hides the slow pole of the drift; it "
             f"is at least {gains.max():.6g}, and verify with sites= gives that of a finite lattice"
         )
     limits = gains[-1].copy()
-    limits[rising] = [extrapolated(last_gains) for last_gains in gains[-3:, rising].T]
+    limits[rising] = [extrapolate(last_gains) for last_gains in gains[-3:, rising].T]
     ray = int(limits.argmax())
     drift = drifts.thetas[ray * len(drifts.thetas) // len(limits)]
     return thetas[[gains.argmax()]], Peak.at(
@@ -313,7 +322,7 @@ def finite_peak(loop: FiniteLoop, drifts: Clusters) -> Peak:
     thetas = loop.sites.modes()
     slow = loop.scan.slow
     drifting = slow.drifts.is_at(thetas)
-    peaks = [_certified(slow, thetas[~drifting])]
+    peaks = [_certify_at(slow, thetas[~drifting])]
     for theta in thetas[drifting, None]:
         system = slow.loop.at_drift(theta)
         peaks.append(Peak.at(*dense_peak(system, slow.drifts.at(theta)), theta[0], dt))
@@ -321,9 +330,9 @@ def finite_peak(loop: FiniteLoop, drifts: Clusters) -> Peak:
 
 
 def dense_peak(system: tuple[Array, ...], drifts: Clusters) -> tuple[float, float]:
-    """The H-infinity norm of (A, B, C, D), and its frequency."""
+    """Return the H-infinity norm of (A, B, C, D), and its frequency."""
     A, B, C, D = system
     if (part := stable_part(A, B, C, drifts)) is None:
         return np.inf, float(np.angle(drifts[0][0]))
-    (gain,), (omega,), _ = certified(Systems.of(*(M[None] for M in (*part, D))))
+    (gain,), (omega,), _ = certify_peaks(Systems.of(*(M[None] for M in (*part, D))))
     return gain, omega

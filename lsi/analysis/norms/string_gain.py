@@ -7,7 +7,7 @@ along the string where ``det(zI - A(q)) = 0``. The gain is the largest ``1 / |q|
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._numerics.hinf_norm import highest, resolving_frequencies
+from lsi._numerics.hinf_norm import find_maxima, resolving_frequencies
 from lsi._numerics.matrices import resolvent
 from lsi._numerics.scaling import balancing
 from lsi._numerics.unit_circle import STABILITY_MARGIN
@@ -17,14 +17,17 @@ from lsi.controllers.law import algebraic_loop
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import taps_of
 
-_FINITE = 1e-7  # a determinant that changes less with q is constant; a realization is no better
+_CONSTANT_DETERMINANT = 1e-7  # a smaller change with q is none; a realization is no better
 _ROUNDING = 1e-12  # of a coefficient of that polynomial, whose first is 1
-_OUTSIDE = 1 + 1e-13  # the radius of z, so that it misses a pole on the circle
+_RADIUS_OF_Z = 1 + 1e-13  # so that it misses a pole on the circle
 _BELOW_THE_POLES = 30  # how much lower in frequency than any pole a slight rise may peak
 
 
 def string_peak(loop: ClosedLoop) -> Peak | None:
-    """None unless the loop is on a line and one-sided. `theta` is the phase lag per site."""
+    """Return the string gain and its frequency, or None unless the loop is one-sided on a line.
+
+    `theta` is the phase lag per site.
+    """
     plant = loop.plant
     law = loop.controller
     if loop.dimension > 1:
@@ -44,7 +47,7 @@ def string_peak(loop: ClosedLoop) -> Peak | None:
 
     def coefficients(omegas: Array) -> Array:
         """Return the coefficients in q of ``det(zI - A(q)) / det(zI - A(0))`` at each frequency."""
-        passed = resolvent(_OUTSIDE * np.exp(1j * omegas)[:, None], on_site, links[:, :, sent])[
+        passed = resolvent(_RADIUS_OF_Z * np.exp(1j * omegas)[:, None], on_site, links[:, :, sent])[
             :, :, sent
         ]
         values = np.linalg.det(np.eye(len(sent)) - np.einsum("qk,wkij->wqij", turns, passed))
@@ -54,19 +57,19 @@ def string_peak(loop: ClosedLoop) -> Peak | None:
     slow = -max(np.abs(deltas).min(), _ROUNDING) / _BELOW_THE_POLES
     omegas = resolving_frequencies(np.append(deltas, slow)[None], True, len(on_site))
     sizes = np.abs(coefficients(omegas[0]))
-    if sizes[:, 1:].max(initial=0.0) <= _FINITE:
+    if sizes[:, 1:].max(initial=0.0) <= _CONSTANT_DETERMINANT:
         return Peak(0.0, 0.0, (0.0,))
     count = np.flatnonzero((sizes > _ROUNDING * sizes.max(axis=1, keepdims=True)).any(axis=0))[-1]
 
     def factors(omegas: Array) -> Array:
-        """The largest 1 / q at each frequency."""
+        """Return the largest 1 / q at each frequency."""
         companions = np.tile(np.eye(count, k=-1, dtype=complex), (len(omegas), 1, 1))
         companions[:, 0] = -coefficients(omegas)[:, 1 : count + 1]
         roots = np.linalg.eigvals(companions)
         return roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)]
 
     gains = np.abs(factors(omegas[0]))[None]
-    (gain,), omega = highest(lambda points, _: np.abs(factors(points)), omegas, gains)
+    (gain,), omega = find_maxima(lambda points, _: np.abs(factors(points)), omegas, gains)
     if abs(gain - 1) <= STABILITY_MARGIN:  # that of a drift
         gain = 1.0
     theta = np.angle(factors(omega)) * (1 if offsets.max() > 0 else -1)

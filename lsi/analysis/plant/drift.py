@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._numerics.quadrature import wrapped
+from lsi._numerics.quadrature import wrap_angles
 from lsi._numerics.unit_circle import SPLIT_BY_SEARCH, Clusters
 from lsi.analysis.plant.hidden_modes import Hautus, HiddenMode, hautus_tests
 from lsi.errors import InfeasibleError
@@ -21,9 +21,9 @@ DIVERGENCE_REMEDY = (
 
 _SAME_POLE = SPLIT_BY_SEARCH / 100
 _SAME_PLACE = 1e-2  # a flat zero is located only roughly
-_ROUNDED = 1e-9  # the distance of two frequencies that only rounding tells apart
+_SAME_FREQUENCY = 1e-9  # the distance of two frequencies that only rounding tells apart
 _ROUND_ANGLE = np.pi / 12  # symmetry puts nearly all drifts at multiples of this
-_PROBES = (0.1, 0.03)  # distances at which a mode that is not isolated is hidden too
+_PROBE_DISTANCES = (0.1, 0.03)  # at which a mode that is not isolated is hidden too
 
 
 @attrs.frozen(eq=False)
@@ -65,7 +65,7 @@ class Drifts:
             if all(_distance(np.real(mode.theta), other) > _SAME_PLACE for other in places):
                 places.append(np.real(mode.theta))
         n = plant.nstates
-        deflated = [_deflated(tests, modes, theta, n) for theta in places]
+        deflated = [_deflate_drifts(tests, modes, theta, n) for theta in places]
         return cls(
             tuple(modes),
             np.reshape(places, (-1, dimension)),
@@ -76,7 +76,7 @@ class Drifts:
 
     @classmethod
     def none(cls, dimension: int) -> "Drifts":
-        """Return those of a plant that is known to hide no mode on or outside the unit circle."""
+        """Return the empty drifts of a plant that is known to hide only stable modes."""
         return cls((), np.zeros((0, dimension)), np.zeros((0, 0, 0)), (), None)
 
     def __bool__(self) -> bool:
@@ -85,29 +85,31 @@ class Drifts:
     @property
     def is_exact(self) -> Array:
         """Which of the `thetas` are round angles, and so have no error."""
-        return (self.thetas == _rounded(self.thetas)).all(axis=1)
+        return (self.thetas == _round_angles(self.thetas)).all(axis=1)
 
     def distance(self, thetas: Array) -> Array:
         """Return the distance from each frequency to the nearest drift, or infinity without one."""
         return _distance(thetas[:, None], self.thetas).min(axis=1, initial=np.inf)
 
     def is_at(self, thetas: Array) -> Array:
-        """Which frequencies are those of a drift."""
-        return self.distance(thetas) <= _ROUNDED
+        """Return which frequencies are those of a drift."""
+        return self.distance(thetas) <= _SAME_FREQUENCY
 
     def among(self, thetas: Array) -> Array:
-        """Which drifts are at one of the frequencies."""
-        return _distance(thetas[:, None], self.thetas).min(axis=0, initial=np.inf) <= _ROUNDED
+        """Return which drifts are at one of the frequencies."""
+        return (
+            _distance(thetas[:, None], self.thetas).min(axis=0, initial=np.inf) <= _SAME_FREQUENCY
+        )
 
     def at(self, thetas: Array) -> Clusters:
-        """The poles of the drifts that are at one of the frequencies."""
+        """Return the poles of the drifts that are at one of the frequencies."""
         present = compress(self.clusters, self.among(thetas))
-        return _clustered(
+        return _cluster_poles(
             [z for counted_poles in present for z, count in counted_poles for _ in range(count)]
         )
 
     def around(self, distances: Array, directions: int) -> Array:
-        """Frequencies at each distance from each drift; see `rays` for the `directions`."""
+        """Return frequencies at each distance from each drift; see `rays` for the `directions`."""
         dimension = self.thetas.shape[1]
         steps = (distances[:, None, None] * rays(dimension, directions)).reshape(-1, dimension)
         return (self.thetas[:, None] + steps).reshape(-1, dimension)
@@ -119,17 +121,17 @@ class Drifts:
             raise mode.error(f"the plant is not {lacking}", mode.remedy)
 
     def divergence(self, subject: str = "the cost") -> InfeasibleError:
-        """The error for a cost that diverges at a drift."""
+        """Return the error for a cost that diverges at a drift."""
         return self.modes[0].error(
             f"{subject} diverges, since noise drives a drift that the cost sees", DIVERGENCE_REMEDY
         )
 
 
 def _distance(first: Array, second: Array) -> Array:
-    return np.linalg.norm(wrapped(first - second), axis=-1)
+    return np.linalg.norm(wrap_angles(first - second), axis=-1)
 
 
-def _rounded(thetas: Array) -> Array:
+def _round_angles(thetas: Array) -> Array:
     return _ROUND_ANGLE * np.round(thetas / _ROUND_ANGLE)
 
 
@@ -139,16 +141,16 @@ def _is_same(first: HiddenMode, second: HiddenMode) -> bool:
 
 
 def rays(dimension: int, steps: int) -> Array:
-    """Unit vectors to the lattice points on the surface of a cube."""
+    """Return unit vectors to the lattice points on the surface of a cube."""
     points = box([-steps] * dimension, [steps] * dimension)
     points = points[np.abs(points).max(axis=1) == steps]
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
 def _on_the_circle(test: Hautus, found: HiddenMode) -> HiddenMode | None:
-    """The mode at the roundest point nearby with ``|z| = 1`` where it is hidden too, if any."""
+    """Return a nearby mode with ``|z| = 1`` that is hidden too, if there is one."""
     theta = np.real(found.theta)
-    for place in (_rounded(theta), theta):
+    for place in (_round_angles(theta), theta):
         for z in (complex(np.sign(found.z.real)), found.z / abs(found.z)):
             near = abs(z - found.z) <= SPLIT_BY_SEARCH and _distance(place, theta) <= _SAME_PLACE
             if near and test.hidden_direction(z, place) is not None:
@@ -157,20 +159,23 @@ def _on_the_circle(test: Hautus, found: HiddenMode) -> HiddenMode | None:
 
 
 def _is_isolated(test: Hautus, mode: HiddenMode) -> bool:
-    """Whether searches from nearby all fall back to `mode`, and not on a curve through it."""
+    """Return whether searches from nearby all fall back to `mode`.
+
+    Otherwise it lies on a curve of hidden modes.
+    """
     theta = np.real(mode.theta)
-    for probe in _PROBES:
-        found = test.zeros_from(theta + probe * rays(len(theta), 1), radius=1 - _PROBES[0])
+    for probe in _PROBE_DISTANCES:
+        found = test.zeros_from(theta + probe * rays(len(theta), 1), radius=1 - _PROBE_DISTANCES[0])
         gaps = [_distance(np.real(other.theta), theta) / probe for other in found]
         if not any(0.6 < gap < 1.2 for gap in gaps):
             return True
     return False
 
 
-def _deflated(
+def _deflate_drifts(
     tests: list[Hautus], modes: list[HiddenMode], theta: Array, n: int
 ) -> tuple[Array, Clusters]:
-    """Wielandt's deflation of each drift at `theta`, as often as it is still hidden."""
+    """Remove each drift at `theta` by Wielandt's deflation, as often as it is still hidden."""
     total = np.zeros((n, n), dtype=complex)
     poles = []
     for mode in modes:
@@ -180,9 +185,9 @@ def _deflated(
             while (projector := test.hidden_direction(mode.z, theta, total)) is not None:
                 total = total - mode.z * projector
                 poles.append(mode.z)
-    return total, _clustered(poles)
+    return total, _cluster_poles(poles)
 
 
-def _clustered(poles: list[complex]) -> Clusters:
+def _cluster_poles(poles: list[complex]) -> Clusters:
     firsts = (next(pole for pole in poles if abs(pole - z) <= _SAME_POLE) for z in poles)
     return tuple(Counter(firsts).items())

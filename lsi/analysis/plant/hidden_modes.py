@@ -9,7 +9,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi._numerics.matrices import adjoint
-from lsi._numerics.quadrature import wrapped
+from lsi._numerics.quadrature import wrap_angles
 from lsi._numerics.scaling import equilibrate, nonzero
 from lsi._numerics.unit_circle import STABILITY_MARGIN
 from lsi.errors import InfeasibleError
@@ -24,14 +24,14 @@ NOT_DEADBEAT = 1e-6
 
 _NO_SLOPE = 1e-12  # a direction in which the rank does not change, beside the steepest
 _NO_VOLUME = 1e-12  # a determinant of rows of size 1 that may be zero
-_STEPS = 40
-_GRACE = 12  # of Newton's method; a complex start may wander for the first few
-_FARTHEST = 25.0  # the search ends where a tap is scaled by more than exp of this
+_NEWTON_STEPS = 40
+_WANDERING_STEPS = 12  # a complex start may wander for the first few
+_LARGEST_EXPONENT = 25.0  # the search ends where a tap is scaled by more than exp of this
 _RANK_LOSS = 1e-11  # a singular value of the equilibrated matrix, well above its rounding
-_EXACT = 1e-15  # a singular value, or a step, that rounding alone explains
-_AT_REST = 1e-3  # a longer step at a loss of rank is on its way to exp(-i theta) = 0 or infinity
+_ROUNDING = 1e-15  # a singular value, or a step, that rounding alone explains
+_FINAL_STEP = 1e-3  # a longer one at a loss of rank is on its way to exp(-i theta) = 0 or infinity
 _FAINT_COLUMN = 1e-3  # a column with smaller terms is not scaled up any further
-_LEADING = 0.2  # of the largest share in a mode, for a state to be named
+_LEADING_SHARE = 0.2  # of the largest share in a mode, for a state to be named
 _MOST_SUSPECTS = 200  # more mean that some mode is hidden everywhere
 
 
@@ -56,33 +56,33 @@ class HiddenMode:
         return f"add {part} that mode, or give it a leak in the model"
 
     def mirrored(self) -> "HiddenMode":
-        """The conjugate mode at minus a real theta, which real taps hide too."""
+        """Return the conjugate mode at minus a real theta, which real taps hide too."""
         return attrs.evolve(self, z=self.z.conjugate(), theta=tuple(0.0 - t for t in self.theta))
 
     def error(self, consequence: str, way_out: str | None = None) -> InfeasibleError:
-        """The error that reports `consequence`, with this mode as its cause."""
+        """Return the error that reports `consequence`, with this mode as its cause."""
         theta = np.array(self.theta)
-        where = f"theta = {_written(theta)}"
+        where = f"theta = {_format_numbers(theta)}"
         if theta.imag.any():
-            where = f"the complex frequency exp(-i theta) = {_written(np.exp(-1j * theta))}"
-        message = (
-            f"{consequence}: the mode z = {_written(np.array([self.z]))} is {self.kind} at {where}"
-        )
-        message += f" (mostly {' and '.join(self.states)})" * bool(self.states)
+            where = f"the complex frequency exp(-i theta) = {_format_numbers(np.exp(-1j * theta))}"
+        pole = _format_numbers(np.array([self.z]))
+        message = f"{consequence}: the mode z = {pole} is {self.kind} at {where}"
+        if self.states:
+            message += f" (mostly {' and '.join(self.states)})"
         if self.winds_up and not theta.imag.any():
             way_out = f"at that theta, {LEAK_REMEDY}"
         message += f"; {way_out}" if way_out else ""
         return InfeasibleError(message, mode=self.z, theta=self.theta)
 
 
-def _written(numbers: Array) -> str:
+def _format_numbers(numbers: Array) -> str:
     numbers = np.round(numbers, 6) + 0.0
     texts = [f"{x.real:.5g}" if x.imag == 0 else f"{x:.5g}" for x in numbers.tolist()]
     return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
 
 def hautus_tests(plant: LTSIPlant, dimension: int) -> list["Hautus"]:
-    """The tests of the inputs and of the sensors."""
+    """Return the tests of the inputs and of the sensors."""
     states = names_of(plant).get("x", ())
     return [
         Hautus(
@@ -93,7 +93,9 @@ def hautus_tests(plant: LTSIPlant, dimension: int) -> list["Hautus"]:
 
 
 def find_hidden_mode(plant: LTSIPlant, *, radius: float) -> HiddenMode | None:
-    """A hidden mode with ``|z| >= radius``, at a real theta if possible, or else a complex one.
+    """Find a hidden mode with ``|z| >= radius``.
+
+    It is at a real theta if possible, and else at a complex one.
 
     The search is Newton's method from many starts. What it returns is a true loss of rank; that it
     returns None is strong evidence, but no proof, that there is none.
@@ -118,17 +120,17 @@ class Hautus:
     integrals: int = 0
 
     def mode(self, z: complex, theta: Array) -> HiddenMode:
-        """The mode that is hidden at this point."""
+        """Return the mode that is hidden at this point."""
         shares = np.zeros(0)
         is_asked = self.states or self.integrals
         if is_asked and (projector := self.hidden_direction(z, theta)) is not None:
             shares = projector.diagonal().real
-        leading = tuple(compress(self.states, shares >= _LEADING * shares.max(initial=0.0)))
+        leading = tuple(compress(self.states, shares >= _LEADING_SHARE * shares.max(initial=0.0)))
         winds_up = bool((shares[::-1][: self.integrals] > _RANK_LOSS).any())
         return HiddenMode(self.kind, complex(z), tuple(theta.tolist()), leading, winds_up)
 
     def real_zeros(self, radius: float) -> Iterator[HiddenMode]:
-        """The modes at real theta with ``|z| >= radius``, most of them many times."""
+        """Yield the modes at real theta with ``|z| >= radius``, most of them many times."""
         return self.zeros_from(_suspect_frequencies(*self._core, self.dimension), radius)
 
     def complex_zeros(self, radius: float) -> Iterator[HiddenMode]:
@@ -136,7 +138,10 @@ class Hautus:
         return self.zeros_from(_scattered_starts(*self._core, self.dimension), radius)
 
     def zeros_from(self, thetas: Array, radius: float) -> Iterator[HiddenMode]:
-        """Newton's method from each pole at each of `thetas`, which stay real if they are real."""
+        """Yield the hidden modes that Newton's method finds from each pole at each of the `thetas`.
+
+        Frequencies that start real stay real.
+        """
         if not len(thetas):
             return
         A = self._core[0]
@@ -149,28 +154,36 @@ class Hautus:
             z = z[large]
             thetas = thetas[large]
         before = np.full(len(z), np.inf)
-        for count in range(_STEPS):
+        for count in range(_NEWTON_STEPS):
             if not len(z):
                 return
             smallest, step = pencil.newton_step(z, thetas, complex_theta)
             moved = np.abs(step[:, 1:]).max(axis=1)
-            closing_in = (smallest <= 0.9 * before) & (smallest > _EXACT)
+            closing_in = (smallest <= 0.9 * before) & (smallest > _ROUNDING)
             found = (smallest <= _RANK_LOSS) & (np.abs(z) >= radius)
             if complex_theta:
-                found &= (moved <= _AT_REST) | (smallest <= _EXACT)
-            elif count < _STEPS - 1:  # a multiple zero is still far off when the rank seems lost
+                found &= (moved <= _FINAL_STEP) | (smallest <= _ROUNDING)
+            elif (
+                count < _NEWTON_STEPS - 1
+            ):  # a multiple zero is still far off when the rank seems lost
                 found &= ~closing_in
             places = (
-                wrapped(thetas.real) + 1j * thetas.imag if complex_theta else wrapped(thetas.real)
+                wrap_angles(thetas.real) + 1j * thetas.imag
+                if complex_theta
+                else wrap_angles(thetas.real)
             )
             for i in sorted(np.flatnonzero(found), key=lambda i: np.abs(places[i]).sum()):
                 yield self.mode(z[i], places[i])
             step /= np.maximum(moved, 1)[:, None]
             z = z + step[:, 0]
             thetas = thetas + step[:, 1:]
-            near = np.abs(thetas.imag @ pencil.offsets.T).max(axis=1, initial=0.0) <= _FARTHEST
-            keep = near & ~found & ((np.abs(step).max(axis=1) > _EXACT) | (smallest <= _RANK_LOSS))
-            if count >= (_GRACE if complex_theta else 1):
+            near = (
+                np.abs(thetas.imag @ pencil.offsets.T).max(axis=1, initial=0.0) <= _LARGEST_EXPONENT
+            )
+            keep = (
+                near & ~found & ((np.abs(step).max(axis=1) > _ROUNDING) | (smallest <= _RANK_LOSS))
+            )
+            if count >= (_WANDERING_STEPS if complex_theta else 1):
                 keep &= closing_in & (np.abs(z) >= 0.8 * radius)
             z = z[keep]
             thetas = thetas[keep]
@@ -179,7 +192,7 @@ class Hautus:
     def hidden_direction(
         self, z: complex, theta: Array, change: Array | None = None
     ) -> Array | None:
-        """A projector onto the mode z of the plant's ``A + change``, if that mode is hidden."""
+        """Return a projector onto the mode z of ``A + change``, if that mode is hidden."""
         pencil = self._pencil
         n = self.A.shape[0]
         flipped = self.kind == "unobservable"
@@ -248,7 +261,10 @@ class _Pencil:
         return cls(center, scale, scale * lead, offsets, scale * taps)
 
     def at(self, z: Array, thetas: Array) -> tuple[Array, Array]:
-        """The matrix at each point, and weights for its columns that bring their terms to 1."""
+        """Return the Hautus matrix at each point, and weights for its columns.
+
+        The weights bring the columns' terms to a size of 1.
+        """
         phases = np.exp(-1j * thetas @ self.offsets.T)
         w = (z - self.center)[:, None, None]
         terms = np.abs(w) * self.lead + np.tensordot(np.abs(phases), np.abs(self.taps), 1)
@@ -256,7 +272,10 @@ class _Pencil:
         return w * self.lead + np.tensordot(phases, self.taps, 1), weights
 
     def newton_step(self, z: Array, thetas: Array, complex_theta: bool) -> tuple[Array, Array]:
-        """The smallest singular value at each point, and a step in [z, theta] towards its zero."""
+        """Return the smallest singular value at each point, and a step towards its zero.
+
+        The step is in [z, theta].
+        """
         matrices, weights = self.at(z, thetas)
         U, s, Vh = np.linalg.svd(matrices * weights)
         phases = np.exp(-1j * thetas @ self.offsets.T)
@@ -275,7 +294,7 @@ class _Pencil:
 
 
 def _scattered_starts(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
-    """Complex frequencies, with ``|exp(-i theta)|`` over several orders of magnitude."""
+    """Return complex frequencies, with ``|exp(-i theta)|`` over several orders of magnitude."""
     rng = np.random.default_rng(0)
     extent = max(A.extent, B.extent)
     shape = (min(60 + 20 * A.shape[0] * extent, 400) if extent else 0, dimension)
@@ -284,7 +303,7 @@ def _scattered_starts(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
 
 
 def _suspect_frequencies(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
-    """The real frequencies near which the controllability matrix may lose rank."""
+    """Return the real frequencies near which the controllability matrix may lose rank."""
     n = A.shape[0]
     points = min(8 * (n * max(A.extent, B.extent) + 1), round(20_000 ** (1 / dimension)) // 2 * 2)
     thetas = 2 * np.pi / points * box([0] * dimension, [points - 1] * dimension)

@@ -26,22 +26,25 @@ from lsi.spatial.taps import entry_sizes, real_if_possible, symbol
 _DOUBLINGS = 30  # a slower loop may be a sign that there is no optimum
 _MOST_DOUBLINGS = 56  # beyond which rounding hides a pole's distance from the unit circle
 _BESIDE_A_DRIFT = 0.03  # in theta
-_LAST_RESORT = 1e-5  # the tolerance where rounding hides the slow pole beside a drift
-_STACKS = 2.5  # times as many matrices as usual are in use while a Riccati equation is solved
-_SMALL = 5  # states; a site with fewer takes hardly less time
+_LAST_RESORT_RTOL = 1e-5  # where rounding hides the slow pole beside a drift
+_RICCATI_COPIES = 2.5  # times as many matrices as usual are held while an equation is solved
+_FEW_STATES = 5  # a site with fewer takes hardly less time
 
 
 def lower_bound(
     plant: LTSIPlant, drifts: Drifts, state_feedback: bool, rtol: float, check: Check = go_on
 ) -> float:
-    """`centralized_cost` on the infinite lattice, for a plant whose `drifts` are known."""
+    """Return `centralized_cost` on the infinite lattice, for a plant whose `drifts` are known."""
     drifts.require_stabilizable()
 
     def integrand(thetas: Array) -> Array:
         return squared_costs(plant, thetas, state_feedback, check)
 
     def patient(thetas: Array) -> Array:
-        """Beside a drift the optimum is known to exist, however slow its loop is."""
+        """Allow more doublings beside a drift.
+
+        The optimum is known to exist there, however slow its loop is.
+        """
         if drifts.distance(thetas).max() > _BESIDE_A_DRIFT:
             return integrand(thetas)
         return squared_costs(plant, thetas, state_feedback, check, doublings=_MOST_DOUBLINGS)
@@ -51,7 +54,13 @@ def lower_bound(
     if settled_within is not None and not _diverges_faintly(plant, drifts, state_feedback, check):
         symmetries = cost_symmetries(plant)
         squared = periodic_mean(
-            patient, plant.dimension, rtol, drifts.thetas, settled_within, symmetries, _LAST_RESORT
+            patient,
+            plant.dimension,
+            rtol,
+            drifts.thetas,
+            settled_within,
+            symmetries,
+            _LAST_RESORT_RTOL,
         )
     if np.isinf(squared):
         raise drifts.divergence("the cost of every controller")
@@ -63,27 +72,30 @@ def _diverges_faintly(plant: LTSIPlant, drifts: Drifts, state_feedback: bool, ch
     if not drifts:
         return False
     costs = partial(
-        squared_costs, amplified(plant, drifts), state_feedback=state_feedback, check=check
+        squared_costs,
+        amplify_faint_terms(plant, drifts),
+        state_feedback=state_feedback,
+        check=check,
     )
     return settling_on_rays(costs, drifts.thetas) is None
 
 
 def relative_gap(cost: float, bound: float) -> float:
-    """``cost / bound - 1``; NaN for a bound of zero."""
+    """Return ``cost / bound - 1``; NaN for a bound of zero."""
     return cost / bound - 1 if bound else np.nan
 
 
 def squared_costs(
     plant: LTSIPlant, thetas: Array, state_feedback: bool, check: Check, doublings: int = _DOUBLINGS
 ) -> Array:
-    """The squared LQG cost at each of the frequencies `thetas` (count, dimension).
+    """Return the squared LQG cost at each of the frequencies `thetas` (count, dimension).
 
     The Riccati equations get so many `doublings` of their horizon.
     """
     integrals = parts_of(plant).notes.integrals
     costs = [
         lqg_costs(_blocks(plant, piece), state_feedback, check, piece, integrals, doublings)
-        for piece in batches(thetas, _STACKS * max(plant.nstates, _SMALL) ** 2)
+        for piece in batches(thetas, _RICCATI_COPIES * max(plant.nstates, _FEW_STATES) ** 2)
     ]
     return np.concatenate([[], *costs])
 
@@ -120,7 +132,7 @@ def lqg_costs(
 def optimal_gains(
     plant: LTSIPlant, thetas: Array, state_feedback: bool, check: Check = go_on, integrals: int = 0
 ) -> Array:
-    """``[D C; B A]`` of the LQG controller for ``y - D22 u`` at each frequency.
+    """Return ``[D C; B A]`` of the LQG controller for ``y - D22 u`` at each frequency.
 
     Its state estimates x. With state feedback it has none.
     """
@@ -134,7 +146,7 @@ def optimal_gains(
 
 
 def _blocks(plant: LTSIPlant, thetas: Array) -> list[Array]:
-    """All but D22, which changes no optimal cost."""
+    """Return all blocks but D22, which changes no optimal cost."""
     return real_if_possible([symbol(G, thetas) for key, G in plant.blocks.items() if key != "D22"])
 
 
@@ -150,7 +162,9 @@ def _estimator(
     integrals: int = 0,
     doublings: int = _DOUBLINGS,
 ) -> tuple[Array, Array, Array]:
-    """The error covariance, and the gains from the innovation to the next x and to F x + F0 w.
+    """Return the Kalman filter's error covariance, and its two gains.
+
+    They lead from the innovation to the next x, and to ``F x + F0 w``.
 
     The last states and measurements may be `integrals` of the other measurements. These are known
     exactly, and would make the Riccati equation singular.
@@ -183,7 +197,7 @@ def _full_information(
     check: Check,
     doublings: int = _DOUBLINGS,
 ) -> tuple[Array, Array, Array]:
-    """The cost matrix X, and the gains on x and on w, at each frequency."""
+    """Return the cost matrix X, and the gains on x and on w, at each frequency."""
     riccati = solve_riccati(A, B2, C1, D12, doublings=doublings, check=check)
     X = riccati.X
     F = riccati.F
@@ -217,7 +231,7 @@ def _trace(matrices: Array) -> Array:
 _ROUNDING = 1e-14  # of the taps; a term that it explains is no term
 
 
-def amplified(plant: LTSIPlant, drifts: Drifts) -> LTSIPlant:
+def amplify_faint_terms(plant: LTSIPlant, drifts: Drifts) -> LTSIPlant:
     """Return a plant whose optimal cost diverges if this one's does, and has no faint term."""
     parts = parts_of(plant)
     A, B1, B2, C1, C2, D11, D12, D21, _ = plant.blocks.values()

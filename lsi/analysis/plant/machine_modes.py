@@ -22,9 +22,9 @@ from lsi.plants.integral_action import LEAK_REMEDY
 from lsi.plants.plant import names_of, parts_of
 
 _RANK_LOSS = 1e-11  # a singular value of rows of size 1, well above its rounding
-_QUIET = 1e-8  # what such a row may see of a direction that was found to that accuracy
+_QUIET_GAIN = 1e-8  # what such a row may see of a direction that was found to that accuracy
 _MOST_SUSPECTS = 4  # each costs a singular value decomposition
-_LEADING = 0.2  # of the largest share in a mode, for a site or a state to be named
+_LEADING_SHARE = 0.2  # of the largest share in a mode, for a site or a state to be named
 
 
 class Hidden(NamedTuple):
@@ -39,13 +39,13 @@ class Hidden(NamedTuple):
         is_blind = self.kind == "unobservable"
         by_site = shares.sum(axis=1)
         by_state = shares.sum(axis=0)
-        where = plant.sites.named(np.flatnonzero(by_site >= _LEADING * by_site.max()))
+        where = plant.sites.named(np.flatnonzero(by_site >= _LEADING_SHARE * by_site.max()))
         if names := names_of(plant.typical).get("x"):
-            leading = np.flatnonzero(by_state >= _LEADING * by_state.max())
+            leading = np.flatnonzero(by_state >= _LEADING_SHARE * by_state.max())
             where += f" (in {' and '.join(names[i] for i in leading)})"
         z = np.round(self.z, 6) + 0.0
         leak = "give that mode a leak in the model"
-        if not is_blind and by_state[parts_of(plant.typical).own_states :].sum() > _QUIET:
+        if not is_blind and by_state[parts_of(plant.typical).own_states :].sum() > _QUIET_GAIN:
             leak = LEAK_REMEDY
         return InfeasibleError(
             f"the machine is not {'detectable' if is_blind else 'stabilizable'}: the mode "
@@ -56,15 +56,18 @@ class Hidden(NamedTuple):
 
 
 def without_quiet_modes(plant: FinitePlant) -> dict[str, Array]:
-    """The machine's dense blocks. Raises `InfeasibleError` for a hidden mode that is not quiet."""
+    """Return the machine's dense blocks.
+
+    Raises `InfeasibleError` for a hidden mode that is not quiet.
+    """
     blocks = {name: M.toarray() for name, M in plant.matrices.items()}
-    if isinstance(A := deflated(blocks), Hidden):
+    if isinstance(A := deflate_quiet_modes(blocks), Hidden):
         raise A.error(plant)
     return blocks | {"A": A}
 
 
-def deflated(blocks: Mapping[str, Array]) -> Array | Hidden:
-    """A, with its quiet modes at z = 0, or else the first hidden mode that is not quiet."""
+def deflate_quiet_modes(blocks: Mapping[str, Array]) -> Array | Hidden:
+    """Return A, with its quiet modes at z = 0, or else the first hidden mode that is not quiet."""
     A, B1, B2, C1, C2 = (blocks[name] for name in ("A", "B1", "B2", "C1", "C2"))
     units = balancing(*map(scipy.sparse.csr_array, (A, B2, C2)))
     A = A * units / units[:, None]
@@ -79,14 +82,14 @@ def deflated(blocks: Mapping[str, Array]) -> Array | Hidden:
         before = A
         for kind, (needed, others) in sides.items():
             dynamics = adjoint(A) if kind == "uncontrollable" else A
-            for z, V in _unobservable(dynamics, _normalized(needed)):
-                quiet = V @ _kernel(_normalized(others) @ V, _QUIET)
+            for z, V in _unobservable(dynamics, _normalize_rows(needed)):
+                quiet = V @ _kernel(_normalize_rows(others) @ V, _QUIET_GAIN)
                 if abs(z) > 1 + STABILITY_MARGIN or not quiet.size:
                     pole = z.conjugate() if kind == "uncontrollable" else z
                     left = left or Hidden(kind, pole, (np.abs(V) ** 2).sum(axis=1))
                     continue
                 if np.isrealobj(A):
-                    quiet = scipy.linalg.orth(np.hstack([quiet.real, quiet.imag]), _QUIET**0.5)
+                    quiet = scipy.linalg.orth(np.hstack([quiet.real, quiet.imag]), _QUIET_GAIN**0.5)
                 dynamics = dynamics - (dynamics @ quiet) @ adjoint(quiet)
                 A = adjoint(dynamics) if kind == "uncontrollable" else dynamics
                 break
@@ -95,7 +98,7 @@ def deflated(blocks: Mapping[str, Array]) -> Array | Hidden:
     return left or A * units[:, None] / units
 
 
-def _normalized(C: Array) -> Array:
+def _normalize_rows(C: Array) -> Array:
     return C / nonzero(np.linalg.norm(C, axis=1))[:, None]
 
 
@@ -105,7 +108,7 @@ def _kernel(M: Array, tolerance: float) -> Array:
 
 
 def _unobservable(A: Array, C: Array) -> list[tuple[complex, Array]]:
-    """Some poles that are not strictly stable, each with the directions in which C misses it."""
+    """Yield some poles that are not strictly stable, each with the directions that C misses."""
     poles = poles_of(A)
     if not len(poles := poles[np.abs(poles) >= 1 - SPLIT_POLE]):
         return []
@@ -121,9 +124,10 @@ def _unobservable(A: Array, C: Array) -> list[tuple[complex, Array]]:
         near = np.abs(suspects - suspects[0]) <= SPLIT_POLE
         mean = poles[np.abs(poles - first) <= SPLIT_POLE].mean()
         suspects = suspects[~near]
-        for z in dict.fromkeys(
-            [first, mean, *[np.sign(mean.real)] * bool(abs(mean.imag) < SPLIT_POLE)]
-        ):
+        guesses = [first, mean]
+        if abs(mean.imag) < SPLIT_POLE:
+            guesses.append(np.sign(mean.real))
+        for z in dict.fromkeys(guesses):
             z = z.real if abs(z.imag) <= _RANK_LOSS else z
             if abs(z) < 1 - STABILITY_MARGIN or abs(z - first) > SPLIT_POLE:
                 continue

@@ -10,8 +10,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from lsi._base.arguments import as_choice, as_flag, common_sampling_time, unboxed
-from lsi._base.reporting import waiting, warn
+from lsi._base.arguments import as_choice, as_flag, common_sampling_time, unbox
+from lsi._base.reporting import waiting_clock, warn
 from lsi._base.resources import require_memory
 from lsi.analysis.lattice.loop import Grid
 from lsi.analysis.machine.loop import FiniteLoop
@@ -38,13 +38,13 @@ from lsi.spatial.taps import Taps, symbol
 from lsi.tuning.anti_windup import anti_windup_of
 
 _PRECISIONS: dict[str, Any] = {"single": np.float32, "double": np.float64}
-_PER_SITE = 40  # floats, while the tables are made
+_FLOATS_PER_SITE = 40  # while the tables are made
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
 if inline int long register restrict return short signed sizeof static struct switch typedef union
 unsigned void volatile while"""
 
 
-@waiting("export_c")
+@waiting_clock("export_c")
 def export_c(
     controller: Any,
     folder: PathLike,
@@ -106,7 +106,9 @@ def export_c(
     limits = opened.limits
     placement = _placement(opened, sites, boundary, plant)
     lattice = placement.sites
-    require_memory(_PER_SITE * lattice.count, f"the code for {lattice}", "ask for fewer sites")
+    require_memory(
+        _FLOATS_PER_SITE * lattice.count, f"the code for {lattice}", "ask for fewer sites"
+    )
     laws = opened.laws_on(lattice)
     made_for = opened.made_for
     plants = placement.machines or _lattices_in(made_for)
@@ -155,7 +157,7 @@ def _lattices_in(made_for: Provenance) -> tuple[Any, ...]:
 
 
 def _as_identifier(name: Any) -> str:
-    if not isinstance(name := unboxed(name), str):
+    if not isinstance(name := unbox(name), str):
         raise TypeError(f"name must be a str, not {type(name).__name__}")
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in _KEYWORDS.split():
         raise ValueError(
@@ -166,7 +168,7 @@ def _as_identifier(name: Any) -> str:
 
 
 def _none(controller: Controller | MachineController) -> Limits:
-    """No limits, but the gain by which it follows a manual u."""
+    """Return infinite limits, with the gain by which the law follows a manual u."""
     unlimited = np.outer([-np.inf, np.inf], np.ones(controller.shape[0]))
     gains, is_bounded = anti_windup_of(controller)
     if not is_bounded:
@@ -192,9 +194,9 @@ def _write_both(header: Path, source: Path, texts: dict[str, str]) -> None:
 _WAY_OUT = (
     'export with precision="double", or design at a longer sampling time or with fewer states'
 )
-_TOLERATED = 0.01  # a rise of the cost, or a move of a pole beside its distance from the circle
+_TOLERATED_CHANGE = 0.01  # of the cost, or of a pole's distance from the circle
 _MOST_STATES = 1000  # of a loop without modes, which is checked within seconds
-_MOST_UNDER_LINKS = 200  # the same, not counting the values that are held
+_MOST_UNDER_LINKS = 200  # states of such a loop under links, without the values that are held
 _ON_THE_CIRCLE = 1e-13  # a pole that is this near was meant to be there
 
 
@@ -213,7 +215,7 @@ class Export:
         If it `is_single` precision, raise if a loop loses its stability, and warn if it loses cost.
         Where no loop shows that, the controller's own poles are compared.
         """
-        rounded = self.laws.map(lambda law: _rounded(law, self.sites.dimension))
+        rounded = self.laws.map(lambda law: _round_to_single(law, self.sites.dimension))
         is_checked = False
         for plant in plants:
             machine = self._machine_of(plant)
@@ -265,7 +267,7 @@ class Export:
         return report
 
     def _cost(self, machine: Machine, report: Verification, laws: PerSite[LocalSystem]) -> float:
-        """Return that of the `report`, or of its lattice if that of the machine would take long."""
+        """Return the cost of the `report`, or of its lattice if the machine's is slow."""
         loop = self._loop(machine, laws)
         is_long = loop.nstates > _MOST_STATES and not loop.has_modes(whole=True)
         if is_long and self.links == Links() and (report.stable or report.marginal):
@@ -273,7 +275,10 @@ class Export:
         return report.h2_norm
 
     def _is_too_large(self, loop: FiniteLoop) -> bool:
-        """A long line is quickly checked on a short one, and so is a loop with modes."""
+        """Return whether the check would take too long.
+
+        A long line is quickly checked on a short one, and so is a loop with modes.
+        """
         if self.links != Links():
             is_ring = loop.is_uniform and self.sites.is_closed
             return loop.nstates > _MOST_UNDER_LINKS and not is_ring and not self.sites.is_line
@@ -289,7 +294,12 @@ class Export:
         return FiniteLoop(finite_plant(machine, self.laws[0].state_feedback), laws).as_read
 
     def _machine_of(self, plant: Any) -> Machine:
-        """Return it without integral action if the laws have that, so that it gets rounded too."""
+        """Return the machine of the check.
+
+        It lacks integral action if the laws hold the integrators, so that these get rounded too.
+
+        They are then rounded with the rest of the law.
+        """
         if not isinstance(plant, Machine):
             plant = Machine(plant, mask=self.sites.mask, boundary=self.sites.boundary)
         each = plants_of(plant)
@@ -301,7 +311,7 @@ class Export:
         return plant.replace(plant=list(bare), dead_measurements=is_blind)
 
 
-def _rounded(law: LocalSystem, dimension: int) -> LocalSystem:
+def _round_to_single(law: LocalSystem, dimension: int) -> LocalSystem:
     offsets, taps = gain_of(law, dimension)
     return system_of(Taps(offsets, taps.astype(np.float32).astype(float)), law.order)
 
@@ -313,7 +323,7 @@ def _compare(exact: float, rough: float, radius: float) -> None:
             f"in single precision the loop is unstable, with the spectral radius {radius:.9g}, or "
             f"its cost diverges; {_WAY_OUT}"
         )
-    if rough > (1 + _TOLERATED) * exact:
+    if rough > (1 + _TOLERATED_CHANGE) * exact:
         warn(f"single precision raises the cost from {exact:.4g} to {rough:.4g}; {_WAY_OUT}")
 
 
@@ -322,4 +332,4 @@ def _moves_a_pole(law: LocalSystem, rounded: LocalSystem) -> bool:
     exact, rough = (np.linalg.eigvals(symbol(system.A, thetas)) for system in (law, rounded))
     moves = np.abs(exact[:, :, None] - rough[:, None]).min(axis=2, initial=np.inf)
     gaps = np.abs(1 - np.abs(exact))
-    return bool((moves > _TOLERATED * gaps + _ON_THE_CIRCLE).any())
+    return bool((moves > _TOLERATED_CHANGE * gaps + _ON_THE_CIRCLE).any())

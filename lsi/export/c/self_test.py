@@ -20,7 +20,7 @@ _AS_GOOD_AS_NONE = 1e30  # a limit that a probe cannot exceed without overflow
 
 
 def _draws() -> Iterator[float]:
-    """The linear congruential generator of Numerical Recipes, cut to twelve bits."""
+    """Yield twelve-bit draws from the linear congruential generator of Numerical Recipes."""
     seed = 0
     while True:
         seed = (seed * 1664525 + 1013904223) % 2**32

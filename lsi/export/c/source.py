@@ -20,10 +20,10 @@ from lsi.spatial.offsets import public
 from lsi.spatial.taps import counted
 
 _MOST_ON_THE_STACK = 4096  # bytes, for the self-test of the whole machine
-_CALLS = 640  # bytes of stack, for the scalars and the registers of nested calls
-_SPILL = 48  # bytes of stack for each term, which a compiler that vectorizes may keep there
-_WIDTH = 100
-_AFTER_A_NAME = 20  # of a line, and of what a declaration leaves of it
+_CALL_BYTES = 640  # of stack, for the scalars and the registers of nested calls
+_SPILL_BYTES = 48  # of stack for each term, which a compiler that vectorizes may keep there
+_LINE_WIDTH = 100
+_WIDTH_AFTER_A_NAME = 20  # what a declaration leaves of a line
 _NUMBERED = """ One that is up to 256 steps older is ignored; one
  * that seems older still is taken to come from a site that has restarted."""
 _IN_ORDER = """ These messages carry no step, so the last one that is
@@ -50,7 +50,7 @@ class Source:
     is_numbered: bool
 
     def files(self) -> dict[str, str]:
-        """The header and the source, by their suffix."""
+        """Return the header and the source, by their suffix."""
         fields = self._sizes() | self._memory() | self._constants() | self._remarks()
         fields |= {"name": self.name, "NAME": self.name.upper()}
         folder = resources.files("lsi.export.c") / "templates"
@@ -102,10 +102,10 @@ class Source:
 
         site = structure(sizes["values"] + p, 4 * sizes["link_room"] + p + 2, m)
         machine = structure(sizes["planes"] + sizes["next"] + count * p, count * p + 2, count * m)
-        site_stack = _CALLS + real * (m + 3 * order) + site * sizes["ahead"]
+        site_stack = _CALL_BYTES + real * (m + 3 * order) + site * sizes["ahead"]
         block = real * (m + order + 1) * (sizes["lanes"] + 1)
-        machine_stack = _CALLS + block + _SPILL * sizes["terms"]
-        test_stack = _CALLS + site_stack + site + real * (p + m + 2 * sizes["message"])
+        machine_stack = _CALL_BYTES + block + _SPILL_BYTES * sizes["terms"]
+        test_stack = _CALL_BYTES + site_stack + site + real * (p + m + 2 * sizes["message"])
         if machine <= _MOST_ON_THE_STACK:
             test_stack += machine_stack + machine + real * count * (p + m)
         products = (m + order) * sizes["terms"] + order * m
@@ -147,7 +147,7 @@ class Source:
             "sum_table": sums,
         }
         return {
-            key: self._initializer(table, "    " * (key == "sum_table"))
+            key: self._initializer(table, "    " if key == "sum_table" else "")
             for key, table in rows.items()
         } | {
             "real": "float" if self.kind is np.float32 else "double",
@@ -158,8 +158,8 @@ class Source:
                 "first_size": vectors.FIRST_SIZE,
                 "growth": vectors.GROWTH,
             },
-            "whole_steps": len(sums) * is_small,
-            "whole_tested": ", and for the whole machine" * is_small,
+            "whole_steps": len(sums) if is_small else 0,
+            "whole_tested": ", and for the whole machine" if is_small else "",
         }
 
     def _remarks(self) -> dict[str, Any]:
@@ -180,16 +180,16 @@ class Source:
         ]
         links = [
             f"link {i}: offset {public(offset)}"
-            + f", may be {counted(delay, 'step')} late" * bool(delay)
+            + (f", may be {counted(delay, 'step')} late" if delay else "")
             for i, (offset, _, delay) in enumerate(tables.links[:-1])
         ]
         return {
             "machine": str(tables.sites),
             "dt": "not specified" if self.dt is None else repr(self.dt),
-            "inputs": _listed([law.names.of_entry(reads, i) for i in range(p)]),
-            "outputs": _listed([law.names.of_entry("u", i) for i in range(m)]),
+            "inputs": _list_names([law.names.of_entry(reads, i) for i in range(p)]),
+            "outputs": _list_names([law.names.of_entry("u", i) for i in range(m)]),
             "limits": "on u or its rate, with anti-windup" if tables.is_limited else "none",
-            "assumed": _assumed(self.links),
+            "assumed": _describe_links(self.links),
             "dead": _dead(tables, reads),
             "layout": "\n".join(f" *     {line}" for line in layout),
             "links": "\n".join(f" *     {line}" for line in links or ["there is no link"]),
@@ -198,7 +198,7 @@ class Source:
         }
 
     def _literal(self, value: Any) -> str:
-        """A number in the fewest digits that read back exactly."""
+        """Return a number in the fewest digits that read back exactly."""
         if isinstance(value, str | int):
             return str(value)
         largest = float(np.finfo(self.kind).max)
@@ -213,14 +213,15 @@ class Source:
         return self._digits(value)
 
     def _digits(self, value: Any) -> str:
-        return str(self.kind(value)) + "f" * (self.kind is np.float32)
+        suffix = "f" if self.kind is np.float32 else ""
+        return str(self.kind(value)) + suffix
 
     def _initializer(self, value: Any, indent: str) -> str:
-        """On one line where that fits, and else with one item, or as many as fit, on each."""
+        """Write a C initializer on one line where that fits, and else over several."""
         if not isinstance(value, list | tuple | np.ndarray):
             return self._literal(value)
         items = [self._initializer(item, indent + "    ") for item in value]
-        room = _WIDTH - len(indent) - 1 if indent else _AFTER_A_NAME
+        room = _LINE_WIDTH - len(indent) - 1 if indent else _WIDTH_AFTER_A_NAME
         if len(line := "{" + ", ".join(items) + "}") <= room and "\n" not in line:
             return line
         inner = indent + "    "
@@ -229,7 +230,7 @@ class Source:
         joined = ", ".join(item.replace(" ", "~") for item in items)
         wrapped = textwrap.fill(
             joined,
-            _WIDTH,
+            _LINE_WIDTH,
             initial_indent=inner,
             subsequent_indent=inner,
             break_on_hyphens=False,
@@ -238,7 +239,7 @@ class Source:
         return "{\n" + wrapped.replace("~", " ") + f"\n{indent}}}"
 
 
-def _assumed(links: Links) -> str:
+def _describe_links(links: Links) -> str:
     if links == Links():
         return "links on which each message arrives within its step"
     return (
@@ -257,12 +258,15 @@ def _dead(tables: Tables, signal: str) -> str:
 
 def _stencil(places: Sequence[int]) -> str:
     products = [f"g[{term}]~*~x[{place}]" for term, place in enumerate(places)]
-    lines = textwrap.wrap(" +~".join(products), _WIDTH - 30, break_on_hyphens=False)
+    lines = textwrap.wrap(" +~".join(products), _LINE_WIDTH - 30, break_on_hyphens=False)
     return ("\n" + 16 * " ").join(lines).replace("~", " ")
 
 
-def _listed(names: Sequence[str]) -> str:
-    """A character that could end the comment, or splice its lines, appears as its code point."""
+def _list_names(names: Sequence[str]) -> str:
+    """List names for a C comment.
+
+    A character that could end the comment, or splice its lines, appears as its code point.
+    """
     escaped = (
         re.sub(r"[^\w ()\[\]<>.,:;=+/%^'-]", lambda c: f"<U+{ord(c[0]):04X}>", name, flags=re.ASCII)
         for name in names

@@ -14,8 +14,8 @@ from lsi.controllers.stepping import absorbing_gain, on_sites
 from lsi.controllers.wiring import Wiring, stacked_gains
 from lsi.spatial.sites import PerSite, Sites
 
-_LANES = (4, *range(8, 65, 8))
-_OVERHEAD = 8  # a block takes as long as so many further sites
+_LANE_COUNTS = (4, *range(8, 65, 8))  # the numbers of sites that a block may have
+_BLOCK_OVERHEAD = 8  # a block takes as long as so many further sites
 
 
 class Kind(NamedTuple):
@@ -56,7 +56,7 @@ class Tables:
 
     @cached_property
     def gains(self) -> Array:
-        """(law, row, term)."""
+        """The gains, with the shape (law, row, term)."""
         return self.wiring.gains_on_terms(*stacked_gains(self.laws, self.sites.dimension))
 
     @cached_property
@@ -86,7 +86,10 @@ class Tables:
 
     @property
     def runs(self) -> list[list[int]]:
-        """The first site, its place in the box, their number, and their kind."""
+        """The runs of sites that share a kind.
+
+        Each has its first site, its place in the box, its length, and its kind.
+        """
         boxes = np.flatnonzero(self.sites.mask)
         which = self.kinds.which
         firsts = np.flatnonzero(np.append(True, (np.diff(boxes) != 1) | (np.diff(which) != 0)))
@@ -99,7 +102,9 @@ class Tables:
         cuts = np.diff(self.sites.positions[:, -1], prepend=-2) != 1
         cuts |= np.diff(self.kinds.which, prepend=-1) != 0
         lengths = np.diff(np.flatnonzero(cuts), append=self.sites.count)
-        return min(_LANES, key=lambda lanes: (-(-lengths // lanes) * (lanes + _OVERHEAD)).sum())
+        return min(
+            _LANE_COUNTS, key=lambda lanes: (-(-lengths // lanes) * (lanes + _BLOCK_OVERHEAD)).sum()
+        )
 
     @cached_property
     def pads(self) -> list[int]:
@@ -118,19 +123,23 @@ class Tables:
 
     @property
     def layers(self) -> list[list[Any]]:
-        """The layers of the padding: where each lies and comes from, its size, period and factor."""
+        """The layers of the padding.
+
+        Each says where it lies and comes from, its size and period, and its factor.
+        """
         found = []
         for i, (axis, pad) in enumerate(zip(self.sites.axes, self.pads, strict=True)):
             places = np.append(np.arange(-pad, 0), axis.size + np.arange(pad))
             period, stride = self.strides[i : i + 2]
             for place, source, sign in zip(places, *axis.sources(places), strict=True):
                 to, origin = (int(position + pad) * stride for position in (place, source))
-                found += [[to, origin, stride, period, float(sign)]] * bool(sign)
+                if sign:
+                    found.append([to, origin, stride, period, float(sign)])
         return found
 
     @property
     def terms(self) -> list[list[int]]:
-        """The entry of the message, and the place in the planes."""
+        """Each term's entry of the message, and its place in the planes."""
         link, entry = self.wiring.slots
         local_entries = np.arange(sum(self.sizes[1:]))
         shifts = np.append(0 * local_entries, self.wiring.offsets[link] @ self.strides[1:])
@@ -150,7 +159,7 @@ class Tables:
 
     @property
     def links(self) -> list[list[Any]]:
-        """The offset, the first term and the free delay; and a last row for the end."""
+        """Each link's offset, first term and free delay, and a last row for the end."""
         firsts = sum(self.sizes[1:]) + np.append(0, self.wiring.reads.sum(axis=1).cumsum())
         offsets = np.vstack([self.wiring.offsets, np.zeros((1, self.sites.dimension), dtype=int)])
         columns = offsets, firsts, np.append(self.wiring.free, 0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lsi._base.arguments import as_choice, as_list, as_positive, as_sampling_time, as_steps, unboxed
+from lsi._base.arguments import as_choice, as_list, as_positive, as_sampling_time, as_steps, unbox
 from lsi.plants.channels import standard_channels
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial.spatial_tf import shift
@@ -59,9 +59,7 @@ class Platoon(LTSIPlant):
         closing = (shift(1) - 1) * speed
         offered = {"position": position, "speed": speed, "gap": gap, "relative_speed": closing}
         self.sensors = tuple(
-            as_list(
-                [sensors] if isinstance(unboxed(sensors), str) else sensors, "sensors", '["gap"]'
-            )
+            as_list([sensors] if isinstance(unbox(sensors), str) else sensors, "sensors", '["gap"]')
         )
         if not self.sensors:
             raise ValueError(f"sensors is empty; choose from {', '.join(offered)}")

@@ -18,11 +18,14 @@ from lsi.spatial.storage.polynomials import divide
 
 _VANISHED = Decimal("1e-172")  # beside the terms; above the jitter between the copies
 _REAL = Decimal("1e-20")  # an imaginary part this small only splits a multiple root
-_STEPS = 400  # enough for a root of multiplicity forty
+_ROOT_STEPS = 400  # enough for a root of multiplicity forty
 
 
 def sections(polynomial: Array) -> list[Array]:
-    """The monic real factors, of degree one or two, of one polynomial without a root at 0."""
+    """Return the monic real factors, of degree one or two, of one polynomial.
+
+    It must have no root at 0.
+    """
     found = []
     guess = 0j
     while len(polynomial) > 1:
@@ -33,15 +36,15 @@ def sections(polynomial: Array) -> list[Array]:
 
 
 def nearest_section(polynomial: Array, guess: complex) -> Array:
-    """The monic real factor whose root is nearest to `guess`."""
+    """Return the monic real factor whose root is nearest to `guess`."""
     if len(polynomial) == 2:
         return polynomial / polynomial[0]
     x = Decimal(guess.real)
     y = Decimal(guess.imag)
-    for _ in range(_STEPS):
+    for _ in range(_ROOT_STEPS):
         if _vanishes(polynomial, x, y):
             break
-        dx, dy = _step(*_recentred(polynomial, x, y))
+        dx, dy = _step(*_recentre(polynomial, x, y))
         x = x + dx
         y = y + dy
     else:
@@ -55,7 +58,7 @@ def nearest_section(polynomial: Array, guess: complex) -> Array:
 
 
 def root_of(section: Array) -> complex:
-    """The root of a monic section; of a pair, the upper one."""
+    """Return the root of a monic section; of a pair, the upper one."""
     if len(section) == 2:
         return complex(-section[1])
     x = -section[1] / 2
@@ -63,7 +66,7 @@ def root_of(section: Array) -> complex:
 
 
 def value_at(polynomials: Array, x: Decimal, y: Decimal) -> tuple[Array, Array]:
-    """The real and imaginary parts at ``x + iy``; the first axis holds the coefficients."""
+    """Return the real and imaginary parts at ``x + iy``; the first axis holds the coefficients."""
     real = imaginary = 0 * polynomials[0]
     for coefficient in polynomials:
         real, imaginary = real * x - imaginary * y + coefficient, real * y + imaginary * x
@@ -76,8 +79,8 @@ def _vanishes(polynomial: Array, x: Decimal, y: Decimal) -> bool:
     return bool(abs(real) + abs(imaginary) <= _VANISHED * terms)
 
 
-def _recentred(polynomial: Array, x: Decimal, y: Decimal) -> tuple[list[Decimal], list[Decimal]]:
-    """The Taylor coefficients at ``x + iy``, lowest power first."""
+def _recentre(polynomial: Array, x: Decimal, y: Decimal) -> tuple[list[Decimal], list[Decimal]]:
+    """Return the Taylor coefficients at ``x + iy``, lowest power first."""
     real = list(polynomial)
     imaginary = [Decimal(0)] * len(polynomial)
     for last in range(len(real), 1, -1):
@@ -90,7 +93,10 @@ def _recentred(polynomial: Array, x: Decimal, y: Decimal) -> tuple[list[Decimal]
 
 
 def _step(real: list[Decimal], imaginary: list[Decimal]) -> tuple[Decimal, Decimal]:
-    """The smallest root, as the largest of the reversed polynomial, which floats find well."""
+    """Return the polynomial's smallest root.
+
+    It is found as the largest of the reversed polynomial, which floats find well.
+    """
     sizes = [abs(a) + abs(b) for a, b in zip(real, imaginary, strict=True)]
     scale = min(((sizes[0] / size).adjusted() // k for k, size in enumerate(sizes) if k and size))
     scaled = [
@@ -102,7 +108,7 @@ def _step(real: list[Decimal], imaginary: list[Decimal]) -> tuple[Decimal, Decim
     return Decimal(step.real).scaleb(scale), Decimal(step.imag).scaleb(scale)
 
 
-_SHARP = 1e-12  # a pole that moves less between the copies, beside its size, stands on its own
+_SHARP_MOVE = 1e-12  # a pole that moves less between the copies, beside its size, stands on its own
 _FLOAT_NOISE = 1e-13  # of a polynomial's value in floats, beside its terms
 
 
@@ -124,7 +130,7 @@ class Factor:
 
     @cached_property
     def poles(self) -> Array:
-        """One for each section."""
+        """The upper pole of each section."""
         return np.array([root_of(section) for section in self.sections])
 
     @cached_property
@@ -147,13 +153,13 @@ class Factor:
         return np.array(blur)
 
     def __call__(self, z: Array) -> Array:
-        """The values, in floats, as accurately as the poles are."""
+        """Return the values, in floats, as accurately as the poles are."""
         gaps = z[:, None] - self.poles
         mates = z[:, None] - self.poles.conj()
         return (gaps * np.where(self.poles.imag > 0, mates, 1)).prod(axis=1)
 
     def change_at(self, z: Array) -> Array:
-        """By how much the values differ between the copies."""
+        """Return by how much the values differ between the copies."""
         return np.abs([np.polyval(change, z) for change in self.changes]).max(axis=0)
 
     def same_as(self, other: "Factor") -> bool:
@@ -161,30 +167,34 @@ class Factor:
 
 
 def factorize(copies: Array) -> tuple[Factor, ...]:
-    """The factors of a monic polynomial without a root at 0."""
+    """Return the factors of a monic polynomial without a root at 0."""
     factors = []
     blurred = []
     for section in sections(copies[0]):
         pole = root_of(section)
         in_copies = [section, *(nearest_section(copy, pole) for copy in copies[1:])]
         if all(
-            len(s) == len(section) and abs(root_of(s) - pole) <= _SHARP * abs(pole)
+            len(s) == len(section) and abs(root_of(s) - pole) <= _SHARP_MOVE * abs(pole)
             for s in in_copies
         ):
             factors.append(Factor(np.array(in_copies), (section,), True))
             copies = poly.divide(copies, factors[-1].copies)[0]
         else:
             blurred.append(section)
-    return (*factors, *[Factor(copies, tuple(blurred), False)] * bool(blurred))
+    if blurred:
+        factors.append(Factor(copies, tuple(blurred), False))
+    return tuple(factors)
 
 
-def expanded(factors: tuple[Factor, ...]) -> Array:
+def expand_factors(factors: tuple[Factor, ...]) -> Array:
     """Multiply the `factors` out into one polynomial."""
     return reduce(poly.convolve, (f.copies for f in factors), poly.zeros(poly.COPIES, 1) + 1)
 
 
-def cancelled(numerators: Array, factors: tuple[Factor, ...]) -> tuple[Array, tuple[Factor, ...]]:
-    """Without the poles at which every numerator is zero, or residue."""
+def cancel_poles(
+    numerators: Array, factors: tuple[Factor, ...]
+) -> tuple[Array, tuple[Factor, ...]]:
+    """Remove the poles at which every numerator is zero, or only residue."""
     kept = []
     waiting = list(factors)
     while waiting:
@@ -202,7 +212,10 @@ def cancelled(numerators: Array, factors: tuple[Factor, ...]) -> tuple[Array, tu
 
 
 def _candidates(numerators: Array, factor: Factor) -> Iterator[Array]:
-    """Sections that may divide both: those of `factor`, and if it is blurred, a numerator's."""
+    """Yield sections that may divide both the `factor` and the numerators.
+
+    They are those of the factor, and if that is blurred, those of a numerator.
+    """
     flat = numerators.reshape(-1, *numerators.shape[-2:])
     values = flat[:, 0].astype(float)
     changes = poly.uncertainty(flat).astype(float)
@@ -224,7 +237,7 @@ def _candidates(numerators: Array, factor: Factor) -> Iterator[Array]:
 
 
 def _exact_quotient(dividend: Array, divisor: Array) -> Array | None:
-    """The quotient, if the remainder is residue."""
+    """Return the quotient, if the remainder is residue."""
     if dividend.shape[-1] < divisor.shape[-1]:
         return None
     size = abs(divisor[0, -1]) if divisor.shape[1] == 2 else abs(divisor[0, -1]).sqrt()
@@ -238,4 +251,4 @@ def _exact_quotient(dividend: Array, divisor: Array) -> Array | None:
     if np.any(left > poly.RESIDUE * (poly.uncertainty(remainder) * scale).max(axis=-1)):
         return None
     quotient[..., 1:, -1] += np.asarray(left)[..., None]  # what was dropped stays as doubt
-    return poly.cleared(quotient[..., order])
+    return poly.clear_residue(quotient[..., order])

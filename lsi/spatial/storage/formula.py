@@ -15,7 +15,7 @@ _HIGHEST_ORDER = 4
 
 
 def formula(series: Series, *, latex: bool = False) -> str | None:
-    """The formula, or None if it would be too long to read."""
+    """Return the formula, or None if it would be too long to read."""
     rows, columns = series.shape
     if (
         np.count_nonzero(series.data) > _MOST_TERMS
@@ -50,7 +50,7 @@ def _entry(series: Series, row: int, column: int, latex: bool) -> str:
 
 
 def _tap(series: Series, coefficients: Array, latex: bool) -> tuple[str, bool]:
-    """One sequence as a function of z, and whether the text is a sum."""
+    """Return one sequence as a function of z, and whether the text is a sum."""
     head = coefficients[: series.length]
     tail = coefficients[series.length :]
     if not tail.any():
@@ -69,7 +69,10 @@ def _tap(series: Series, coefficients: Array, latex: bool) -> tuple[str, bool]:
 
 
 def _minimal_polynomial(A: Array, row: Array) -> Array:
-    """Return that of the modes which the `row` sees. All entries of a matrix share their modes."""
+    """Return the minimal polynomial of the modes that the `row` sees.
+
+    All entries of a matrix share their modes.
+    """
     basis = row[None] / np.linalg.norm(row)
     while len(basis) < len(A):
         new = basis[-1] @ A

@@ -21,7 +21,7 @@ RESIDUE = 100
 
 _CONTEXT = decimal.Context(prec=200)
 _JITTER = Decimal("1e-180")  # makes the copies differ in their own rounding, even for exact data
-_SHORT = 2**26  # a float with half its bits unused, such as 1 or 0.375, is taken as exact
+_SHORT_MANTISSA = 2**26  # a float with half its bits unused, such as 0.375, is taken as exact
 _HASHES = np.array([0x9E3779B97F4A7C15, 0xD1B54A32D192ED03], dtype=np.uint64)
 
 _decimals: Callable[[Array], Any] = np.frompyfunc(Decimal, 1, 1)
@@ -45,15 +45,15 @@ def zeros(*shape: int) -> Array:
 
 
 def from_floats(values: Array) -> Array:
-    """The copies of `values`, along a new axis before the last."""
+    """Return the copies of `values`, along a new axis before the last."""
     bits = (np.abs(np.frexp(values)[0]) * 2.0**53).astype(np.uint64)[..., None, :]
     spread = (bits * _HASHES[:, None] >> np.uint64(11)) / 2.0**52 - 1
-    changes = np.finfo(float).eps * (spread + np.sign(spread)) / 2 * (bits % _SHORT != 0)
+    changes = np.finfo(float).eps * (spread + np.sign(spread)) / 2 * (bits % _SHORT_MANTISSA != 0)
     exact = _decimals(values)[..., None, :]
-    return jittered(np.concatenate([exact, exact * (1 + _decimals(changes))], axis=-2))
+    return jitter(np.concatenate([exact, exact * (1 + _decimals(changes))], axis=-2))
 
 
-def jittered(polynomials: Array) -> Array:
+def jitter(polynomials: Array) -> Array:
     """Change the disturbed copies once more, far below the precision of a float."""
     count = polynomials.shape[-1]
     pattern = np.arange(COPIES)[:, None] * ((7 * np.arange(count) ** 2 + 3) % 23 + 1)
@@ -61,18 +61,18 @@ def jittered(polynomials: Array) -> Array:
 
 
 def uncertainty(polynomials: Array) -> Array:
-    """By how much each coefficient differs between the copies."""
+    """Return by how much each coefficient differs between the copies."""
     return np.abs(polynomials[..., 1:, :] - polynomials[..., :1, :]).max(axis=-2)
 
 
-def cleared(polynomials: Array) -> Array:
+def clear_residue(polynomials: Array) -> Array:
     """Put zero in place of each coefficient that is only residue."""
     real = np.abs(polynomials[..., 0, :]) > RESIDUE * uncertainty(polynomials)
     return np.where(real[..., None, :], polynomials, zeros())
 
 
 def convolve(first: Array, second: Array) -> Array:
-    """The products; all axes but the last broadcast."""
+    """Return the products; all axes but the last broadcast."""
     if first.shape[-1] > second.shape[-1]:
         first, second = second, first
     shape = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
@@ -83,7 +83,7 @@ def convolve(first: Array, second: Array) -> Array:
 
 
 def divide(dividend: Array, divisor: Array) -> tuple[Array, Array]:
-    """The quotient, and a remainder with one coefficient less than `divisor`."""
+    """Return the quotient, and a remainder with one coefficient less than `divisor`."""
     degree = divisor.shape[-1] - 1
     missing = max(divisor.shape[-1] - 1 - dividend.shape[-1], 0)
     work = np.concatenate([zeros(*dividend.shape[:-1], missing), dividend], axis=-1)

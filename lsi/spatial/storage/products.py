@@ -13,14 +13,14 @@ from lsi.spatial.storage.state_space import StateSpace
 
 
 def causal_coefficients(series: Series) -> Series:
-    """A causal series with its head starting at t = 0, and holding at least that value."""
+    """Return a causal series with its head starting at t = 0, and holding at least that value."""
     end = max(series.end, 1)
     data = np.concatenate([series.window(0, end), series.advanced(end - series.end).tail], axis=-1)
     return Series(series.offsets, 0, data, series.modes)
 
 
 def realize(coefficients: Array, modes: Modes) -> StateSpace:
-    """The system with the causal `coefficients` (row, column, coefficient).
+    """Return the system with the causal `coefficients` (row, column, coefficient).
 
     It has one copy of the modes per row or per column, whichever are fewer.
     """
@@ -39,7 +39,7 @@ def realize(coefficients: Array, modes: Modes) -> StateSpace:
 
 
 def realize_lumped(series: Series, dt: float | None) -> StateSpace:
-    """A causal series of extent 0 as a system."""
+    """Return a causal series of extent 0 as a system."""
     system = realize(causal_coefficients(series).data.sum(axis=0), series.modes)
     return attrs.evolve(system, dt=dt)
 
@@ -48,7 +48,7 @@ _OFF_THE_CIRCLE = 1.001  # where an inverse is checked, so that a marginal pole 
 
 
 def multiply(left: Series, right: Series) -> Series:
-    """The matrix product."""
+    """Return the matrix product."""
     if left.is_zero or right.is_zero:
         return assemble(
             (left.shape[0], right.shape[1]), [(0, 0, _zero(left)), (0, 0, _zero(right))]
@@ -72,7 +72,10 @@ def _entry_count(series: Series) -> int:
 
 
 def _weight(series: Series) -> tuple[int, int]:
-    """The lighter factor goes on the left, since the work is a loop over that factor."""
+    """Weigh a factor of a product.
+
+    The lighter factor goes on the left, since the work is a loop over that factor.
+    """
     if len(series.modes):
         return 1, _entry_count(series)
     return 0, len(series.offsets) * series.length
@@ -90,7 +93,7 @@ def _convolve(places: Array, left: Array, right: Array) -> Array:
 
 
 def _finite_times(left: Series, right: Series) -> Series:
-    """The product where `left` has no tail."""
+    """Return the product where `left` has no tail."""
     offsets, places = lattice.minkowski_sum(left.offsets, right.offsets)
     matrices = left.data.reshape(len(left.data), left.shape[0], -1)
     copies, bounds = _delayed_copies(right, left.length)
@@ -100,7 +103,7 @@ def _finite_times(left: Series, right: Series) -> Series:
 
 
 def _delayed_copies(series: Series, lags: int) -> tuple[Array, Array]:
-    """The data and bounds of `series`, each row repeated with delays 0 to `lags` - 1."""
+    """Return the data and bounds of `series`, each row repeated with delays 0 to `lags` - 1."""
     if lags == 1:
         return series.data, series.bounds
     taps, rows, columns, width = series.data.shape
@@ -119,7 +122,7 @@ def _delayed_copies(series: Series, lags: int) -> tuple[Array, Array]:
 
 
 def _projected_product(left: Series, right: Series) -> Series:
-    """The product of two stable series, on modes whose order is the sum of their orders."""
+    """Return the product of two stable series, on modes whose order is the sum of their orders."""
     if left.is_zero or right.is_zero:
         return multiply(left, right)
     length = left.length + right.length
@@ -144,7 +147,10 @@ def _projected_product(left: Series, right: Series) -> Series:
 
 
 def _cascade(left: Series, right: Series) -> Series:
-    """The product for any poles: each entry of `left` drives its own copy of the right's modes."""
+    """Multiply two series with any poles, as a cascade.
+
+    Each entry of `left` drives its own copy of the modes of `right`.
+    """
     entries = np.argwhere(left.data.any(axis=-1))
     signals = left.data[tuple(entries.T)]
     count = len(entries)
@@ -172,7 +178,7 @@ def _cascade(left: Series, right: Series) -> Series:
 
 
 def invert(scalar: Series) -> Series:
-    """The inverse of a nonzero scalar with one tap."""
+    """Return the inverse of a nonzero scalar with one tap."""
     scalar = scalar.led()
     lead = scalar.data[0, 0, 0, 0]
     c = scalar.data[0, 0, 0, 1:]
@@ -192,7 +198,7 @@ def invert(scalar: Series) -> Series:
 
 
 def delay_line(length: int, modes: Modes) -> tuple[Array, Array]:
-    """(A, b) whose sequence is an impulse at each of `length` times, and then `modes`."""
+    """Return (A, b) whose sequence is an impulse at each of `length` times, and then `modes`."""
     if not length:
         return modes.A, modes.b
     A = np.eye(length + len(modes), k=-1)

@@ -12,7 +12,14 @@ from lsi._numerics.unit_circle import ON_THE_CIRCLE
 from lsi.errors import NumericalError
 from lsi.spatial import offsets as lattice
 from lsi.spatial.storage import polynomials as poly
-from lsi.spatial.storage.factors import Factor, cancelled, expanded, factorize, root_of, value_at
+from lsi.spatial.storage.factors import (
+    Factor,
+    cancel_poles,
+    expand_factors,
+    factorize,
+    root_of,
+    value_at,
+)
 from lsi.spatial.storage.series import Series
 
 
@@ -47,11 +54,11 @@ class Rational:
 
     @poly.precise
     def reduced(self) -> "Rational":
-        """Without residue, zero taps and coefficients, and cancelled poles."""
-        trimmed = self._trimmed(poly.cleared(self.numerators), self.factors)
+        """Remove residue, zero taps and coefficients, and cancelled poles."""
+        trimmed = self._trimmed(poly.clear_residue(self.numerators), self.factors)
         if trimmed.factors:
-            trimmed = trimmed._trimmed(*cancelled(trimmed.numerators, trimmed.factors))
-        return attrs.evolve(trimmed, numerators=poly.jittered(trimmed.numerators))
+            trimmed = trimmed._trimmed(*cancel_poles(trimmed.numerators, trimmed.factors))
+        return attrs.evolve(trimmed, numerators=poly.jitter(trimmed.numerators))
 
     def _trimmed(self, numerators: Array, factors: tuple[Factor, ...]) -> "Rational":
         used = np.asarray(numerators[..., 0, :] != 0)
@@ -67,7 +74,7 @@ class Rational:
 
 @poly.precise
 def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Rational]]) -> Rational:
-    """The sum of several matrices, each placed with its first entry at a (row, column)."""
+    """Return the sum of several matrices, each placed with its first entry at a (row, column)."""
     dimension = lattice.common_dimension(G.offsets.shape[1] for _, _, G in parts)
     offsets, places = lattice.unique(
         np.concatenate([lattice.embed(G.offsets, dimension) for _, _, G in parts])
@@ -79,7 +86,7 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Rational]])
         taps = places[: len(G.offsets)]
         places = places[len(G.offsets) :]
         if not G.is_zero:
-            widened = poly.convolve(G.numerators, expanded(_without(common, G.factors)))
+            widened = poly.convolve(G.numerators, expand_factors(_without(common, G.factors)))
             placed.append((taps, row, column, G.power - power, widened))
     length = max((shift + N.shape[4] for *_, shift, N in placed), default=1)
     total = poly.zeros(len(offsets), *shape, poly.COPIES, length)
@@ -92,7 +99,7 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Rational]])
 
 @poly.precise
 def multiply(left: Rational, right: Rational) -> Rational:
-    """The matrix product."""
+    """Return the matrix product."""
     offsets, places = lattice.minkowski_sum(left.offsets, right.offsets)
     shape = left.shape[0], right.shape[1]
     total = poly.zeros(len(offsets), *shape, poly.COPIES, left.length + right.length - 1)
@@ -106,15 +113,15 @@ def multiply(left: Rational, right: Rational) -> Rational:
 
 @poly.precise
 def invert(scalar: Rational) -> Rational:
-    """The inverse of a scalar with one nonzero tap."""
+    """Return the inverse of a scalar with one nonzero tap."""
     numerator = scalar.numerators[0, 0, 0]
-    numerators = (expanded(scalar.factors) / numerator[:, :1])[None, None, None]
+    numerators = (expand_factors(scalar.factors) / numerator[:, :1])[None, None, None]
     factors = factorize(numerator / numerator[:, :1])
-    return Rational(-scalar.offsets, poly.cleared(numerators), -scalar.power, factors)
+    return Rational(-scalar.offsets, poly.clear_residue(numerators), -scalar.power, factors)
 
 
 def common_factors(matrices: Sequence[Rational]) -> tuple[Factor, ...]:
-    """Each factor as often as any of the `matrices` has it."""
+    """Return each factor as often as any of the `matrices` has it."""
     common: tuple[Factor, ...] = ()
     for G in matrices:
         common += _without(G.factors, common)
@@ -130,12 +137,12 @@ def _without(factors: tuple[Factor, ...], others: tuple[Factor, ...]) -> tuple[F
 
 
 _DIVISIBLE = Decimal("1e-140")  # a remainder beside its entry, which then lacks that pole
-_OUTSIDE = 1 + 1e-9  # times the largest pole: a circle on which no section vanishes
+_OUTER_RADIUS = 1 + 1e-9  # times the largest pole: a circle on which no section vanishes
 
 
 @poly.precise
 def from_series(series: Series) -> Rational:
-    """The function that the floats of `series` define."""
+    """Return the function that the floats of `series` define."""
     shape = series.shape
     head = poly.from_floats(series.head if series.length else np.zeros((*series.data.shape[:3], 1)))
     finite = Rational(series.offsets, head, 1 - series.end)
@@ -156,7 +163,7 @@ def from_series(series: Series) -> Rational:
     numerators = (poly.from_floats(series.tail)[..., None, :] @ np.stack(columns, axis=-1))[
         ..., 0, :
     ]
-    denominator = poly.cleared(np.stack(determinant, axis=-1))
+    denominator = poly.clear_residue(np.stack(determinant, axis=-1))
     kept = np.flatnonzero(denominator[0] != 0)[-1] + 1
     delay = series.end - 1 + denominator.shape[1] - int(kept)
     tail = Rational(series.offsets, numerators, -delay, factorize(denominator[:, :kept]))
@@ -188,7 +195,9 @@ def to_series(G: Rational) -> Series:
 
 
 def _in_order(factors: tuple[Factor, ...]) -> list[Array]:
-    """The sections, such that each comes after those that resonate less (Leja's order, reversed).
+    """Sort the sections so that each comes after those that resonate less.
+
+    This is Leja's order, reversed.
 
     The terms of the expansion then cancel little, wherever the poles cluster.
     """
@@ -196,7 +205,7 @@ def _in_order(factors: tuple[Factor, ...]) -> list[Array]:
     chain: list[Array] = []
     poles = np.array([root_of(section) for section in waiting])
     while waiting:
-        points = _OUTSIDE * max(1, np.abs(poles).max()) * np.exp(1j * np.angle(poles))[:, None]
+        points = _OUTER_RADIUS * max(1, np.abs(poles).max()) * np.exp(1j * np.angle(poles))[:, None]
         mates = np.where(poles.imag > 0, points - poles.conj(), 1)
         last = int(np.log(np.abs((points - poles) * mates)).sum(axis=1).argmin())
         last = int(np.abs(points[last] - poles).argmin())
@@ -224,7 +233,7 @@ def _cascade(chain: list[Array]) -> Modes:
 ACCURACY = 1e-6
 """The most that rounding in a denominator's data may change a value or a norm."""
 
-_VERDICT = 0.05  # a change of the denominator on the unit circle that moves no pole across it
+_HARMLESS_CHANGE = 0.05  # of the denominator on the unit circle, which moves no pole across it
 _FLOATS_SUFFICE = 1e-12  # the bound on their relative error
 _SAME_POINT = 4  # times a sharp factor's change between the copies
 _MEAN_ERROR = 1e-9  # of the mean of a cluster of poles, which rounding hardly moves
@@ -232,7 +241,10 @@ _MEAN_ERROR = 1e-9  # of the mean of a cluster of poles, which rounding hardly m
 
 @poly.precise
 def taps_at(G: Rational, z: Array) -> Array:
-    """The values (point, offset, row, column) at a flat array of points; not finite at a pole."""
+    """Return the values (point, offset, row, column) at a flat array of points.
+
+    They are not finite at a pole.
+    """
     denominator = np.ones(len(z), dtype=complex)
     for factor in G.factors:
         value = factor(z)
@@ -253,8 +265,8 @@ def taps_at(G: Rational, z: Array) -> Array:
 
 
 @poly.precise
-def is_stable(G: Rational, accuracy: float = _VERDICT) -> bool:
-    """Whether every pole is inside the unit circle.
+def is_stable(G: Rational, accuracy: float = _HARMLESS_CHANGE) -> bool:
+    """Return whether every pole is inside the unit circle.
 
     Raises `NumericalError` unless a pole surely is not, or all values there have that `accuracy`.
     """
@@ -266,7 +278,9 @@ def is_stable(G: Rational, accuracy: float = _VERDICT) -> bool:
             not factor.sharp
             and (factor.change_at(nearest) > accuracy * np.abs(factor(nearest))).any()
         ):
-            raise _too_coarse("whether it is stable" if accuracy == _VERDICT else "its norm")
+            raise _too_coarse(
+                "whether it is stable" if accuracy == _HARMLESS_CHANGE else "its norm"
+            )
     return all(np.abs(factor.poles).max() < 1 - ON_THE_CIRCLE for factor in G.factors)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lsi._base.arguments import as_array, as_sampling_time, unboxed
+from lsi._base.arguments import as_array, as_sampling_time, unbox
 from lsi._numerics.modes import Modes
 from lsi.spatial import offsets as lattice
 from lsi.spatial.storage.series import Series
@@ -24,7 +24,7 @@ def is_state_space(value: Any) -> bool:
 
 
 def as_state_space(system: Any, name: str) -> StateSpace:
-    """A system that `is_state_space`, in its own states."""
+    """Return a system that `is_state_space`, in its own states."""
     if isinstance(system, StateSpace):
         return system
     A, B, C, D = (as_array(getattr(system, letter), name) for letter in "ABCD")
@@ -32,7 +32,7 @@ def as_state_space(system: Any, name: str) -> StateSpace:
 
 
 def value_of_system(system: Any, name: str) -> Value:
-    """A discrete-time system as a value of extent 0."""
+    """Return a discrete-time system as a value of extent 0."""
     if is_state_space(system):
         system = as_state_space(system, name)
         columns = [(0, j, _column(system, j)) for j in range(system.shape[1])]
@@ -78,10 +78,10 @@ class ValueHolder:
 
 
 def as_value(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> Value:
-    """Anything that stands for a `SpatialTF`. A vector takes the shape `flat`."""
+    """Return anything that stands for a `SpatialTF`. A vector takes the shape `flat`."""
     if isinstance(value, ValueHolder):
         return value._value
-    if isinstance(value := unboxed(value), Mapping):
+    if isinstance(value := unbox(value), Mapping):
         return _from_taps(value, name, flat)
     if is_system(value):
         return value_of_system(value, name)
@@ -132,7 +132,10 @@ def _from_taps(taps: Mapping[Any, Any], name: str, flat: tuple[int, int] | None)
 
 
 def block_value(rows: Sequence[Sequence[Any]], name: str) -> Value:
-    """The block matrix of `rows`, in which the number 0 is a zero block of the size that fits."""
+    """Assemble the block matrix of `rows`.
+
+    The number 0 stands for a zero block of the size that fits.
+    """
     if not rows or not all(isinstance(r, list | tuple) and len(r) == len(rows[0]) for r in rows):
         raise ValueError(f"{name} must be a list of rows, each with the same number of blocks")
     heights: dict[int, int] = {}

@@ -20,7 +20,7 @@ CANCELLED = 1e-13
 _CANCELLED_ACROSS_MODES = 1e-12  # the same for a tail, whose terms have been through a Gramian
 _SUM_COPIES = 4  # the sum, its terms, and the bounds of both
 _NEAR_A_POLE = 1e-2  # rounding splits a pole of multiplicity eight by this much
-_ACCURATE = 1e-8  # the change of a value that rounding in the modes may cause
+_VALUE_ACCURACY = 1e-8  # the change of a value that rounding in the modes may cause
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -40,7 +40,7 @@ class Series:
 
     @classmethod
     def static(cls, matrix: Array, start: int = 0) -> "Series":
-        """``matrix z^-start``."""
+        """Return ``matrix z^-start``."""
         return cls(np.zeros((1, 0), dtype=np.int64), start, matrix[None, :, :, None]).trimmed()
 
     @property
@@ -77,7 +77,7 @@ class Series:
         return self.is_zero or (self.start, self.length, len(self.modes)) == (0, 1, 0)
 
     def known_canonical(self) -> "Series":
-        """This series, marked as having nothing left to cancel."""
+        """Return this series, marked as having nothing left to cancel."""
         self.__dict__["canonical"] = self
         return self
 
@@ -92,7 +92,7 @@ class Series:
         return Series(self.offsets, self.start, data, self.modes)
 
     def delayed(self, steps: int) -> "Series":
-        """The product with ``z^-steps``."""
+        """Return the product with ``z^-steps``."""
         return Series(self.offsets, self.start + steps, self.data, self.modes)
 
     def transposed(self) -> "Series":
@@ -102,11 +102,11 @@ class Series:
         return self.holding(self.data.reshape(len(self.data), rows, columns, self.data.shape[3]))
 
     def only(self, keep: Array) -> "Series":
-        """The taps that the mask `keep` selects."""
+        """Return the taps that the mask `keep` selects."""
         return Series(self.offsets[keep], self.start, self.data[keep], self.modes).trimmed()
 
     def trimmed(self) -> "Series":
-        """Without the offsets, times and modes whose coefficients are all zero."""
+        """Remove the offsets, times and modes whose coefficients are all zero."""
         return self._trimmed_to(self.bounds > 0)
 
     def _trimmed_to(self, nonzero: Array) -> "Series":
@@ -150,7 +150,7 @@ class Series:
         return np.zeros((*self.data.shape[:3], count))
 
     def window(self, first: int, stop: int) -> Array:
-        """The values at the times `first` to `stop` - 1, along the last axis."""
+        """Return the values at the times `first` to `stop` - 1, along the last axis."""
         head = self._longer_head(stop - self.end)
         values = self._zeros(stop - first)
         low = max(first, self.start)
@@ -162,7 +162,7 @@ class Series:
         return values
 
     def sample(self, time: int) -> "Series":
-        """The static series that holds the values at `time`."""
+        """Return the static series that holds the values at `time`."""
         return Series(self.offsets, 0, self.window(time, time + 1)).trimmed()
 
     def led(self) -> "Series":
@@ -195,7 +195,10 @@ class Series:
         return self._trimmed_to(real)
 
     def energy(self) -> Array:
-        """The sum of squares over time of each entry of each tap; unstable modes count damped."""
+        """Return the sum of squares over time of each entry of each tap.
+
+        Unstable modes are damped first.
+        """
         energy = np.einsum("...t,...t->...", self.head, self.head)
         if len(self.modes):
             weighted = contract(self.tail, self.modes.gauge)
@@ -203,18 +206,21 @@ class Series:
         return energy
 
     def in_z(self, z: Array) -> Array:
-        """The function of z that each coefficient multiplies, one row per point of a flat `z`."""
+        """Return the function of z that each coefficient multiplies.
+
+        The result has one row for each point of the flat array `z`.
+        """
         powers = z[:, None] ** -np.arange(self.start, self.end)
         if not len(self.modes):
             return powers
         return np.hstack([powers, z[:, None] ** (1 - self.end) * self.modes.resolvent(z)])
 
     def taps_at(self, z: Array) -> Array:
-        """The values (point, offset, row, column) at a flat array of points."""
+        """Return the values (point, offset, row, column) at a flat array of points."""
         return np.moveaxis(self.data @ self.in_z(z).T, -1, 0)
 
     def near_poles(self, z: Array) -> Array:
-        """Which points are near a pole of the modes, or of the delay before them."""
+        """Return which points are near a pole of the modes, or of the delay before them."""
         if not len(self.modes):
             return np.zeros(len(z), dtype=bool)
         near = (np.abs(z[:, None] - self.modes.poles) < _NEAR_A_POLE).any(axis=1)
@@ -236,18 +242,21 @@ class Series:
         return self if self.end <= 1 else Series(self.offsets, first, data, self.modes)
 
     def is_accurate_at(self, z: Array) -> bool:
-        """Whether the values stay when the data change in their last digit."""
+        """Return whether the values stay when the data change in their last digit."""
         rng = np.random.default_rng(0)
         eps = np.finfo(float).eps
         A, data = (M * (1 + eps * rng.standard_normal(M.shape)) for M in (self.modes.A, self.data))
         values = self.taps_at(z)
         others = Series(self.offsets, self.start, data, Modes(A, self.modes.b)).taps_at(z)
         gaps, sizes = (np.abs(M).max(axis=(1, 2, 3)) for M in (values - others, values))
-        return bool((gaps <= _ACCURATE * sizes).all())
+        return bool((gaps <= _VALUE_ACCURACY * sizes).all())
 
     @cached_property
     def canonical(self) -> "Series":
-        """Without the tails and unstable modes that cancel, which plain arithmetic cannot see."""
+        """This series without the tails and unstable modes that cancel.
+
+        Plain arithmetic cannot see that they do.
+        """
         if not len(self.modes):
             return self
         series = (
@@ -264,7 +273,7 @@ class Series:
         return series.holding(data).trimmed()
 
     def _without_hidden_instability(self) -> "Series":
-        """The stable part, if the unstable part is rounding residue."""
+        """Return the stable part, if the unstable part is rounding residue."""
         T, U, n = scipy.linalg.schur(
             self.modes.A, sort=lambda x, y: np.hypot(x, y) < 1 - SPLIT_POLE
         )
@@ -284,14 +293,14 @@ class Series:
 
 
 def contract(coefficients: Array, matrix: Array) -> Array:
-    """``coefficients @ matrix`` as one matrix product, not one per leading index."""
+    """Return ``coefficients @ matrix`` as one matrix product, not one per leading index."""
     leading = coefficients.shape[:-1]
     product = coefficients.reshape(math.prod(leading), len(matrix)) @ matrix
     return product.reshape(*leading, matrix.shape[1])
 
 
 def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Series]]) -> Series:
-    """The sum of several series, each placed with its first entry at a (row, column)."""
+    """Return the sum of several series, each placed with its first entry at a (row, column)."""
     dimension = lattice.common_dimension(series.dimension for _, _, series in parts)
     parts = [part for part in parts if not part[2].is_zero]
     if not parts:

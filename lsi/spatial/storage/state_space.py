@@ -63,11 +63,11 @@ class StateSpace:
         return len(self.A)
 
     def __call__(self, z: Any) -> Array:
-        """The matrix at `z`; for an array of points, the matrix axes come last."""
+        """Return the matrix at `z`; for an array of points, the matrix axes come last."""
         return self.C @ resolvent(np.asarray(z, dtype=complex), self.A, self.B) + self.D
 
     def impulse_response(self, steps: int) -> Array:
-        """The first `steps` matrices of the impulse response, time first."""
+        """Return the first `steps` matrices of the impulse response, time first."""
         steps = as_integer(steps, "steps", minimum=1)
         require_memory(steps * self.D.size, f"impulse_response({steps})", "ask for fewer steps")
         response = np.empty((steps, *self.shape))
@@ -90,7 +90,10 @@ class StateSpace:
 
 
 def finite_response(taps: Array, dt: float | None) -> StateSpace:
-    """The system whose impulse response is `taps`, time first; its state holds the past inputs."""
+    """Return the system whose impulse response is `taps`, with time on the first axis.
+
+    Its state holds the past inputs.
+    """
     steps, outputs, inputs = taps.shape
     order = (steps - 1) * inputs
     C = taps[1:].transpose(1, 0, 2).reshape(outputs, order)

@@ -37,7 +37,7 @@ class Value:
 
     @classmethod
     def precise_if_small(cls, series: Series, dt: float | None = None) -> "Value":
-        """`series` in the rational form, unless it is too large for that."""
+        """Return `series` in the rational form, unless it is too large for that."""
         small = len(series.modes) <= _MOST_STATES and _fits(series.data.shape[3], series.data.size)
         return cls(from_series(series) if small else series, dt)
 
@@ -70,7 +70,7 @@ class Value:
         return Value(rational.reduced() if drops else rational, self.dt)
 
     def fit_for(self, copies: int) -> "Value":
-        """In floats, if so many copies of a tap would be too large for the rational form."""
+        """Convert to floats if so many copies of a tap are too large for the rational form."""
         size = copies * math.prod(self.series.data.shape[1:])
         return self if _fits(0, size) else Value(self.series, self.dt)
 
@@ -79,11 +79,16 @@ class Value:
 
     def is_stable(self, *, for_norm: bool = False) -> bool:
         if isinstance(self.form, Rational):
-            return questions.is_stable(self.form, *[questions.ACCURACY] * for_norm)
+            if for_norm:
+                return questions.is_stable(self.form, questions.ACCURACY)
+            return questions.is_stable(self.form)
         return self.form.modes.factor is not None or self.form.canonical.modes.factor is not None
 
     def at(self, z: Array, theta: Any) -> Array:
-        """The matrix at each point of `z` and `theta`, which broadcast; not finite at a pole."""
+        """Return the matrix at each point of `z` and `theta`, which broadcast.
+
+        It is not finite at a pole.
+        """
         form = self.form
         points = z.ravel()
         if isinstance(form, Series) and (near := form.near_poles(points)).any():
@@ -102,7 +107,7 @@ class Value:
 
 
 def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Value]]) -> Value:
-    """The sum of several values, each placed with its first entry at a (row, column)."""
+    """Return the sum of several values, each placed with its first entry at a (row, column)."""
     values = [value for _, _, value in parts]
     dt = _common_dt(values)
     if exact := _in_digits(values):
@@ -116,7 +121,7 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Value]]) ->
 
 
 def multiply(left: Value, right: Value) -> Value:
-    """The matrix product."""
+    """Return the matrix product."""
     dt = _common_dt([left, right])
     if exact := _in_digits([left, right]):
         F, G = exact
@@ -127,7 +132,7 @@ def multiply(left: Value, right: Value) -> Value:
 
 
 def invert(value: Value) -> Value:
-    """The inverse of a scalar that does not depend on theta, or of a shift of one."""
+    """Return the inverse of a scalar that does not depend on theta, or of a shift of one."""
     form = value.form
     if isinstance(form, Series):
         form = form.canonical.led()
@@ -155,7 +160,7 @@ def _fits(degree: int, coefficients: int) -> bool:
 
 
 def _in_digits(values: Sequence[Value]) -> list[Rational] | None:
-    """The rational forms, if one value has it and the others are constants."""
+    """Return the rational forms, if one value has it and the others are constants."""
     forms = [value.form for value in values]
     floats = [form for form in forms if isinstance(form, Series)]
     if len(floats) == len(forms) or not all(

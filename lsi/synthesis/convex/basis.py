@@ -17,10 +17,10 @@ from lsi.spatial import offsets as lattice
 from lsi.synthesis.engine.declaration import Layout, Stencil
 from lsi.synthesis.recursions.windows import Generators
 
-_ALIKE = 0.6  # the pseudo-hyperbolic distance within which one pole serves for two
-_SLOWER = 3  # than the slowest mode of the H2 design, for the slowest real pole
-_FADED = 1e-9  # the share of a response that sums over time leave out
-_BRISK = 0.7  # up to this radius, plain delays serve as well as poles
+_SAME_POLE_DISTANCE = 0.6  # pseudo-hyperbolic; within it, one pole serves for two
+_SLOWEST_POLE_FACTOR = 3  # by which it is slower than the slowest mode of the H2 design
+_FADED_SHARE = 1e-9  # of a response, which sums over time leave out
+_FAST_RADIUS = 0.7  # up to it, plain delays serve as well as poles
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -38,26 +38,26 @@ class Basis:
     def _poles(self) -> Array:
         """The poles of the filters in their order, with one of each conjugate pair."""
         eigenvalues = np.linalg.eigvals(self.generators.A)
-        slow = eigenvalues[(np.abs(eigenvalues) > _BRISK) & (eigenvalues.imag >= 0)]
+        slow = eigenvalues[(np.abs(eigenvalues) > _FAST_RADIUS) & (eigenvalues.imag >= 0)]
         chosen = [0j]
         if len(slow):
-            gap = np.abs(1 - slow).min() / _SLOWER
+            gap = np.abs(1 - slow).min() / _SLOWEST_POLE_FACTOR
             for pole in [
                 *slow[np.argsort(-np.abs(slow))],
                 *(1 - gap * 2.0 ** np.arange(-np.log2(gap))),
             ]:
                 if (
                     min(abs((pole - other) / (1 - np.conj(other) * pole)) for other in chosen)
-                    > _ALIKE
+                    > _SAME_POLE_DISTANCE
                 ):
                     chosen.append(complex(pole))
         poles: list[complex] = []
         size = 0
         for pole in itertools.cycle(chosen):
-            if size >= self.count * bool(self.generators.lasting):
+            if size >= self.count or not self.generators.lasting:
                 break
-            poles = [*poles, pole]
-            size = size + 1 + (pole.imag > 0)
+            poles.append(pole)
+            size += 2 if pole.imag > 0 else 1
         return np.array(poles, dtype=complex)
 
     @cached_property
@@ -89,7 +89,7 @@ class Basis:
 
     @cached_property
     def steps(self) -> int:
-        """After which every response has faded."""
+        """The number of steps after which every response has faded."""
         steps = 0
         generators = self.generators
         for A, start in ((generators.A, generators.finals.T), (self.filters.A, self.filters.b)):
@@ -97,19 +97,19 @@ class Basis:
             peak = np.abs(start).max(initial=0.0)
             power = np.linalg.matrix_power(A, span)
             state = start
-            while np.abs(state).max(initial=0.0) > _FADED * peak:
+            while np.abs(state).max(initial=0.0) > _FADED_SHARE * peak:
                 state = power @ state
                 steps = steps + span
                 peak = max(peak, np.abs(state).max())
         return int(generators.heads.shape[2] + steps)
 
     def split(self, x: Array) -> tuple[Array, Array]:
-        """The factors on the fixed generators, and those (lasting generator, filter)."""
+        """Return the factors on the fixed generators, and those (lasting generator, filter)."""
         later = x[self.fixed - 1 :].reshape(len(self.filters), self.generators.lasting).T
         return np.append(1.0, x[: self.fixed - 1]), later
 
     def sequences(self, x: Array) -> tuple[Array, Modes]:
-        """The causal coefficients and the modes of the member x."""
+        """Return the causal coefficients and the modes of the member x."""
         generators = self.generators
         filters = self.filters
         factors, later = self.split(x)
@@ -125,7 +125,7 @@ class Basis:
 
 
 _DIGITS = 11  # to which two taps that a symmetry swaps agree, beside the largest in their row
-_PER_TURN = 8  # frequencies, for each turn of the phase of the longest delay
+_FREQUENCIES_PER_TURN = 8  # of the phase of the longest delay
 _MOST_CACHED = 2e7  # floats, of the samples of all taps
 
 
@@ -145,7 +145,7 @@ class Entries:
 
     @classmethod
     def of(cls, stencil: Stencil, width: int, layout: Layout, generators: Generators) -> "Entries":
-        """The result of `stencil`, which has `width` columns."""
+        """Return the result of `stencil`, which has `width` columns."""
         matrix, labels = attrs.evolve(layout, symmetries=()).lift(stencil)
         columns = np.where(matrix.columns == layout.size, generators.C.shape[0] - 1, matrix.columns)
         length = generators.heads.shape[2] + matrix.lags.max(initial=0)
@@ -207,11 +207,11 @@ class AffineMap:
     def frequencies(self) -> Array:
         """A grid of omega that follows the basis's poles and its longest delay."""
         (resolving,) = resolving_frequencies(np.append(self.basis.poles, 0)[None] - 1, real=True)
-        even = np.linspace(0, np.pi, _PER_TURN * self.basis.memory // 2)
+        even = np.linspace(0, np.pi, _FREQUENCIES_PER_TURN * self.basis.memory // 2)
         return np.unique(np.append(even, resolving).round(12))
 
     def counts(self, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
-        """How often each kind of entry occurs in each row of a part: (row, kind)."""
+        """Return how often each kind of entry occurs in each row of a part: (row, kind)."""
         taps = self.taps
         inside = (taps.rows == np.array(rows)[:, None]) & np.isin(taps.columns, columns)
         return inside @ (taps.kinds[:, None] == np.arange(len(taps.sequences.C))).astype(float)
@@ -238,11 +238,11 @@ class AffineMap:
         return self.basis.filters.samples(self.steps)
 
     def in_time(self, kind: int) -> Array:
-        """One kind of entry, with one row per step."""
+        """Return one kind of entry, with one row per step."""
         if kind not in self._cache:
             samples = self._samples[:, kind]
             fixed = self.basis.fixed
-            later = _convolved(self._filters[:, None], samples[fixed:]).reshape(-1, self.steps)
+            later = _convolve(self._filters[:, None], samples[fixed:]).reshape(-1, self.steps)
             matrix = np.vstack([samples[:fixed], later]).T
             if (len(self._cache) + 1) * matrix.size > _MOST_CACHED:
                 return matrix
@@ -250,14 +250,14 @@ class AffineMap:
         return self._cache[kind]
 
     def samples(self, x: Array) -> Array:
-        """The values (kind, time) for x."""
+        """Return the values (kind, time) for x."""
         factors, later = self.basis.split(x)
         fixed = self.basis.fixed
-        filtered = _convolved((later @ self._filters)[:, None], self._samples[fixed:]).sum(axis=0)
+        filtered = _convolve((later @ self._filters)[:, None], self._samples[fixed:]).sum(axis=0)
         return np.tensordot(factors, self._samples[:fixed], 1) + filtered
 
     def values(self, omegas: Array, x: Array) -> Array:
-        """The values (frequency, kind) for x."""
+        """Return the values (frequency, kind) for x."""
         sequences = self.taps.sequences
         fixed = self.basis.fixed
         factors, later = self.basis.split(x)
@@ -270,7 +270,7 @@ class AffineMap:
         return generators[:, 0] + np.einsum("wg,wgk->wk", filters @ later.T, generators[:, 1:])
 
     def _spectra(self, omegas: Array, heads: Array, finals: Array) -> tuple[Array, Array]:
-        """The values of these generators (frequency, generator, kind), and of the filters."""
+        """Return the values (frequency, generator, kind) of generators, and of the filters."""
         T, U = self._schur
         z = np.exp(1j * omegas)
         (states,) = triangular_resolvent(z[None], T[None], (finals @ U.conj()).T[None])
@@ -285,7 +285,7 @@ class AffineMap:
         return schur(self.taps.sequences.A)
 
     def spread(self, thetas: Array, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
-        """What each kind adds to a part of the map at each theta: (theta, kind, row, column)."""
+        """Return what each kind adds to a part of the map, as (theta, kind, row, column)."""
         taps = self.taps
         places = np.column_stack([taps.rows, taps.columns])
         wanted = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -296,7 +296,7 @@ class AffineMap:
         return np.moveaxis(result, -1, 0).reshape(len(thetas), len(result), len(rows), len(columns))
 
     def in_frequency(self, omegas: Array, mixing: Array) -> Array:
-        """At each frequency, the combinations `mixing` (frequency, kind, result) of the kinds."""
+        """Combine the kinds at each frequency, by `mixing` (frequency, kind, result)."""
         sequences = self.taps.sequences
         generators, filters = self._spectra(omegas, sequences.heads, sequences.finals)
         mixed = (generators @ mixing).swapaxes(1, 2)
@@ -307,8 +307,11 @@ class AffineMap:
         )
 
 
-def _convolved(first: Array, second: Array) -> Array:
-    """Along the last axis, and cut to its length. The others broadcast."""
+def _convolve(first: Array, second: Array) -> Array:
+    """Convolve two sequences along the last axis, and cut the result to its length.
+
+    The others broadcast.
+    """
     steps = first.shape[-1]
     size = scipy.fft.next_fast_len(2 * steps, real=True)
     return np.fft.irfft(np.fft.rfft(first, size) * np.fft.rfft(second, size), size)[..., :steps]

@@ -36,13 +36,13 @@ from lsi.synthesis.recursions.windows import Generators, Plan
 _LOG = logging.getLogger("lsi")
 
 _MOST_ROUNDS = 60
-_ROOMY = -0.02  # an excess of the constraints at which the search for a feasible point may end
-_FLOOR = -1e6  # of the objective in its unit, only so that the program is bounded
+_ROOMY_EXCESS = -0.02  # of the constraints, at which the search for a feasible point may end
+_OBJECTIVE_FLOOR = -1e6  # in its unit, only so that the program is bounded
 # Shares of the tolerance: for the pull towards the H2 optimum, which picks one among equally good
 # members, for the relaxations' error, and for the room that is kept below each limit.
-_PULL = 0.1
-_ERROR = 0.2
-_ROOM = 0.1
+_PULL_SHARE = 0.1
+_ERROR_SHARE = 0.2
+_ROOM_SHARE = 0.1
 
 
 class Member(NamedTuple):
@@ -69,7 +69,7 @@ class Exchange:
         if not np.isfinite(start).all():
             raise ValueError(f"each goal must be finite on the H2 design, but they are {start}")
         self.units = np.append(abs(start[0]) or 1.0, self.specification.limits)
-        self.room = _ROOM * self.tolerance
+        self.room = _ROOM_SHARE * self.tolerance
 
     def member(self, x: Array) -> Member:
         """Measure x, or a smaller basis's x, and tighten the relaxations there."""
@@ -79,13 +79,13 @@ class Exchange:
         return Member(x, measures, float(excesses.max(initial=-np.inf)))
 
     def least_excess(self, best: Member) -> Member:
-        """A member that meets the constraints with room to spare, or else comes nearest to that."""
+        """Find a member that meets the constraints with room to spare, or comes nearest."""
         specification = self.specification
         every = np.ones(len(self.specification.constraints), dtype=bool)
         for _ in range(_MOST_ROUNDS):
-            if best.excess <= _ROOMY / 2 or not self.model.basis.size:
+            if best.excess <= _ROOMY_EXCESS / 2 or not self.model.basis.size:
                 break
-            pull = _PULL * self.tolerance / np.hypot(1, np.linalg.norm(best.x))
+            pull = _PULL_SHARE * self.tolerance / np.hypot(1, np.linalg.norm(best.x))
             x, _ = solve_program(
                 self.model,
                 Program(
@@ -93,7 +93,7 @@ class Exchange:
                     specification.limits,
                     self.units[1:],
                     every,
-                    _ROOMY,
+                    _ROOMY_EXCESS,
                     pull,
                 ),
             )
@@ -103,16 +103,19 @@ class Exchange:
             ).max()
             best = min(best, self.member(x), key=lambda member: member.excess)
             self._report(f"constraints exceeded by {best.excess:.2%}")
-            if best.excess - relaxed <= _ERROR * self.tolerance * (1 + max(relaxed, 0)):
+            if best.excess - relaxed <= _ERROR_SHARE * self.tolerance * (1 + max(relaxed, 0)):
                 break
         return best
 
     def best(self, best: Member, inside: Member) -> tuple[Member, float]:
-        """The best member, and a bound below all that meet the constraints, as both given do."""
+        """Return the best member, and a lower bound for all that meet the constraints.
+
+        Both of the given members must meet them.
+        """
         if not self.model.basis.size:
             return best, float(best.measures[0])
         room = min(self.room, -inside.excess / 2)
-        pull = _PULL * self.tolerance
+        pull = _PULL_SHARE * self.tolerance
         bound = -np.inf
         for _ in range(_MOST_ROUNDS):
             self.units[0] = max(abs(best.measures[0]), self.tolerance * self.units[0])
@@ -129,7 +132,7 @@ class Exchange:
             if found.excess < 0 and found.measures[0] < best.measures[0]:
                 best = found
             self._report(f"value {best.measures[0]:.6g}, relaxed {relaxed:.6g}")
-            if best.measures[0] - relaxed <= _ERROR * self.tolerance * self.units[0]:
+            if best.measures[0] - relaxed <= _ERROR_SHARE * self.tolerance * self.units[0]:
                 x, lowest = solve_program(self.model, self._program(0.0, 0.0))
                 bound = max(bound, lowest * self.units[0])
                 if best.measures[0] - bound <= self.tolerance * self.units[0]:
@@ -150,7 +153,7 @@ class Exchange:
             offsets,
             self.units,
             np.arange(len(offsets)) == 0,
-            _FLOOR,
+            _OBJECTIVE_FLOOR,
             pull,
         )
 
@@ -160,11 +163,11 @@ class Exchange:
 
 
 FIRST_FILTERS = 8
-_MOST_FILTERS = 128
-_MOST_UNKNOWNS = 700  # beyond them, a round takes many seconds
+_MOST_FILTERS = 128  # with more filters or more unknowns, a round takes many seconds
+_MOST_UNKNOWNS = 700
 _WORTH_ITS_STATES = 0.2  # the share of the tolerance that a doubled basis must gain to be used
 _ATTEMPTS = 3  # to meet the constraints as `verify` measures them
-_PROMISE = 1e-3  # between the value of the program and that of the verified loop
+_VALUE_AGREEMENT = 1e-3  # between the value of the program and that of the verified loop
 
 
 @attrs.frozen(eq=False)
@@ -195,7 +198,7 @@ class BasisGrowth:
             )
             measures = specification.measures(Loop(Verified(report, exact)))
             errors = (measures - best.measures) / exchange.units
-            if specification.are_met_by(measures) and abs(errors[0]) <= _PROMISE:
+            if specification.are_met_by(measures) and abs(errors[0]) <= _VALUE_AGREEMENT:
                 return with_value(design, measures[0], min(bound, measures[0]), report)
             exchange.room = 2 * max(exchange.room, errors.max())
         raise NumericalError(
@@ -204,7 +207,7 @@ class BasisGrowth:
         )
 
     def _feasible(self) -> Member:
-        """A member strictly within the constraints, from a basis that grows while that helps."""
+        """Find a member strictly within the constraints, growing the basis while that helps."""
         exchange = self.exchange
         before = np.inf
         best = exchange.member(np.zeros(0))
@@ -219,7 +222,9 @@ class BasisGrowth:
                 verdict = f"no design with {plain} meets"
                 if model.basis.generators.lasting:
                     verdict = f"no design with {plain} was found that meets"
-                ways = "a larger extent" + " or horizon" * (request.horizon is not None)
+                ways = (
+                    "a larger extent" if request.horizon is None else "a larger extent or horizon"
+                )
                 raise request.specification.unmet(best.measures, verdict, f"try {ways}")
             before = best.excess
             best = exchange.member(best.x)
@@ -286,7 +291,7 @@ class ConvexProblem:
         plan: Plan | None,
         advance: Callable[[str], None],
     ) -> Design:
-        """The best design among the `solutions`, of which `optimum` has the least cost."""
+        """Return the best design among the `solutions`, of which `optimum` has the least cost."""
         request = self.request
         specification = self.request.specification
         P = problem.pencil.P

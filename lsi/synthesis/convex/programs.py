@@ -50,12 +50,15 @@ class AffineLoop:
             relaxation.part.map = self.maps[norm.name]
 
     def exact(self, x: Array) -> "Modelled":
-        """The loop at x, in numbers. Measuring a norm on it tightens that norm's relaxation."""
+        """Return the loop at x, in numbers.
+
+        Measuring a norm on it tightens that norm's relaxation.
+        """
         norm: Callable[[Any], float] = cache(lambda relaxation: relaxation.exact(x))
         return Modelled(self, norm, lambda matrix: matrix @ np.append(1.0, x))
 
     def relaxed(self, x: Array) -> Loop:
-        """The loop at x as the relaxations see it."""
+        """Return the loop at x as the relaxations see it."""
         return Loop(
             Modelled(
                 self, lambda relaxation: relaxation.relaxed().at(x), lambda M: M @ np.append(1.0, x)
@@ -105,7 +108,7 @@ class Modelled:
         return dict(zip(list(map(public, offsets)) or [0], map(self.linear, flat), strict=True))
 
 
-_SAME = 1e-11  # two norms that only rounding tells apart
+_SAME_NORM_RTOL = 1e-11
 
 
 def goal_symmetries(
@@ -114,7 +117,10 @@ def goal_symmetries(
     trace: Callable[[str], Traced],
     plant: LTSIPlant,
 ) -> list[Array]:
-    """Each norm is compared for random maps and their image. A user's goal may prefer a side."""
+    """Return the symmetries that keep every goal.
+
+    Each norm is compared for random maps and their image. A user's goal may prefer a side.
+    """
     identity, *others = symmetries
     if not specification.are_ready_made:
         return [identity]
@@ -129,13 +135,16 @@ def goal_symmetries(
         others = [
             g
             for g, image in zip(others, images, strict=True)
-            if np.allclose(image, signature, _SAME, _SAME * signature.max())
+            if np.allclose(image, signature, _SAME_NORM_RTOL, _SAME_NORM_RTOL * signature.max())
         ]
     return [identity, *others]
 
 
 def _signature(stencil: Stencil, entries: Array, symmetry: Array, by_rows: bool) -> Array:
-    """The rows' sums of moduli, or the singular values at one point, for the mapped random maps."""
+    """Return numbers that a symmetry must keep, for random maps that it has mapped.
+
+    They are the rows' sums of moduli, or the singular values at one point.
+    """
     dimension = len(symmetry)
     support = np.array(list(itertools.product((-1, 0, 1), repeat=dimension)))
     maps = np.random.default_rng(0).standard_normal((stencil.shape[1], len(support)))
@@ -153,8 +162,8 @@ def _signature(stencil: Stencil, entries: Array, symmetry: Array, by_rows: bool)
     return np.linalg.svd(result[entries], compute_uv=False)
 
 
-_ACCURATE = 1e-6
-_INACCURATE = 1e-4  # how far Clarabel's minimum may be off, by its status
+_OPTIMAL_ERROR = 1e-6  # how far Clarabel's minimum may be off if its status is optimal
+_INACCURATE_ERROR = 1e-4  # how far it may be off if the status is only nearly so
 
 
 class Program(NamedTuple):
@@ -172,7 +181,10 @@ class Program(NamedTuple):
 
 
 def solve_program(model: AffineLoop, program: Program) -> tuple[Array, float]:
-    """The minimizer, and a lower bound on the minimum, which is infinite if the solver gave up."""
+    """Return the minimizer, and a lower bound on the minimum.
+
+    The bound is infinite if the solver gave up.
+    """
     sums = [_as_sum_of_norms(model, goal) for goal in program.goals]
     if None in sums:
         return _by_cvxpy(model, program)
@@ -184,7 +196,7 @@ def solve_program(model: AffineLoop, program: Program) -> tuple[Array, float]:
 
 
 def _as_sum_of_norms(model: AffineLoop, goal: Goal) -> dict[Relaxation, float] | None:
-    """The weight of each norm, if `goal` is no more than a sum with positive weights."""
+    """Return the weight of each norm, if `goal` is no more than a sum with positive weights."""
     if not Specification(goal).are_ready_made:
         import cvxpy as cp
 
@@ -211,14 +223,17 @@ def _as_sum_of_norms(model: AffineLoop, goal: Goal) -> dict[Relaxation, float] |
 def _by_dense_solver(
     model: AffineLoop, program: Program, weights: dict[Relaxation, Array]
 ) -> tuple[Array, float]:
-    """`weights` holds those of each norm in the goals."""
+    """Solve the program with the dense interior-point method.
+
+    `weights` holds the weight of each norm in each goal.
+    """
     # The unknowns are x, a bound on each norm in units of its largest weight, one on x, and s.
     shares = np.array(list(weights.values())) / program.units
     scales = shares.max(axis=1)
     n = model.basis.size
-    norms = [relaxation.relaxed() for relaxation in weights] + [
-        Relaxed(np.eye(n + 1)[None])
-    ] * bool(program.pull)
+    norms = [relaxation.relaxed() for relaxation in weights]
+    if program.pull:
+        norms.append(Relaxed(np.eye(n + 1)[None]))
     size = n + len(norms) + 1
     identity = np.eye(size)
     cost = np.eye(size)[-1] + program.pull * np.eye(size)[-2]
@@ -291,5 +306,5 @@ def _by_cvxpy(model: AffineLoop, program: Program) -> tuple[Array, float]:
         raise NumericalError(f"Clarabel failed on these goals: {error}") from None
     if x.value is None:
         raise NumericalError(f"Clarabel found the program for these goals {problem.status}")
-    doubts = {cp.OPTIMAL: _ACCURATE, cp.OPTIMAL_INACCURATE: _INACCURATE}
+    doubts = {cp.OPTIMAL: _OPTIMAL_ERROR, cp.OPTIMAL_INACCURATE: _INACCURATE_ERROR}
     return x.value, problem.value - doubts.get(problem.status, np.inf)

@@ -11,7 +11,7 @@ from lsi._numerics.modes import Modes
 from lsi._numerics.scaling import equilibrate, nonzero
 from lsi.spatial import offsets as lattice
 from lsi.spatial.operations import entry_norms, from_coefficients, monomials
-from lsi.spatial.spatial_tf import SpatialTF, as_tf, sampled
+from lsi.spatial.spatial_tf import SpatialTF, as_tf, with_sampling_time
 from lsi.spatial.symmetry import generic_frequencies, lattice_symmetries
 from lsi.spatial.taps import Taps
 from lsi.synthesis.maps import Map, Responses
@@ -20,8 +20,8 @@ from lsi.synthesis.recursions.pencil import PolynomialMatrix
 Shapes = Mapping[str, tuple[int, int]]
 AffineFunction = Callable[[dict[str, SpatialTF]], Sequence[SpatialTF]]
 
-_SAME = 1e-14  # two coefficients that a symmetry swaps, and only rounding tells apart
-_SPACING = 1 << 32  # between the probes of two entries: more than any real offset
+_SAME_COEFFICIENT_RTOL = 1e-14  # for two that a symmetry swaps
+_PROBE_SPACING = 1 << 32  # between the probes of two entries: more than any real offset
 
 
 @attrs.frozen(eq=False)
@@ -41,16 +41,18 @@ class Stencil:
     shape: tuple[int, int]
 
     def is_invariant(self, symmetry: Array) -> bool:
-        """Whether mapping every offset by the matrix `symmetry` leaves the function as it is."""
+        """Return whether the function stays as it is when `symmetry` maps every offset."""
         labels = np.column_stack([self.rows, self.columns, self.lags])
         places = lattice.locate(
             np.hstack([labels, self.offsets @ symmetry]), np.hstack([labels, self.offsets])
         )
         gaps = np.abs(self.values[places] - self.values)
-        return bool((places >= 0).all() and (gaps <= _SAME * np.abs(self.values)).all())
+        return bool(
+            (places >= 0).all() and (gaps <= _SAME_COEFFICIENT_RTOL * np.abs(self.values)).all()
+        )
 
     def keeps_norm(self, symmetry: Array) -> bool:
-        """Whether the norm of the result stays when the unknowns are mapped by `symmetry`.
+        """Return whether the norm of the result stays when the unknowns are mapped by `symmetry`.
 
         That is less than invariance: the gap to the vehicle ahead has the norm of the gap behind.
         """
@@ -63,10 +65,10 @@ class Stencil:
             value = self._dense(self.values * np.exp(-1j * (offsets @ theta + self.lags)))
             grams.append(value.conj().T @ value)
         size = self.moduli()
-        return bool((np.abs(grams[0] - grams[1]) <= _SAME * (size.T @ size)).all())
+        return bool((np.abs(grams[0] - grams[1]) <= _SAME_COEFFICIENT_RTOL * (size.T @ size)).all())
 
     def moduli(self) -> Array:
-        """The sum of the terms' moduli, for each result entry and unknown entry."""
+        """Return the sum of the terms' moduli, for each result entry and unknown entry."""
         return self._dense(np.abs(self.values))
 
     def _dense(self, values: Array) -> Array:
@@ -88,7 +90,7 @@ def trace(function: AffineFunction, shapes: Shapes, dimension: int, name: str) -
         size = shape[0] * shape[1]
         offsets = np.zeros((size, dimension), dtype=np.int64)
         # Codes above count, so that a product of two unknowns lands beyond all of them.
-        offsets[:, 0] = (count + 1 + first + np.arange(size)) * _SPACING
+        offsets[:, 0] = (count + 1 + first + np.arange(size)) * _PROBE_SPACING
         probes[key] = Taps(offsets, np.eye(size).reshape(size, *shape)).block()
         first += size
     terms = []
@@ -107,10 +109,10 @@ def trace(function: AffineFunction, shapes: Shapes, dimension: int, name: str) -
     if not terms:
         raise ValueError(f"{name} returned nothing; it must return at least one SpatialTF")
     rows, offsets, lags, values = (np.concatenate(part) for part in zip(*terms, strict=True))
-    codes = (offsets[:, 0] + _SPACING // 2) // _SPACING
+    codes = (offsets[:, 0] + _PROBE_SPACING // 2) // _PROBE_SPACING
     if ((codes != 0) & ((codes <= count) | (codes > 2 * count))).any():
         raise ValueError(f"{name} must be affine in the maps, but multiplies or divides by them")
-    offsets[:, 0] -= codes * _SPACING
+    offsets[:, 0] -= codes * _PROBE_SPACING
     columns = np.where(codes == 0, count, codes - count - 1)
     return Stencil(rows, columns, offsets, lags, values, (first, count + 1))
 
@@ -185,7 +187,9 @@ class Layout:
         return hops
 
     def lift(self, stencil: Stencil) -> tuple[PolynomialMatrix, Array]:
-        """The matrix from the sequences to the taps of the result, and (entry, offset) of its rows.
+        """Return the matrix from the sequences to the taps of the result.
+
+        Also return the (entry, offset) of each of its rows.
 
         Where the result shares the symmetries, one row stands for its whole orbit, with the weight
         that keeps the norm.
@@ -222,7 +226,7 @@ class Layout:
         return PolynomialMatrix(rows, variables, lags, values, (len(labels), self.size + 1)), labels
 
     def unpack(self, coefficients: Array, modes: Modes) -> dict[str, SpatialTF]:
-        """The maps, given a row of causal coefficients for each sequence."""
+        """Return the maps, given a row of causal coefficients for each sequence."""
         return {
             name: from_coefficients(taps.offsets, taps.delay, coefficients[taps.variables], modes)
             for name, taps in self.maps.items()
@@ -230,7 +234,7 @@ class Layout:
 
 
 def problem_symmetries(equations: Iterable[Stencil], performance: Stencil) -> list[Array]:
-    """The group that keeps the equations and the cost.
+    """Return the group that keeps the equations and the cost.
 
     The cost is convex, so the mean of an optimum over this group is an optimum too.
     """
@@ -240,10 +244,10 @@ def problem_symmetries(equations: Iterable[Stencil], performance: Stencil) -> li
     return [identity, *filter(performance.keeps_norm, others)]
 
 
-_SPILL = 1e-6  # an entry counts as at least this share of the largest, in natural units
-_HUGE = 1e7  # in natural units, beside the impulse
-_FEW_ENTRIES = 50
-_MOST_GROWTH = 100  # with more entries, rounding grows, and that share with it
+_SPILL_SHARE = 1e-6  # an entry counts as at least this share of the largest, in natural units
+_HUGE_MAP = 1e7  # in natural units, beside the impulse
+_FEW_ENTRIES = 50  # with more entries, rounding grows, and that share with it
+_MOST_GROWTH = 100  # of the number of entries that is counted
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -277,10 +281,10 @@ class Declaration:
         return as_integer(self.find_latent_reach(), "latent_reach()", minimum=0)
 
     def responses(self, values: Mapping[str, SpatialTF]) -> Responses:
-        """The values of all maps, in their declared order."""
+        """Return the values of all maps, in their declared order."""
         latent = set(self.maps) - set(self.names)
         return self.responses_type(
-            {name: sampled(values[name], self.dt) for name in self.maps}, latent
+            {name: with_sampling_time(values[name], self.dt) for name in self.maps}, latent
         )
 
     @cached_property
@@ -309,18 +313,18 @@ class Declaration:
         return moduli, equilibrate(moduli[None])[2]
 
     def is_huge(self, responses: Responses) -> bool:
-        """Whether a map is so large that rounding may have drowned the others."""
+        """Return whether a map is so large that rounding may have drowned the others."""
         sizes = stacked_norms([responses[name] for name in self.maps])
         _, units = self._term_sizes
-        return bool((sizes / units[:-1]).max() * units[-1] > _HUGE)
+        return bool((sizes / units[:-1]).max() * units[-1] > _HUGE_MAP)
 
     def residual(self, responses: Responses) -> float:
-        """The largest norm of an equation's entry, relative to the norms of its terms."""
+        """Return the largest norm of an equation's entry, relative to the norms of its terms."""
         moduli, units = self._term_sizes
         sizes = np.append(stacked_norms([responses[name] for name in self.maps]), 1.0)
         # An entry that should be zero holds noise from the others, in whatever units they have.
         sizes += (
-            _SPILL
+            _SPILL_SHARE
             * np.clip(self.entries / _FEW_ENTRIES, 1, _MOST_GROWTH) ** 2
             * units
             * (sizes / units).max()
@@ -328,12 +332,15 @@ class Declaration:
         return float((stacked_norms(self._equations(responses)) / nonzero(moduli @ sizes)).max())
 
     def _equations(self, responses: Responses) -> Sequence[SpatialTF]:
-        """Free maps, such as Youla's parameter, have none. They then get the equation 0 = 0."""
+        """Return the user's equations.
+
+        Free maps, such as Youla's parameter, have none. They then get the equation 0 = 0.
+        """
         equations = self.equations(responses)
         is_empty = isinstance(equations, Sequence) and not equations
         return [SpatialTF(0.0)] if is_empty else equations
 
 
 def stacked_norms(maps: Sequence[SpatialTF]) -> Array:
-    """The norm of every entry, numbered as in a stencil."""
+    """Return the norm of every entry, numbered as in a stencil."""
     return np.concatenate([entry_norms(G).ravel() for G in maps])

@@ -19,8 +19,8 @@ from lsi.synthesis.recursions.stochastic import UnsolvableError
 from lsi.synthesis.recursions.windows import feasible_stages
 
 _SEARCH_MEMORY = 5e8  # bytes; it also keeps the search for advice to seconds
-_EARLY = 3  # times the plant's reach: the radii that are tried before hidden modes are sought
-_ROUGHLY = 1e-4  # the tolerance of a cost of which only finiteness matters
+_EARLY_RADII = 3  # times the plant's reach, that are tried before hidden modes are sought
+_ROUGH_RTOL = 1e-4  # of a cost of which only finiteness matters
 _NOT_FOUND = "no closed loop of finite extent was found"
 _TUNE = "use lsi.tune, which bounds only how far sites talk and needs no such loop"
 
@@ -49,7 +49,7 @@ class Diagnosis:
         return (2 * self.plant.nstates + 2) * self._reach
 
     def minimal_extent(self, up_to: int | None, max_memory: float) -> int:
-        """The smallest feasible radius; raises `InfeasibleError` if the search finds none."""
+        """Return the smallest feasible radius, or raise `InfeasibleError` if none is found."""
         drifts = Drifts.of(self._seen)
         if mode := drifts.obstacle:
             raise mode.error("no extent is feasible", mode.remedy)
@@ -60,7 +60,7 @@ class Diagnosis:
             )
         last = self._bound if up_to is None else up_to
         # Large radii take far longer than the search for a mode that rules out all of them.
-        early = min(last, _EARLY * self._reach)
+        early = min(last, _EARLY_RADII * self._reach)
         found, searched = self._search(range(early + 1), max_memory)
         if found:
             return searched
@@ -74,22 +74,23 @@ class Diagnosis:
             found, searched = self._search(range(early + 1, last + 1), max_memory)
         if found:
             return searched
+        condition = " with finite state maps" if self.latent else ""
         raise InfeasibleError(
             f"{_NOT_FOUND}: no extent up to {searched} is feasible"
-            f"{' with finite state maps' * self.latent}; the search is bounded and stopped there, "
+            f"{condition}; the search is bounded and stopped there, "
             f"so minimal_extent(up_to=...) may find one; {_TUNE}"
         )
 
     def _advice_on(self, drifts: Drifts) -> str:
         try:
             with contextlib.suppress(NumericalError):
-                lower_bound(self.plant, drifts, self.state_feedback, _ROUGHLY)
+                lower_bound(self.plant, drifts, self.state_feedback, _ROUGH_RTOL)
         except InfeasibleError:
             return f"its cost diverges too, so {DIVERGENCE_REMEDY}; then {_TUNE}"
         return _TUNE
 
     def explain(self, request: SynthesisRequest) -> InfeasibleError:
-        """The error for the infeasible `request`."""
+        """Return the error for the infeasible `request`."""
         if request.is_timed and (solved := self._attempt(request)):
             lasting = attrs.evolve(request, horizon=None)
             if not _keeps_to(*solved, lasting):
@@ -160,7 +161,10 @@ class Diagnosis:
         ) from None
 
     def _search(self, radii: range, max_memory: float, *, fir: bool = False) -> tuple[bool, int]:
-        """Whether one of the `radii` is feasible, and the first such, or the last one tried."""
+        """Return whether one of the `radii` is feasible, and the first that is.
+
+        If none is, return the last one that was tried.
+        """
         for radius in radii:
             request = SynthesisRequest(extent=radius, max_memory=max_memory)
             try:
@@ -179,7 +183,7 @@ class Diagnosis:
 
 
 def _keeps_to(problem: LiftedProblem, solutions: SolutionSet, request: SynthesisRequest) -> bool:
-    """Whether one of the `solutions` keeps to the horizon and speed of `request`."""
+    """Return whether one of the `solutions` keeps to the horizon and speed of `request`."""
     try:
         feasible_stages(solutions, problem.windows(request))
     except UnsolvableError:
@@ -190,7 +194,7 @@ def _keeps_to(problem: LiftedProblem, solutions: SolutionSet, request: Synthesis
 def _shortest_horizon(
     problem: LiftedProblem, solutions: SolutionSet, request: SynthesisRequest
 ) -> int | None:
-    """The shortest feasible horizon, or None if there is no FIR solution."""
+    """Return the shortest feasible horizon, or None if there is no FIR solution."""
 
     def works(horizon: int) -> bool:
         return _keeps_to(problem, solutions, attrs.evolve(request, horizon=horizon))

@@ -16,7 +16,7 @@ from lsi.plants.plant import LTSIPlant
 from lsi.spatial import offsets as lattice
 from lsi.spatial.offsets import ball, ball_size, reaches
 from lsi.spatial.operations import is_monomial, offsets_in, resolvent_factors, tap_energies
-from lsi.spatial.spatial_tf import SpatialTF, as_tf, sampled
+from lsi.spatial.spatial_tf import SpatialTF, as_tf, with_sampling_time
 from lsi.spatial.storage.state_space import finite_response
 from lsi.spatial.taps import Taps, taps_of
 from lsi.synthesis.engine.declaration import Declaration, Layout, Stencil, problem_symmetries, trace
@@ -27,7 +27,7 @@ from lsi.synthesis.model_matching import ModelMatchingProblem, compact_minimizer
 from lsi.synthesis.recursions.pencil import polynomial_solution
 from lsi.synthesis.recursions.stochastic import Stochastic, UnsolvableError
 
-_SURE = 1e8  # how many times a real tap's energy exceeds that of its change under a disturbance
+_SURE_RATIO = 1e8  # of a real tap's energy to that of its change under a disturbance
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -79,7 +79,7 @@ class PlantFactors:
         )
         offsets = offsets_in(self.det, dimension)
         energy, noise = (tap_energies(G, offsets) for G in (self.det, other - self.det))
-        sure = reaches(offsets[energy > _SURE * noise])
+        sure = reaches(offsets[energy > _SURE_RATIO * noise])
         adj, left, right = (
             reaches(offsets_in(G, dimension)) for G in (self.adj, self.adj_B2, self.C2_adj)
         )
@@ -105,7 +105,7 @@ class PlantFactors:
             return None
 
     def deadbeat_pair(self) -> tuple[SpatialTF, SpatialTF]:
-        """The causal (Y0, X0), from which a scalar free parameter f generates every loop."""
+        """Return the causal (Y0, X0), from which a scalar free parameter f generates every loop."""
         if (shape := (self.plant.ninputs, self.plant.nmeasurements)) != (1, 1):
             raise ValueError(
                 "the free parameter f needs one input and one measurement per site, but the plant "
@@ -130,7 +130,9 @@ _FEW_UNKNOWNS = 100  # beyond them, it is faster to look for a mode that rules o
 def deadbeat_factors(
     det: SpatialTF, numerator: SpatialTF, plant: LTSIPlant
 ) -> tuple[SpatialTF, SpatialTF] | None:
-    """The shortest FIR solution (Y, X) of ``Y det - X numerator = 1``, for a plant with one input.
+    """Return the shortest FIR solution (Y, X) of ``Y det - X numerator = 1``.
+
+    The plant must have one input.
 
     ``u = (X / Y) y`` then makes every closed-loop map FIR. Returns None if the search, which is
     bounded in length and extent, finds no solution.
@@ -179,8 +181,8 @@ class FreeParameter:
         )
 
     def checked(self, f: Any) -> SpatialTF:
-        """A user's f as a `SpatialTF`."""
-        G = sampled(as_tf(f, "f"), self.declaration.dt, "f")
+        """Return a user's f as a `SpatialTF`."""
+        G = with_sampling_time(as_tf(f, "f"), self.declaration.dt, "f")
         if G.shape != (1, 1):
             raise ValueError(f"f has shape {G.shape}, but must be a scalar")
         if G.dimension not in (0, self.declaration.dimension):
@@ -196,7 +198,10 @@ class FreeParameter:
     def problem(
         self, request: SynthesisRequest, *, symmetric: bool
     ) -> tuple[ModelMatchingProblem, Layout]:
-        """``min |V f + h|`` over the taps of f, or if `symmetric`, over one tap per orbit."""
+        """Return ``min
+
+        V f + h|`` over the taps of f, or if `symmetric`, over one tap per orbit.
+        """
         extent = self._extent(request)
         dimension = self.declaration.dimension
         stencil = self._performance
@@ -212,14 +217,14 @@ class FreeParameter:
         return ModelMatchingProblem(V, h), layout
 
     def optimum(self, request: SynthesisRequest) -> tuple[Responses, float]:
-        """The best responses and their cost, for a request without `horizon` and `speed`."""
+        """Return the best responses and their cost, for a request without `horizon` and `speed`."""
         problem, layout = self.problem(request, symmetric=True)
         solution = problem.solve()
         taps = layout.unpack(*compact_minimizer(solution))
         return self.responses(taps["f"]), solution.cost
 
     def is_large(self, request: SynthesisRequest) -> bool:
-        """Whether the Riccati equation gains from threads."""
+        """Return whether the Riccati equation gains from threads."""
         taps = lattice.ball_size(self._extent(request), self.declaration.dimension)
         return taps * int(self._performance.lags.max(initial=0)) > MANY_ROWS
 

@@ -22,9 +22,9 @@ from lsi.plants.plant import LTSIPlant
 from lsi.spatial import offsets as lattice
 from lsi.spatial.offsets import locate, support_size
 from lsi.spatial.operations import from_coefficients, last_time, offsets_in, samples
-from lsi.spatial.spatial_tf import SpatialTF, sampled
+from lsi.spatial.spatial_tf import SpatialTF, with_sampling_time
 from lsi.spatial.spatial_tf import float_z as z
-from lsi.spatial.symmetry import keeping
+from lsi.spatial.symmetry import subgroup_keeping
 from lsi.spatial.taps import taps_of
 from lsi.synthesis.engine.declaration import Declaration, Layout, stacked_norms, trace
 from lsi.synthesis.engine.request import SynthesisRequest
@@ -55,13 +55,13 @@ def require_fits(
 
 
 def dense_share(declaration: Declaration) -> float:
-    """The share of the unknowns that is left if the sparse pass applies."""
+    """Return the share of the unknowns that is left if the sparse pass applies."""
     shapes = declaration.shapes.values()
     return sum(min(r * c, _LEFT_PER_SIDE * (r + c)) for r, c in shapes) / declaration.entries
 
 
 def most_dense(request: SynthesisRequest) -> float:
-    """How many unknowns fit without that pass."""
+    """Return how many unknowns fit without that pass."""
     return math.sqrt(request.max_memory / _BYTES_PER_SQUARE)
 
 
@@ -99,15 +99,18 @@ def _require_room(
     require_memory(needed / 8, str(request), "ask for less")
 
 
-_RESIDUAL = 1e-10  # of the equations, beside their terms; finely sampled plants need all of it
-_COST = 1e-8  # between the solver's cost and the norm of the maps
+_LARGEST_RESIDUAL = 1e-10  # beside the equations' terms; finely sampled plants need all of it
+_COST_AGREEMENT = 1e-8  # between the solver's cost and the norm of the maps
 _NO_COST = 1e-12  # beside its terms: a cost of zero, which has no relative accuracy
 
 
 def checked_performance(
     declaration: Declaration, request: SynthesisRequest, responses: Responses, cost: float
 ) -> SpatialTF:
-    """The performance map of `responses`, if they meet the request and have the stated `cost`."""
+    """Return the performance map of `responses`, once they have been checked.
+
+    They must meet the request, and have the stated `cost`.
+    """
     for name, declared in declaration.maps.items():
         G = responses[name]
         _require(G.is_stable(), f"{name} is unstable")
@@ -115,11 +118,11 @@ def checked_performance(
         if not declared.latent:
             check_constraints(name, G, request, declaration.dimension)
     residual = declaration.residual(responses)
-    _require(residual <= _RESIDUAL, f"the affine equations hold only to {residual:.1e}")
+    _require(residual <= _LARGEST_RESIDUAL, f"the affine equations hold only to {residual:.1e}")
     performance = declaration.performance(responses)
     _require(performance.is_causal(), "the performance map is improper")
     rebuilt = performance.h2_norm()
-    if abs(rebuilt - cost) > _COST * cost:
+    if abs(rebuilt - cost) > _COST_AGREEMENT * cost:
         sizes = np.append(stacked_norms([responses[name] for name in declaration.maps]), 1.0)
         terms = np.linalg.norm(declaration.performance_stencil.moduli() @ sizes)
         vanishes = max(cost, rebuilt) <= _NO_COST * terms
@@ -171,7 +174,10 @@ class Region:
 
 
 def extent_region(declaration: Declaration, request: SynthesisRequest) -> Region:
-    """The region of a request by `extent`. Latent maps get all the room that they could use."""
+    """Return the region of a request by `extent`.
+
+    Latent maps get all the room that they could use.
+    """
     dimension = declaration.dimension
     names = declaration.names
     orbit = len(declaration.symmetries)
@@ -204,7 +210,7 @@ class LiftedProblem:
 
         Only responses with the symmetries of `group` remain, as far as the region has them.
         """
-        group = keeping(group, region.supports.values())
+        group = subgroup_keeping(group, region.supports.values())
         delays = {
             name: int(declared.strictly_causal) for name, declared in declaration.maps.items()
         }
@@ -214,7 +220,7 @@ class LiftedProblem:
         require_fits(request, layout.size, orbit=len(group), share=share)
         equations, labels = layout.lift(declaration.equation_stencil)
         if region.pin:
-            pinned, entries = _pinned(declaration, layout, region.pin)
+            pinned, entries = _pin_equations(declaration, layout, region.pin)
             equations = equations.above(pinned)
             entries[:, 0] += declaration.equation_stencil.shape[0]
             labels = np.vstack([labels, entries])
@@ -236,16 +242,18 @@ class LiftedProblem:
         return cls(declaration, layout, attrs.evolve(pencil, most_dense=most_dense(request)))
 
     def solutions(self) -> SolutionSet:
-        """All stable solutions. Raises `UnsolvableError` if there are none."""
+        """Return all stable solutions. Raises `UnsolvableError` if there are none."""
         return confirmed_answer(self.pencil, lambda solutions: (solutions, -solutions.inputs))
 
     def responses(self, coefficients: Array, modes: Modes, dt: float | None = None) -> Responses:
-        """The maps, given causal coefficients for each sequence."""
+        """Return the maps, given causal coefficients for each sequence."""
         maps = self.layout.unpack(coefficients, modes)
-        return self.declaration.responses({name: sampled(G, dt) for name, G in maps.items()})
+        return self.declaration.responses(
+            {name: with_sampling_time(G, dt) for name, G in maps.items()}
+        )
 
     def windows(self, request: SynthesisRequest) -> Windows:
-        """When each sequence may be nonzero."""
+        """Return when each sequence may be nonzero."""
         size = self.pencil.P.shape[1]
         starts = np.zeros(size, dtype=np.int64)
         ends = np.full(size, NEVER)
@@ -259,13 +267,16 @@ class LiftedProblem:
         return Windows(starts, ends)
 
     def plan(self, solutions: SolutionSet, request: SynthesisRequest) -> Plan | None:
-        """If the request has windows. Raises `UnsolvableError` if no solution keeps to them."""
+        """Return the optimal plan if the request has windows, and else None.
+
+        Raises `UnsolvableError` if no solution keeps to them.
+        """
         if not request.is_timed:
             return None
         return staged_optimum(solutions, self.pencil.P, self.windows(request))
 
     def optimum(self, solutions: SolutionSet, plan: Plan | None) -> tuple[Responses, float]:
-        """The best of the solutions, and its cost."""
+        """Return the best of the solutions, and its cost."""
         P = self.pencil.P
         if plan:
             coefficients, modes = plan.optimum(solutions)
@@ -282,8 +293,10 @@ class LiftedProblem:
         return self.responses(np.column_stack([outputs[:, -1], tails]), modes), loop.cost
 
 
-def _pinned(declaration: Declaration, layout: Layout, pin: Pin) -> tuple[PolynomialMatrix, Array]:
-    """The equations of `pin`, and the (entry, offset) of each."""
+def _pin_equations(
+    declaration: Declaration, layout: Layout, pin: Pin
+) -> tuple[PolynomialMatrix, Array]:
+    """Return the equations of `pin`, and the (entry, offset) of each."""
     stencil = trace(
         lambda m: [m[pin.name] - pin.value], declaration.shapes, declaration.dimension, "pin"
     )
@@ -292,14 +305,17 @@ def _pinned(declaration: Declaration, layout: Layout, pin: Pin) -> tuple[Polynom
     return rows.select(keep), labels[keep]
 
 
-_MISFIT = 1e-9  # of a unit state that the solutions must be able to start from
+_LARGEST_MISFIT = 1e-9  # of a unit state that the solutions must be able to start from
 _TAP_RESIDUE = 1e-13  # of a tap, beside its terms
 
 
 def optimum_by_columns(
     plant: LTSIPlant, declaration: Declaration, request: SynthesisRequest
 ) -> tuple[Responses, float]:
-    """R, M and their cost, for a plant whose B1 is on-site, and a request by `extent` alone."""
+    """Return the optimal R and M and their cost, solving column by column.
+
+    The plant's B1 must be on-site, and the request must be by `extent` alone.
+    """
     column = _one_column(plant, declaration)
     problem = LiftedProblem.of(column, request, extent_region(column, request), column.symmetries)
     direct = plant.D11.h2_norm()
@@ -329,7 +345,7 @@ def optimum_by_columns(
 
 
 def _one_column(plant: LTSIPlant, declaration: Declaration) -> Declaration:
-    """The response to a state in no special direction, which excites all that a column can."""
+    """Set up the response to one generic state, which excites all that a column can."""
     state = SpatialTF(np.sqrt(np.arange(2.0, plant.nstates + 2))[:, None])
     return attrs.evolve(
         declaration,
@@ -343,7 +359,10 @@ def _one_column(plant: LTSIPlant, declaration: Declaration) -> Declaration:
 
 
 def _unit_states(problem: LiftedProblem, taps: Array, through: Array, count: int) -> Array:
-    """The states of the solution set at which R is the identity, on the site of the impulse."""
+    """Return the states of the solution set at which R is the identity.
+
+    That holds on the site of the impulse.
+    """
     R = problem.layout.maps["R"]
     wanted = np.zeros((len(taps), count))
     (origin,) = locate(np.zeros_like(R.offsets[:1]), R.offsets)
@@ -354,6 +373,6 @@ def _unit_states(problem: LiftedProblem, taps: Array, through: Array, count: int
     target = left[:, None] * wanted[rows]
     starts, _, rank, _ = np.linalg.lstsq(matrix, target)
     misfit = abs(matrix @ starts - target).max(axis=0) / abs(target).max(axis=0)
-    if through[rows].any() or rank < taps.shape[1] or not (misfit <= _MISFIT).all():
+    if through[rows].any() or rank < taps.shape[1] or not (misfit <= _LARGEST_MISFIT).all():
         raise NumericalError("one column does not determine the others")
     return right[:, None] * starts

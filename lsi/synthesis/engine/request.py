@@ -7,15 +7,15 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, as_integer, as_positive
-from lsi._base.reporting import written
+from lsi._base.reporting import format_arguments
 from lsi.goals.specification import Specification
 from lsi.spatial.offsets import Support, as_support
 
 DEFAULT_MEMORY = 4e9  # bytes; half of a small laptop's
 DEFAULT_TOLERANCE = 1e-3
-_FINEST = 1e-5  # a tolerance that the search for peaks still supports
-_SLACK = 1e-12  # lets speed=1/3 mean one third, although the float is a little less
-_LATEST = 1e15  # a time that still fits an integer
+_FINEST_TOLERANCE = 1e-5  # that the search for peaks still supports
+_SPEED_SLACK = 1e-12  # lets speed=1/3 mean one third, although the float is a little less
+_LATEST_TIME = 1e15  # that still fits an integer
 
 
 @attrs.frozen
@@ -63,8 +63,10 @@ class SynthesisRequest:
             }
         else:
             extent = as_support(extent, "extent", dimension)
-        if not _FINEST <= (tolerance := as_positive(tolerance, "tolerance")) < 1:
-            raise ValueError(f"tolerance must be between {_FINEST:g} and 1, not {tolerance:g}")
+        if not _FINEST_TOLERANCE <= (tolerance := as_positive(tolerance, "tolerance")) < 1:
+            raise ValueError(
+                f"tolerance must be between {_FINEST_TOLERANCE:g} and 1, not {tolerance:g}"
+            )
         return cls(
             extent,
             parameter_extent,
@@ -81,18 +83,20 @@ class SynthesisRequest:
         return self.horizon is not None or self.speed is not None
 
     def support(self, name: str) -> Support:
-        """The support of one named map."""
+        """Return the support of one named map."""
         assert self.extent is not None
         return self.extent[name] if isinstance(self.extent, dict) else self.extent
 
     def first_times(self, distances: Array) -> Array:
-        """The earliest time at which a tap at each distance may be nonzero."""
+        """Return the earliest time at which a tap at each distance may be nonzero."""
         if self.speed is None:
             return np.zeros(len(distances), dtype=np.int64)
-        return np.ceil(np.clip(distances / self.speed * (1 - _SLACK), 0, _LATEST)).astype(np.int64)
+        return np.ceil(
+            np.clip(distances / self.speed * (1 - _SPEED_SLACK), 0, _LATEST_TIME)
+        ).astype(np.int64)
 
     def arguments(self) -> dict[str, Any]:
-        """The keyword arguments of ``synthesize`` that shape the design."""
+        """Return the keyword arguments of ``synthesize`` that shape the design."""
         given = attrs.asdict(self, filter=lambda _, value: value is not None, recurse=False)
         del given["max_memory"], given["specification"]
         if not self.specification or self.tolerance == DEFAULT_TOLERANCE:
@@ -100,4 +104,4 @@ class SynthesisRequest:
         return given | self.specification.arguments()
 
     def __str__(self) -> str:
-        return written(self.arguments())
+        return format_arguments(self.arguments())

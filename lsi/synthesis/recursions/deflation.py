@@ -28,11 +28,11 @@ from lsi.synthesis.recursions.stochastic import (
 )
 
 _WORST_GAP = 1e-7  # between the copies of a row; beyond it, no rank decision can be trusted
-_HUGE = 1e3  # a gain that costs three digits when the input cancels it
+_HUGE_GAIN = 1e3  # it costs three digits when the input cancels it
 
 
 def deflate(equations: Equations) -> tuple[Gain, Gain]:
-    """The maps to ``z x`` and to v, where the input u is free.
+    """Return the maps to ``z x`` and to v, where the input u is free.
 
     An equation without z constrains v at every time. Each pass substitutes all such equations,
     which may cancel the z in others, until the rest are the equations of a state. Raises
@@ -75,7 +75,7 @@ def normalize_inputs(motion: Gain, outputs: Gain) -> tuple[Gain, Gain]:
     """
     n = len(motion.whole)
     m = motion.inputs
-    if not m or np.abs(motion.whole.value).max(initial=0.0) < _HUGE:
+    if not m or np.abs(motion.whole.value).max(initial=0.0) < _HUGE_GAIN:
         return motion, outputs
     columns = Stochastic.vstack([motion.whole, outputs.whole]).T
     inputs = eliminate(columns[:m], n, columns[:m].row_sizes())
@@ -86,7 +86,9 @@ def normalize_inputs(motion: Gain, outputs: Gain) -> tuple[Gain, Gain]:
 
 
 def definitions(terms: Terms, width: int) -> Terms:
-    """The terms whose unknown occurs nowhere else, one for each equation without z that has any.
+    """Return the terms whose unknown occurs nowhere else.
+
+    There is at most one for each equation without z.
 
     Such an equation only defines that unknown, and can wait until the others are solved.
     """
@@ -158,7 +160,7 @@ def work_inwards(equations: Equations, places: Array) -> tuple[Equations, Stocha
 
 
 def _eliminate_in(rows: Stochastic, columns: Array, scales: Array) -> Echelon:
-    """`eliminate`, with the pivots among `columns`."""
+    """Run `eliminate` with the pivots among `columns`."""
     order = np.concatenate([columns, np.delete(np.arange(rows.shape[1]), columns)])
     found = eliminate(rows.columns(order), len(columns), scales)
     back = np.argsort(order)
@@ -177,7 +179,7 @@ _SOLVED_TERMS = 0.1  # of the largest entry in its row, for an entry of a well-c
 
 
 def shrunk(terms: Terms, width: int) -> tuple[Equations, Stochastic, Array] | None:
-    """The equations in few unknowns, the map from those to all, and which they are.
+    """Return the equations in few unknowns, the map from those to all, and which they are.
 
     None where that would not pay.
     """
@@ -218,7 +220,7 @@ def shrunk(terms: Terms, width: int) -> tuple[Equations, Stochastic, Array] | No
 
 
 def _with_single_advances(terms: Terms) -> Terms:
-    """Where several rows advance one and the same unknown, all but the strongest lose their z."""
+    """Take z from all but the strongest of the rows that advance one and the same unknown."""
     counts = np.bincount(terms.rows, terms.advanced, terms.height)
     heads = terms[terms.advanced & (counts[terms.rows] == 1)]
     heads = heads[np.lexsort([-np.abs(heads.values.value), heads.unknowns])]

@@ -1,4 +1,37 @@
-"""Sparse equations that are polynomial in 1/z, their polynomial solutions, and their pencil."""
+"""The pencil: the one form in which every problem of synthesis reaches the solver.
+
+The closed loops of a plant are the solutions of affine equations, such as ``(z - A) R - B2 M = 1``.
+Once the maps have a finite extent, each entry of each tap is one unknown sequence in time, and each
+entry of each tap of an equation ties a few of these sequences together. Space has then gone: what
+is left is a sparse `PolynomialMatrix` in 1/z, which must take the sequences to zero. Its last
+column belongs to a sequence that is known, the unit impulse. That is how the constant term of the
+equations enters, and it makes them linear.
+
+Any polynomial equation can be written in first order, by giving a name to each delayed copy of a
+sequence that it needs. For example, ``a[t] = b[t - 2]`` becomes ``a[t + 1] = c[t]`` and
+``c[t + 1] = b[t]``. `first_order` does this, and returns the `Pencil`
+
+    E v[t + 1] + F v[t] = 0,    or    (z E + F) v = 0,
+
+together with a matrix P such that the cost is the 2-norm of ``P v``. All sequences are zero before
+t = 0, so the equations hold for t = -1 too.
+
+This is a descriptor system (Luenberger, IEEE Transactions on Automatic Control 22, 1977), but not
+a regular one. E is neither square nor of full rank, and the equations do not say which unknowns are
+states and which are inputs. A row without z is a constraint on the values at one time, and may
+imply further constraints one step later. Rows may repeat each other, and they may contradict each
+other, which means that no controller meets the request.
+
+`deflation` sorts this out. It substitutes the constraints until what is left is an ordinary
+state-space system with a free input, whose trajectories are exactly the causal solutions. The
+`solution_set` keeps the stable ones, and the best of those follows from one Riccati equation. No
+horizon is cut off on the way, which is why the optimum is exact.
+
+Each of these steps decides ranks, and in floating point that needs help. So a pencil also records
+which of its rows and columns share a physical unit, and how far each lies from the impulse. From
+these, the solver finds units in which neither the user's choice of units nor a weak coupling
+between sites looks like a loss of rank.
+"""
 
 from typing import Any
 
@@ -22,7 +55,7 @@ class PolynomialMatrix:
     shape: tuple[int, int]
 
     def select(self, keep: Array) -> "PolynomialMatrix":
-        """The rows that the mask `keep` selects."""
+        """Return the rows that the mask `keep` selects."""
         terms = keep[self.rows]
         rows = (np.cumsum(keep) - 1)[self.rows[terms]]
         shape = int(keep.sum()), self.shape[1]
@@ -41,19 +74,22 @@ class PolynomialMatrix:
         )
 
     def undelayed(self) -> "PolynomialMatrix":
-        """Each row times the power of z that makes its first lag 0; its zeros and norm stay."""
+        """Multiply each row by the power of z that makes its first lag 0.
+
+        This keeps its zeros and its norm.
+        """
         first = np.full(self.shape[0], np.iinfo(np.int64).max)
         np.minimum.at(first, self.rows, self.lags)
         return attrs.evolve(self, lags=self.lags - first[self.rows])
 
     def degrees(self) -> Array:
-        """The largest lag in each column."""
+        """Return the largest lag in each column."""
         degrees = np.zeros(self.shape[1], dtype=np.int64)
         np.maximum.at(degrees, self.columns, self.lags)
         return degrees
 
     def dense(self, steps: int = 1) -> Array:
-        """The coefficients, lag first, for at least `steps` lags."""
+        """Return the coefficients, lag first, for at least `steps` lags."""
         matrices = np.zeros((max(steps, self.lags.max(initial=0) + 1), *self.shape))
         np.add.at(matrices, (self.lags, self.rows, self.columns), self.values)
         return matrices
@@ -62,7 +98,7 @@ class PolynomialMatrix:
 def polynomial_solution(
     equations: PolynomialMatrix, length: int, row_groups: Array, column_groups: Array
 ) -> Array:
-    """Coefficients (unknown, time) of one solution that lasts `length` steps.
+    """Return coefficients (unknown, time) of one solution that lasts `length` steps.
 
     The last column of `equations` is the unit impulse. Raises `UnsolvableError` if there is no
     such solution.
@@ -109,7 +145,7 @@ class Terms:
         return attrs.evolve(self, rows=rows, unknowns=np.searchsorted(unknowns, self.unknowns))
 
     def normalized(self) -> "Terms":
-        """Each row scaled to a size near 1."""
+        """Scale each row to a size near 1."""
         sizes = np.zeros(self.height)
         np.maximum.at(sizes, self.rows, np.abs(self.values.value))
         return attrs.evolve(self, values=self.values / power_of_two(sizes[self.rows]))
@@ -120,7 +156,7 @@ class Terms:
         return Equations(matrix)
 
     def matrices(self, shape: tuple[int, int]) -> list[Any]:
-        """The sparse matrix of each copy, without regard to z."""
+        """Return the sparse matrix of each copy, without regard to z."""
         where = self.rows, self.unknowns
         return [scipy.sparse.csr_array((copy, where), shape) for copy in self.values.copies]
 
@@ -150,7 +186,7 @@ class Pencil:
 
 
 def copies_needed(equations: PolynomialMatrix, outputs: PolynomialMatrix) -> Array:
-    """How many delayed copies of each column the first-order form has."""
+    """Return how many delayed copies of each column the first-order form has."""
     return np.maximum(equations.degrees() - 1, outputs.degrees())
 
 
@@ -163,7 +199,7 @@ def first_order(
     row_hops: Array,
     column_hops: Array,
 ) -> Pencil:
-    """The pencil of `equations` and `outputs`, whose last column is the unit impulse."""
+    """Return the pencil of `equations` and `outputs`, whose last column is the unit impulse."""
     counts = copies_needed(equations, outputs)
     size = equations.shape[1] - 1
     total = int(counts.sum())

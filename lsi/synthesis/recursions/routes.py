@@ -29,8 +29,8 @@ _LOG = logging.getLogger("lsi")
 _TIME_SCALES = (None, 2.0**5, 2.0**10, 1.0, 2.0**7, 2.0**2, 2.0**13, 2.0**-2)
 # With a delay line as well, the scales that work lie in a narrow band.
 _NARROW_SCALES = (4.0, 1.0, 8.0, 2.0, 5.0, 3.0, 16.0, 6.0)
-_NEAR = 2.0  # times the scale that fits best
-_GENTLE = DISTURBANCE / 16  # about ten units in the last place
+_NEARBY_SCALE = 2.0  # times the scale that fits best
+_GENTLE_DISTURBANCE = DISTURBANCE / 16  # about ten units in the last place
 _AGREEMENT = 1e-7  # of two scores that confirm each other
 _AUDITED_AGREEMENT = 3e-7  # the same once both have passed their audit
 _CONTRADICTION = 5  # times the agreement: a lower score by that much vetoes
@@ -90,7 +90,7 @@ class _Attempts(Generic[T]):
     def confirmed(
         self, agreement: float, *, unlike: bool = False, audit: Callable[[T], bool] | None = None
     ) -> _Answer[T] | None:
-        """An answer with the score of an earlier one, if none has clearly less.
+        """Return an answer with the score of an earlier one, if none has clearly less.
 
         With an `audit`, the answers that fail it are dropped as soon as they would matter.
         """
@@ -129,7 +129,7 @@ def confirmed_answer(
     question: Callable[[SolutionSet], tuple[T, float]],
     audit: Callable[[T], bool] = lambda answer: True,
 ) -> T:
-    """The answer to `question`, which also returns a score, such as a cost, to be minimal.
+    """Return the answer to `question`, which also returns a score, such as a cost, to be minimal.
 
     If the usual routes do not agree, many more are tried, and only answers that pass the costly
     `audit` count. Raises `UnsolvableError` if most routes, and all that end, find no solution.
@@ -138,7 +138,7 @@ def confirmed_answer(
     first = ScaledPencil.of(pencil, None, seed=0)
     scales = list(_TIME_SCALES)
     if len(pencil.places) > SMALL:  # long chains of states bear only a slight change of scale
-        scales.insert(1, float(_NEAR / first.rate))
+        scales.insert(1, float(_NEARBY_SCALE / first.rate))
     routes = [Route(scale) for scale in scales]
     if first.has_weak_terms():  # then the order of elimination matters as much as the scaling
         routes = [Route(s, i % 2 == k) for k in (0, 1) for i, s in enumerate(scales)]
@@ -156,7 +156,7 @@ def confirmed_answer(
     attempts.raise_verdict()
 
     for disturbance, scale, fading, edges_first in itertools.product(
-        (DISTURBANCE, _GENTLE), _NARROW_SCALES, (True, False), (False, True)
+        (DISTURBANCE, _GENTLE_DISTURBANCE), _NARROW_SCALES, (True, False), (False, True)
     ):
         attempts.take(Route(scale, edges_first, fading, disturbance))
         if answer := attempts.confirmed(_AUDITED_AGREEMENT, audit=audit):

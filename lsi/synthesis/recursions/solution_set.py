@@ -56,12 +56,15 @@ class SolutionSet:
         return self.motion.inputs
 
     def dynamics(self) -> Gain:
-        """The map to the next x."""
+        """Return the map to the next x."""
         hold = self.center * np.eye(self.order, self.motion.whole.shape[1], self.inputs)
         return self.motion.holding((self.motion.whole * self.rate + hold).cleared(np.abs(hold)))
 
     def system(self, P: Array | None = None) -> tuple[Array, Array, Array, Array]:
-        """(A, B, C, D) from u to v, or to ``P v``, with d as one more state, which starts at 1."""
+        """Return (A, B, C, D) from u to v, or to ``P v``.
+
+        The impulse d is one more state, which starts at 1.
+        """
         m = self.inputs
         dynamics = self.dynamics().whole.value
         dynamics = np.vstack([dynamics, np.zeros(dynamics.shape[1])])
@@ -86,7 +89,7 @@ _NO_EFFECT = 1e-17  # a singular value so far below rounding agrees with its cop
 
 
 def stabilizable_part(solutions: SolutionSet) -> SolutionSet:
-    """The stable ones among the `solutions`, as a stabilizable system.
+    """Return the stable ones among the `solutions`, as a stabilizable system.
 
     Raises `UnsolvableError` if the impulse excites an unstable mode that u cannot reach.
     """
@@ -100,7 +103,7 @@ def stabilizable_part(solutions: SolutionSet) -> SolutionSet:
 
 
 def lost_directions(A: Array, B: Array) -> Array:
-    """Rows W such that ``x+ = A x + B u`` can be brought to rest exactly if ``W x = 0``."""
+    """Return rows W such that ``x+ = A x + B u`` can be brought to rest exactly if ``W x = 0``."""
     motion = Gain(Stochastic.disturbed(np.hstack([B, A, np.zeros((len(A), 1))])), B.shape[1])
     W, hidden = _unreachable(motion.on_state, motion.on_input)
     if spectral_radius(hidden) < 1 - ON_THE_CIRCLE:
@@ -126,7 +129,10 @@ def _by_staircase(solutions: SolutionSet) -> SolutionSet:
 
 
 def _unreachable(A: Stochastic, B: Stochastic) -> tuple[Stochastic, Array]:
-    """Rows W such that the columns of B cannot move ``W x``, and the state matrix of that."""
+    """Return rows W such that the columns of B cannot move ``W x``.
+
+    Also return the state matrix of ``W x``.
+    """
     n, m = B.shape
     E = Stochastic.exact(np.eye(n + m, n + 1) * (np.arange(n + 1) < n))
     F = Stochastic.zeros(n + m, n + 1)
@@ -161,7 +167,7 @@ def _by_feedback(solutions: SolutionSet) -> SolutionSet:
 
 
 def _mode_by_mode(solutions: SolutionSet) -> SolutionSet:
-    """The Hautus test at each unstable eigenvalue, on both copies."""
+    """Apply the Hautus test at each unstable eigenvalue, on both copies."""
     motion = solutions.motion
     B = motion.on_input.copies
     impulse = motion.on_impulse.value[:, 0]
@@ -190,7 +196,7 @@ def _mode_by_mode(solutions: SolutionSet) -> SolutionSet:
 
 
 def _at_rest(solutions: SolutionSet, W: Stochastic) -> SolutionSet:
-    """The solutions on the states with ``W x = 0``."""
+    """Return the solutions on the states with ``W x = 0``."""
     m = solutions.inputs
     n = solutions.order
     motion = solutions.motion
@@ -205,8 +211,8 @@ def _at_rest(solutions: SolutionSet, W: Stochastic) -> SolutionSet:
     )
 
 
-_WEAK = 1e-3  # a term this small in its equation costs three digits as a pivot
-_SLOW = 1e-2  # a rate, per step, at which the poles crowd near 1
+_WEAK_SHARE = 1e-3  # a term this small in its equation costs three digits as a pivot
+_SLOW_RATE = 1e-2  # per step, at which the poles crowd near 1
 _SMALLEST_EXPONENT = -150  # of a unit, so that its square is far from underflow
 
 
@@ -259,20 +265,20 @@ class ScaledPencil:
         return cls(pencil, E, F, units, center, 1 / (given * fitted))
 
     def is_delicate(self) -> bool:
-        """Whether the dynamics may be slow, or weak terms remain after scaling."""
+        """Return whether the dynamics may be slow, or weak terms remain after scaling."""
         diagonal = _diagonal(self.pencil)
-        slow = len(diagonal) and np.abs(np.abs(diagonal) - 1).max() < 5 * _SLOW
-        return bool(slow or self.rate < _SLOW or self.has_weak_terms())
+        slow = len(diagonal) and np.abs(np.abs(diagonal) - 1).max() < 5 * _SLOW_RATE
+        return bool(slow or self.rate < _SLOW_RATE or self.has_weak_terms())
 
     def has_weak_terms(self) -> bool:
-        """Whether an equation has terms that are orders of magnitude apart."""
+        """Return whether an equation has terms that are orders of magnitude apart."""
         sizes = np.abs([self.E.value, self.F.value])
         largest = np.zeros(len(self.pencil.row_groups))
         np.maximum.at(largest, self.pencil.rows, sizes.max(axis=0))
-        return bool(((sizes > 0) & (sizes < _WEAK * largest[self.pencil.rows])).any())
+        return bool(((sizes > 0) & (sizes < _WEAK_SHARE * largest[self.pencil.rows])).any())
 
     def solutions(self, edges_first: bool) -> SolutionSet:
-        """All causal solutions. Raises `UnsolvableError` if there are none."""
+        """Return all causal solutions. Raises `UnsolvableError` if there are none."""
         width = len(self.units)
         terms = self._terms()
         places = self.pencil.places
@@ -316,6 +322,9 @@ class ScaledPencil:
 
 
 def _diagonal(pencil: Pencil) -> Array:
-    """The factors with which unknowns carry themselves to the next step, in ascending order."""
+    """Return the factors with which unknowns carry themselves to the next step.
+
+    They are in ascending order.
+    """
     carried = (pencil.E * pencil.F != 0) & (pencil.columns < len(pencil.places) - 1)
     return np.sort(-pencil.F[carried] / pencil.E[carried])

@@ -37,7 +37,7 @@ class Stochastic:
     def disturbed(
         cls, value: Array, seed: int = 0, disturbance: float = DISTURBANCE
     ) -> "Stochastic":
-        """Data, and a disturbed copy."""
+        """Pair the data with a copy that is disturbed as rounding would disturb it."""
         copies = np.stack([value, value])
         nonzero = value != 0
         noise = np.random.default_rng(seed).standard_normal(np.count_nonzero(nonzero))
@@ -46,7 +46,7 @@ class Stochastic:
 
     @classmethod
     def exact(cls, value: Array) -> "Stochastic":
-        """Numbers that carry no error."""
+        """Wrap numbers that carry no error."""
         return cls(np.stack([value, value]))
 
     @classmethod
@@ -93,15 +93,15 @@ class Stochastic:
         )
 
     def rows(self, which: Array) -> "Stochastic":
-        """A contiguous copy of these rows."""
+        """Return a contiguous copy of these rows."""
         return Stochastic(self.copies.take(which, 1))
 
     def columns(self, which: Array) -> "Stochastic":
-        """A contiguous copy of these columns."""
+        """Return a contiguous copy of these columns."""
         return Stochastic(self.copies.take(which, 2))
 
     def row_sizes(self) -> Array:
-        """The largest modulus in each row."""
+        """Return the largest modulus in each row."""
         return np.abs(self.value).max(axis=1, initial=0.0)
 
     def __neg__(self) -> "Stochastic":
@@ -128,7 +128,7 @@ class Stochastic:
         return self
 
     def subtract_product(self, A: "Stochastic", B: "Stochastic") -> "Stochastic":
-        """``self -= A @ B`` in place, touching only the rows that change."""
+        """Do ``self -= A @ B`` in place, and touch only the rows that change."""
         rows = np.flatnonzero(A.value.any(axis=1))
         inner = np.flatnonzero(A.value.any(axis=0))
         if len(rows):
@@ -169,7 +169,7 @@ class Equations:
         return self.rows[:, self.width :]
 
     def normalized(self) -> "Equations":
-        """The nonzero rows, each scaled to a size near 1."""
+        """Return the nonzero rows, each scaled to a size near 1."""
         sizes = self.rows.row_sizes()
         return Equations(self.rows[sizes > 0] / power_of_two(sizes[sizes > 0])[:, None])
 
@@ -199,23 +199,23 @@ class Gain:
 
     @property
     def on_drivers(self) -> Stochastic:
-        """On ``[u; d]``: all there is at t = 0."""
+        """The gain on ``[u; d]``, which is all there is at t = 0."""
         return Stochastic.hstack([self.on_input, self.on_impulse])
 
     @property
     def after_start(self) -> Stochastic:
-        """On ``[u; x]``: all there is from t = 1 on."""
+        """The gain on ``[u; x]``, which is all there is from t = 1 on."""
         return self.whole[:, :-1]
 
     def holding(self, whole: Stochastic) -> "Gain":
-        """Another function of the same u."""
+        """Return another function of the same u."""
         return Gain(whole, self.inputs)
 
 
 _NEGLIGIBLE = 1e-13  # beside the terms of its row, an entry this small is never a pivot
-_SURE = 1e4
-_DOUBTFUL = 300  # how many times an entry exceeds the gap between the copies
-_WEAKEST = 1e-2  # the range of the pivots that are eliminated together
+_SURE_RATIO = 1e4  # of an entry to the gap between the copies, from which it is surely not zero
+_DOUBTFUL_RATIO = 300  # below it, the entry is surely zero
+_WEAKEST_PIVOT = 1e-2  # beside the strongest of those that are eliminated together
 _INVERSE_TERMS = 0.1  # of the largest entry in its row, for an entry of a well-conditioned inverse
 
 
@@ -224,16 +224,16 @@ class UnsolvableError(Exception):
 
 
 def significant(X: Stochastic, scales: Array) -> Array:
-    """The moduli of the entries that are surely not zero, and 0 elsewhere.
+    """Return the moduli of the entries that are surely not zero, and 0 elsewhere.
 
     Raises `NumericalError` if a row has none, and yet is not surely zero.
     """
     size = np.abs(X.value)
     gap = X.gap
     size *= size > _NEGLIGIBLE * scales[:, None]
-    sure = size * (size > _SURE * gap)
+    sure = size * (size > _SURE_RATIO * gap)
     rest = ~sure.any(axis=1)
-    if (size[rest] > _DOUBTFUL * gap[rest]).any():
+    if (size[rest] > _DOUBTFUL_RATIO * gap[rest]).any():
         raise NumericalError(
             "a rank decision is too close to call: a combination of the plant's entries is neither "
             "zero nor clear of rounding; if it should be zero, give the entries to full precision"
@@ -260,7 +260,7 @@ class Echelon:
         return np.delete(np.arange(self.solved.shape[1]), self.pivots)
 
     def substitute(self, X: Stochastic) -> Stochastic:
-        """X as a function of the free columns, given that the solved rows are zero."""
+        """Return X as a function of the free columns, given that the solved rows are zero."""
         free = self.free
         return X.columns(free).subtract_product(X.columns(self.pivots), self.solved.columns(free))
 
@@ -291,11 +291,11 @@ def eliminate(rows: Stochastic, lead: int, scales: Array) -> Echelon:
             break
         # Rows that lost the fewest digits go first, so that the others cannot spoil them.
         quality = largest[live] / scales[live]
-        strong = live[quality >= _WEAKEST * quality.max()]
+        strong = live[quality >= _WEAKEST_PIVOT * quality.max()]
         candidates = np.copysign(sizes[strong], rows.value[strong, :lead]) / largest[strong, None]
         chosen, columns = _choose_pivots(candidates)
         chosen = strong[chosen]
-        block = _normalized(rows.rows(chosen) / largest[chosen, None], columns)
+        block = _normalize_block(rows.rows(chosen) / largest[chosen, None], columns)
 
         others = np.setdiff1d(live, chosen, assume_unique=True)
         rows = rows.rows(others)
@@ -312,7 +312,10 @@ def eliminate(rows: Stochastic, lead: int, scales: Array) -> Echelon:
 
 
 def _choose_pivots(M: Array) -> tuple[Array, Array]:
-    """The rows and columns of a large, well-conditioned block of M, whose rows have size 1."""
+    """Choose the rows and columns of a large, well-conditioned block of M.
+
+    The rows of M have size 1.
+    """
     # Sparse rows mostly offer a diagonal block, which needs no factorization and causes no fill.
     nonzero = M != 0
     crowding = np.where(np.abs(M) >= 0.5, nonzero.sum(axis=0), len(M) + 1)
@@ -322,15 +325,15 @@ def _choose_pivots(M: Array) -> tuple[Array, Array]:
         return rows[alone], columns[alone]
 
     used = np.flatnonzero(nonzero.any(axis=0))
-    columns = used[independent_columns(M[:, used], _WEAKEST)]
+    columns = used[independent_columns(M[:, used], _WEAKEST_PIVOT)]
     if len(columns) == len(M):
         return np.arange(len(M)), columns
     # An orthonormal basis of those columns shows the best rows, whatever the columns' condition.
     return independent_columns(np.linalg.qr(M[:, columns])[0].T, 0), columns
 
 
-def _normalized(block: Stochastic, columns: Array) -> Stochastic:
-    """The combination of the rows of `block` that has the identity in `columns`."""
+def _normalize_block(block: Stochastic, columns: Array) -> Stochastic:
+    """Return the combination of the rows of `block` that has the identity in `columns`."""
     square = block.columns(columns)
     each = np.arange(len(columns))
     if np.count_nonzero(square.value) == np.count_nonzero(square.value.diagonal()):

@@ -7,7 +7,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi._numerics.gramians import gramian_factor
-from lsi._numerics.matrices import compressed, trajectory
+from lsi._numerics.matrices import compress_rows, trajectory
 from lsi._numerics.modes import Modes
 from lsi._numerics.riccati import cost_root, least_squares, regulate
 from lsi.synthesis.recursions.solution_set import SolutionSet, lost_directions
@@ -25,7 +25,7 @@ class Windows:
     ends: Array
 
     def silent(self, time: int) -> Array:
-        """Which outputs must be zero at `time`."""
+        """Return which outputs must be zero at `time`."""
         return (time < self.starts) | (time > self.ends)
 
 
@@ -45,7 +45,9 @@ class _Stage:
 
 
 def feasible_stages(solutions: SolutionSet, windows: Windows) -> tuple[list[_Stage], Echelon]:
-    """The admissible inputs at each time and ever after, and the states from which that works.
+    """Return the admissible inputs at each time and ever after.
+
+    Also return the states from which they keep to the windows.
 
     The first stage acts on the impulse, and the last holds forever. Raises `UnsolvableError` if no
     solution keeps to the windows.
@@ -98,7 +100,7 @@ def feasible_stages(solutions: SolutionSet, windows: Windows) -> tuple[list[_Sta
 
 
 def _lasting(stage: _Stage, states: Echelon) -> tuple[Array, Array]:
-    """[u; x; impulse] as a function of the states that stay free, and of the inputs that do."""
+    """Return [u; x; impulse] as a function of the states and inputs that stay free."""
     n = states.solved.shape[1]
     basis = states.substitute(Stochastic.exact(np.eye(n))).value
     on_states = np.vstack([stage.gain @ basis, basis, np.zeros(basis.shape[1])])
@@ -125,7 +127,9 @@ class Plan:
     def run(
         self, solutions: SolutionSet, choices: Sequence[Array] | None = None
     ) -> tuple[Array, Array]:
-        """v (run, entry, time) and the final states (state, run). Only the first has the impulse.
+        """Return v (run, entry, time) and the final states (state, run).
+
+        Only the first has the impulse.
 
         `choices` holds for each time how much (freedom, run) each run takes.
         """
@@ -139,19 +143,19 @@ class Plan:
             u = gain @ (x if time else impulse) + (
                 0 if choices is None else freedom @ choices[time]
             )
-            point = np.vstack([u, x, impulse * (time == 0)])
+            point = np.vstack([u, x, impulse if time == 0 else np.zeros_like(impulse)])
             heads[..., time] = (outputs @ point).T * (solutions.units * ~self.windows.silent(time))
             x = dynamics @ point
         return heads, x[self.kept]
 
     def optimum(self, solutions: SolutionSet) -> tuple[Array, Modes]:
-        """The coefficients of v, and its modes."""
+        """Return the coefficients of v, and its modes."""
         (head,), states = self.run(solutions)
         return np.hstack([head, self.C]), Modes(self.A, states[:, 0])
 
 
 def staged_optimum(solutions: SolutionSet, P: Array, windows: Windows) -> Plan:
-    """The plan that minimizes the norm of ``P v``."""
+    """Return the plan that minimizes the norm of ``P v``."""
     m = solutions.inputs
     n = solutions.order
     (*stages, forever), final = feasible_stages(solutions, windows)
@@ -171,16 +175,19 @@ def staged_optimum(solutions: SolutionSet, P: Array, windows: Windows) -> Plan:
     for objective in (weights, outputs):
         if any(stage.freedom.size for stage in stages):
             S = cost_root(tail.A, objective @ lasting) @ np.eye(n)[kept]
-            stages = _optimized(stages, dynamics, compressed(objective), S, m)
+            stages = _optimize_stages(stages, dynamics, compress_rows(objective), S, m)
     later = (solutions.units * (windows.ends == NEVER))[:, None] * outputs
     gains = [stage.gain for stage in stages]
     return Plan(windows, gains, freedoms, kept, tail.A, B, later @ lasting, later @ on_inputs)
 
 
-def _optimized(
+def _optimize_stages(
     stages: list[_Stage], dynamics: Array, weights: Array, S: Array, m: int
 ) -> list[_Stage]:
-    """One backward Riccati sweep on square roots. What the cost leaves open stays free."""
+    """Optimize the stages by one backward Riccati sweep on square roots.
+
+    What the cost leaves open stays free.
+    """
     optimized = []
     for time, stage in reversed(list(enumerate(stages))):
         M = np.vstack([weights, S @ dynamics])
@@ -189,11 +196,11 @@ def _optimized(
         reach = M[:, :m] @ stage.freedom
         w, unseen = least_squares(reach, -fixed, terms @ np.abs(stage.freedom))
         optimized.append(_Stage(stage.gain + stage.freedom @ w, stage.freedom @ unseen))
-        S = compressed(fixed + reach @ w)
+        S = compress_rows(fixed + reach @ w)
     return optimized[::-1]
 
 
-_UNSEEN = 1e-3  # how much a solution counts by its own size, so that one that costs nothing has one
+_OWN_SIZE_WEIGHT = 1e-3  # of a solution, so that one that costs nothing still has a size
 
 
 @attrs.frozen(eq=False)
@@ -216,11 +223,15 @@ class Generators:
 
         If there are windows, the `plan` says how to keep to them.
         """
-        found = _unlimited(solutions, P) if plan is None else _windowed(solutions, plan)
+        found = (
+            _unlimited_generators(solutions, P)
+            if plan is None
+            else _windowed_generators(solutions, plan)
+        )
         return found._orthonormal(P, np.diag(1 / solutions.units))
 
     def samples(self, steps: int) -> Array:
-        """The values (generator, entry, time), for at least as many steps as the heads have."""
+        """Return the values (generator, entry, time), for at least the steps of the heads."""
         count, size, length = self.heads.shape
         later = self.C @ trajectory(self.A, self.finals.T, steps - length)
         return np.dstack(
@@ -229,7 +240,7 @@ class Generators:
 
     def _orthonormal(self, P: Array, natural: Array) -> "Generators":
         vectors = []
-        for weights, share in ((P, 1.0), (natural, _UNSEEN)):
+        for weights, share in ((P, 1.0), (natural, _OWN_SIZE_WEIGHT)):
             view = gramian_factor(self.A.T, (weights @ self.C).T)
             vector = np.hstack(
                 [(weights @ self.heads).reshape(len(self.heads), -1), self.finals @ view]
@@ -239,12 +250,12 @@ class Generators:
         mixing = np.eye(len(self.heads))
         first_lasting = len(mixing) - self.lasting
         for group in (slice(1, first_lasting), slice(first_lasting, None)):
-            mixing[group, group] = np.linalg.inv(compressed(every[group].T)).T
+            mixing[group, group] = np.linalg.inv(compress_rows(every[group].T)).T
         heads = np.tensordot(mixing, self.heads, 1)
         return attrs.evolve(self, heads=heads, finals=mixing @ self.finals)
 
 
-def _unlimited(solutions: SolutionSet, P: Array) -> Generators:
+def _unlimited_generators(solutions: SolutionSet, P: Array) -> Generators:
     A, B, C, D = solutions.system()
     loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
     C = C + D @ loop.F  # the last state is the impulse, which lasts for one step
@@ -253,7 +264,7 @@ def _unlimited(solutions: SolutionSet, P: Array) -> Generators:
     return Generators(heads.T[..., None], finals[:-1].T, loop.A[:-1, :-1], C[:, :-1], B.shape[1])
 
 
-def _windowed(solutions: SolutionSet, plan: Plan) -> Generators:
+def _windowed_generators(solutions: SolutionSet, plan: Plan) -> Generators:
     counts = [1, *(freedom.shape[1] for freedom in plan.freedoms)]
     heads, states = plan.run(solutions, np.split(np.eye(sum(counts)), np.cumsum(counts))[1:-1])
     # One more step makes room for the first value of the lasting generators.

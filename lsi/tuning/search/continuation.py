@@ -25,7 +25,7 @@ from lsi.plants.plant import parts_of
 from lsi.plants.symmetry import plant_symmetries
 from lsi.spatial import offsets as lattice
 from lsi.spatial.local_system import LocalSystem, gain_of
-from lsi.spatial.symmetry import keeping, shared_with
+from lsi.spatial.symmetry import shared_with, subgroup_keeping
 from lsi.spatial.taps import Taps
 from lsi.tuning.request import TuningRequest
 from lsi.tuning.search.lattice import LatticeProblem
@@ -38,9 +38,9 @@ from lsi.tuning.search.multistart import (
 )
 from lsi.tuning.search.problem import Candidate, Problem, best_of
 
-_STATIONARY = 1e-3  # the expected fall of the logarithm of the squared cost
-_ROUNDS = 16
-_ROUNDS_ON_THE_WAY = 4  # under other goals: for the last order, and for a lower one
+_STATIONARY_FALL = 1e-3  # that is expected of the logarithm of the squared cost
+_FINAL_ROUNDS = 16  # under other goals, for the last order
+_ROUNDS_ON_THE_WAY = 4  # for a lower order
 
 Advance = Callable[[str], None]
 
@@ -63,10 +63,10 @@ Search = Callable[[Sequence[float]], tuple[list[Stage], bool]]
 """A function from the centralized costs to the stages, and to whether a start is stuck."""
 
 
-def polished(
+def polish_start(
     search: Multistart, x: Array, others: Callable[[], Sequence[Array]]
 ) -> tuple[list[Stage], bool]:
-    """The one stage from x, if it is stable, and whether x is stuck but not stationary."""
+    """Return the one stage from x, if it is stable, and whether x is stuck but not stationary."""
     clock = search.problem.clock
     starts = [x]
     best = unchanged = search.best_for(Specification(), starts, rounds=0)
@@ -78,7 +78,7 @@ def polished(
         return [], False
     is_stuck = best is unchanged and not clock.timed_out
     if is_stuck and (point := search.cost(x)):
-        is_stuck = expected_fall(point) > _STATIONARY
+        is_stuck = expected_fall(point) > _STATIONARY_FALL
     return [Stage(search.structure, best, () if best is unchanged else starts)], is_stuck
 
 
@@ -101,7 +101,7 @@ def for_goals(
         starts = [stage.x, *stage.others]
         if lower and isinstance(structure, Structure):
             starts += with_one_more_state(search.cost, structure, lower.entries, NEW_STATES)
-        rounds = _ROUNDS if stage is stages[-1] else _ROUNDS_ON_THE_WAY
+        rounds = _FINAL_ROUNDS if stage is stages[-1] else _ROUNDS_ON_THE_WAY
         lower = best_of(search.best_for(goals, starts, rounds), lower)
         advance(f"value {lower.measures[0]:.6g}" if lower else "nothing stable yet")
     return lower
@@ -110,12 +110,12 @@ def for_goals(
 _LOG = logging.getLogger("lsi")
 
 _RANDOM_STARTS = 2  # only while nothing stable is known
-_SCATTERED = 48  # starts for the widest static law, if all structures failed
-_FOR_STOPGAPS = (1 / 4, 1 / 2)
-_STOPGAP_HOPS = 4  # their shares of the time, and the second's reach
-_FOR_A_SETUP = 1 / 30  # of the time; a descent is worth that many
-_SATURATED = 1e-4  # if two more states gained less than this share, further ones are left idle
-_OPTIMAL = 1e-7  # a gap to the centralized cost within the tolerance of both
+_SCATTERED_STARTS = 48  # for the widest static law, if all structures failed
+_STOPGAP_TIME_SHARES = (1 / 4, 1 / 2)  # of the on-site law, and of the centralized one
+_STOPGAP_HOPS = 4  # to which the centralized one is cut at most
+_SETUP_TIME_SHARE = 1 / 30  # a descent is worth thirty such setups
+_SATURATED_SHARE = 1e-4  # if two more states gained less, further ones are left idle
+_OPTIMAL_GAP = 1e-7  # to the centralized cost, within the tolerance of both
 
 Found = dict[tuple[int, int], Candidate | None]
 """The best controller for each order and radius."""
@@ -130,14 +130,17 @@ class Continuation:
     bounds: Sequence[float]
 
     def stopgap(self) -> Candidate | None:
-        """In case the time runs out: an on-site static law, or else a cut of the centralized."""
+        """Find a law quickly, in case the time runs out.
+
+        It is an on-site static law, or else the centralized one cut to the structure.
+        """
         plant = self.problem.plants[0]
         modest = min(max(plant.nstates * plant.extent, 1), _STOPGAP_HOPS)
         sizes = (0, 0), (modest, min(self.request.order, plant.nstates))
-        for (radius, order), share in zip(sizes, _FOR_STOPGAPS, strict=True):
+        for (radius, order), share in zip(sizes, _STOPGAP_TIME_SHARES, strict=True):
             with self.problem.clock.share(share):
                 structure = self._structure(radius, order)
-                starts = [np.zeros(structure.size)] * (not order)
+                starts = [] if order else [np.zeros(structure.size)]
                 if radius and self._centralized:
                     starts += self._centralized.cut_to(structure)
                 if best := Multistart.of(self.problem, structure).cheapest(starts):
@@ -145,7 +148,10 @@ class Continuation:
         return None
 
     def from_nothing(self, advance: Advance, stopgap: Candidate | None) -> list[Stage]:
-        """One stage for each order that has a stable loop. The last has the requested order."""
+        """Return one stage for each order that has a stable loop.
+
+        The last has the requested order.
+        """
         request = self.request
         clock = self.problem.clock
         if self.problem.wiring(self._structure(request.radii[-1], request.order)):
@@ -168,20 +174,22 @@ class Continuation:
         return stages
 
     def from_start(self, start: LocalSystem) -> tuple[list[Stage], bool]:
-        """The one stage, if it is stable, and whether the start is stuck but not stationary."""
+        """Search from the user's start, and return the one stage if it is stable.
+
+        Also return whether the start is stuck but not stationary.
+        """
         scaled_gain = self.problem.units.gain(gain_of(start, self.request.dimension))
         search = self._around(start)
 
         def with_more_states() -> list[Array]:
-            count = NEW_STATES * (self.request.order > start.order)
-            return (
-                with_one_more_state(search.cost, search.linear, scaled_gain, count) if count else []
-            )
+            if self.request.order <= start.order:
+                return []
+            return with_one_more_state(search.cost, search.linear, scaled_gain, NEW_STATES)
 
-        return polished(search, search.linear.nearest(scaled_gain), with_more_states)
+        return polish_start(search, search.linear.nearest(scaled_gain), with_more_states)
 
     def rivals(self, stages: Sequence[Stage]) -> list[Taps]:
-        """The gain of the last stage, and others in the requested structure, for a machine."""
+        """Return starts for a machine in the requested structure, the last stage's first."""
         structure = self._structure(self.request.radii[-1], self.request.order)
         starts = list(self._centralized.cut_to(structure)) if self._centralized else []
         if len(stages) > 1:
@@ -197,8 +205,10 @@ class Continuation:
         return found
 
     def _under_links(self, advance: Advance) -> Found:
-        """At the requested order, hop by hop: from the on-site law, and from the best laws for
-        perfect links."""
+        """Tune at the requested order, hop by hop, under the links.
+
+        The starts are the on-site law, and the best laws for perfect links.
+        """
         request = self.request
         problem = self.problem
         order = self.request.order
@@ -232,8 +242,8 @@ class Continuation:
         clock = self.problem.clock
         found: Found = {}
         efforts = {
-            (request.order, request.radii[-1]): _SCATTERED // 8,
-            (0, request.radii[-1]): _SCATTERED,
+            (request.order, request.radii[-1]): _SCATTERED_STARTS // 8,
+            (0, request.radii[-1]): _SCATTERED_STARTS,
         }
         for order in range(request.order + 1):
             best = None
@@ -256,11 +266,16 @@ class Continuation:
     def _cheapest(
         self, radius: int, order: int, fewer: list[Candidate | None], nearer: Candidate | None
     ) -> Candidate | None:
-        """`fewer` are the best controllers with one, two and three states less."""
+        """Find the cheapest controller of one stage.
+
+        `fewer` are the best controllers with one, two and three states less.
+        """
         known = best_of(fewer[0], nearer)
-        if known and known.cost <= (1 + _OPTIMAL) * max(self.bounds):
+        if known and known.cost <= (1 + _OPTIMAL_GAP) * max(self.bounds):
             return known
-        saturated = fewer[0] and fewer[2] and fewer[0].cost >= (1 - _SATURATED) * fewer[2].cost
+        saturated = (
+            fewer[0] and fewer[2] and fewer[0].cost >= (1 - _SATURATED_SHARE) * fewer[2].cost
+        )
         if saturated and order != self.problem.plants[0].nstates:
             return known
         search = Multistart.of(self.problem, structure := self._structure(radius, order), known)
@@ -279,7 +294,7 @@ class Continuation:
         return self.request.structure(radius, order, self._symmetries)
 
     def _around(self, start: LocalSystem) -> Multistart:
-        """In the structure of `start`, with as many of the requested hops as the time allows."""
+        """Search in the structure of `start`, with as many more hops as the time allows."""
         request = self.request
         clock = self.problem.clock
         offsets = self.request.offsets
@@ -295,7 +310,7 @@ class Continuation:
             search = Multistart.of(
                 self.problem, Structure(offsets[near], free[near], request.order, 0, group)
             )
-            with clock.share(_FOR_A_SETUP):
+            with clock.share(_SETUP_TIME_SHARE):
                 if near.all() or clock.is_up(before="setup"):
                     return search
             radius += 1 + radius // 4
@@ -309,7 +324,7 @@ class Continuation:
             for P in scaled
         ]
         distinct = [*scaled, *(P for P in seen if not any(P is known for known in scaled))]
-        return keeping(plant_symmetries(distinct), [self.request.offsets])
+        return subgroup_keeping(plant_symmetries(distinct), [self.request.offsets])
 
     @cached_property
     def _centralized(self) -> Centralized | None:

@@ -25,11 +25,11 @@ from lsi.errors import NumericalError, TooLargeError
 from lsi.goals.loop import Given, Loop
 from lsi.goals.specification import Specification
 from lsi.tuning.search.problem import Candidate, Grids, Problem, best_of
-from lsi.tuning.search.stabilization import stabilized
+from lsi.tuning.search.stabilization import stabilize
 
 _LOG = logging.getLogger("lsi")
 
-_STIFFENING = 3  # of the barrier, each time that the search has slipped between its frequencies
+_BARRIER_GROWTH = 3  # each time that the search has slipped between its frequencies
 
 
 class Model(Protocol):
@@ -39,10 +39,13 @@ class Model(Protocol):
     def specification(self) -> Specification: ...
 
     def descended(self, start: Evaluation, latest: Candidate | None) -> list[Array]:
-        """Where a descent from `start` ends, and then safer points on its way, if any."""
+        """Return where a descent from `start` ends, and then safer points on its way, if any."""
 
     def has_settled(self, before: Candidate | None, now: Candidate | None, is_new: bool) -> bool:
-        """After a round. With `is_new`, that has changed the frequencies or the map."""
+        """Return whether the descent has settled, once a round has ended.
+
+        With `is_new`, that has changed the frequencies or the map.
+        """
 
 
 @attrs.define(eq=False)
@@ -65,7 +68,10 @@ class Descent:
     _retreats: Sequence[Array] = ()
 
     def run(self, rounds: int) -> Candidate | None:
-        """The best point once there have been so many rounds. The first starts in any case."""
+        """Return the best point once there have been so many rounds.
+
+        The first starts in any case.
+        """
         while self.rounds < rounds and not self.has_settled:
             if (self.rounds or self.best) and self.problem.clock.is_up():
                 break
@@ -80,7 +86,7 @@ class Descent:
         known = [self.at_x]
         self.at_x = None
         starts = list(islice(filter(None, chain(known, map(cost, [self.x, *self._retreats]))), 1))
-        starts = starts or stabilized(cost, [self.x], is_up)
+        starts = starts or stabilize(cost, [self.x], is_up)
         if not (starts and (points := self.model.descended(starts[0], before))):
             self.has_settled = True
             return
@@ -113,7 +119,7 @@ class Descent:
             self._renew(
                 [grid.guarding(thetas, structure.symmetries) for grid, thetas in pairs], structure
             )
-            self.cost = attrs.evolve(self.cost, barrier=_STIFFENING * self.cost.barrier)
+            self.cost = attrs.evolve(self.cost, barrier=_BARRIER_GROWTH * self.cost.barrier)
         return is_sound
 
     def _accept(self, x: Array, reports: Sequence[Verification], costs: tuple[float, ...]) -> None:
@@ -150,13 +156,13 @@ class Descent:
         return bool(tied)
 
 
-_FADING = (100.0, 10.0, 1.0)  # factors on the barrier and on the tolerance, in turn
-_STEPS = 300
-_TOLERANCE = 1e-5  # three restarts of BFGS; on the logarithm of the squared cost
-_FAINT_BARRIER = 1e-9
-_LAST_STEPS = 20  # to remove the bias of the usual barrier
-_SLOWER = 1.5  # a rise of the barrier by this much: a pole is several times nearer the circle
-_BRISK = 0.999  # a radius that no barrier of that weight has kept from the circle
+_FADING_FACTORS = (100.0, 10.0, 1.0)  # on the barrier and on the tolerance, in turn
+_DESCENT_STEPS = 300  # three restarts of BFGS
+_TOLERANCE = 1e-5  # on the logarithm of the squared cost
+_FAINT_BARRIER = 1e-9  # it replaces the usual one at the end, to remove that one's bias
+_LAST_STEPS = 20  # under the faint barrier
+_SLOWER_BARRIER = 1.5  # a rise by this much means a pole several times nearer the circle
+_FAST_RADIUS = 0.999  # which no barrier of that weight has kept from the circle
 
 
 @attrs.frozen(eq=False)
@@ -168,13 +174,13 @@ class BarrierModel:
 
     @property
     def factors(self) -> Sequence[float]:
-        return _FADING if self.fades and any(self.problem.drifts) else _FADING[-1:]
+        return _FADING_FACTORS if self.fades and any(self.problem.drifts) else _FADING_FACTORS[-1:]
 
     def descended(self, start: Evaluation, latest: Candidate | None) -> list[Array]:
         path = []
         point = start
         is_up = self.problem.clock.is_up
-        steps = math.ceil(self.problem.effort * _STEPS)
+        steps = math.ceil(self.problem.effort * _DESCENT_STEPS)
         if not start.cost.is_guarded:
             is_costly = self.problem.effort < 1
             return [descend(start.cost, start, steps, _TOLERANCE, is_up, is_costly=is_costly).x]
@@ -186,7 +192,10 @@ class BarrierModel:
         faint = attrs.evolve(start.cost, barrier=_FAINT_BARRIER)
         if freed := faint(point.x):
             freed = descend(faint, freed, _LAST_STEPS, _FAINT_BARRIER, is_up)
-            if freed.barrier <= point.barrier + _SLOWER or faint.radius(freed.x) < _BRISK:
+            if (
+                freed.barrier <= point.barrier + _SLOWER_BARRIER
+                or faint.radius(freed.x) < _FAST_RADIUS
+            ):
                 path[-1] = freed.x
         return path[::-1]
 

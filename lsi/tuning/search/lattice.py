@@ -81,7 +81,7 @@ class LatticeProblem(Problem):
         return PerSite.alike(self._system(structure, found.entries), 1)
 
     def _system(self, structure: TapMap, entries: Taps) -> LocalSystem:
-        """The controller in the user's units, for a gain that fits into the `structure`."""
+        """Return the controller in the user's units, for a gain that fits into the `structure`."""
         taps = structure.with_waits(structure.padded(entries)[structure.free])
         return system_of(self.units.gain(taps, back=True), structure.states)
 
@@ -132,7 +132,8 @@ class LatticeProblem(Problem):
                     # sensor or an input that vanishes at the drift vanishes too.
                     mask[_vanishing_rows(plant.B2.T, theta)] = True
                     mask[:, _vanishing_rows(plant.C2, theta)] = True
-                zeros += [(theta, mask)] * bool(mask.any())
+                if mask.any():
+                    zeros.append((theta, mask))
         return attrs.evolve(structure, zeros=zeros) if zeros else None
 
     def _loops(self, structure: TapMap, x: Array) -> list[ClosedLoop]:

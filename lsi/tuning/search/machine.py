@@ -28,11 +28,11 @@ from lsi.spatial.sites import Cut, PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.tuning.search.problem import Candidate, Grids, Problem
 
-_QUICK_STATES = 250
-_QUICK_PARAMETERS = 3000  # up to which a full descent takes under a minute
-_UNDER_LOSS = 2  # a lossy loop takes as long as one with so many times its states
+_QUICK_STATES = 250  # up to so many states and parameters, a full descent takes under a minute
+_QUICK_PARAMETERS = 3000
+_LOSS_SLOWDOWN = 2  # a lossy loop takes as long as one with so many times its states
 _LEAST_EFFORT = 0.015  # five steps, which gain most of what can be gained
-_HEAVIEST = 100.0  # sites that one may stand for; with more, the ends would hardly be tuned
+_HEAVIEST_WEIGHT = 100.0  # in sites that one stands for; with more, the ends are hardly tuned
 
 
 @attrs.define(eq=False, slots=False)
@@ -51,7 +51,7 @@ class MachineProblem(Problem):
 
     @property
     def effort(self) -> float:
-        states = self.nstates * (_UNDER_LOSS if self._wiring and self.links.loss else 1)
+        states = self.nstates * (_LOSS_SLOWDOWN if self._wiring and self.links.loss else 1)
         share = min(_QUICK_STATES / states, _QUICK_PARAMETERS / (self.laws.basis.shape[1] + 1))
         return float(np.clip(share**2.5, _LEAST_EFFORT, 1))
 
@@ -65,7 +65,8 @@ class MachineProblem(Problem):
                     without_quiet_modes(machine.only(self.cut.kept) if self.cut else machine)
                 )
             except InfeasibleError as error:
-                error.args = (f"for plant[{i}], " * (len(self.machines) > 1) + str(error),)
+                if len(self.machines) > 1:
+                    error.args = (f"for plant[{i}], {error}",)
                 raise
         return found
 
@@ -93,7 +94,7 @@ class MachineProblem(Problem):
         weights: Array = np.ones(self.laws.sites.count)
         if self.cut:
             weights = np.bincount(self.cut.like) - 1.0
-            weights = 1 + weights * min(_HEAVIEST / weights.sum(), 1)
+            weights = 1 + weights * min(_HEAVIEST_WEIGHT / weights.sum(), 1)
         units = self.units.tiled(len(weights)).of_signal
         rows, columns = blocks[0]["D11"].shape
         shares = np.sqrt(weights / weights.sum()).repeat(rows // len(weights))
@@ -130,7 +131,7 @@ class MachineProblem(Problem):
         return ClosedLoop(plant, law), self.units.tiled(loop.sites.count)
 
     def stand_in_error(self, structure: TapMap, found: Candidate) -> float:
-        """By what share the shorter line misses the squared costs of the whole."""
+        """Return by what share the shorter line misses the squared costs of the whole."""
         if self.cut is None:
             return 0.0
         laws = self._systems(structure.linear(found.x))

@@ -19,7 +19,7 @@ from lsi.tuning.search.machine import MachineProblem
 from lsi.tuning.search.multistart import at_random
 
 _LEAK = 1e-3  # per step, for a lattice that drifts; the machine need not
-_UNEVEN = 1e-2  # of each tap; an even law on an even machine can be a saddle point
+_UNEVEN_SHARE = 1e-2  # of each tap; an even law on an even machine can be a saddle point
 _RANDOM_STARTS = 2
 _FILTER_POLES = (0.85, 0.5, 0.97, 0.0)  # of the states that a start does not have, in turn
 
@@ -27,7 +27,10 @@ _FILTER_POLES = (0.85, 0.5, 0.97, 0.0)  # of the states that a start does not ha
 def lattice_starts(
     request: TuningRequest, plants: list[LTSIPlant], problem: MachineProblem, advance: Advance
 ) -> list[Array]:
-    """The best laws of the infinite lattice on every site, and some that do not rely on it."""
+    """Return starts for a machine.
+
+    They are the best laws of the infinite lattice on every site, and some that do not rely on it.
+    """
     laws = problem.laws
     gains = []
     infinite = LatticeProblem.of(plants, problem.clock, request.links, problem.units)
@@ -50,12 +53,14 @@ def lattice_starts(
         gains += [structure.entries(at_random(structure, seed)) for seed in range(_RANDOM_STARTS)]
     starts = [laws.nearest(PerSite.alike(gain, laws.sites.count)) for gain in gains]
     if problem.effort == 1:
-        starts.append(starts[0] * (1 + _UNEVEN * rng.standard_normal(len(starts[0]))))
-    return starts[:1] + (mirrored(laws, gains[0]) if stages else []) + starts[1:]
+        starts.append(starts[0] * (1 + _UNEVEN_SHARE * rng.standard_normal(len(starts[0]))))
+    return starts[:1] + (mirrored_starts(laws, gains[0]) if stages else []) + starts[1:]
 
 
-def mirrored(laws: SiteLaws, gain: Taps) -> list[Array]:
-    """The law with fixed and with free ends in place of open ones, as own taps of the last sites.
+def mirrored_starts(laws: SiteLaws, gain: Taps) -> list[Array]:
+    """Return the law with fixed and with free ends in place of open ones.
+
+    The mirrored taps become own taps of the last sites.
 
     If the plant reads one hop and all is even, the first is as stable as on the lattice.
     """
@@ -65,7 +70,9 @@ def mirrored(laws: SiteLaws, gain: Taps) -> list[Array]:
     offsets = structure.offsets
     taps = structure.padded(gain)
     count = int(laws.own.sum())
-    for rule in ("fixed", "free") * bool(count and offsets.any()):
+    if not count or not offsets.any():
+        return []
+    for rule in ("fixed", "free"):
         if (other := sites.mirrored(rule)).same_as(sites):
             break
         sources, signs = (table[:, laws.own] for table in other.sources(offsets))
@@ -74,7 +81,8 @@ def mirrored(laws: SiteLaws, gain: Taps) -> list[Array]:
         site_taps = np.zeros((count, *taps.shape))
         for tap, place, sign in zip(taps, places, signs * (places >= 0), strict=True):
             site_taps[np.arange(count), place] += sign[:, None, None] * tap
-        kinds = [gain] * (not laws.own.all()) + [Taps(offsets, matrices) for matrices in site_taps]
+        kinds = [] if laws.own.all() else [gain]
+        kinds += [Taps(offsets, matrices) for matrices in site_taps]
         starts.append(laws.nearest(PerSite(tuple(kinds), laws.which)))
     plain = laws.nearest(PerSite.alike(gain, sites.count))
     return [x for x in starts if not np.array_equal(x, plain)]
@@ -86,7 +94,7 @@ def _leaking(plant: LTSIPlant) -> LTSIPlant:
 
 
 def with_filters(laws: SiteLaws, gains: PerSite[Taps]) -> Array:
-    """A start with fewer states, where each further one filters the site's measurements."""
+    """Return a start with fewer states, where each further one filters the site's measurements."""
     structure = laws.structure
     rng = np.random.default_rng(0)
     first = gains.kinds[0].matrices.shape[1] - structure.ninputs

@@ -26,9 +26,9 @@ from lsi.goals.specification import Specification
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.taps import Taps
 from lsi.tuning.search.descent import BarrierModel, Descent
-from lsi.tuning.search.penalty import PenaltyModel, standing
+from lsi.tuning.search.penalty import PenaltyModel, rate_candidate
 from lsi.tuning.search.problem import Candidate, OutOfTime, Problem, best_of
-from lsi.tuning.search.stabilization import stabilized, stabilized_by_any_means
+from lsi.tuning.search.stabilization import stabilize, stabilize_by_any_means
 
 NEW_STATES = 2
 """How many ways to add a state become starts."""
@@ -36,9 +36,9 @@ NEW_STATES = 2
 _NEW_POLES = (-0.6, 0.0, 0.5, 0.85, 0.97, 0.995)  # from ringing to slow, in steps of time scale
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly, however few
 _STATE_TAPS = 0.3  # the size of a random tap that has no natural scale
-_DELAY = 1e-3
-_SLOWEST = 1e-5  # a pole below the first has no time scale; none is below the second
-_FAINT = 1e-12  # of a Gramian's trace, added so that it has a Cholesky factor
+_DELAY_RADIUS = 1e-3  # a smaller pole has no time scale
+_SLOWEST_RATE = 1e-5  # per step, that a time scale is taken to have
+_GRAMIAN_RIDGE = 1e-12  # of a Gramian's trace, added so that it has a Cholesky factor
 
 
 @attrs.frozen(eq=False)
@@ -54,7 +54,7 @@ class Centralized:
     def of(
         cls, plant: LTSIPlant, grid: Frequencies, state_feedback: bool, check: Check, integrals: int
     ) -> "Centralized | None":
-        """None if no optimum exists, or the time ran out."""
+        """Find the centralized controller, or None if no optimum exists or the time ran out."""
         thetas, weights = grid.nodes([np.eye(plant.dimension)])
         try:
             gains = optimal_gains(plant, thetas, state_feedback, check, integrals)
@@ -68,7 +68,10 @@ class Centralized:
         return cls(thetas, weights, gains, order)
 
     def cut_to(self, structure: Structure) -> Iterator[Array]:
-        """Yield this controller's taps within `structure`, with surplus states dropped or at rest."""
+        """Yield this controller's taps within `structure`.
+
+        The surplus states are dropped, or else set at rest.
+        """
         if structure.order > self.order:
             return
         rows, columns = structure.free.shape[1:]
@@ -86,7 +89,10 @@ class Centralized:
 def _balancing(
     plant: Enlarged, gains: Array, weights: Array, order: int
 ) -> tuple[Array, Array] | None:
-    """A change of the controller's state, and its inverse, that balances the loop's Gramians."""
+    """Return the change of the controller's state that balances the loop's Gramians.
+
+    Also return its inverse.
+    """
     A = plant.A + plant.B2 @ gains @ plant.C2
     identity = np.broadcast_to(np.eye(A.shape[1]), A.shape)
     drive = np.block([identity, plant.B2 @ gains])
@@ -101,13 +107,15 @@ def _balancing(
         values, vectors = np.linalg.eigh(mean)
         if not values[-1] > 0:
             return None
-        roots.append(vectors * np.sqrt(np.abs(values) + _FAINT * values[-1]))
+        roots.append(vectors * np.sqrt(np.abs(values) + _GRAMIAN_RIDGE * values[-1]))
     left, right = balanced_states(roots[0].T, roots[1].T)
     return (left, right) if len(left) == order else None
 
 
 def with_one_more_state(cost: Cost, structure: Structure, smaller: Taps, count: int) -> list[Array]:
-    """The `count` most promising ways to give the gain `smaller` a state that it does not use yet.
+    """Return the `count` most promising ways to add a state to the gain `smaller`.
+
+    The new state is not used yet, so the cost stays.
 
     An idle state would be a saddle point. This one filters the site's signals, so that the gradient
     can tell what reading it is worth.
@@ -131,7 +139,7 @@ def with_one_more_state(cost: Cost, structure: Structure, smaller: Taps, count: 
 
 
 def at_random(structure: Structure, seed: int) -> Array:
-    """Small taps, in the units in which the plant's entries are near 1."""
+    """Return small taps, in the units in which the plant's entries are near 1."""
     return 0.3 * np.random.default_rng(seed).standard_normal(structure.size) / (1 + structure.order)
 
 
@@ -145,15 +153,15 @@ def natural_scales(cost: Cost, size: int) -> Array:
     loops = cost.loops(origin)
     assert loops is not None  # without gains, there is no algebraic loop
     poles = np.linalg.eigvals(loops[0].A)
-    speeds = np.abs(poles[np.abs(poles) > _DELAY] - 1)
-    room = max(np.mean(speeds) if speeds.size else 1, _SLOWEST) / 2
+    speeds = np.abs(poles[np.abs(poles) > _DELAY_RADIUS] - 1)
+    room = max(np.mean(speeds) if speeds.size else 1, _SLOWEST_RATE) / 2
     return np.sqrt(np.abs(cost.metric_at(origin, room).diagonal()))
 
 
-def scattered(scales: Array, count: int, least: float, most: float) -> list[Array]:
-    """Random taps, whose sizes by these `natural_scales` lie between `least` and `most`."""
+def scattered_starts(scales: Array, count: int, least: float, most: float) -> list[Array]:
+    """Return random taps, whose sizes by these `natural_scales` lie between `least` and `most`."""
     rng = np.random.default_rng(0)
-    is_scaled = scales > _FAINT * scales.max(initial=0.0)
+    is_scaled = scales > _GRAMIAN_RIDGE * scales.max(initial=0.0)
     sizes = (
         least * (most / least) ** (np.arange(count) * _GOLDEN % 1)[:, None] / np.sqrt(len(scales))
     )
@@ -164,19 +172,19 @@ def scattered(scales: Array, count: int, least: float, most: float) -> list[Arra
 _LOG = logging.getLogger("lsi")
 
 _HALVINGS = ((20, 2), (40, 1))  # steps for each start, and how many starts go on afterwards
-_ROUGHLY = 1e-4  # their tolerance, on the logarithm of the squared cost
+_ROUGH_TOLERANCE = 1e-4  # of those steps, on the logarithm of the squared cost
 _FINALISTS = 2  # the runner-up is tried if the winner fails its verification
 _SAME_OPTIMUM = 1e-3  # unless it is this near to the winner
-_ROUNDS = 8
-_TRIAL_ROUNDS = 2  # of a finalist's descent; and of each start's, under other goals
-_ENOUGH = 3  # stable starts, where those are hard to find
-_MILD = (0.3, 10)
-_BOLD = (3, 3000)  # ranges of starts, in the natural size of the gains
-_HUGE = 1e3  # in that size
-_MILDER = 10  # times smaller
+_FINALIST_ROUNDS = 8
+_TRIAL_ROUNDS = 2  # of each start's descent, under other goals
+_ENOUGH_STABLE_STARTS = 3  # where those are hard to find
+_MILD_SIZES = (0.3, 10)  # the range of mild starts, in the natural size of the gains
+_BOLD_SIZES = (3, 3000)  # the range of bold starts
+_HUGE_SIZE = 1e3  # in that size
+_MILDER_FACTOR = 10  # by which a milder law's gains are smaller
 _MILD_STARTS = 6
-_RESTRAINTS = (30, 300)  # the sizes at which gains are penalized, in turn
-_AS_GOOD = 2e-3  # the share of the cost that milder gains are worth
+_PENALIZED_SIZES = (30, 300)  # at which gains are penalized, in turn
+_MILDNESS_SHARE = 2e-3  # of the cost, that milder gains are worth
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -228,7 +236,7 @@ class Multistart:
 
     def insisting(self, count: int) -> Candidate | None:
         """Search from so many bold, scattered starts, where the usual ones have failed."""
-        starts = scattered(self.scales, count, *_BOLD) if self.linear.size else []
+        starts = scattered_starts(self.scales, count, *_BOLD_SIZES) if self.linear.size else []
         best = self._winner(self.cost, starts, insist=True)
         return best and self._mildest(best, None)
 
@@ -249,7 +257,7 @@ class Multistart:
         for descent in sound:
             descent.run(min(_TRIAL_ROUNDS, rounds))
         if ranked := [
-            (standing(descent.latest), i) for i, descent in enumerate(sound) if descent.latest
+            (rate_candidate(descent.latest), i) for i, descent in enumerate(sound) if descent.latest
         ]:
             sound[min(ranked)[1]].run(rounds)
         return best_of(*(descent.best for descent in sound))
@@ -262,15 +270,14 @@ class Multistart:
         self.problem.starts += len(starts)
         first = attrs.evolve(cost, barrier=model.factors[0] * BARRIER)
         if insist:
-            ahead = stabilized_by_any_means(first, starts, _ENOUGH, is_up)
+            ahead = stabilize_by_any_means(first, starts, _ENOUGH_STABLE_STARTS, is_up)
         else:
-            ahead = stabilized(first, starts, is_up, self.problem.most_starts)
+            ahead = stabilize(first, starts, is_up, self.problem.most_starts)
         beaten: list[Evaluation] = []
         for usual, going_on in _HALVINGS:
-            steps = round(self.problem.effort * usual) * (
-                self.problem.effort == 1 or len(ahead) > 1
-            )
-            ahead = [descend(first, point, steps, _ROUGHLY, is_up) for point in ahead]
+            is_worth_it = self.problem.effort == 1 or len(ahead) > 1
+            steps = round(self.problem.effort * usual) if is_worth_it else 0
+            ahead = [descend(first, point, steps, _ROUGH_TOLERANCE, is_up) for point in ahead]
             ahead.sort(key=lambda point: point.value)
             beaten = ahead[going_on:] + beaten
             ahead = ahead[:going_on]
@@ -278,30 +285,36 @@ class Multistart:
         for point in (ahead + beaten)[:_FINALISTS]:
             if point.value > tried + _SAME_OPTIMUM:
                 known = None if cost.is_guarded else point  # with guards, its barrier differs
-                best = Descent(self.problem, model, cost, self.grids, point.x, known).run(_ROUNDS)
+                best = Descent(self.problem, model, cost, self.grids, point.x, known).run(
+                    _FINALIST_ROUNDS
+                )
                 if best or is_up():
                     return best
             tried = point.value
         return None
 
     def _mildest(self, best: Candidate, known: Candidate | None) -> Candidate:
-        """`best`, unless it has run off to huge gains and a milder one does about as well."""
+        """Return `best`, unless its gains are huge and a milder law does about as well."""
 
         def size(candidate: Candidate) -> float:
             return float(np.linalg.norm(self.scales * self.linear.nearest(candidate.entries)))
 
-        if size(best) <= max(_HUGE, _MILDER * size(known) if known else 0):
+        if size(best) <= max(_HUGE_SIZE, _MILDER_FACTOR * size(known) if known else 0):
             return best
         _LOG.info("tune: the gains have run off to %.1g times their natural size", size(best))
         rivals = [best, known]
-        starts = scattered(self.scales, _MILD_STARTS, *_MILD)
-        for natural in _RESTRAINTS:
-            ridge = _AS_GOOD * self.linear.basis**2 @ (self.scales / natural) ** 2
+        starts = scattered_starts(self.scales, _MILD_STARTS, *_MILD_SIZES)
+        for natural in _PENALIZED_SIZES:
+            ridge = _MILDNESS_SHARE * self.linear.basis**2 @ (self.scales / natural) ** 2
             ways = (False, True) if len(starts) > 1 else (False,)
             restrained = attrs.evolve(self.cost, ridge=ridge)
             found = [self._winner(restrained, starts, insist=way) for way in ways]
             rivals += found
             starts = [self.linear.nearest((best_of(*found) or best).entries)]
-        limit = (1 + _AS_GOOD) * min(rival.cost for rival in filter(None, rivals))
+        limit = (1 + _MILDNESS_SHARE) * min(rival.cost for rival in filter(None, rivals))
         winner = min((rival for rival in rivals if rival and rival.cost <= limit), key=size)
-        return winner if size(winner) < size(best) / _MILDER or winner.cost < best.cost else best
+        return (
+            winner
+            if size(winner) < size(best) / _MILDER_FACTOR or winner.cost < best.cost
+            else best
+        )

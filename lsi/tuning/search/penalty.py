@@ -23,19 +23,19 @@ from lsi.plants.plant import LTSIPlant
 from lsi.tuning.search.problem import Candidate, Problem
 
 _SHARPNESS = (30, 100, 300, 1000, 3000)  # by round; the last leaves a bias that `verify` removes
-_STEPS = 60
+_DESCENT_STEPS = 60  # of each round
 _TOLERANCE = 2e-5  # of each round's descent, on the logarithm of the objective
 _FIRST_PENALTY = 1.0
 _LAST_PENALTY = 256.0
-_STIFFENING = 4
-_ROOM = 1e-4  # that is kept below each limit, in its unit; it doubles with each narrow miss
-_BINDING = 2e-3  # an excess of a surrogate that only too small a penalty explains
-_FAR = 0.05  # an excess, in its unit, for which the bluntest surrogate is sharp enough
+_PENALTY_GROWTH = 4
+_FIRST_ROOM = 1e-4  # below each limit, in its unit; it doubles with each narrow miss
+_BINDING_EXCESS = 2e-3  # of a surrogate, which only too small a penalty explains
+_FAR_EXCESS = 0.05  # in its unit, for which the bluntest surrogate is sharp enough
 _BARRIER = 1e-2  # of the guards, within the faint share of the cost
 _TIE_BREAK = 1e-4  # that share, of the logarithm of the squared cost
-_SETTLED = 2e-4  # the gain of a round, as a share of the objective
-_LINEAR = 1e-6  # of its scale, below which a goal's logarithm gives way, so that it may be negative
-_STEP = 1e-6  # of a quantity, for the central differences of a goal
+_SETTLED_GAIN = 2e-4  # of a round, as a share of the objective
+_KNEE_SHARE = 1e-6  # of a goal's scale; below it the logarithm gives way, so it may be negative
+_DIFFERENCE_STEP = 1e-6  # of a quantity, for the central differences of a goal
 
 
 @attrs.define(eq=False)
@@ -44,7 +44,7 @@ class PenaltyModel:
     specification: Specification
     _round: int = 0
     _penalty: float = _FIRST_PENALTY
-    _room: float = _ROOM
+    _room: float = _FIRST_ROOM
     _is_held_back: bool = False
     _surrogates: dict[tuple[int, Quantity], Surrogate] = attrs.field(factory=dict)
 
@@ -53,10 +53,10 @@ class PenaltyModel:
         function = self._function(start.cost, latest)
         if function is None or (point := function(start.x)) is None:
             return []
-        point = descend(function, point, _STEPS, _TOLERANCE, self.problem.clock.is_up)
+        point = descend(function, point, _DESCENT_STEPS, _TOLERANCE, self.problem.clock.is_up)
         excess = (point.goals[:, 1:] - function.limits) / self.specification.units
         self._round = self._round + 1
-        self._is_held_back = bool((excess > _BINDING).any())
+        self._is_held_back = bool((excess > _BINDING_EXCESS).any())
         # The surrogates hold only near where they were made, so a shorter step may serve better.
         return [point.x, start.x + (point.x - start.x) / 3]
 
@@ -64,21 +64,25 @@ class PenaltyModel:
         assert before is not None
         assert now is not None
         # A sharp surrogate has narrow valleys, along which a long way would take many rounds.
-        is_on_its_way = self._penalty < _LAST_PENALTY or now.excess < before.excess - _FAR
-        self._round -= self._is_held_back and now.excess > _FAR and is_on_its_way
+        is_on_its_way = self._penalty < _LAST_PENALTY or now.excess < before.excess - _FAR_EXCESS
+        if self._is_held_back and now.excess > _FAR_EXCESS and is_on_its_way:
+            self._round -= 1
         if self._is_held_back and self._penalty < _LAST_PENALTY:
-            self._penalty *= _STIFFENING
+            self._penalty *= _PENALTY_GROWTH
             return False
         if self._round < len(_SHARPNESS):
             return False
         if self._is_held_back:
-            return abs(before.excess - now.excess) <= _SETTLED
+            return abs(before.excess - now.excess) <= _SETTLED_GAIN
         self._room *= 2 if now.excess > 0 else 1
         gain = abs(before.rank[1] - now.rank[1])
-        return now.excess <= 0 and gain <= _SETTLED * abs(before.rank[1])
+        return now.excess <= 0 and gain <= _SETTLED_GAIN * abs(before.rank[1])
 
     def _function(self, cost: Cost, at: Candidate) -> "PenaltyFunction | None":
-        """Each surrogate is scaled so that it has the verified value at this point."""
+        """Return the smooth function that one round descends on.
+
+        Each surrogate is scaled so that it has the verified value at this point.
+        """
         sharpness = _SHARPNESS[min(self._round, len(_SHARPNESS) - 1)]
         scales = []
         for i, (views, grid) in enumerate(zip(at.views, at.grids, strict=True)):
@@ -108,12 +112,13 @@ class PenaltyModel:
         )
 
 
-def standing(candidate: Candidate) -> float:
-    """Rate a candidate for a choice among starts, where an excess is still traded for the
-    objective.
+def rate_candidate(candidate: Candidate) -> float:
+    """Rate a candidate for a choice among starts.
+
+    At that stage, an excess over the limits may still be traded for the objective.
     """
     excess, value = candidate.rank
-    return value + abs(value) * ((1 + excess) ** _STIFFENING - 1)
+    return value + abs(value) * ((1 + excess) ** _PENALTY_GROWTH - 1)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -139,8 +144,8 @@ class PenaltyFunction:
             len(cost.values), -1
         )
         goals, slopes = map(np.array, zip(*map(self._linearized, numbers), strict=True))
-        knees = _LINEAR * np.append(self.size, self.limits)
-        logs = np.arcsinh(goals / knees) - np.arcsinh(1 / _LINEAR)
+        knees = _KNEE_SHARE * np.append(self.size, self.limits)
+        logs = np.arcsinh(goals / knees) - np.arcsinh(1 / _KNEE_SHARE)
         slopes = (
             scipy.linalg.block_diag(*(slopes / np.hypot(goals, knees)[..., None])) * self.scales
         )
@@ -156,7 +161,10 @@ class PenaltyFunction:
         return Penalized(x, values, gradients, goals, cost, smooth, by_surrogate)
 
     def _linearized(self, numbers: Array) -> tuple[Array, Array]:
-        """The goals at these values of a plant's quantities, and their slopes (goal, quantity)."""
+        """Return the goals at these values of a plant's quantities, and their slopes.
+
+        The slopes have the shape (goal, quantity).
+        """
 
         def goals(values: Array) -> Array:
             given = dict(zip(self._quantities, values.tolist(), strict=True))
@@ -164,7 +172,7 @@ class PenaltyFunction:
 
         slopes = [
             (goals(numbers + step) - goals(numbers - step)) / (2 * step.sum())
-            for step in np.diag(_STEP * nonzero(numbers))
+            for step in np.diag(_DIFFERENCE_STEP * nonzero(numbers))
         ]
         values = goals(numbers)
         return values, np.reshape(slopes, (-1, len(values))).T
@@ -187,7 +195,7 @@ class Penalized:
     by_surrogate: Array
 
     def metric(self, shares: Array) -> Array:
-        """Return the metric of the cost, which knows the units, plus the bends of the soft maxima."""
+        """Return the cost's metric, which knows the units, plus the soft maxima's bends."""
         weights = np.abs(shares @ self.by_surrogate)
         count = len(self.cost.values)
         size = max(weights @ [smoothed.value for smoothed in self.smooth], _TIE_BREAK) / 2

@@ -26,7 +26,7 @@ from lsi.spatial.local_system import LocalSystem, system_of
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import Taps
 
-_RESERVE = 1.5  # times the longest verification so far, which is kept for the last one
+_RESERVE_FACTOR = 1.5  # on the longest verification so far, which is kept for the last one
 
 
 class OutOfTime(Exception):
@@ -46,10 +46,10 @@ class Clock:
         return cls(np.inf if time_limit is None else time.monotonic() + time_limit)
 
     def is_up(self, before: str = "verification") -> bool:
-        """Whether what is left is too short for the longest work of this kind so far."""
+        """Return whether what is left is too short for the longest work of this kind so far."""
         if np.isinf(self.deadline):
             return False
-        is_up = time.monotonic() + _RESERVE * self._longest.get(before, 0.0) >= self.deadline
+        is_up = time.monotonic() + _RESERVE_FACTOR * self._longest.get(before, 0.0) >= self.deadline
         self.timed_out |= is_up
         return is_up
 
@@ -105,12 +105,12 @@ class Candidate:
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Less is better: first the excess over the limits, then the objective."""
+        """The key that sorts candidates: the excess over the limits, then the objective."""
         return max(self.excess, 0.0), float(self.measures[0])
 
 
 def best_of(*candidates: Candidate | None) -> Candidate | None:
-    """The first of those that rank best."""
+    """Return the first of those that rank best."""
     return min(filter(None, candidates), key=lambda candidate: candidate.rank, default=None)
 
 
@@ -141,35 +141,35 @@ class Problem(ABC):
 
     @property
     def most_starts(self) -> int | None:
-        """How many get a descent, if the `effort` is too small for all."""
+        """The number of starts that get a descent, if the `effort` is too small for all."""
         return None if self.effort == 1 else math.ceil(_STARTS * self.effort)
 
     @abstractmethod
     def bound(self, index: int, state_feedback: bool, rtol: float) -> float:
-        """The centralized cost of one of them."""
+        """Return the centralized cost of one of the plants."""
 
     @abstractmethod
     def grids(self, structure: TapMap, inherited: Candidate | None = None) -> Grids:
-        """Frequencies that resolve the loops, and keep those of `inherited`."""
+        """Return frequencies that resolve the loops, and keep those of `inherited`."""
 
     @abstractmethod
     def cost(self, structure: TapMap, grids: Grids, view: Verification | None = None) -> Cost:
-        """The smooth model: of all of them, or of the one in this `view` of a report."""
+        """Return the smooth model of all the plants, or of the one in this `view` of a report."""
 
     @abstractmethod
     def reports(self, structure: TapMap, x: Array) -> tuple[list[Verification], list[Array]]:
-        """Return what `verify` finds for each plant, and the frequencies at which it is unstable."""
+        """Return what `verify` finds for each plant, and the unstable frequencies."""
 
     @abstractmethod
     def laws_of(self, structure: TapMap, found: Candidate) -> PerSite[LocalSystem]:
-        """In the user's units. A lattice has one site."""
+        """Return the laws at x, in the user's units. A lattice has one site."""
 
     @abstractmethod
     def modelled(self, view: Verification) -> tuple[ClosedLoop, Units]:
-        """The loop of one of the `reports` as the model sees it, and the units of its signals."""
+        """Return the loop of one of the `reports` as the model sees it, and its units."""
 
     def wiring(self, structure: TapMap) -> Wiring | None:
-        """Return the wiring of a site's `structure`, or None if the links make no difference to it."""
+        """Return the wiring of a site's `structure`, or None if the links do not matter."""
         if self.links == Links():
             return None
         pattern = structure.with_waits(np.ones(len(structure.places[0])))
@@ -179,11 +179,11 @@ class Problem(ABC):
         return None if wiring.is_perfect else wiring
 
     def refined(self, cost: Cost, grids: Grids, x: Array, costs: Sequence[float]) -> Grids | None:
-        """Finer grids, if the model misses the verified `costs`."""
+        """Return finer grids, if the model misses the verified `costs`."""
         return None
 
     def tied(
         self, structure: Structure, costs: Sequence[float], offenders: Sequence[Array]
     ) -> Structure | None:
-        """A narrower structure, if no descent in this one is likely to reach a sound loop."""
+        """Return a narrower structure, if no descent here is likely to reach a sound loop."""
         return None

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
-from lsi._base.reporting import progress_bar, written
+from lsi._base.reporting import format_arguments, progress_bar
 from lsi._base.resources import one_thread
 from lsi.controllers.links import Links
 from lsi.errors import InfeasibleError, NumericalError, TooLargeError
@@ -20,7 +20,7 @@ from lsi.tuning.search.continuation import for_goals
 from lsi.tuning.search.problem import Candidate, Clock, OutOfTime, Problem
 
 _BOUND_TOLERANCE = 1e-7  # that of the verified cost, with which the bound is compared
-_FOR_THE_BOUND = 1 / 4  # of a time limit; if that is too short, it gets what the search leaves
+_BOUND_TIME_SHARE = 1 / 4  # if that is too short, the bound gets what the search leaves
 _BOUND_SLACK = 1e-5  # a cost further below the bound contradicts it
 
 
@@ -36,7 +36,9 @@ class Solution(NamedTuple):
     x: Array
 
 
-def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = True) -> Solution:
+def run_search(
+    request: TuningRequest, progress: bool | None, *, with_bound: bool = True
+) -> Solution:
     clock = Clock.of(request.time_limit)
     goals = request.specification
     request.require_tunable()
@@ -45,7 +47,7 @@ def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = 
         progress_bar(request.structures, progress, "tune") as advance,
     ):
         problem, search = request.prepare(clock, advance)
-        with clock.share(_FOR_THE_BOUND):
+        with clock.share(_BOUND_TIME_SHARE):
             bounds = [
                 _bound(request, problem, i) if with_bound else np.nan for i in range(request.count)
             ]
@@ -57,7 +59,7 @@ def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = 
             raise _not_found(request, problem)
         best = stages[-1].best
         if goals:
-            best = _checked(for_goals(problem, goals, stages, advance), request, problem)
+            best = _require_acceptable(for_goals(problem, goals, stages, advance), request, problem)
         for i in np.flatnonzero(np.isnan(bounds) & is_late).tolist():
             bounds[i] = _bound(request, problem, i)
     if (np.array(best.costs) < (1 - _BOUND_SLACK) * np.array(bounds)).any():
@@ -78,10 +80,12 @@ def solved(request: TuningRequest, progress: bool | None, *, with_bound: bool = 
     )
 
 
-def _checked(best: Candidate | None, request: TuningRequest, problem: Problem) -> Candidate:
-    """The best controller for the goals, if it will do."""
+def _require_acceptable(
+    best: Candidate | None, request: TuningRequest, problem: Problem
+) -> Candidate:
+    """Return the best controller for the goals, if it will do."""
     goals = request.specification
-    asked = written(attrs.evolve(request, specification=Specification()).arguments())
+    asked = format_arguments(attrs.evolve(request, specification=Specification()).arguments())
     if best is None:
         raise NumericalError(f"the goals could not be measured on any stable loop for {asked}")
     if not goals.are_met_by(best.measures):
@@ -112,7 +116,7 @@ def _bound(request: TuningRequest, problem: Problem, index: int) -> float:
 
 
 def _not_found(request: TuningRequest, problem: Problem) -> InfeasibleError:
-    asked = written(request.arguments())
+    asked = format_arguments(request.arguments())
     if problem.diverged:
         return problem.diverged.divergence(
             f"the search for {asked} found marginal loops, but the cost of each"
@@ -133,9 +137,12 @@ def _not_found(request: TuningRequest, problem: Problem) -> InfeasibleError:
     if problem.clock.timed_out:
         searched += f", until time_limit={request.time_limit:g}"
         ways.insert(0, "a longer time_limit")
-    ways += ["a shorter link_delay"] * bool(request.link_delay)
-    ways += ["better links"] * (request.links != Links())
-    ways += ["plants that differ less"] * (request.count > 1)
+    if request.link_delay:
+        ways.append("a shorter link_delay")
+    if request.links != Links():
+        ways.append("better links")
+    if request.count > 1:
+        ways.append("plants that differ less")
     return InfeasibleError(
         f"no stabilizing controller was found for {asked}. The search went {searched}; it is "
         f"local, so one may still exist. Try {', or '.join(ways)}"

@@ -20,16 +20,16 @@ from lsi._numerics.minimax import InverseMetric, descend
 from lsi.analysis.gradients.cost import Cost, Evaluation
 
 _TRIAL_STAGES = 5  # for every start; most then merge into the same few paths
-_FURTHER_STAGES = 45
-_CANDIDATES = 2  # while no start is stable
+_FURTHER_STAGES = 45  # for the best starts, while none is stable
+_FOLLOWED_STARTS = 2  # that get those further stages
 _SPARE_STAGES = 10  # for the best unstable start, once another is stable
-_DISCOUNTED = 3  # one start in so many, where the radius is the main method
+_DISCOUNT_INTERVAL = 3  # one start in so many, where the radius is the main method
 _STAGE_STEPS = 5
 _TOLERANCE = 1e-2  # of each stage's descent
 _BARRIER = 1e-2  # strong, so that a pole moves inwards even if the cost cannot see it
 _FIRST_ROOM = 3e-3  # at least, between the radius and the discount's limit
-_SQUEEZE = 0.15  # the share of that room which the next stage keeps
-_HOPELESS = 0.005  # a room this small beside the excess over 1: the radius is at a local minimum
+_KEPT_ROOM_SHARE = 0.15  # that the next stage keeps
+_HOPELESS_ROOM = 0.005  # beside the excess over 1; the radius is then at a local minimum
 _LEAST_ROOM = 1e-7  # a loop that needs less only tends to a marginal one
 
 
@@ -45,15 +45,15 @@ class _Path:
     @classmethod
     def of(cls, cost: Cost, x: Array) -> "_Path":
         radius = cost.radius(x)
-        return cls(cost, x, radius, radius + max(_SQUEEZE * (radius - 1), _FIRST_ROOM))
+        return cls(cost, x, radius, radius + max(_KEPT_ROOM_SHARE * (radius - 1), _FIRST_ROOM))
 
     @property
     def is_open(self) -> bool:
         room = self.limit - self.radius
-        return bool(max(_HOPELESS * (self.radius - 1), _LEAST_ROOM) < room < np.inf)
+        return bool(max(_HOPELESS_ROOM * (self.radius - 1), _LEAST_ROOM) < room < np.inf)
 
     def follow(self, stages: int, interrupted: Callable[[], bool]) -> Evaluation | None:
-        """The first stable point within so many stages."""
+        """Return the first stable point within so many stages."""
         for stage in range(stages + 1):
             if self.radius < 1 and (point := self.cost(self.x)):
                 return point
@@ -65,14 +65,14 @@ class _Path:
                 break
             self.x = descend(eased, point, _STAGE_STEPS, _TOLERANCE, interrupted).x
             self.radius = self.cost.radius(self.x)
-            self.limit = self.radius + _SQUEEZE * (self.limit - self.radius)
+            self.limit = self.radius + _KEPT_ROOM_SHARE * (self.limit - self.radius)
         return None
 
 
-def stabilized(
+def stabilize(
     cost: Cost, starts: Sequence[Array], interrupted: Callable[[], bool], most: int | None = None
 ) -> list[Evaluation]:
-    """Points that are stable at all nodes and guards, from as many of `starts` as is cheap.
+    """Return points that are stable at all nodes and guards, from as many of `starts` as is cheap.
 
     With `most`, they are the first so many that are stable as they are, if there are any.
     """
@@ -86,38 +86,42 @@ def stabilized(
             points.append(point)
         elif path.is_open:
             waiting.append(path)
-    for rank, path in enumerate(sorted(waiting, key=lambda path: path.radius)[:_CANDIDATES]):
+    for rank, path in enumerate(sorted(waiting, key=lambda path: path.radius)[:_FOLLOWED_STARTS]):
         if points and rank:
             break
         if point := path.follow(_SPARE_STAGES if points else _FURTHER_STAGES, interrupted):
             points.append(point)
-    for path in sorted(paths, key=lambda path: path.radius)[:_CANDIDATES]:
+    for path in sorted(paths, key=lambda path: path.radius)[:_FOLLOWED_STARTS]:
         if not points and (point := by_spectral_radius(cost, path.x, interrupted)):
             points.append(point)
     return points
 
 
-def stabilized_by_any_means(
+def stabilize_by_any_means(
     cost: Cost, starts: Sequence[Array], wanted: int, interrupted: Callable[[], bool]
 ) -> list[Evaluation]:
-    """Up to so many stable points, by descent on the radius; some starts are discounted first."""
+    """Find up to so many stable points, by descent on the spectral radius.
+
+    Some starts go through a discounted cost first.
+    """
     points: list[Evaluation] = []
     for i, x in enumerate(starts):
         if len(points) >= wanted or interrupted():
             break
         path = _Path.of(cost, x)
-        point = path.follow(_FURTHER_STAGES * (i % _DISCOUNTED == 0), interrupted)
+        stages = _FURTHER_STAGES if i % _DISCOUNT_INTERVAL == 0 else 0
+        point = path.follow(stages, interrupted)
         if point := point or by_spectral_radius(cost, path.x, interrupted):
             points.append(point)
     return points
 
 
-_MODULI = 6
-_FREQUENCIES = 3
-_ROUNDS = 6
-_RADIUS_STEPS = 30  # each round renews the metric
-_PROGRESS = 0.02  # the share of the excess over 1 that a round must remove
-_ROOM = 0.5  # of that excess: between the radius and the discount at which the metric is taken
+_WATCHED_POLES = 6  # at each watched frequency
+_WATCHED_FREQUENCIES = 3
+_RADIUS_ROUNDS = 6  # each renews the metric
+_RADIUS_STEPS = 30  # of each round
+_LEAST_PROGRESS = 0.02  # the share of the excess over 1 that a round must remove
+_METRIC_ROOM = 0.5  # of that excess, between the radius and the discount of the metric
 
 
 @attrs.frozen(eq=False)
@@ -130,46 +134,50 @@ class Moduli:
     shape: Array
 
     def metric(self, shares: Array) -> Array:
-        """Scaled so that a full step would remove that excess."""
+        """Return a metric that is scaled so that a full step would remove the excess."""
         gradient = shares @ self.gradients
         return self.shape * (InverseMetric(self.shape)(gradient) @ gradient)
 
 
 def by_spectral_radius(cost: Cost, x: Array, interrupted: Callable[[], bool]) -> Evaluation | None:
-    """The first stable point on the way down from x."""
+    """Return the first stable point on the way down from x."""
     if not cost.is_time_invariant:  # under links, no pole stands for the growth
         return None
     excess = cost.radius(x) - 1
-    for _ in range(_ROUNDS):
+    for _ in range(_RADIUS_ROUNDS):
         if not 0 < excess < np.inf or interrupted():
             break
         x = _round(cost, x, excess, interrupted)
         before = excess
-        if (excess := cost.radius(x) - 1) > (1 - _PROGRESS) * before:
+        if (excess := cost.radius(x) - 1) > (1 - _LEAST_PROGRESS) * before:
             break
     return cost(x) if excess < 0 else None
 
 
 def _round(cost: Cost, x: Array, excess: float, interrupted: Callable[[], bool]) -> Array:
-    shape = cost.metric_at(x, _ROOM * excess)
+    shape = cost.metric_at(x, _METRIC_ROOM * excess)
     stable = []
 
     def moduli(x: Array, _ceiling: float = np.inf) -> Moduli | None:
         if (found := _largest_moduli(cost, x)) is None:
             return None
-        stable.extend([x] * bool(found[0].max() < 0))
+        if found[0].max() < 0:
+            stable.append(x)
         return Moduli(x, found[0] / excess, found[1] / excess, shape)
 
     if (point := moduli(x)) is None:
         return x
     point = descend(
-        moduli, point, _RADIUS_STEPS, _PROGRESS / 10, lambda: bool(stable) or interrupted()
+        moduli, point, _RADIUS_STEPS, _LEAST_PROGRESS / 10, lambda: bool(stable) or interrupted()
     )
     return stable[0] if stable else point.x
 
 
 def _largest_moduli(cost: Cost, x: Array) -> tuple[Array, Array] | None:
-    """Less 1, and their gradients: ``d pole = w dA v``, for its left and right eigenvectors."""
+    """Return the poles' largest moduli less 1, and their gradients.
+
+    A pole with the left and right eigenvectors w and v moves by ``w dA v``.
+    """
     if (loops := cost.loops(x)) is None:
         return None
     A = np.concatenate([loop.A for loop in loops])
@@ -179,9 +187,9 @@ def _largest_moduli(cost: Cost, x: Array) -> tuple[Array, Array] | None:
     # Of two conjugate poles of a real loop, one is enough.
     sizes = np.where((poles.imag < 0) & np.isrealobj(A), 0, np.abs(poles))
     # The largest modulus at its worst few frequencies, and each further one at its worst.
-    ranks = np.argsort(-sizes, axis=1)[:, :_MODULI]
+    ranks = np.argsort(-sizes, axis=1)[:, :_WATCHED_POLES]
     ranked = np.take_along_axis(sizes, ranks, axis=1)
-    worst = np.argsort(-ranked[:, 0])[:_FREQUENCIES]
+    worst = np.argsort(-ranked[:, 0])[:_WATCHED_FREQUENCIES]
     places = np.append(worst, ranked[:, 1:].argmax(axis=0))
     which = ranks[places, np.append(0 * worst, np.arange(1, ranks.shape[1]))]
     each = np.arange(len(places))

@@ -22,24 +22,27 @@ from lsi.spatial.local_system import LocalSystem, gain_of
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import Taps
 from lsi.tuning.request import TuningRequest
-from lsi.tuning.search.continuation import Stage, polished
+from lsi.tuning.search.continuation import Stage, polish_start
 from lsi.tuning.search.multistart import Multistart
 from lsi.tuning.search.problem import Candidate, Problem
 
-_ROUNDS = 4  # of freeing the parameters at their bounds, and of holding them
-_GAIN = 1e-6  # of the cost, for a round to be worth another
-_SHARES = (-0.1, -0.01, 0.01, 0.1)  # of a parameter, by which the test for an optimum moves it
-_WORTH_IT = 1e-3  # of the squared cost
+_BOUND_ROUNDS = 4  # of freeing the parameters at their bounds, and of holding them
+_LEAST_GAIN = 1e-6  # of the cost, for a round to be worth another
+_TEST_SHARES = (-0.1, -0.01, 0.01, 0.1)  # of a parameter, by which the test for an optimum moves it
+_STATIONARY_FALL = 1e-3  # that is expected of the logarithm of the squared cost
 
 
-def composed(
+def compose_structure(
     request: TuningRequest,
     problem: Problem,
     site: Structure,
     inner: Structure,
     nearest: Callable[[PerSite[Taps]], Array],
 ) -> Composed:
-    """`site` is the structure of one law, and `nearest` leads from all laws to the `inner` x."""
+    """Compose a user's parameters with the structure of the search.
+
+    `site` is the structure of one law, and `nearest` leads from all laws to the `inner` x.
+    """
     parameters = request.parameters
     assert parameters is not None
     first = parameters.controller(parameters.start, read_structure)
@@ -62,31 +65,31 @@ def composed(
 def within_bounds(problem: Problem, structure: Composed, x: Array) -> tuple[list[Stage], bool]:
     """Return the one stage from x, if a loop is stable, and whether it missed a local optimum."""
     search = Multistart.of(problem, structure)
-    stages, _ = polished(search, x, list)
+    stages, _ = polish_start(search, x, list)
     best = stages[0].best if stages else None
-    best, has_settled = _settled(search, structure.parameters, best)
+    best, has_settled = _settle(search, structure.parameters, best)
     if not has_settled and not problem.clock.is_up():
         best = search.cheapest(structure.parameters.rescaled_starts(), best)
-        best, has_settled = _settled(search, structure.parameters, best)
+        best, has_settled = _settle(search, structure.parameters, best)
     stages = [Stage(structure, best)] if best else []
     return stages, not has_settled and not problem.clock.timed_out
 
 
-def _settled(
+def _settle(
     search: Multistart, parameters: Parameters, best: Candidate | None
 ) -> tuple[Candidate | None, bool]:
     """Descend on from `best`, and say whether that has ended at a local optimum."""
     if best is None:
         return None, False
     is_up = search.problem.clock.is_up
-    for _ in range(_ROUNDS):
+    for _ in range(_BOUND_ROUNDS):
         before = best
         if np.isfinite(parameters.bounds).any():
             for freed in (False, True):
                 x = np.clip(best.x, *parameters.bounds)
                 if not is_up():
                     best = search.cheapest([x if freed else parameters.held(x)], best) or best
-            if best.cost < (1 - _GAIN) * before.cost:
+            if best.cost < (1 - _LEAST_GAIN) * before.cost:
                 continue
         if is_up() or (cheaper := _cheaper_neighbour(search, parameters, best.x)) is None:
             return best, True
@@ -104,11 +107,13 @@ def _cheaper_neighbour(search: Multistart, parameters: Parameters, x: Array) -> 
     if not (here := search.cost(parameters.held(x))):
         return None
     if search.problem.effort < 1:
-        return x if expected_fall(here) > _WORTH_IT else None
+        return x if expected_fall(here) > _STATIONARY_FALL else None
     moves = np.diag(np.where(x != 0, np.abs(x), parameters.sizes))
-    nearby = [np.clip(x + share * move, *parameters.bounds) for share in _SHARES for move in moves]
+    nearby = [
+        np.clip(x + share * move, *parameters.bounds) for share in _TEST_SHARES for move in moves
+    ]
     best = min(filter(None, map(search.cost, nearby)), key=_squared_cost, default=here)
-    return best.x if _squared_cost(best) < (1 - _WORTH_IT) * _squared_cost(here) else None
+    return best.x if _squared_cost(best) < (1 - _STATIONARY_FALL) * _squared_cost(here) else None
 
 
 def _squared_cost(point: Evaluation) -> float:
