@@ -3,9 +3,9 @@
 The first entry of a cone, its head, bounds the norm of the others; a ray has only that. For the
 algebra, see Vandenberghe, "The CVXOPT linear and quadratic cone program solvers", 2010.
 
-Clarabel factors such rows as sparse ones: at 150 unknowns and 1,000 cones it takes tens of times as
-long. Here each step solves the dense normal equations, in the scaling of Nesterov and Todd, with
-Mehrotra's correction. The program must be feasible and bounded.
+The rows of the programs are dense, and Clarabel factors them as sparse ones: at 150 unknowns and
+1,000 cones it takes tens of times as long. Here each step solves the dense normal equations, in the
+scaling of Nesterov and Todd, with Mehrotra's correction. The program must be feasible and bounded.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,10 @@ from lsi.errors import NumericalError
 
 @attrs.frozen(eq=False)
 class Cones:
-    """`owners` numbers the cone of each entry. `unit` is one at the `heads`, and else zero."""
+    """A product of second-order cones, as the layout of one vector.
+
+    `owners` numbers the cone of each entry. `unit` is one at the `heads`, and else zero.
+    """
 
     heads: Array
     owners: Array

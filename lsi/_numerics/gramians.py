@@ -1,9 +1,10 @@
 """Sums over the powers of a stable matrix: Gramians, their square roots, and bounds on moduli.
 
-The method is in Smith, SIAM J. Appl. Math. 16, 1968. SciPy returns the Gramian itself, which has
+All are summed by Smith's method (SIAM J. Appl. Math. 16, 1968), which squares the matrix to double
+the number of terms. A square root is summed directly, because one taken from SciPy's Gramian has
 lost half its digits, and slycot's Hammarling solver takes no complex matrices.
 
-See Smith, SIAM J. Appl. Math. 16, 1968. SciPy and slycot solve one per call, which at these sizes
+Lyapunov equations are solved in stacks. SciPy and slycot solve one per call, which at these sizes
 costs twenty times the arithmetic.
 """
 

@@ -1,15 +1,16 @@
 """The frequency responses of a stack of stable systems, and their H-infinity norms.
 
-It is the method of Laub, IEEE Trans. Autom. Control 26, 1981, with a triangular form in place of
-the Hessenberg one.
+The responses are evaluated by the method of Laub, IEEE Trans. Autom. Control 26, 1981, with a
+triangular form in place of the Hessenberg one.
 
 A system is held by ``A - I``, the delta operator of Middleton and Goodwin, so that a pole near
 z = 1 keeps its distance from the unit circle to full precision. A *delta* is a pole less 1.
 
-The certificate is the level-set test of Boyd and Balakrishnan (Systems & Control Letters 15, 1990),
-and of Bruinsma and Steinbuch (the same journal, 14, 1990): the frequencies at which a singular
-value crosses a level are the imaginary eigenvalues of a Hamiltonian matrix. They only say where to
-look. Each gain comes from the frequency response, so a misplaced eigenvalue cannot raise a result.
+A norm is certified by the level-set test of Boyd and Balakrishnan (Systems & Control Letters 15,
+1990), and of Bruinsma and Steinbuch (the same journal, 14, 1990): the frequencies at which a
+singular value crosses a level are the imaginary eigenvalues of a Hamiltonian matrix. They only say
+where to look. Each gain comes from the frequency response, so a misplaced eigenvalue cannot raise a
+result.
 
 slycot's ``ab13dd`` takes one real system per call, and errs on finely sampled ones.
 """
@@ -128,7 +129,7 @@ _MOST_LEVELS = 30  # each ends on a higher local maximum, so few are ever needed
 
 
 class Peaks(NamedTuple):
-    """For each system the largest gain that was found, its frequency, and a bound above all."""
+    """Each system's largest gain that was found, its frequency, and a bound above all."""
 
     gains: Array
     omegas: Array

@@ -25,7 +25,7 @@ _SURELY_POSITIVE = 1e-6  # an eigenvalue, beside the diagonal, that the residual
 
 @attrs.frozen(eq=False)
 class MultiplicativeNoise:
-    """Stacks over theta, whose covariances are averaged with `weights`."""
+    """Such a system at each theta, as stacks whose covariances are averaged with `weights`."""
 
     powers: Powers
     B: Array

@@ -1,11 +1,12 @@
 """The sequences ``A^t b``, and realizations of them with the fewest states.
 
-slycot's staircase rotates the states, which leaves rounding where a delay line has zeros, and loses
-digits with each slow pole. Here the outputs are sampled near every pole, and the states that stay
-are some of the given ones.
+To find the observable part, slycot's staircase rotates the states, which leaves rounding where a
+delay line has zeros, and loses digits with each slow pole. Here the outputs are sampled near every
+pole, and the states that stay are some of the given ones.
 
-slycot would balance one copy of the modes per column, in a time that is cubic in all of them. Here
-the copies stay implicit, and the work grows only with the order that is needed.
+For a balanced realization, slycot would balance one copy of the modes per column, in a time that is
+cubic in all of them. Here the copies stay implicit, and the work grows only with the order that is
+needed.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,11 +1,13 @@
 """The poles of a large sparse matrix, and a refusal where rounding would decide them.
 
-The measure is componentwise, so it does not depend on the units of the states; see Higham, Accuracy
-and Stability of Numerical Algorithms, SIAM 2002, chapter 7. It is large where a characteristic
-polynomial is small only by cancellation, as that of slow poles in companion form.
+The effect of rounding is measured on the characteristic polynomial. That measure is componentwise,
+so it does not depend on the units of the states; see Higham, Accuracy and Stability of Numerical
+Algorithms, SIAM 2002, chapter 7. It is large where a characteristic polynomial is small only by
+cancellation, as that of slow poles in companion form.
 
-That is linear in the length of a block triangular string. It is also the only accurate way: taken
-together, N equal blocks split their eigenvalues by the N-th root of rounding.
+The poles are found for each irreducible block by itself. That takes a time which is linear in the
+length of a block triangular string. It is also the only accurate way: taken together, N equal
+blocks split their eigenvalues by the N-th root of rounding.
 
 A lopsided string is nearly triangular. Its right eigenvectors lie at one end and its left ones at
 the other, and rounding moves its eigenvalues out to those of the ring; see Reichel and Trefethen,

@@ -1,5 +1,6 @@
 """The mean of an even, periodic function by adaptive Gauss rules, and its limit at a singularity.
 
+Around a singular point, the mean is summed in shells, each half as far from the point as the last.
 An integrand that is a sum of powers of the distance gives shells that are a sum of geometric
 sequences. The ratio of the slowest tells whether the sum exists, and the epsilon algorithm (Wynn,
 Math. Tables Aids Comput. 10, 1956) finds it, or for whole powers, Richardson's extrapolation.

@@ -1,15 +1,15 @@
 """The optimal stabilizing feedback for ``min sum |C x + D u|^2`` with ``x+ = A x + B u``.
 
-It is the structure-preserving algorithm of Chu, Fan, Lin and Wang, Int. J. Control 77, 2004.
-SciPy's solver takes one problem per call, needs a regular one, and is far slower: see
-docs/performance.md.
-
 Three methods are tried in turn. Each either returns the optimum or says why it cannot.
 
 - Doubling is fastest, and serves regular problems.
 - Newton's method (Hewer, IEEE Trans. Autom. Control 16, 1971), on square roots, needs half as many
   digits. It serves singular and slow ones.
 - Vanishing weights serve those whose optimum is not unique.
+
+The doubling is the structure-preserving algorithm of Chu, Fan, Lin and Wang, Int. J. Control 77,
+2004. SciPy's solver takes one problem per call, needs a regular one, and is far slower: see
+docs/performance.md.
 """
 
 import logging
@@ -227,6 +227,8 @@ class Regulator:
 
 @attrs.frozen(eq=False)
 class _Problem:
+    """A regulator problem, as the module's first line states it."""
+
     A: Array
     B: Array
     C: Array

@@ -1,7 +1,8 @@
 """Choose units for rows, columns and states, so that those of the user do not matter.
 
-Diagonal ones are by Osborne, J. ACM 7, 1960. Those in which both Gramians are equal and diagonal
-are by the square-root method of Laub, Heath, Paige and Ward, IEEE Trans. Autom. Control 32, 1987.
+Diagonal changes of the states follow Osborne, J. ACM 7, 1960. The states in which both Gramians are
+equal and diagonal are found by the square-root method of Laub, Heath, Paige and Ward, IEEE Trans.
+Autom. Control 32, 1987.
 """
 
 from typing import Any

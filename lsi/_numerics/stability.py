@@ -8,8 +8,8 @@ alike, which neither X nor Y does alone.
 
 Nothing here has to be accurate. A caller proves its claim by measuring a norm in these coordinates.
 
-It grows without bound as a pole nears the unit circle. Unlike the spectral radius it is smooth
-where poles meet, and unlike a Gramian it needs no units.
+The barrier serves the search of `tune`. It grows without bound as a pole nears the unit circle.
+Unlike the spectral radius it is smooth where poles meet, and unlike a Gramian it needs no units.
 """
 
 from collections.abc import Callable

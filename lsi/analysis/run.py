@@ -1,6 +1,8 @@
 """Run a loop in time: step by step, or where it is linear, as one matrix.
 
-That is so under a reference, limits or links. The plant's last states then only show them.
+With integral action, a design sees the integrators as the plant's last states. Under a reference,
+limits or links, the controller has to keep them itself, and the plant's last states then only show
+them.
 """
 
 import itertools
@@ -126,8 +128,11 @@ def _fastest(matrix: Sparse) -> Any:
 
 @attrs.frozen(eq=False)
 class Run:
-    """The plant receives u within `bounds`, and only where it `is_live`. The `law` `reads` so many
-    entries of y, and sees zero where it is `blind`."""
+    """One simulation of a loop on its sites.
+
+    The plant receives u within `bounds`, and only where it `is_live`. The `law` `reads` so many
+    entries of y, and sees zero where it is `blind`.
+    """
 
     loop: FiniteLoop
     law: Stepper

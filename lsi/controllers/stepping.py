@@ -1,10 +1,11 @@
 """A controller at work on its sites. Both `simulate` and `Runner` step it.
 
-Under manual control the state follows the applied u through the anti-windup gain. That alone leaves
-a bump: beside the set-point, or after a short time, the command still differs from the applied u.
-So the first automatic step adds that difference to its command, and repeats the last manual u. The
-offset is then ramped out, and each share of it moves into the state, where an integrator keeps it.
-See Hanus, Kinnaert and Henrotte, Automatica 23, 1987, for conditioning the state.
+The return from manual control is bumpless. Under manual control the state follows the applied u
+through the anti-windup gain. That alone leaves a bump: beside the set-point, or after a short time,
+the command still differs from the applied u. So the first automatic step adds that difference to
+its command, and repeats the last manual u. The offset is then ramped out, and each share of it
+moves into the state, where an integrator keeps it. See Hanus, Kinnaert and Henrotte, Automatica 23,
+1987, for conditioning the state.
 """
 
 from collections.abc import Mapping
@@ -142,7 +143,10 @@ def _or_zero(signal: Array) -> Array:
 
 
 class Stepper:
-    """A step is `begin`, `command`, `limited` and `end`. Without a `wiring`, links are perfect."""
+    """The laws of all sites with their states, limits and links.
+
+    A step is `begin`, `command`, `limited` and `end`. Without a `wiring`, links are perfect.
+    """
 
     def __init__(
         self,

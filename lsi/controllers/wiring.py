@@ -28,7 +28,7 @@ _RESIDUE = 1e-9  # beside the largest effect of a link, one that comes too early
 
 
 class Timing(NamedTuple):
-    """For each link the delay that is `free`, and for each slot whether it is `ahead`."""
+    """When messages are due: each link's `free` delay, and whether each slot is `ahead`."""
 
     free: Array
     ahead: Array
@@ -94,7 +94,9 @@ _LONGEST_PERIOD = 500  # steps between messages, for the same reason
 
 @attrs.frozen(eq=False, slots=False)
 class Wiring:
-    """A site has one link for each of `offsets`, and a *slot* for each value that it `reads` there.
+    """What a site hears from its neighbours, and when.
+
+    A site has one link for each of `offsets`, and a *slot* for each value that it `reads` there.
 
     `reads` is a mask (link, entry of the message ``[y; xi]``), of which y has `nmeasurements`.
     `free` are the links' delays for which the controller was made to wait, and the slots that are
@@ -280,7 +282,9 @@ class Phase(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """`shifts` leads from the messages to the slots: as a `SpatialTF`, a matrix or a stack of them.
+    """The slots of a lattice or of a machine, as the mean loop sees them.
+
+    `shifts` leads from the messages to the slots: as a `SpatialTF`, a matrix or a stack of them.
 
     `sent` marks the entries that any slot reads. Each slot is on a `link`, and has a delay. Beyond
     a mirrored end it may hold the site's `own` value, which is always at hand. A slot that is

@@ -106,7 +106,7 @@ class Goal(ABC):
 
 @attrs.frozen(repr=False, order=False)
 class Sum(Goal):
-    """Pairs of a positive weight and a goal that is no sum."""
+    """A sum of goals, as pairs of a positive weight and a goal that is no sum."""
 
     terms: tuple[tuple[float, Goal], ...]
 

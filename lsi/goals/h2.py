@@ -24,6 +24,8 @@ from lsi.goals.quantity import (
 
 @attrs.frozen
 class H2Norm(MapNorm):
+    """The H2 norm of a part of a map, as a quantity."""
+
     under_links: ClassVar[bool] = True
 
     def read(self, view: Verification) -> float:
@@ -64,7 +66,10 @@ class H2(Norm):
 
 @attrs.define(eq=False)
 class SquareRoot:
-    """The norm is that of one matrix times ``[1; x]``, so its relaxation is exact."""
+    """The convex form of the H2 norm.
+
+    The norm is that of one matrix times ``[1; x]``, so its relaxation is exact.
+    """
 
     part: Part
     _known: tuple[AffineSequences, Relaxed] | None = None

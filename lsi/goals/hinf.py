@@ -49,6 +49,8 @@ _HIGH_SHARE = 0.85  # of the largest gain, for a point to stay
 
 @attrs.frozen
 class HinfNorm(MapNorm):
+    """The H-infinity norm of a part of a map, as a quantity."""
+
     def read(self, view: Verification) -> float:
         return view.hinf_norm
 

@@ -35,6 +35,8 @@ _ROUNDED_CORNER = 0.1  # of a modulus, in units of an H2 norm over the sharpness
 
 @attrs.frozen
 class L1Norm(MapNorm):
+    """The peak-to-peak gain of a part of a map, as a quantity."""
+
     is_by_rows: ClassVar[bool] = True
 
     def read(self, view: Verification) -> float:
@@ -115,7 +117,10 @@ class BinnedSums:
 
 @attrs.frozen(eq=False)
 class SoftSums:
-    """With rounded corners, from the response on the `_wrapped_grid` of this `shape`."""
+    """The smooth form of the L1 norm, in which the modulus has a rounded corner.
+
+    It sums the response on the `_wrapped_grid` of this `shape`.
+    """
 
     sampled: Sampled
     shape: tuple[int, ...]

@@ -139,7 +139,10 @@ _COMMON_MAPS = PERFORMANCE, BALANCED_SENSITIVITY
 
 @attrs.frozen(eq=False)
 class Verified:
-    """By the same code as the norms of the `report`. `others` has the maps that this lacks."""
+    """An evaluator that uses the same code as the norms of the `report`.
+
+    `others` has the maps that the report lacks.
+    """
 
     report: Verification
     others: Evaluator | None = None
@@ -175,7 +178,10 @@ class Verified:
 
 @attrs.frozen(eq=False)
 class Given:
-    """On the `values` of quantities. One that is not among them joins them, with the value 1."""
+    """An evaluator that looks up the `values` of quantities.
+
+    One that is not among them joins them, with the value 1.
+    """
 
     plant: LTSIPlant
     values: dict[Quantity, float] = attrs.field(factory=dict)
@@ -193,4 +199,4 @@ class Given:
 
 
 class NoQuantity(Exception):
-    """A goal asks for something else."""
+    """Raised if a goal asks for something that is no quantity."""

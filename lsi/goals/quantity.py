@@ -155,7 +155,10 @@ def ready_made(goal: Kind) -> Kind:
 
 
 class Quantity(ABC):
-    """A subclass is a frozen value, so that equal ones are computed once."""
+    """One number of a closed loop.
+
+    A subclass is a frozen value, so that equal ones are computed once.
+    """
 
     __slots__ = ()
 

@@ -18,7 +18,10 @@ from lsi.plants.plant import LTSIPlant
 
 @attrs.frozen
 class Specification:
-    """Their *measures* are an array: the objective's first, and then each constraint's."""
+    """An objective and its constraints.
+
+    Their *measures* are an array: the objective's first, and then each constraint's.
+    """
 
     objective: Goal = attrs.field(factory=H2)
     constraints: tuple[Constraint, ...] = ()

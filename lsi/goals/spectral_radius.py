@@ -74,7 +74,11 @@ class SpectralRadius(Goal, Quantity):
 
 @attrs.frozen(eq=False)
 class SmoothedRadius:
-    """On the nodes and guards of `cost`, which include the `worst` theta of each round so far."""
+    """The smooth form of the spectral radius.
+
+    It is taken on the nodes and guards of `cost`, which include the `worst` theta of each round so
+    far.
+    """
 
     cost: Cost
     worst: Array

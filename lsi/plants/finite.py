@@ -17,7 +17,10 @@ from lsi.spatial.taps import taps_of
 
 @attrs.frozen(eq=False, slots=False)
 class FinitePlant:
-    """The `plants` have one number of states, and their taps leave out what is dead."""
+    """A plant for each of finitely many sites.
+
+    The `plants` have one number of states, and their taps leave out what is dead.
+    """
 
     plants: PerSite[LTSIPlant]
     sites: Sites

@@ -14,7 +14,9 @@ from lsi.spatial.taps import as_block, as_state_matrix, size_of
 
 @attrs.frozen(eq=False)
 class Notes:
-    """`names` and `cut_error` are those of `LTSIPlant`.
+    """What a plant knows beyond its blocks.
+
+    `names` and `cut_error` are those of `LTSIPlant`.
 
     With integral action, the last states and measurements are ``integrals+ = integrals +
     integrator @ y``, where y are the other measurements. They belong to the controller.

@@ -1,7 +1,8 @@
 """What the package computes from a `SpatialTF`, so that only this folder knows how one is held.
 
-SciPy's `expm` at each theta, transformed back, would leave rounding in the taps that must be zero,
-and blur the small ones. Taylor's series with scaling and squaring on the taps does neither.
+The matrix exponential is computed on the taps. SciPy's `expm` at each theta, transformed back,
+would leave rounding in the taps that must be zero, and blur the small ones. Taylor's series with
+scaling and squaring on the taps does neither.
 """
 
 import itertools

@@ -1,13 +1,13 @@
 """Realize a `SpatialTF` as a `LocalSystem` with few states.
 
-The new state is ``T(theta) x``, where the rows of T are the shortest Laurent polynomials that are
-blind to the unseen directions. On a line that is a minimal polynomial basis, which has full rank at
-every theta, so the new blocks have finitely many taps. On a grid it may not, and then the result
-fails the caller's check.
-
 Each column first gets a copy of the poles, which B drives alike at every theta. Then the states go
 that no tap of C sees. What is left may still hide a direction at every theta, if that direction
-turns with theta; `laurent_basis` removes it.
+turns with theta.
+
+To remove such a direction, the state becomes ``T(theta) x``, where the rows of T are the shortest
+Laurent polynomials that are blind to the unseen directions. On a line that is a minimal polynomial
+basis, which has full rank at every theta, so the new blocks have finitely many taps. On a grid it
+may not, and then the result fails the caller's check.
 """
 
 import itertools

@@ -383,7 +383,10 @@ U = TypeVar("U")
 
 @attrs.frozen(eq=False)
 class PerSite(Generic[T]):
-    """Site j has ``kinds[which[j]]``. Every kind is in use."""
+    """One item for each site, stored once for all sites that share it.
+
+    Site j has ``kinds[which[j]]``. Every kind is in use.
+    """
 
     kinds: tuple[T, ...]
     which: Array

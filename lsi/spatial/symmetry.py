@@ -73,7 +73,10 @@ _TAP_ROUNDING = 1e-12  # between two taps, beside the largest coefficient of the
 
 @attrs.frozen(eq=False)
 class Orbits:
-    """`shares` (orbit, offset) has orthonormal rows, so merging keeps every norm."""
+    """The offsets that symmetries map to each other.
+
+    `shares` (orbit, offset) has orthonormal rows, so merging keeps every norm.
+    """
 
     offsets: Array
     shares: Array

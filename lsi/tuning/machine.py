@@ -68,7 +68,9 @@ _STRING_STABLE = 1 + 1e-6  # the accuracy of the string gain
 
 @attrs.frozen(eq=False, slots=False)
 class MachineRequest(TuningRequest):
-    """`plants` are all that occur on the `machines`.
+    """A law for each site, whose worst cost among the `machines` counts.
+
+    `plants` are all that occur on the `machines`.
 
     `start` has an entry wherever one of the `start_laws` has. `own_gains` is None for all sites.
     `own_sites`, if given, take its place.

@@ -119,8 +119,11 @@ class Loops:
 
 
 class Terms(NamedTuple):
-    """The products of Bcl with [B1; D21]* and with Bcl*, of [C1 D12]* and of Ccl* with Ccl, and
-    ``D12* Dcl D21*``."""
+    """The products of matrices that the cost and its gradient share.
+
+    They are those of Bcl with [B1; D21]* and with Bcl*, of [C1 D12]* and of Ccl* with Ccl, and
+    ``D12* Dcl D21*``.
+    """
 
     driven: Array
     seen: Array
@@ -156,7 +159,9 @@ class Solved(NamedTuple):
 
 @attrs.frozen(eq=False, slots=False)
 class Cost:
-    """For each plant, the logarithm of the squared cost, plus a barrier at the guards.
+    """The function that a search minimizes.
+
+    For each plant, it is the logarithm of the squared cost, plus a barrier at the guards.
 
     `weights` has one row per plant and one column per node. `discount` multiplies the loop's A.
     `ridge` weighs the square of each free entry, as in Tikhonov's regularization. `period` is that

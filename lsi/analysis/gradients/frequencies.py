@@ -78,7 +78,7 @@ class Frequencies:
 
 @attrs.frozen(eq=False)
 class OneFrequency(Frequencies):
-    """For a machine that is seen as one large site. It has no guards."""
+    """The frequencies of a machine that is seen as one large site: one node, and no guards."""
 
     @classmethod
     def for_states(cls, count: int) -> "OneFrequency":

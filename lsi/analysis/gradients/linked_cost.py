@@ -37,7 +37,10 @@ class Channels(NamedTuple):
 
 @attrs.frozen(eq=False, slots=False)
 class LinkedCost(Cost):
-    """The gain is `fixed`, but for the free entries at the `wired` places."""
+    """The `Cost` of a loop under links.
+
+    The gain is `fixed`, but for the free entries at the `wired` places.
+    """
 
     channels: Channels = attrs.field(kw_only=True)
     variances: Array = attrs.field(kw_only=True)

@@ -167,7 +167,10 @@ class Folded(Structure):
 
 @attrs.frozen(eq=False, slots=False)
 class SiteLaws:
-    """Each site's law has the `structure`. Those that are not `own` share one, and its ties."""
+    """The map from x to the laws of a machine's sites.
+
+    Each site's law has the `structure`. Those that are not `own` share one, and its ties.
+    """
 
     structure: Structure
     sites: Sites

@@ -12,11 +12,12 @@ coordinates. One choice of coordinates serves a whole cell:
 
 For the Bernstein form as an enclosure, see Garloff, Interval Mathematics 1985, LNCS 212.
 
-Let ``p(z, theta) = det(zI - A(theta))``. If A(0) is stable, and ``g = p(z, theta) / p(z, 0) - 1``
-stays below 1 in modulus for ``|z| = 1``, then A(theta) is stable too, by Rouché's theorem.
-Finitely many samples bound g, since it is a trigonometric polynomial of known degree in theta, and
-a rational function with known poles in z. Neither can fall from its peak faster than Bernstein's
-inequality allows.
+The second method serves loops whose poles hardly depend on theta, as those of exact designs. Let
+``p(z, theta) = det(zI - A(theta))``. If A(0) is stable, and ``g = p(z, theta) / p(z, 0) - 1`` stays
+below 1 in modulus for ``|z| = 1``, then A(theta) is stable too, by Rouché's theorem. Finitely many
+samples bound g, since it is a trigonometric polynomial of known degree in theta, and a rational
+function with known poles in z. Neither can fall from its peak faster than Bernstein's inequality
+allows.
 """
 
 from collections.abc import Callable

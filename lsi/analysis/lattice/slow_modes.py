@@ -50,7 +50,9 @@ _SERIES_PHASE = 5e-3  # the phase of a tap up to which that series is exact
 
 @attrs.frozen(eq=False)
 class Expansion:
-    """`taps` and `coefficients` are of ``[[A, B], [C, D]]``, in the basis of the clusters.
+    """A loop's Taylor series in theta around one drift.
+
+    `taps` and `coefficients` are of ``[[A, B], [C, D]]``, in the basis of the clusters.
 
     The taps are turned by the drift's phases. The coefficients go with the `exponents` of the step;
     the first is the value at the drift.
@@ -207,7 +209,7 @@ class _Profile(NamedTuple):
 
 @attrs.frozen(eq=False, slots=False)
 class SlowModes:
-    """Those of a loop whose other poles are stable at the `drifts`."""
+    """The slow modes of a loop whose other poles are stable at the `drifts`."""
 
     loop: ClosedLoop
     drifts: Drifts

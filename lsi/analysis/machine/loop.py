@@ -29,7 +29,10 @@ _FEEDBACK = ("A", "B2", "C2", "D22")  # the blocks that decide stability
 
 @attrs.frozen(eq=False, slots=False)
 class FiniteLoop:
-    """An `earlier` loop differs from this one only in w and zeta."""
+    """The closed loop of a machine's plants and laws.
+
+    An `earlier` loop differs from this one only in w and zeta.
+    """
 
     plant: FinitePlant
     laws: PerSite[LocalSystem]

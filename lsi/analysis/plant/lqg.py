@@ -1,7 +1,9 @@
 """The optimal cost and gains when every site may use every measurement.
 
-Whether the optimal cost diverges depends on the orders with which the noise drives a drift and the
-cost sees it. It does not depend on any factor that is not zero.
+This is the LQG problem at each theta, and its cost is averaged over theta. At a drift that mean may
+diverge. Whether it does depends on the orders with which the noise drives a drift and the cost sees
+it. It does not depend on any factor that is not zero, so a faint term can be amplified to decide
+it.
 """
 
 from collections.abc import Sequence

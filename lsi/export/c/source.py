@@ -37,7 +37,9 @@ _LATE = """
 
 @attrs.frozen(eq=False)
 class Source:
-    """`kind` is the NumPy type of the numbers. `links` are those that the law was made for.
+    """The text of one controller's C files.
+
+    `kind` is the NumPy type of the numbers. `links` are those that the law was made for.
 
     A message that `is_numbered` ends with its step.
     """

@@ -34,7 +34,9 @@ class Kind(NamedTuple):
 
 @attrs.frozen(eq=False, slots=False)
 class Tables:
-    """A *term* is an entry of the site's own ``[y; xi]``, or one of its slots.
+    """The constants of one controller's C code.
+
+    A *term* is an entry of the site's own ``[y; xi]``, or one of its slots.
 
     `blind` marks the dead measurements, as (site, entry).
     """

@@ -1,7 +1,8 @@
 """The roots and factors of a denominator in 200 digits, and their cancellation against numerators.
 
-Each step moves the origin to the current guess, in full precision, and finds the nearest root of
-that polynomial in floats. A cluster is thus magnified until its members come apart.
+A root is found by iteration. Each step moves the origin to the current guess, in full precision,
+and finds the nearest root of that polynomial in floats. A cluster is thus magnified until its
+members come apart.
 """
 
 from collections.abc import Iterator

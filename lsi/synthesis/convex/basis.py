@@ -188,7 +188,10 @@ class Entries:
 
 @attrs.frozen(eq=False, slots=False)
 class AffineMap:
-    """Each function of x comes as the matrix that multiplies ``[1; x]``, along the last axis."""
+    """One closed-loop map as an affine function of x.
+
+    Each function of x comes as the matrix that multiplies ``[1; x]``, along the last axis.
+    """
 
     taps: Entries
     basis: Basis

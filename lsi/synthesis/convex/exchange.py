@@ -46,7 +46,7 @@ _ROOM_SHARE = 0.1
 
 
 class Member(NamedTuple):
-    """x, the measures there, and by how many of their units it exceeds the constraints at worst."""
+    """A point x, its measures, and its worst excess over the constraints, in their units."""
 
     x: Array
     measures: Array
@@ -55,7 +55,10 @@ class Member(NamedTuple):
 
 @attrs.define(eq=False)
 class Exchange:
-    """`units` are the sizes by which measures are compared, and `advance` reports each round."""
+    """The exchange method, which alternately solves the relaxed program and tightens it.
+
+    `units` are the sizes by which measures are compared, and `advance` reports each round.
+    """
 
     model: AffineLoop
     specification: Specification
@@ -172,7 +175,10 @@ _VALUE_AGREEMENT = 1e-3  # between the value of the program and that of the veri
 
 @attrs.frozen(eq=False)
 class BasisGrowth:
-    """`build` makes the checked H2 `Design` of a basis's member."""
+    """The search over ever larger bases.
+
+    `build` makes the checked H2 `Design` of a basis's member.
+    """
 
     request: SynthesisRequest
     exchange: Exchange
@@ -267,7 +273,10 @@ class BasisGrowth:
 
 @attrs.frozen(eq=False)
 class ConvexProblem:
-    """`sensitivity` gives Omega from the maps, and `checked` a design from them and their cost."""
+    """A request with goals, for one parameterization.
+
+    `sensitivity` gives Omega from the maps, and `checked` a design from them and their cost.
+    """
 
     declaration: Declaration
     request: SynthesisRequest

@@ -31,7 +31,10 @@ Traced = tuple[Stencil, tuple[int, int]]
 
 @attrs.define(eq=False)
 class AffineLoop:
-    """`trace` finds a map by its name. `names` are the plant's."""
+    """The maps of a closed loop as affine functions of x.
+
+    `trace` finds a map by its name. `names` are the plant's.
+    """
 
     basis: Basis
     layout: Layout
@@ -68,7 +71,7 @@ class AffineLoop:
 
 @attrs.frozen(eq=False)
 class Modelled:
-    """The route whose norms are by `norm`, and whose samples are `linear` of their matrix."""
+    """An evaluator whose norms come from `norm`, and whose samples from `linear`."""
 
     model: AffineLoop
     norm: Callable[[Relaxation], Any]

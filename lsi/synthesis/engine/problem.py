@@ -1,8 +1,9 @@
 """From a declaration and a request to the set of all feasible responses, and to a checked optimum.
 
-The equations of system level synthesis (Wang, Matni and Doyle, IEEE Transactions on Automatic
-Control 64, 2019) hold column by column. Column j is the response to the unit state j at one site,
-so all columns are trajectories of one regulator, from different initial states.
+State feedback has a shortcut. The equations of system level synthesis (Wang, Matni and Doyle, IEEE
+Transactions on Automatic Control 64, 2019) hold column by column. Column j is the response to the
+unit state j at one site, so all columns are trajectories of one regulator, from different initial
+states.
 """
 
 import math

@@ -1,11 +1,14 @@
 """Turn the first-order equations ``(z E + F) v = 0`` into a state-space system with a free input.
 
+`deflate` does that for any equations, and two passes before it protect its accuracy and its speed.
+The first is `work_inwards`, which solves the constraints at the edge of the extent layer by layer.
 Left to `deflate`, they would be mixed with the bulk, and each layer would cost several digits.
 Unknowns with the same number in `places` belong together, and an equation is local if it has no z
 and stays within one place.
 
-A map between states has n^2 entries per tap, and two equations give the next value of each. Their
-difference has no z, and fixes all but about n of the entries. Only those are then treated densely.
+The second is a sparse pass for large problems. A map between states has n^2 entries per tap, and
+two equations give the next value of each. Their difference has no z, and fixes all but about n of
+the entries. Only those are then treated densely.
 """
 
 import logging

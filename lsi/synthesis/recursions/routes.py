@@ -55,6 +55,8 @@ class Route(NamedTuple):
 
 
 class _Answer(NamedTuple, Generic[T]):
+    """What one route has found."""
+
     value: T
     score: float
     route: Route

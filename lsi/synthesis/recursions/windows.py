@@ -19,7 +19,10 @@ NEVER = np.iinfo(np.int64).max // 2
 
 @attrs.frozen(eq=False)
 class Windows:
-    """Output i must be zero before the time `starts[i]` and after `ends[i]`."""
+    """The times at which each output may be nonzero.
+
+    Output i must be zero before the time `starts[i]` and after `ends[i]`.
+    """
 
     starts: Array
     ends: Array

@@ -123,7 +123,10 @@ Found = dict[tuple[int, int], Candidate | None]
 
 @attrs.frozen(eq=False, slots=False)
 class Continuation:
-    """`bounds` are the plants' centralized costs, NaN where unknown."""
+    """The search through ever larger structures.
+
+    `bounds` are the plants' centralized costs, NaN where unknown.
+    """
 
     request: TuningRequest
     problem: LatticeProblem

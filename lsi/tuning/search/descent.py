@@ -2,9 +2,10 @@
 
 It takes any `TapMap` from parameters to taps, and any `Model` of what is to be minimized.
 
-Beside a drift the cost may stay finite up to that edge, as on a platoon, and a descent under a
-faint barrier jams against it. So there the edge is a constraint, which a barrier that fades in
-stages approaches from within, as in an interior-point method.
+The H2 model has a barrier at the edge of stability. Beside a drift the cost may stay finite up to
+that edge, as on a platoon, and a descent under a faint barrier jams against it. So there the edge
+is a constraint, which a barrier that fades in stages approaches from within, as in an
+interior-point method.
 """
 
 import logging
@@ -167,6 +168,8 @@ _FAST_RADIUS = 0.999  # which no barrier of that weight has kept from the circle
 
 @attrs.frozen(eq=False)
 class BarrierModel:
+    """The model of the H2 cost, with a barrier at the edge of stability."""
+
     problem: Problem
     fades: bool = True
 

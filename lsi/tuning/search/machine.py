@@ -37,7 +37,10 @@ _HEAVIEST_WEIGHT = 100.0  # in sites that one stands for; with more, the ends ar
 
 @attrs.define(eq=False, slots=False)
 class MachineProblem(Problem):
-    """With a `cut`, the model has only the shorter line. Verification always has the whole."""
+    """The `Problem` of one or more machines.
+
+    With a `cut`, the model has only the shorter line. Verification always has the whole.
+    """
 
     machines: Sequence[FinitePlant]
     laws: SiteLaws

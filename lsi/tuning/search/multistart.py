@@ -189,6 +189,8 @@ _MILDNESS_SHARE = 2e-3  # of the cost, that milder gains are worth
 
 @attrs.frozen(eq=False, slots=False)
 class Multistart:
+    """The search from several starts within one structure."""
+
     problem: Problem
     structure: TapMap
     grids: Sequence[Frequencies]

@@ -40,6 +40,8 @@ _DIFFERENCE_STEP = 1e-6  # of a quantity, for the central differences of a goal
 
 @attrs.define(eq=False)
 class PenaltyModel:
+    """The model of other goals, which sharpens its surrogates and its penalty in rounds."""
+
     problem: Problem
     specification: Specification
     _round: int = 0
@@ -123,7 +125,10 @@ def rate_candidate(candidate: Candidate) -> float:
 
 @attrs.frozen(eq=False, slots=False)
 class PenaltyFunction:
-    """The `surrogates` go plant by plant. `size` is that of the objective."""
+    """The function that one round descends on.
+
+    The `surrogates` go plant by plant. `size` is that of the objective.
+    """
 
     cost: Cost
     plant: LTSIPlant

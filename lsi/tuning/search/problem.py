@@ -35,7 +35,10 @@ class OutOfTime(Exception):
 
 @attrs.define(eq=False)
 class Clock:
-    """`timed_out` tells whether any work was cut short."""
+    """The time limit of a search.
+
+    `timed_out` tells whether any work was cut short.
+    """
 
     deadline: float
     timed_out: bool = False

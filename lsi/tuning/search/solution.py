@@ -25,7 +25,10 @@ _BOUND_SLACK = 1e-5  # a cost further below the bound contradicts it
 
 
 class Solution(NamedTuple):
-    """The `laws` read what the plants measure. A start that should improve `is_stuck`."""
+    """The result of a search.
+
+    The `laws` read what the plants measure. A start that should improve `is_stuck`.
+    """
 
     laws: PerSite[LocalSystem]
     costs: tuple[float, ...]
