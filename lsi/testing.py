@@ -74,7 +74,8 @@ def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> N
     _expect_order(design.cost, method.performance(member).h2_norm(), "a member beats the optimum")
     wider = method.synthesize(extent=extent + 1)
     _expect_order(wider.cost, design.cost, "a larger extent costs more")
-    if roomier := with_wider_latent_maps(method):
+    roomier = with_wider_latent_maps(method)
+    if roomier:
         for found in (design, wider):
             with contextlib.suppress(NumericalError):
                 best = roomier.synthesize(**found.request).cost

@@ -124,7 +124,8 @@ def require_ordered(values: Any, name: str) -> None:
 
 def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     """Return `value` if it is one of `choices`."""
-    if not isinstance(value := unbox(value), str) or value not in choices:
+    value = unbox(value)
+    if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
 

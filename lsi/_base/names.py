@@ -60,7 +60,8 @@ class Names(Mapping[str, tuple[str, ...]]):
             name = stem
             count = 1
             while _word(name) in taken:
-                name = f"{stem} {(count := count + 1)}"
+                count += 1
+                name = f"{stem} {count}"
             names.append(name)
             taken.add(_word(name))
         return self.replaced(**{signal: names})
@@ -80,8 +81,10 @@ class Names(Mapping[str, tuple[str, ...]]):
 
     def index(self, signal: str, size: int, entry: Any, argument: str) -> int:
         """Return the place in `signal` of an `entry` that is given by its name or its index."""
-        if not isinstance(entry := unbox(entry), str):
-            if (index := as_integer(entry, argument, minimum=0)) >= size:
+        entry = unbox(entry)
+        if not isinstance(entry, str):
+            index = as_integer(entry, argument, minimum=0)
+            if index >= size:
                 raise ValueError(
                     f"{argument} is {index}, but there are only {size} in {signal}, counted from 0"
                 )
@@ -106,7 +109,8 @@ class Names(Mapping[str, tuple[str, ...]]):
 
 def as_entries(value: Any, argument: str) -> list[Any]:
     """Return one name or index, or a collection of them, as a list."""
-    if isinstance(value := unbox(value), str) or not np.iterable(value):
+    value = unbox(value)
+    if isinstance(value, str) or not np.iterable(value):
         return [value]
     return as_list(value, argument, "[0, 1]")
 

@@ -42,7 +42,8 @@ _USABLE_SHARE = 0.9  # of what is free, since the estimates are rough
 
 def require_memory(floats: float, work: str, way_out: str) -> None:
     """Raise `TooLargeError` unless `work`, which holds so many `floats` at once, fits."""
-    if (needed := 8 * floats) > _LEAST_CHECKED_BYTES and needed > (free := free_memory()):
+    needed = 8 * floats
+    if needed > _LEAST_CHECKED_BYTES and needed > (free := free_memory()):
         raise TooLargeError(
             f"{work} needs about {gigabytes(needed)}, above the limit of {gigabytes(free)} that is "
             f"free; {way_out}"
@@ -80,7 +81,8 @@ def free_memory() -> float:
 
         used = _kilobytes("/proc/self/status")
         for cap, key in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-            if (limit := resource.getrlimit(cap)[0]) != resource.RLIM_INFINITY:
+            limit = resource.getrlimit(cap)[0]
+            if limit != resource.RLIM_INFINITY:
                 free.append(limit - used[key])
     return _USABLE_SHARE * max(min(free, default=_ASSUMED_FREE_BYTES), 0)
 

@@ -75,7 +75,8 @@ class Inside(NamedTuple):
     @classmethod
     def of(cls, cones: Cones, v: Array) -> "Inside | None":
         """Return the point, or None if rounding has put it on the boundary of a cone."""
-        if not (det := cones.det(v)).min() > 0:
+        det = cones.det(v)
+        if not det.min() > 0:
             return None
         size = np.sqrt(det)[cones.owners]
         return cls(cones, v / size, size)
@@ -222,14 +223,18 @@ def solve_cone_program(program: ConeProgram) -> tuple[Array, float]:
         dual = (program.cost - on_y, -on_bounds)
         gap = s @ z
         doubt = np.abs(dual[0]) @ (1 + np.abs(y)) + np.abs(dual[1]) @ np.abs(bounds)
-        if (error := float(np.max([gap, doubt, np.abs(primal).max()]))) < best[0]:
+        error = float(np.max([gap, doubt, np.abs(primal).max()]))
+        if error < best[0]:
             best = error, y, float(-h @ z - doubt)
         if error <= _TARGET_GAP or gap <= _ROUNDING_GAP:
             break
-        if not ((at_s := Inside.of(cones, s)) and (at_z := Inside.of(cones, z))):
+        at_s = Inside.of(cones, s)
+        if not (at_s and (at_z := Inside.of(cones, z))):
             break
         W, inverse = Scaling.pair(at_s, at_z)
-        if not (point := Inside.of(cones, scaled := W(z))):
+        scaled = W(z)
+        point = Inside.of(cones, scaled)
+        if not point:
             break
         try:
             step = partial(
@@ -299,9 +304,9 @@ def _solver(program: ConeProgram, inverse: Scaling) -> _Solver:
         spent = sums @ (on_bounds / both_sides)
         right = on_y - (shared * on_bounds) @ M + (stiffness * spent) @ N
         dy, _ = scipy.linalg.lapack.dpotrs(root.T, right)
-        return dy, (on_bounds + (stiffness * (N @ dy - spent)) @ sums) / both_sides - shared * (
-            M @ dy
-        )
+        multipliers = stiffness * (N @ dy - spent)
+        d_bounds = (on_bounds + multipliers @ sums) / both_sides - shared * (M @ dy)
+        return dy, d_bounds
 
     return solve
 

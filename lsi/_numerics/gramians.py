@@ -155,7 +155,8 @@ class Powers:
             if not sizes.max() < OVERFLOW:
                 return None
             stages.append((rows, A, np.ascontiguousarray(adjoint(A))))
-            if (done := sizes < _POWER_DECAYED).all():
+            done = sizes < _POWER_DECAYED
+            if done.all():
                 return cls(stages)
             if _repays_copying(done):
                 A = A[~done]
@@ -183,12 +184,14 @@ def _repays_copying(done: Array) -> bool:
 def both_gramians(A: Array, W: Array, Q: Array) -> tuple[Array, Callable[[], Array]] | None:
     """Return the solution for (A, W), and on demand that for (A*, Q). Large ones are rough."""
     if A.shape[1] < _MANY_STATES:
-        if (powers := Powers.of(A)) is None:
+        powers = Powers.of(A)
+        if powers is None:
             return None
         return powers.gramian(W), partial(powers.adjoint.gramian, Q)
     pairs = []
     for system in zip(A, W, Q, strict=True):
-        if (pair := _with_shared_powers(*system)) is None:
+        pair = _with_shared_powers(*system)
+        if pair is None:
             return None
         pairs.append(pair)
     return np.array([P for P, _ in pairs]), partial(np.array, [X for _, X in pairs])
@@ -201,7 +204,8 @@ def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | N
     """
     power: Any = scipy.sparse.csr_array(A) if np.count_nonzero(A) < _SPARSE_DENSITY * A.size else A
     for doubling in range(DOUBLINGS):
-        if not (size := float(abs(power).max())) < OVERFLOW:
+        size = float(abs(power).max())
+        if not size < OVERFLOW:
             return None
         # The first terms are the largest. Single precision for the others halves the time.
         is_rough = (
@@ -219,9 +223,10 @@ def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | N
         P = P + added[0]
         X = X + added[1]
         pairs = zip(map(np.diagonal, added), map(np.diagonal, (P, X)), strict=True)
-        if size < _POWER_DECAYED**0.5 and all(
-            (abs(a) <= _LAST_STEP_SHARE**0.5 * abs(b)).all() for a, b in pairs
-        ):
+        are_settled = (
+            (abs(part) <= _LAST_STEP_SHARE**0.5 * abs(whole)).all() for part, whole in pairs
+        )
+        if size < _POWER_DECAYED**0.5 and all(are_settled):
             return P, X
         power = power @ power
         if scipy.sparse.issparse(power) and power.nnz > _SPARSE_DENSITY * A.size:

@@ -149,7 +149,8 @@ def certify_peaks(systems: Systems, floor: float = 0.0) -> Peaks:
     (gains, omegas, ceilings), quiet = _search_with_quiet_points(systems)
     for _ in range(_MOST_LEVELS):
         level = (1 + TOLERANCE) * max(gains.max(), floor)
-        if not len(rest := np.flatnonzero(ceilings > level)):
+        rest = np.flatnonzero(ceilings > level)
+        if not len(rest):
             return Peaks(gains, omegas, ceilings)
         some = systems[rest]
         points = _around_crossings(some, level, quiet[rest])

@@ -94,14 +94,15 @@ class RingResponse:
         return np.sqrt(float(sites) * self.time * self.B.shape[2] * energies.max(axis=1))
 
     def tail_is_below(self, limit: float, sites: Callable[[int], float]) -> bool:
-        """Return whether each row's sum from `time` on is below the `tolerance`.
+        """Return whether each row's sum from `time` on is below the `limit`.
 
         The function `sites` says how many sites the response can have reached by a time.
         """
         response = self
         tail = 0.0
         for _ in range(_MOST_DOUBLINGS):
-            if not (tail := tail + response.bounds(sites(2 * response.time)).max()) <= limit:
+            tail = tail + response.bounds(sites(2 * response.time)).max()
+            if not tail <= limit:
                 break
             if np.abs(response.power).max() <= _VANISHED_ENTRY:
                 return True

@@ -45,7 +45,8 @@ def resolvent(z: Any, A: Array, B: Array) -> Array:
     pencil = np.asarray(z)[..., None, None] * np.eye(A.shape[-1]) - A
     with contextlib.suppress(np.linalg.LinAlgError):
         right = np.broadcast_to(B, np.broadcast_shapes((*pencil.shape[:-1], 1), B.shape))
-        if np.isfinite(solution := np.linalg.solve(pencil, right)).all():
+        solution = np.linalg.solve(pencil, right)
+        if np.isfinite(solution).all():
             return solution
     raise ValueError(AT_A_POLE)
 

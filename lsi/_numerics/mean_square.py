@@ -61,7 +61,8 @@ class MultiplicativeNoise:
         if not source.any():
             return source
         sizes = np.sqrt(np.abs(source.diagonal()))
-        sizes = np.sqrt(nonzero(np.abs((source + self(np.diag(sizes**2))).diagonal())))
+        covariance = source + self(np.diag(sizes**2))
+        sizes = np.sqrt(nonzero(np.abs(covariance.diagonal())))
         operator, packed, unpacked = self._operator(np.outer(sizes, sizes), identity=1.0)
         solution, failure = scipy.sparse.linalg.gmres(
             operator, packed(source), rtol=rtol, restart=_KRYLOV_SIZE, maxiter=_MOST_RESTARTS

@@ -134,7 +134,8 @@ class InverseMetric:
 
     def learn(self, s: Array, y: Array) -> None:
         """Make the BFGS update for the step s, which changed the gradient by y."""
-        if (curvature := s @ y) > 0:
+        curvature = s @ y
+        if curvature > 0:
             v = self(y) / curvature
             self._steps = np.vstack([self._steps, s])
             self._partners = np.vstack([self._partners, (1 + y @ v) / (2 * curvature) * s - v])

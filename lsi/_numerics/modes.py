@@ -273,7 +273,8 @@ def _independent_rows(C: Array) -> Array:
     """Return some of the rows, of which the others are combinations but for rounding."""
     scaled = C / nonzero(np.abs(C).max(axis=1, keepdims=True))
     R, order = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)
-    return C[np.sort(order[: max(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT_PIVOT), 1)])]
+    rank = np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT_PIVOT)
+    return C[np.sort(order[: max(rank, 1)])]
 
 
 def echelon(rows: Array, tolerance: float) -> tuple[Array, Array]:
@@ -323,7 +324,8 @@ def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array
     if outputs < inputs:
         dual = balanced_realization(rows.swapaxes(0, 1), modes)
         return dual and (dual[0].T, dual[2].T, dual[1].T)
-    if (Z := modes.factor) is None:
+    Z = modes.factor
+    if Z is None:
         return None
     power = modes.A
     if np.count_nonzero(power) < size:  # a delay line, whose powers stay sparse
@@ -335,9 +337,11 @@ def balanced_realization(rows: Array, modes: Modes) -> tuple[Array, Array, Array
 
     views = _views(rows.reshape(outputs, -1), power, Z)
     U, s, Vh = np.linalg.svd(_times_each_copy(views, Z), full_matrices=False)
-    if not (most := _order(s)):
+    most = _order(s)
+    if not most:
         return None
-    for order in sorted({most, min(most, int((s > _NOISE_SHARE * s[0]).sum()))}, reverse=True):
+    above_noise = int((s > _NOISE_SHARE * s[0]).sum())
+    for order in sorted({most, min(most, above_noise)}, reverse=True):
         roots = np.sqrt(s[:order, None])
         left = U[:, :order].T @ views / roots
         right = _times_each_copy(Vh[:order], Z.T) / roots

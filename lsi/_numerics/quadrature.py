@@ -98,7 +98,8 @@ class Shells:
         column = np.array(sums[: count + 1])
         if power > 1 / 2 and abs(power - round(power)) <= _ROUGHLY_SETTLED:
             for k in _WHOLE_POWERS[: count - 1]:
-                column = column[1:] + np.diff(column) / (2.0 ** (round(power) + k - 1) - 1)
+                ratio = 2.0 ** (round(power) + k - 1)
+                column = column[1:] + np.diff(column) / (ratio - 1)
                 found.append((float(np.ptp(column[-2:])) / sums[-1], float(column[-1])))
         return min(found)
 
@@ -112,7 +113,8 @@ def diverges(terms: Numbers) -> bool:
     """Return whether the `terms` have settled on a ratio at which they have no sum."""
     if len(terms) < 3 or shrinks(terms) or shrinks(terms[:-1]):
         return False
-    return bool(abs(terms[-2] ** 2 / terms[-3] / terms[-1] - 1) <= _ROUGHLY_SETTLED)
+    change_of_ratio = terms[-2] ** 2 / terms[-3] / terms[-1]
+    return bool(abs(change_of_ratio - 1) <= _ROUGHLY_SETTLED)
 
 
 def extrapolate(sums: Numbers) -> float:
@@ -275,7 +277,8 @@ class Panels:
 
         Over the whole half of the frequencies, the weights sum to one.
         """
-        count = len(self) * order ** (dimension := self.centers.shape[1])
+        dimension = self.centers.shape[1]
+        count = len(self) * order**dimension
         work = f"the mean over {dimension} axes of theta"
         way_out = "use fewer axes"
         if count > _MOST_NODES:
@@ -319,7 +322,9 @@ def periodic_mean(
     rounding ends the shells early, the result holds only to `last_resort`.
     """
     singular = np.zeros((0, dimension)) if singular is None else singular
-    if settled_within is None and (settled_within := settling_on_rays(function, singular)) is None:
+    if settled_within is None:
+        settled_within = settling_on_rays(function, singular)
+    if settled_within is None:
         return np.inf
     panels = Panels.covering(singular)
     inner = panels.touches(singular)
@@ -349,7 +354,8 @@ def periodic_mean(
             break
         shells.parts.append(part)
         core = halves[inner]
-    if (limit := shells.limit()) is None:
+    limit = shells.limit()
+    if limit is None:
         raise NumericalError(
             f"the mean over theta did not reach the tolerance {rtol:g}: at the drift, theta = "
             f"{(np.round(singular[0], 6) + 0.0).tolist()}, rounding hides the slow pole before the "
@@ -373,7 +379,8 @@ def _on_a_ray(function: Integrand, point: Array) -> tuple[Array, Array]:
     values = []
     with contextlib.suppress(NumericalError):
         for distance in _RAY_DISTANCES:
-            if not np.isfinite(value := function((point + distance * direction)[None])[0]):
+            value = function((point + distance * direction)[None])[0]
+            if not np.isfinite(value):
                 break
             values.append(value)
     return _RAY_DISTANCES[: len(values)], np.array(values)

@@ -342,7 +342,8 @@ def _by_newton(p: _Problem, F: Array) -> Regulator:
     """Solve by policy iteration, which is Newton's method, from the stabilizing gain F."""
     loop = p.closed(F)
     previous = 0.0
-    noise = _COST_NOISE * np.linalg.norm((np.abs(p.C) + np.abs(p.D) @ np.abs(F)) @ np.abs(loop.Z))
+    output_terms = np.abs(p.C) + np.abs(p.D) @ np.abs(F)
+    noise = _COST_NOISE * np.linalg.norm(output_terms @ np.abs(loop.Z))
     for _ in range(_NEWTON_STEPS):
         output = p.C + p.D @ loop.F
         S = adjoint(_stable_factor(adjoint(loop.A), adjoint(output)))
@@ -376,7 +377,8 @@ def _briskest(problem: _Problem, optimum: Regulator, F: Array) -> Regulator:
 
     Newton's method leaves those wherever rounding takes them, even at the unit circle.
     """
-    if (radius := spectral_radius(optimum.A)) < _SLUGGISH_RADIUS:
+    radius = spectral_radius(optimum.A)
+    if radius < _SLUGGISH_RADIUS:
         return optimum
     try:
         held = _by_newton(problem.weighted(_TIE_BREAK_WEIGHT, evenly=True), F)

@@ -26,9 +26,8 @@ def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] 
     # Random directions pass the sieve, until some of them turn out to be seen after all.
     while found.shape[1] <= most:
         found, squares = _least_seen(M, np.hstack([found, sieve(more)]))
-        if (count := int((squares < _NEARLY_NULL**2).sum())) + _SPARE_DIRECTIONS // 2 <= len(
-            squares
-        ):
+        count = int((squares < _NEARLY_NULL**2).sum())
+        if count + _SPARE_DIRECTIONS // 2 <= len(squares):
             kept = _without_leaders(found[:, :count])
             spare_rows = rows - len(kept)
             left = M[:, kept].T

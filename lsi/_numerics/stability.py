@@ -130,7 +130,8 @@ def stability_barrier(A: Array) -> Barrier | None:
     poles = np.linalg.eigvals(A)
     if np.abs(poles).max() >= 1:
         return None
-    values = -np.log(np.abs(1 - poles[:, :, None] * poles.conj()[:, None])).sum(axis=(1, 2))
+    products = poles[:, :, None] * poles.conj()[:, None]
+    values = -np.log(np.abs(1 - products)).sum(axis=(1, 2))
     return values, partial(_gradients, A, poles)
 
 

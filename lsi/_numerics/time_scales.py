@@ -60,7 +60,8 @@ def centre_on_clusters(delta: Array, clusters: Clusters) -> tuple[Array, Array]:
     for z, count in clusters:
         shift = z.real - 1 if is_real else z - 1
         cluster = slice(done, done + count)
-        for i in range(done, done := done + count):  # Kublanovskaya's staircase
+        done += count
+        for i in range(done - count, done):  # Kublanovskaya's staircase
             null = np.linalg.svd((M - shift * identity)[i:, i:])[2][-1:]
             Q = np.linalg.qr(adjoint(null), mode="complete")[0]
             M[:, i:] = M[:, i:] @ Q
@@ -96,9 +97,8 @@ def separate_time_scales(
         X, found = _invariant_subspace(delta, np.diag(z - anchors), m)
         slow = delta[:, :m, :m] + up @ X
         delta = rest - X @ up
-        sylvester = _kron(slow, np.eye(len(anchors))) - _kron(
-            np.eye(m), (delta + np.diag(anchors - z)).swapaxes(1, 2)
-        )
+        transposed = (delta + np.diag(anchors - z)).swapaxes(1, 2)
+        sylvester = _kron(slow, np.eye(len(anchors))) - _kron(np.eye(m), transposed)
         Y = _solve_each(sylvester, -up)
         driven = B[:, m:] - X @ B[:, :m]
         seen = C[..., m:] @ X
@@ -128,9 +128,8 @@ def _invariant_subspace(delta: Array, gaps: Array, m: int) -> tuple[Array, Array
             before = X
             X = resolvent @ (down - X @ (slow_block + up @ X))
             change, size = (np.abs(M).max(axis=1, initial=0.0) for M in (X - before, X))
-            if (
-                found := (change <= _FINAL_CHANGE * size).all(axis=1) & (size < np.inf).all(1)
-            ).all():
+            found = (change <= _FINAL_CHANGE * size).all(axis=1) & (size < np.inf).all(1)
+            if (found).all():
                 break
     return np.where(found[:, None, None], X, 0), found & np.isfinite(resolvent).all(axis=(1, 2))
 
@@ -201,7 +200,8 @@ def hidden_subspaces(
     right = [np.zeros((len(poles), 0))]
     left = [np.zeros((0, len(poles)))]
     for z, count in clusters:
-        if (gap := np.sort(np.abs(poles - z))[count:].min(initial=1.0)) < ON_THE_CIRCLE:
+        gap = np.sort(np.abs(poles - z))[count:].min(initial=1.0)
+        if gap < ON_THE_CIRCLE:
             raise NumericalError(
                 "a stable pole is too near the drift to be told from it; use fewer sites"
             )
@@ -225,7 +225,8 @@ def stable_part(
     """
     if not clusters:
         return A, B, C
-    if (subspaces := hidden_subspaces(A, B, C, np.linalg.eigvals(A), clusters)) is None:
+    subspaces = hidden_subspaces(A, B, C, np.linalg.eigvals(A), clusters)
+    if subspaces is None:
         return None
     V, W = subspaces
     projector = V @ W if any(map(np.iscomplexobj, (A, B, C))) else (V @ W).real

@@ -47,7 +47,8 @@ def squared_gains(system: Sequence[Any], cuts: Array, z: Array) -> Array:
         {*range(min(_END_STEPS + 1, count + 1)), *range(max(count - _END_STEPS, 0), count + 1)}
     )
     steps = [_step(system, cuts, group, z) for group in ends]
-    if skipped := count + 1 - len(ends):
+    skipped = count + 1 - len(ends)
+    if skipped:
         power = alike = _step(system, cuts, _END_STEPS + 1, z)
         for bit in f"{skipped:b}"[1:]:
             power = power.then(power).then(alike) if bit == "1" else power.then(power)

@@ -46,6 +46,7 @@ def poles_on_the_circle(poles: Array) -> Clusters | None:
         )
         if not fits.any():
             return None
-        clusters.append((complex(means[fits][-1]), count := int(counts[fits][-1])))
+        count = int(counts[fits][-1])
+        clusters.append((complex(means[fits][-1]), count))
         poles = poles[count:]
     return clusters

@@ -97,7 +97,8 @@ def _by_modes(plant: FinitePlant, state_feedback: bool, check: Check) -> float |
     total = squared_costs(plant.typical, thetas[~drifting], state_feedback, check).sum()
     for theta in thetas[drifting, None]:
         blocks = {name: cleared_symbol(G, theta) for name, G in plant.typical.blocks.items()}
-        if isinstance(A := deflate_quiet_modes(blocks), Hidden):
+        A = deflate_quiet_modes(blocks)
+        if isinstance(A, Hidden):
             raise drifts.divergence("the cost of every controller")
         total += lqg_costs([M[None] for M in (blocks | {"A": A}).values()], state_feedback, check)[
             0
@@ -115,7 +116,8 @@ def _by_stand_in(
     before = np.inf
     each = None
     for cut in plant.sites.cuts(plant.plants.is_commonest, _FIRST_LENGTH):
-        if (short := plant.only(cut.kept)).nstates > min(MOST_GRAMIAN, plant.nstates / 2):
+        short = plant.only(cut.kept)
+        if short.nstates > min(MOST_GRAMIAN, plant.nstates / 2):
             break
         try:
             if each is None:

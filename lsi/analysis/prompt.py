@@ -98,7 +98,8 @@ class LatticeLoop(AnyLoop):
         return attrs.evolve(self, scan=self.scan.seen_as(change(self.plant)))
 
     def h2(self) -> float:
-        if (cost := self._verdict_and_cost[1]) is not None:
+        cost = self._verdict_and_cost[1]
+        if cost is not None:
             return cost
         self.scan.require_accurate_norms()
         return float(np.sqrt(squared_cost(self.scan)))
@@ -128,7 +129,8 @@ def _with_cost(scan: Scan) -> tuple[Verdict, float]:
     except NumericalError as error:
         failure = error
     found = scan.stability
-    if len(unsettled := np.vstack(suspects)):
+    unsettled = np.vstack(suspects)
+    if len(unsettled):
         found = scan.stability_with(unsettled)
         if not scan.drifts:
             failure = NumericalError(

@@ -186,7 +186,8 @@ class Verification(Summarized):
             rows["margin"] = self._row("disk_peak", "disk_margin", self._margin_row)
         if self._loop and (self._loop.is_quick or "string_peak" in vars(self)):
             with contextlib.suppress(ValueError):  # an algebraic loop that is not local has none
-                if (gain := self.string_gain) is not None:
+                gain = self.string_gain
+                if gain is not None:
                     remark = ", so it amplifies" if gain > 1 else ""
                     rows["string"] = f"gain {gain:.6g} per site{remark}"
         if self.ignores_limits:

@@ -167,7 +167,8 @@ class Run:
         integrals = None
         has_links = links != Links() or arrivals is not None
         if parts_of(plant).notes.integrals and (limits or has_links or reference is not None):
-            laws = (integrals := Integrals.of(parts_of(plant), loop, controller)).laws
+            integrals = Integrals.of(parts_of(plant), loop, controller)
+            laws = integrals.laws
         wiring = None
         reads = laws[0].shape[1]
         names = names_of(plant)
@@ -188,14 +189,14 @@ class Run:
             _require_simple(loop.feedthrough.kinds)
         limits = limits and limits.sampled_at(machine.dt)
         faults = faults_of([machine], linear.state_feedback)
+        stepper = Stepper(laws, sites, wiring, seed, limits)
+        read_names = names.replaced(y=names.get("y", ())[:reads])
         return cls(
             loop,
-            Stepper(laws, sites, wiring, seed, limits),
+            stepper,
             reads,
             integrals,
-            as_reference(
-                reference, sites, names.replaced(y=names.get("y", ())[:reads]), "y", reads, steps
-            ),
+            as_reference(reference, sites, read_names, "y", reads, steps),
             arrivals,
             bounds,
             ~faults.inputs,
@@ -224,7 +225,8 @@ class Run:
                 raise NumericalError(
                     f"the simulation overflowed at step {step}: the loop is unstable"
                 )
-            yield (steps := range(start, start + len(batch["x"]))), batch
+            steps = range(start, start + len(batch["x"]))
+            yield steps, batch
             start = steps.stop
 
     def _steps(self, x: Array, loads: Iterable[Array], with_zeta: bool) -> Iterator[Batch]:

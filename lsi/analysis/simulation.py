@@ -91,7 +91,8 @@ def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
             problem = f"in {' and '.join(owners)}" if owners else f"not among the names {run.names}"
             raise ValueError(f"{entry!r} is {problem}; give the signal too, as in ['x', 0]")
         (signal,) = owners
-    if getattr(run, signal := as_choice(signal, "signal", SIGNALS)) is None:
+    signal = as_choice(signal, "signal", SIGNALS)
+    if getattr(run, signal) is None:
         raise ValueError(f"{signal} was not kept; add it to the argument keep of simulate")
     return signal, run.names.index(signal, getattr(run, signal).shape[-1], entry, "entry")
 
@@ -180,7 +181,9 @@ def simulate(
     links = as_links(links)
     dt = common_sampling_time(("the plant", machine.dt), ("controller", linear.dt))
     w = None if w is None else as_array(w, "w")
-    times = range(0, steps := _steps(steps, w), every := as_integer(every, "every", minimum=1))
+    steps = _steps(steps, w)
+    every = as_integer(every, "every", minimum=1)
+    times = range(0, steps, every)
     records = _records(loop, keep, len(times))
     noise_seed = None if links.loss and w is not None else seed
     loads = _disturbances(w, noise_seed, steps, lattice, first.ndisturbances)
@@ -245,8 +248,9 @@ def _records(loop: FiniteLoop, keep: Any, steps: int) -> dict[str, Array]:
         raise ValueError(f"keep is empty; name some of {', '.join(SIGNALS)}")
     taps = 1 + len(controller.offsets) + len(P.A.offsets)
     work = WORK_COPIES * taps * (sum(counts) + controller.order)
+    per_step = sum(sizes[signal] for signal in kept)
     require_memory(
-        math.prod(lattice.shape) * (steps * sum(sizes[signal] for signal in kept) + work),
+        math.prod(lattice.shape) * (steps * per_step + work),
         f"a simulation of {public(lattice.shape)} sites for {steps} steps",
         "ask for fewer, or store less with keep= and every=",
     )

@@ -142,7 +142,8 @@ def as_bounds(
 
 def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] | int) -> None:
     """Warn of two positive numbers that could be a range, or one limit for each of two inputs."""
-    if not isinstance(value := unbox(value), list | np.ndarray) or not (size == 2 or shape == (2,)):
+    value = unbox(value)
+    if not isinstance(value, list | np.ndarray) or not (size == 2 or shape == (2,)):
         return
     pair = np.array(value, dtype=object).ravel()
     if len(pair) == 2 and all(isinstance(end, Real) for end in pair) and 0 < pair[0] <= pair[1]:
@@ -154,7 +155,8 @@ def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] 
 
 
 def _as_range(value: Any, name: str) -> list[Array]:
-    require_ordered(value := unbox(value), name)
+    value = unbox(value)
+    require_ordered(value, name)
     if isinstance(value, np.ndarray) and value.size == 2:
         value = value.ravel().tolist()
     if isinstance(value, tuple | list) and len(value) == 2:
@@ -162,14 +164,16 @@ def _as_range(value: Any, name: str) -> list[Array]:
         return [_as_end(open_end if end is None else end, name) for end, open_end in pairs]
     if isinstance(value, tuple) and len(value) != 1:
         raise _malformed_limits_error(value, name, "")
-    return [-(end := _as_end(value, name)), end]
+    end = _as_end(value, name)
+    return [-end, end]
 
 
 def _as_end(value: Any, name: str) -> Array:
     """Read one end of a limit: numbers, or infinities in any precision."""
     if isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be a number, not the bool {value}")
-    if (end := np.asarray(unbox(value))).dtype.kind == "f":
+    end = np.asarray(unbox(value))
+    if end.dtype.kind == "f":
         is_open = np.isinf(end)
         return np.where(is_open, end, as_array(np.where(is_open, 0, end), name))
     return as_array(value, name)

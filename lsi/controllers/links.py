@@ -35,7 +35,8 @@ class Links:
     loss: float
 
     def __init__(self, delay: int = 0, every: int = 1, loss: float = 0.0) -> None:
-        if not 0 <= (loss := as_real(loss, "loss")) < 1:
+        loss = as_real(loss, "loss")
+        if not 0 <= loss < 1:
             raise ValueError(
                 f"loss is {loss:g}, but must be a probability from 0 up to, but not including, 1; "
                 "for 5%, give 0.05"

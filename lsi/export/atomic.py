@@ -52,7 +52,8 @@ def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
     try:
         with draft.open("xb") as stream:
             if old is not None:
-                if (new := draft.stat()).st_uid != old.st_uid or new.st_gid != old.st_gid:
+                new = draft.stat()
+                if new.st_uid != old.st_uid or new.st_gid != old.st_gid:
                     os.chown(draft, old.st_uid, old.st_gid)
                 draft.chmod(stat.S_IMODE(old.st_mode))
             stream.write(content)

@@ -56,7 +56,8 @@ _KNOWN: dict[str, type[Parameterization]] = {
 
 def check_provenance(controller: Controller) -> None:
     """Check that the controller fits its plants, and keeps to its link delay."""
-    if (provenance := controller.provenance) is None:
+    provenance = controller.provenance
+    if provenance is None:
         return
     if provenance.factors:
         _check_factors(*match_to_plant(provenance.plants[0], controller), provenance.factors)
@@ -128,7 +129,8 @@ def check_design(design: Design) -> None:
         _check_goals(request.specification, [design.verify()], design.value)
     if isinstance(responses, NetworkResponses):
         _require({"Y", "X"} <= set(responses), "network is set without the maps Y and X")
-    if kind := _KNOWN.get(design.parameterization):
+    kind = _KNOWN.get(design.parameterization)
+    if kind:
         method = kind(plant)
         # A user's own class may have the same name, and other maps.
         if set(method.maps()) == {*responses, *responses.latent}:

@@ -239,7 +239,8 @@ def written_origin(path: str, origin: Provenance, writer: Writer) -> dict[str, A
     goals = origin.specification.arguments() if origin.specification else {}
     entry = written_goals({"links": origin.links})
     entry |= {"goals": written_goals(goals), "link_delay": origin.link_delay}
-    if not (machines := origin.machines):
+    machines = origin.machines
+    if not machines:
         return entry | {"plants": written_plants(path, origin.plants, writer)}
     entry["machines"] = [
         written_machine(f"{path}/{i}", machine, writer) for i, machine in enumerate(machines)

@@ -73,7 +73,8 @@ def write_manifest(saved: Saved, writer: Writer) -> dict[str, Any]:
     manifest |= {"names": dict(controller.names)} if controller.names else {}
     version = 2
     provenance = None
-    if sites := opened.sites:
+    sites = opened.sites
+    if sites:
         laws = opened.laws
         offsets, taps = stacked_gains(laws, sites.dimension)
         arrays = {"offsets": offsets, "taps": taps, "which": np.array(laws.which)}
@@ -173,7 +174,8 @@ def read_manifest(manifest: Manifest, reader: Reader) -> Saved:
         (4, "limited"): _read_limited,
         (4, "controller"): _any_controller,
     }
-    if (kind := (_typed_entry(manifest, "version", int), manifest.get("kind"))) not in kinds:
+    kind = (_typed_entry(manifest, "version", int), manifest.get("kind"))
+    if kind not in kinds:
         raise ValueError(f"version {kind[0]} has no kind {kind[1]}")
     saved = kinds[kind](manifest, reader)
     reader.require_all_read()
@@ -262,7 +264,8 @@ def _controller(manifest: Manifest, reader: Reader) -> Controller:
 
 
 def _provenance(manifest: Manifest, reader: Reader, state_feedback: bool) -> Provenance | None:
-    if purpose := manifest.get("purpose"):
+    purpose = manifest.get("purpose")
+    if purpose:
         plants = read_plants("purpose", purpose["plants"], reader)
         links = read_goals(purpose).get("links", Links())
         return Provenance(
@@ -316,7 +319,8 @@ def _read_tuned(manifest: Manifest, reader: Reader) -> Tuned:
     plants: Sequence[LTSIPlant | Machine]
     controller = _any_controller(manifest, reader)
     opened = open_controller(controller)
-    if sites := opened.sites:
+    sites = opened.sites
+    if sites:
         plants = [
             read_machine(f"plants/{i}", entry, sites, reader) for i, entry in enumerate(entries)
         ]
@@ -342,7 +346,8 @@ def _read_tuned(manifest: Manifest, reader: Reader) -> Tuned:
 
 
 def _typed_entry(manifest: Manifest, key: str, *types: type) -> Any:
-    if type(value := manifest[key]) not in types:
+    value = manifest[key]
+    if type(value) not in types:
         raise ValueError(f"{key} must be of type {types[0].__name__}, but is {value!r:.60}")
     return value
 

@@ -32,7 +32,8 @@ def export_mat(controller: Any, path: PathLike) -> None:
         variables["dt"] = -1.0 if controller.dt is True else controller.dt
     else:
         variables = _of_controller(open_controller(controller))
-    scipy.io.savemat(stream := io.BytesIO(), variables)
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, variables)
     write_whole(path, stream.getvalue())
 
 
@@ -40,7 +41,8 @@ def _of_controller(controller: OpenController) -> dict[str, Any]:
     laws = controller.laws
     limits = controller.limits
     dt = controller.linear.dt or (limits.dt if limits else None)
-    if sites := controller.sites:
+    sites = controller.sites
+    if sites:
         variables = _of_laws(laws, sites.dimension, dt) | _of_sites(sites)
         variables["law"] = sites.scattered(laws.which[:, None] + 1.0)[..., 0]
     else:

@@ -149,7 +149,8 @@ class Constraint:
         return self.goal._unit_of_excess(self.limit)
 
     def require_reachable(self, plant: LTSIPlant) -> None:
-        if error := self.goal._obstacle_in(plant, self.limit):
+        error = self.goal._obstacle_in(plant, self.limit)
+        if error:
             raise error
 
     def stated(self, measure: float) -> str:

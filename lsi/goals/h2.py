@@ -39,7 +39,8 @@ class H2Norm(MapNorm):
         cost = setting.cost(setting.grid)
 
         def norm(x: Array) -> Smooth | None:
-            if (point := cost(x)) is None:
+            point = cost(x)
+            if point is None:
                 return None
             value = setting.units.cost * float(np.sqrt(point.squares[0]))
             return Smooth(value, value * point.gradients[0] / 2, np.zeros((0, len(x))))

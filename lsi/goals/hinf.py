@@ -262,7 +262,8 @@ def _high_frequencies(loop: ClosedLoop, known: Array) -> Array:
     gains = systems.gains(omegas[None])[0]
     tops = np.flatnonzero(local_maxima(gains, [0]))
     tops = tops[np.argsort(-gains[tops])][: _MACHINE_FREQUENCIES // 4]
-    shares = np.cumsum(weights := _HIGH_SHARE**-1 - 1 + (gains / gains.max()) ** 8) / weights.sum()
+    weights = _HIGH_SHARE**-1 - 1 + (gains / gains.max()) ** 8
+    shares = np.cumsum(weights) / weights.sum()
     spread = np.searchsorted(shares, np.linspace(0, 1, _MACHINE_FREQUENCIES, endpoint=False))
     chosen = omegas[np.union1d(tops, spread)]
     return np.vstack([known[: _MACHINE_FREQUENCIES // 2], np.column_stack([chosen, 0 * chosen])])

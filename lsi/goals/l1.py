@@ -129,7 +129,8 @@ class SoftSums:
 
     @classmethod
     def at(cls, sampled: Sampled, shape: tuple[int, ...], sharpness: float, x: Array) -> "SoftSums":
-        size = np.sqrt((np.abs(sampled(x).G) ** 2).mean(axis=0).max()) or 1.0
+        energies = (np.abs(sampled(x).G) ** 2).mean(axis=0)
+        size = np.sqrt(energies.max()) or 1.0
         return cls(sampled, shape, sharpness, _ROUNDED_CORNER * size / sharpness)
 
     def __call__(self, x: Array) -> Smooth:

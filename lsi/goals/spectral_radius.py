@@ -67,7 +67,8 @@ class SpectralRadius(Goal, Quantity):
 
     def _obstacle_in(self, plant: LTSIPlant, limit: float) -> InfeasibleError | None:
         for test in hautus_tests(plant, plant.dimension):
-            if mode := next(test.real_zeros(limit + STABILITY_MARGIN), None):
+            mode = next(test.real_zeros(limit + STABILITY_MARGIN), None)
+            if mode:
                 return mode.error(f"no controller meets {self} <= {limit:g}", mode.remedy)
         return None
 
@@ -85,7 +86,8 @@ class SmoothedRadius:
     sharpness: float
 
     def __call__(self, x: Array) -> Smooth | None:
-        if (loops := self.cost.loops(x)) is None:
+        loops = self.cost.loops(x)
+        if loops is None:
             return None
         A = np.concatenate([loop.A for loop in loops])
         poles = np.linalg.eigvals(A)
@@ -94,7 +96,8 @@ class SmoothedRadius:
         radii = np.abs(poles).max(axis=1)
         octave = np.zeros(len(A))
         for step in _BRACKET_OCTAVES / 2.0 ** np.arange(1, _BISECTIONS):
-            sums = (1 / (1 - pairs / (radii + 2 ** (octave - step))[:, None, None] ** 2)).real
+            trial = radii + 2 ** (octave - step)
+            sums = (1 / (1 - pairs / trial[:, None, None] ** 2)).real
             octave -= step * (sums.sum(axis=(1, 2)) < n * (n + self.sharpness))
         s = radii + 2**octave
         # The sum is that of ``tr (I - a A)^-1`` over a = conj(pole) / s^2. Its slopes give ds.

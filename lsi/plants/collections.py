@@ -55,7 +55,8 @@ def spread(
     )
     for name, value in parameters.items():
         if isinstance(value, tuple):
-            if (ends := as_array(value, name)).shape != (2,) or ends[0] > ends[1]:
+            ends = as_array(value, name)
+            if ends.shape != (2,) or ends[0] > ends[1]:
                 raise ValueError(f"{name} must be a range (low, high); give other values as a list")
             drawn[name] = rng.uniform(ends[0], ends[1], count).tolist()
     if not drawn:
@@ -85,7 +86,9 @@ def as_plants(value: Any) -> tuple[LTSIPlant, ...]:
     for i, plant in sorted(distinct.values(), key=lambda pair: pair[0]):
         require(plant, LTSIPlant, f"plant[{i}]")
         for size, noun in _SIZES.items():
-            if (count := getattr(plant, size)) != (first := getattr(plants[0], size)):
+            count = getattr(plant, size)
+            first = getattr(plants[0], size)
+            if count != first:
                 raise ValueError(
                     f"plants must have one shape, but the number of {noun} is {count} "
                     f"in plant[{i}] "

@@ -39,8 +39,10 @@ def _pairs(value: Any, name: str, sites: Sites, size: int) -> list[tuple[Any, An
     items = list(value) if np.iterable(value) else [value]
     if _is_from_where(value, name, sites, size):
         return [_pair(item, sites.dimension) for item in np.transpose(value).tolist()]
-    if len(flat := np.array(items, dtype=object).ravel()) and all(map(_is_flag, flat)):
-        if (marks := np.array(items, dtype=bool)).shape not in (sites.shape, (*sites.shape, size)):
+    flat = np.array(items, dtype=object).ravel()
+    if len(flat) and all(map(_is_flag, flat)):
+        marks = np.array(items, dtype=bool)
+        if marks.shape not in (sites.shape, (*sites.shape, size)):
             raise ValueError(
                 f"{name} holds booleans of the shape {marks.shape}, but must have {sites.shape}"
             )
@@ -127,7 +129,8 @@ class Faults(NamedTuple):
 
 def _of_dead_measurements(plant: Parts, dead: Array) -> Array:
     """Mark the integrals (site, integral) that take in only `dead` measurements."""
-    if (integrator := plant.notes.integrator) is None:
+    integrator = plant.notes.integrator
+    if integrator is None:
         return dead[:, :0]
     return ~dead[:, : integrator.shape[1]] @ np.abs(integrator.T) == 0
 
@@ -163,7 +166,8 @@ def _remove_dead_taps(plant: LTSIPlant, unread: Taps, blind: Array, unfed: Array
     blocks = {}
     kept = np.zeros(plant.A.shape, dtype=bool)
     silent = {"x": np.zeros(plant.nstates, dtype=bool), "y": blind.copy()}
-    if (integrator := parts.notes.integrator) is not None:
+    integrator = parts.notes.integrator
+    if integrator is not None:
         leaks = leaking_integrals(parts)
         silent["x"][parts.own_states :] = unfed
         silent["y"][integrator.shape[1] :] = unfed & ~leaks

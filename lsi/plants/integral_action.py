@@ -54,7 +54,8 @@ def leaking_integrals(plant: Parts) -> Array:
 
 def split(plant: Parts) -> tuple[Parts, IntegralAction | None]:
     """Return the plant without integral action, and that action. Builders change only the first."""
-    if (integrator := plant.notes.integrator) is None:
+    integrator = plant.notes.integrator
+    if integrator is None:
         return plant, None
     n = plant.own_states
     C1 = plant.blocks["C1"]
@@ -100,7 +101,8 @@ def rejoin(plant: Parts, action: IntegralAction | None) -> Parts:
     held, W, leak = action
     if max(held) >= p:
         raise ValueError(f"y[{max(held)}] has integral action, but y now has only {p} per site")
-    _require_fading(kept := np.eye(len(held)) - (plant.dt or 1.0) * leak)
+    kept = np.eye(len(held)) - (plant.dt or 1.0) * leak
+    _require_fading(kept)
     _require_steady_state(plant, held, leak)
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.blocks.values()
     S = (plant.dt or 1.0) * np.eye(p)[held]
@@ -131,7 +133,8 @@ def _require_fading(kept: SpatialTF) -> None:
     dimension = max(kept.dimension, 1)
     count = _FREQUENCIES_PER_HOP * kept.extent
     thetas = np.pi / max(count, 1) * box([-count] * dimension, [count] * dimension)
-    if (radii := spectral_radius(symbol(kept, thetas))).max() > 1 + STABILITY_MARGIN:
+    radii = spectral_radius(symbol(kept, thetas))
+    if radii.max() > 1 + STABILITY_MARGIN:
         raise ValueError(
             f"with this leak, the integrals grow {radii.max():.6g} times per step at theta = "
             f"{np.abs(thetas[radii.argmax()]).round(4).tolist()}; it must lie between 0 and 2 / dt "
@@ -189,7 +192,8 @@ def _has_steady_gain(plant: Parts, held: list[int]) -> bool:
 
 def on_the_state(plant: Parts) -> Array | None:
     """Return the plant's integrator for a controller that reads x."""
-    if not (count := plant.notes.integrals):
+    count = plant.notes.integrals
+    if not count:
         return None
     A, B1, B2 = (plant.blocks[name][-count:] for name in ("A", "B1", "B2"))
     if B1.offsets or B2.offsets or A[:, :-count].extent:
@@ -206,7 +210,8 @@ def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -
     An integral that is `unfed` takes in no measurement. Unless it leaks, it is left out: its state
     stays zero.
     """
-    if (integrator := plant.notes.integrator) is None:
+    integrator = plant.notes.integrator
+    if integrator is None:
         return law
     kept = retention(plant)
     if unfed is not None:
@@ -264,9 +269,11 @@ def integrals_in(plant: Parts, controller: LocalSystem, name: str) -> tuple[list
 
     They may stand anywhere, and be scaled or mixed, unless their leaks differ.
     """
-    if found := _search_integrals(plant, controller):
+    found = _search_integrals(plant, controller)
+    if found:
         return found
-    if (unfed := unfed_in(plant, controller)).any():
+    unfed = unfed_in(plant, controller)
+    if unfed.any():
         return list(range(controller.order - len(unfed), controller.order)), np.eye(len(unfed))
     raise ValueError(
         f"the plant has integral action, but the states of {name} are not its integrals; use "

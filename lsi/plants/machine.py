@@ -148,7 +148,8 @@ class Machine:
             "dead_inputs": _list_dead_entries(self.dead_inputs),
             "dead_measurements": _list_dead_entries(self.dead_measurements),
         }
-        if unknown := set(changes) - set(kept):
+        unknown = set(changes) - set(kept)
+        if unknown:
             raise TypeError(f"replace takes {', '.join(kept)}, but not {min(unknown)}")
         arguments: dict[str, Any] = kept | changes
         return Machine(mask=self.mask, **arguments)
@@ -208,7 +209,8 @@ def faults_of(machines: Sequence[Machine], state_feedback: bool = False) -> Faul
         plant = machine._plants.kinds[0]
         blind = machine._dead_measurements
         if state_feedback:
-            if (partly := blind.any(axis=1) & ~blind.all(axis=1)).any():
+            partly = blind.any(axis=1) & ~blind.all(axis=1)
+            if partly.any():
                 raise ValueError(
                     f"a controller that reads x has no y, of which only a part is dead at "
                     f"{machine._sites.named(np.flatnonzero(partly))}; make the whole site's "

@@ -38,7 +38,8 @@ from lsi.spatial.taps import Taps, as_block, entry_sizes, taps_of
 
 def replace_blocks(plant: Parts, changes: Mapping[str, Any]) -> Parts:
     """Replace blocks of a plant, as `LTSIPlant.replace` describes."""
-    if unknown := set(changes) - {*SIGNALS, "dt", "names"}:
+    unknown = set(changes) - {*SIGNALS, "dt", "names"}
+    if unknown:
         raise TypeError(f"a plant has no {min(unknown)}; replace {', '.join(SIGNALS)}, dt or names")
     whole = plant
     plant, action = split(plant)
@@ -46,7 +47,8 @@ def replace_blocks(plant: Parts, changes: Mapping[str, Any]) -> Parts:
     for name, block in plant.blocks.items():
         # A direct term that is zero follows the sizes of the other blocks.
         blocks[name] = changes.get(name, block if block.offsets or name[0] != "D" else None)
-        if isinstance(new := blocks[name], SpatialTF) and new.shape == whole.blocks[name].shape:
+        new = blocks[name]
+        if isinstance(new, SpatialTF) and new.shape == whole.blocks[name].shape:
             blocks[name] = new[
                 : block.shape[0], : block.shape[1]
             ]  # it was made from the plant's own
@@ -110,7 +112,8 @@ def _as_steps(value: Any, name: str, plant: Parts, signal: str) -> list[int]:
             "entries, or one for each"
         )
     for i, delay in enumerate(delays):
-        if round(steps := as_real(delay, name)) < 0 or not is_whole(delay, name):
+        steps = as_real(delay, name)
+        if round(steps) < 0 or not is_whole(delay, name):
             way_out = "round it, or sample at a dt that divides the dead time"
             raise ValueError(
                 f"{name} delays {names.of_entry(signal, i)} by {steps!r} steps, but a delay must "
@@ -219,7 +222,8 @@ def _diagonal_parts(value: Any, name: str, plant: Parts, signal: str) -> list[Sp
         value = [as_tf(given.get(i, 1), name) for i in range(size)]
         if any(part.shape != (1, 1) for part in value):
             raise ValueError(f"{name} must give a scalar for each name; else give a whole matrix")
-    if 0 in (G := as_tf(value, name, flat=(-1, 1))).shape:
+    G = as_tf(value, name, flat=(-1, 1))
+    if 0 in G.shape:
         raise ValueError(f"{name} is empty; give a scalar, {size} of them, or None for no filter")
     if G.shape == (1, 1) and isinstance(value, Mapping):
         _warn_if_like_indices(value, name, signal, size)
@@ -285,9 +289,8 @@ def group_sites(plant: Parts, sites: Any, inputs: Any, measurements: Any) -> Par
         for signal, labels in plant.notes.names.items()
     }
     if action:  # at each site that keeps its measurements
-        held = (
-            np.add.outer(plant.size("y") * np.arange(len(kept["y"])), action.held).ravel().tolist()
-        )
+        starts = plant.size("y") * np.arange(len(kept["y"]))
+        held = np.add.outer(starts, action.held).ravel().tolist()
         seeing = places[kept["y"]]
         W, leak = (_between(G, seeing, seeing, shape) for G in (action.W, action.leak))
         action = IntegralAction(held, W, leak)
@@ -308,7 +311,8 @@ def _as_members(value: Any, name: str, shape: tuple[int, ...]) -> list[int]:
     if value is None:
         return list(range(math.prod(shape)))
     # As from argwhere, the rows of an array are sites, even if there is only one.
-    has_rows = isinstance(value := unbox(value), np.ndarray) and value.shape[1:] == (len(shape),)
+    value = unbox(value)
+    has_rows = isinstance(value, np.ndarray) and value.shape[1:] == (len(shape),)
     members = []
     for entry in value if has_rows else as_entries(value, name):
         place = lattice.as_offset(entry, f"an entry of {name}")

@@ -25,7 +25,8 @@ _LONGEST_LISTED = 100_000  # a longer range is refused by its length, without be
 
 def as_offset(value: Any, name: str) -> tuple[int, ...]:
     """Return one offset as a tuple of ints."""
-    if isinstance(value := unbox(value), np.ndarray):
+    value = unbox(value)
+    if isinstance(value, np.ndarray):
         value = value.ravel().tolist()
     parts = value if isinstance(value, tuple | list) else (value,)
     if not parts:
@@ -197,7 +198,8 @@ def phases(offsets: Array, theta: Any) -> Array:
 
 def as_support(value: Any, name: str, dimension: int) -> Support:
     """Return a radius, or a collection of offsets on a lattice of `dimension` axes."""
-    if isinstance(value := unbox(value), np.ndarray):
+    value = unbox(value)
+    if isinstance(value, np.ndarray):
         value = np.asarray(value)
         if value.shape in ((), (1, 1)):  # MATLAB files hold a scalar as a 1x1 matrix
             value = value.item()

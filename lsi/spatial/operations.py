@@ -266,7 +266,8 @@ def _norm(M: SpatialTF) -> float:
 
 def _product(F: SpatialTF, G: SpatialTF) -> SpatialTF:
     way_out = "use a shorter dt or a larger tolerance, or method='on_site'"
-    if (pairs := len(F.offsets) * len(G.offsets)) > _MOST_PAIRS:
+    pairs = len(F.offsets) * len(G.offsets)
+    if pairs > _MOST_PAIRS:
         raise TooLargeError(f"within one step, the plant spreads too far; {way_out}")
     require_memory(_FLOATS_PER_PAIR * pairs, "sampling this plant", way_out)
     return F @ G
@@ -296,6 +297,7 @@ def cut(G: SpatialTF, tolerance: float) -> tuple[SpatialTF, float]:
             shares = np.abs(taps) * (near & alike)
             shares = np.where(shares.any(axis=0), shares, np.abs(taps) * near)
             kept += shares / nonzero(shares.sum(axis=0)) * (taps * (alike & ~near)).sum(axis=0)
-        if (error := (np.abs(kept - taps).sum(axis=0) / sizes).max()) <= tolerance:
+        error = (np.abs(kept - taps).sum(axis=0) / sizes).max()
+        if error <= tolerance:
             return Taps(offsets, kept).block(), float(error)
     return G, 0.0

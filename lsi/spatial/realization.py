@@ -280,14 +280,17 @@ def _realizations(series: Series, points: Array, tolerance: float) -> Iterator[L
     B = np.kron(np.diag(1 / units), B)
     A, B, C = observable_part(A, B, C.reshape(taps * rows, -1), points, tolerance)
     outputs = Taps(series.offsets, C.reshape(taps, rows, len(A))).block()
-    yield (system := LocalSystem(SpatialTF(A), SpatialTF(B), outputs, wrap(series.sample(0))))
-    if smaller := seen_at_each_theta(system, points, tolerance):
+    system = LocalSystem(SpatialTF(A), SpatialTF(B), outputs, wrap(series.sample(0)))
+    yield system
+    smaller = seen_at_each_theta(system, points, tolerance)
+    if smaller:
         yield smaller
 
 
 def _agrees(system: LocalSystem, series: Series, poles: Array) -> bool:
     """Return whether the responses agree just outside the unit circle, beside each pole."""
-    directions = np.exp(1j * np.unique(np.append(np.abs(np.angle(poles)), [1.0, 2.0]).round(6)))
+    angles = np.append(np.abs(np.angle(poles)), [1.0, 2.0])  # the last two are generic
+    directions = np.exp(1j * np.unique(angles.round(6)))
     z = np.outer(1 + _CHECK_DISTANCES * np.exp(1j), directions).ravel()
     thetas = generic_frequencies(max(series.dimension, 1), 2)
     phases = np.exp(-1j * thetas[:, : series.dimension] @ series.offsets.T)
@@ -299,4 +302,5 @@ def _agrees(system: LocalSystem, series: Series, poles: Array) -> bool:
     left = C @ resolvent
     right = resolvent @ B
     noise = np.linalg.norm(left, axis=-1)[..., None] * np.linalg.norm(right, axis=-2)[..., None, :]
-    return bool((np.abs(left @ B + D - wanted) <= _ACCURACY * sizes + _ROUNDING * noise).all())
+    errors = np.abs(left @ B + D - wanted)
+    return bool((errors <= _ACCURACY * sizes + _ROUNDING * noise).all())

@@ -79,7 +79,8 @@ class Axis:
 
 def as_axes(shape: tuple[int, ...], boundary: Any) -> tuple[Axis, ...]:
     """Read a user's `boundary`: one rule, on a line a pair, and on a grid either for each axis."""
-    if isinstance(boundary := unbox(boundary), str) or not np.iterable(boundary):
+    boundary = unbox(boundary)
+    if isinstance(boundary, str) or not np.iterable(boundary):
         return tuple(_as_axis(size, boundary) for size in shape)
     require_ordered(boundary, "boundary")
     entries = as_list(boundary, "boundary", "('fixed', 'free')")
@@ -94,7 +95,8 @@ def as_axes(shape: tuple[int, ...], boundary: Any) -> tuple[Axis, ...]:
 
 
 def _as_axis(size: int, ends: Any) -> Axis:
-    single = isinstance(ends := unbox(ends), str) or not np.iterable(ends)
+    ends = unbox(ends)
+    single = isinstance(ends, str) or not np.iterable(ends)
     require_ordered(ends, "boundary")
     rules = [ends, ends] if single else as_list(ends, "boundary", "('fixed', 'free')")
     if len(rules) != 2:
@@ -201,7 +203,8 @@ class Sites:
             )
         if not all(0 <= i < size for i, size in zip(position, self.shape, strict=True)):
             raise ValueError(f"{name} is {public(position)}, outside {self}; count from 0")
-        if (number := int(self._numbers[position])) < 0:
+        number = int(self._numbers[position])
+        if number < 0:
             raise ValueError(f"{name} is {public(position)}, which is outside the mask")
         return number
 

@@ -82,7 +82,8 @@ def plot_gain(
     loop = loop_of(report).on_lattice
     P = loop.plant
     names = names_of(loop.plant)
-    if sensitivity := as_flag(sensitivity, "sensitivity"):
+    sensitivity = as_flag(sensitivity, "sensitivity")
+    if sensitivity:
         if outputs is not None or inputs is not None:
             raise ValueError("outputs and inputs choose from zeta and w, not from the sensitivity")
         loop = attrs.evolve(loop, plant=balanced_sensitivity(P))
@@ -164,7 +165,8 @@ def plot_site_gains(
     ax : matplotlib.axes.Axes, optional
     """
     opened = open_controller(controller)
-    if (sites := opened.sites) is None:
+    sites = opened.sites
+    if sites is None:
         raise TypeError(
             "controller must be of type MachineController, since all sites of a lattice have the "
             "same gains; see the taps of its A, B, C and D"
@@ -174,7 +176,8 @@ def plot_site_gains(
     laws = opened.laws
     names = Names(opened.linear.names)
     offsets, taps = stacked_taps(laws.map(lambda law: law.blocks[block]), sites.dimension)
-    if len(pair := as_entries(entry, "entry")) != 2:
+    pair = as_entries(entry, "entry")
+    if len(pair) != 2:
         raise ValueError(f"entry must be a pair (row, column), not {entry!r}")
     to = "u" if block in "CD" else "xi"
     source = "xi" if block in "AC" else "x" if opened.linear.state_feedback else "y"
@@ -287,7 +290,8 @@ def plot_response(
         response = response.performance
     require(response, SpatialTF, "response")
     require_ordered(entry, "entry")
-    if len(pair := as_entries(entry, "entry")) != 2:
+    pair = as_entries(entry, "entry")
+    if len(pair) != 2:
         raise ValueError(f"entry must be a pair (row, column), not {entry!r}")
     rows, columns = ("zeta", "w") if names else ("a column", "a row")
     row = names.index(rows, response.shape[0], pair[0], "entry")

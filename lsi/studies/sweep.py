@@ -196,7 +196,8 @@ def _radii(values: Any, name: str) -> list[int]:
 
 def _name_plants(plants: Any) -> dict[str, Any]:
     if isinstance(plants, Mapping):
-        if len(named := {str(name): plant for name, plant in plants.items()}) < len(plants):
+        named = {str(name): plant for name, plant in plants.items()}
+        if len(named) < len(plants):
             raise ValueError(
                 f"two keys of plants, among {list(plants)}, read the same as text; rename one"
             )

@@ -274,7 +274,8 @@ def plot_curves(
     if bounds:
         ax.plot([], [], "--", color="gray", linewidth=1, label=r"centralized, $J_\infty$")
     statuses = {m.status for marks in curves.values() for m in marks}
-    if missing := [status for status in _MISSING if status in statuses]:
+    missing = [status for status in _MISSING if status in statuses]
+    if missing:
         ax.plot([], [], "x", color="gray", label=" or ".join(missing))
     ax.set(
         xlabel=as_text(axis),

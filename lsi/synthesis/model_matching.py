@@ -101,7 +101,8 @@ class ModelMatchingProblem:
     def __init__(self, V: Any, h: Any) -> None:
         V = as_stable_system(V, "V")
         h = as_stable_system(h, "h")
-        if (dt := common_sampling_time(("V", V.dt), ("h", h.dt))) != V.dt or dt != h.dt:
+        dt = common_sampling_time(("V", V.dt), ("h", h.dt))
+        if dt != V.dt or dt != h.dt:
             V = attrs.evolve(V, dt=dt)
             h = attrs.evolve(h, dt=dt)
         if V.shape[0] != h.shape[0]:

@@ -63,7 +63,8 @@ class NRFParameterization(Parameterization):
 
     def equations(self, maps: Responses) -> list[SpatialTF]:
         R, N, M, L = self.state_maps(maps)
-        if bezout := self._plant_factors.bezout_pair:
+        bezout = self._plant_factors.bezout_pair
+        if bezout:
             Y, X = coprime_factors(self.plant, bezout, (R, N, M, L))
             factors = [maps.Y - Y, maps.X - X]
         else:  # a division by det, which costs digits, since the plant's poles must cancel

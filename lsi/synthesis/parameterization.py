@@ -119,7 +119,8 @@ class Parameterization(ABC):
     def recursions(self, responses: Responses) -> Iterator[Recursion]:
         """Yield ways to run the controller, best first. The first that passes its check is used."""
         state_maps = self.state_maps(responses)
-        if recursion := coprime_recursion(self._plant_factors, state_maps, responses):
+        recursion = coprime_recursion(self._plant_factors, state_maps, responses)
+        if recursion:
             yield recursion
         yield Recursion.system_level(*state_maps)
 

@@ -112,7 +112,8 @@ def coprime_recursion(
     plant = factors.plant
     if plant.ninputs > 1:
         return None
-    if bezout := factors.bezout_pair:
+    bezout = factors.bezout_pair
+    if bezout:
         Y, X = coprime_factors(plant, bezout, state_maps)
     elif factors.fixed_poles is not None:  # the maps to u are Y and X times det
         _, _, M, L = state_maps
@@ -180,7 +181,7 @@ def realize(
         return made_for(provenance, system, state_feedback, plant.dt)
 
     def is_needed(recursion: Recursion) -> bool:
-        """Return whether the larger system is worth its states.
+        """Return whether a further `recursion` is worth realizing.
 
         The last digits of the cost do not justify hundreds of states.
         """
@@ -210,10 +211,7 @@ def realize(
 
 
 def _is_unstable(loop: ClosedLoop) -> bool:
-    """Return whether the loop with this system is unstable.
-
-    A plant that has a design has no drift.
-    """
+    """Return whether the loop is unstable. A plant that has a design has no drift."""
     return Scan(loop, Drifts.none(loop.dimension)).finds_instability()
 
 

@@ -168,7 +168,9 @@ class MachineRequest(TuningRequest):
             dynamics = plants.map(lambda P: parts_of(P).system.A)
             taps = stacked_taps(dynamics, self.dimension)[1].reshape(len(plants.kinds), -1)
             gaps = taps - np.average(taps, axis=0, weights=np.bincount(plants.which))
-            found.append(plants.kinds[np.abs(gaps / nonzero(np.abs(taps).max(0))).sum(1).argmin()])
+            sizes = nonzero(np.abs(taps).max(axis=0))
+            distances = np.abs(gaps / sizes).sum(axis=1)
+            found.append(plants.kinds[distances.argmin()])
         return list(PerSite.of(found).kinds)
 
     def prepare(self, clock: Clock, advance: Advance) -> tuple[Problem, Search]:
@@ -249,7 +251,8 @@ class MachineRequest(TuningRequest):
 
 
 def _as_hops(value: Any) -> int | None:
-    if not isinstance(value := unbox(value), str | None):
+    value = unbox(value)
+    if not isinstance(value, str | None):
         return as_integer(value, "own_gains", minimum=0)
     if value not in (None, "all"):
         raise ValueError(f"own_gains must be 'all', or a number of hops, not {value!r}")
@@ -380,7 +383,8 @@ def _require_moderate(problem: MachineProblem, request: MachineRequest) -> None:
             f"tuning {sites}{purpose} needs {states} "
             f"states at once, above the limit of {most}; give {ways}"
         )
-    if (count := problem.laws.basis.shape[1]) > _MOST_PARAMETERS:
+    count = problem.laws.basis.shape[1]
+    if count > _MOST_PARAMETERS:
         raise TooLargeError(
             f"tuning {sites} needs {count:,} parameters, above the limit of {_MOST_PARAMETERS:,}; "
             "give a smaller own_gains, order or communication_extent, or reduce the start"

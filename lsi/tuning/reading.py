@@ -22,7 +22,8 @@ _FOR_STRUCTURE = ("communication_extent", "order")
 
 def request_of(plant: Any, own_gains: Any, arguments: Mapping[str, Any]) -> TuningRequest:
     """Return the request for lattices or machines. `arguments` are those of `TuningRequest.of`."""
-    if machines := _as_machines(plant):
+    machines = _as_machines(plant)
+    if machines:
         return MachineRequest.on(machines, own_gains, **arguments)
     start = arguments["start"]
     if own_gains is not None or (start is not None and open_controller(start, "start").sites):

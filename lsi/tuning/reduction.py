@@ -131,7 +131,8 @@ def reduce_controller(controller: Any, max_loss: Any, order: Any, plant: Any, po
     request = _request_from(provenance, opened.linear)
     laws = request.laws_of(opened.linear)
     reduction = Reduction(laws, request, provenance.factors, as_flag(polish, "polish"))
-    if not (found := reduction.run(max_loss, order)):
+    found = reduction.run(max_loss, order)
+    if not found:
         return controller
     smaller = request.controller_of(found.laws, found.factors)
     if not opened.limits:
@@ -184,7 +185,8 @@ class Reduction:
             elif np.isfinite(self._value(self.laws)):
                 return None
         most = current - 1 if order is None else min(order, current - 1)
-        if order is not None and order < (kept := integrals + self._integrators):
+        kept = integrals + self._integrators
+        if order is not None and order < kept:
             raise InfeasibleError(
                 f"order is {order}, but the controller has {counted(kept, 'integrator')}, without "
                 f"which a constant load would leave an error; ask for order={kept} or more, or "
@@ -192,7 +194,9 @@ class Reduction:
             )
         if max_loss is not None:
             max_loss = as_positive(max_loss, "max_loss", or_zero=True)
-            if np.isinf(limit := (1 + max_loss) * (full := self._value(self.laws))):
+            full = self._value(self.laws)
+            limit = (1 + max_loss) * full
+            if np.isinf(limit):
                 raise ValueError(
                     "max_loss needs a loop that is stable, has a finite objective and meets its "
                     "constraints, but this one does not; give only order"
@@ -250,7 +254,8 @@ class Reduction:
             return None
 
     def _truncations(self, order: int) -> Iterator[Truncation]:
-        if (factors := self.factors) and not 0 < order < factors.fed_back:
+        factors = self.factors
+        if factors and not 0 < order < factors.fed_back:
             filter = truncate_filter(factors.filter, max(order - factors.fed_back, 0))
             smaller = factors._replace(filter=filter, link_delays={})
             if not order:

@@ -103,7 +103,8 @@ class TuningRequest(ABC):
             order = start.order if start else parts_of(seen[0]).own_states
         order = as_integer(order, "order", minimum=0)
         support = lattice.as_support(communication_extent, "communication_extent", first.dimension)
-        (specification := Specification.of(objective, constraints)).require_fit(first)
+        specification = Specification.of(objective, constraints)
+        specification.require_fit(first)
         return cls(
             plants,
             tuple(as_read_by(P, [start] if start else []) for P in seen),
@@ -297,7 +298,8 @@ class TuningRequest(ABC):
                 f"start has {counted(start.order, 'state')}, but order is {self.order}; reduce it "
                 "first, or leave order out"
             )
-        if len(outside := offsets[lattice.locate(offsets, self.offsets) < 0]):
+        outside = offsets[lattice.locate(offsets, self.offsets) < 0]
+        if len(outside):
             raise ValueError(
                 f"start reads the offset {lattice.public(outside[0])}, which is outside "
                 f"communication_extent={self.communication_extent}"

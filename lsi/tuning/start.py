@@ -37,12 +37,14 @@ def as_start(start: Any, plant: Any, links: Links | None) -> Any:
     wanted = _site_of(first)
     if wanted is None:
         return linear
-    if (unread := parts_of(wanted).notes.unread) and not linear.state_feedback:
+    unread = parts_of(wanted).notes.unread
+    if unread and not linear.state_feedback:
         linear = _each_law(linear, partial(_not_reading, unread))
     if not parts_of(wanted).notes.integrals:
         return linear
     plants = [wanted, _without_leak(wanted)]
-    if (earlier := _site_of(_first_of(made_for.plants))) and _integrates_alike(earlier, wanted):
+    earlier = _site_of(_first_of(made_for.plants))
+    if earlier and _integrates_alike(earlier, wanted):
         plants.append(earlier)
     return _each_law(linear, lambda law: _reading_integrals(law, plants))
 

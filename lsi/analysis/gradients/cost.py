@@ -265,12 +265,15 @@ class Cost:
 
         Return None if the loop is unstable at a node or guard, or if a value exceeds `ceiling`.
         """
-        if (loops := self.loops(x)) is None:
+        loops = self.loops(x)
+        if loops is None:
             return None
         loop, guarded = loops
-        if (barrier := self._barrier(self.discount * guarded.A)) is None:
+        barrier = self._barrier(self.discount * guarded.A)
+        if barrier is None:
             return None
-        if (solved := self._solved(loop)) is None:
+        solved = self._solved(loop)
+        if solved is None:
             return None
         squares = self.weights @ solved.squares + NO_COST
         height = float(barrier[0].sum())
@@ -313,7 +316,8 @@ class Cost:
 
     def _solved(self, loop: Loops) -> Solved | None:
         terms = Terms.of(self.nodes, loop.T)
-        if (gramians := both_gramians(self.discount * loop.A, terms.W, terms.Q)) is None:
+        gramians = both_gramians(self.discount * loop.A, terms.W, terms.Q)
+        if gramians is None:
             return None
         return Solved(self.nodes, terms, *gramians, terms.squares(self.nodes, loop.T, gramians[0]))
 

@@ -123,7 +123,8 @@ class LinkedCost(Cost):
 
         That is the growth in the mean square if it is at least 1, and else that of the mean.
         """
-        if (loops := self.loops(x)) is None:
+        loops = self.loops(x)
+        if loops is None:
             return np.inf
         lifted = (_products(self._by_step(lifted_loop.A))[-1] for lifted_loop in loops)
         mean = max(float(spectral_radius(A).max(initial=0)) for A in lifted) ** (1 / self.period)
@@ -148,7 +149,8 @@ class LinkedCost(Cost):
     def _barrier(self, A: Array) -> Barrier | None:
         steps = self._by_step(A)
         before = _products(steps)
-        if (barrier := stability_barrier(before[-1])) is None:
+        barrier = stability_barrier(before[-1])
+        if barrier is None:
             return None
 
         def gradients() -> Array:
@@ -193,15 +195,19 @@ class LinkedCost(Cost):
             source, price = (
                 system.caused_by(np.sum(self._by_step(M), axis=0)) for M in (seen, felt)
             )
-            if (E := system.steady(source, _RTOL)) is None:
+            E = system.steady(source, _RTOL)
+            if E is None:
                 return None
-            if (multipliers := system.adjoint.steady(price, 1e2 * _RTOL)) is None:
+            multipliers = system.adjoint.steady(price, 1e2 * _RTOL)
+            if multipliers is None:
                 return None
             noise[nodes] += errors[nodes] @ E @ adjoint(errors[nodes])
-            weight[nodes, :n, :n] += (added := adjoint(C) @ multipliers @ C)
+            added = adjoint(C) @ multipliers @ C
+            weight[nodes, :n, :n] += added
             P[nodes] += self._forwards(steps, powers, B @ E @ adjoint(B))
             X[nodes] += self._backwards(steps, powers, added)
-        full = Terms.of(plant := attrs.evolve(plant, noise=noise, weight=weight), loop.T)
+        plant = attrs.evolve(plant, noise=noise, weight=weight)
+        full = Terms.of(plant, loop.T)
         squares = full._replace(Q=terms.Q).squares(plant, loop.T, P)
         return Solved(plant, full, P, lambda: X, squares)
 

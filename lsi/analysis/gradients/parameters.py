@@ -47,9 +47,11 @@ class Parameters:
             or not all(isinstance(k, str) for k in start)
         ):
             raise TypeError("with structure, start must name its parameters, as in dict(kp=0.2)")
-        if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
+        bounds = {} if bounds is None else bounds
+        if not isinstance(bounds, Mapping):
             raise TypeError("bounds must name parameters, as in dict(kp=(0, None))")
-        if unknown := set(bounds) - set(start):
+        unknown = set(bounds) - set(start)
+        if unknown:
             raise ValueError(f"bounds has {min(unknown)}, but start has only {', '.join(start)}")
         values = np.array([as_real(value, f"start[{name!r}]") for name, value in start.items()])
         ends = np.transpose(

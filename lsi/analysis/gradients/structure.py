@@ -126,7 +126,8 @@ class Structure(TapMap):
             mine = (row == i) & (column == j)
             part = mine[:, None] & (leaders[:, None] == np.unique(leaders[mine]))
             part = part / np.linalg.norm(part, axis=0)
-            if thetas := [theta for theta, mask in self.zeros if mask[i, j]]:
+            thetas = [theta for theta, mask in self.zeros if mask[i, j]]
+            if thetas:
                 values = np.exp(-1j * np.array(thetas) @ self.offsets[tap].T) @ part
                 _, s, Vh = np.linalg.svd(np.vstack([values.real, values.imag]))
                 part = part @ Vh[np.count_nonzero(s > _VANISHED_SUM) :].T

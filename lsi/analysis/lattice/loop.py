@@ -178,7 +178,8 @@ def _algebraic_taps(D: SpatialTF, D22: SpatialTF, dimension: int) -> SpatialTF:
     If they span the whole lattice, they are cut where they no longer matter.
     """
     difference = np.eye(D.shape[0]) - D @ D22
-    if (inverse := local_inverse(difference)) is not None:
+    inverse = local_inverse(difference)
+    if inverse is not None:
         return inverse
     half = _FAR_TAPS.get(dimension, 4)
     offsets = box([-half] * dimension, [half] * dimension)
@@ -210,7 +211,11 @@ def output_variances(A: Array, B: Array, C: Array, D: Array) -> Array:
         doubtful = terms * spectral_radius(envelope) ** 2 > _HARMLESS_LOSS * squares.sum(axis=1)
     for i in np.flatnonzero(doubtful):
         Z = gramian_factor(A[i], B[i])
-        squares[i] = np.inf if Z is None else (np.abs(np.hstack([C[i] @ Z, D[i]])) ** 2).sum(axis=1)
+        if Z is None:
+            squares[i] = np.inf
+        else:
+            root = np.hstack([C[i] @ Z, D[i]])
+            squares[i] = (np.abs(root) ** 2).sum(axis=1)
     return squares
 
 
@@ -265,7 +270,8 @@ class Grid:
 
         def remembered(points: Array, _: Array) -> Array:
             keys = _keys(points)
-            if new := {key: at for key, at in zip(keys, points, strict=True) if key not in known}:
+            new = {key: at for key, at in zip(keys, points, strict=True) if key not in known}
+            if new:
                 known.update(zip(new, function(np.array(list(new.values()))), strict=True))
             return np.array([known[key] for key in keys])
 

@@ -125,7 +125,9 @@ class Expansion:
 
 
 def _turn_to(taps: Taps, theta: Array) -> Array:
-    return real_if_possible([taps.matrices * np.exp(-1j * taps.offsets @ theta)[:, None, None]])[0]
+    turns = np.exp(-1j * taps.offsets @ theta)
+    (turned,) = real_if_possible([taps.matrices * turns[:, None, None]])
+    return turned
 
 
 def _align_basis(other: Array, basis: Array, clusters: Clusters) -> Array:
@@ -173,10 +175,14 @@ class _Profile(NamedTuple):
         P = cross_gramian(part, part)
         Q = cross_gramian(part.dual, part.dual)
         deltas = part.z - 1 + part.z * part.deltas
+        damping = part.damping()
+        distance = np.maximum(np.abs(deltas).max(axis=1), np.finfo(float).tiny)
+        stein = np.nan_to_num(stein_operator(part, part))
+        determinant = np.abs(np.linalg.det(stein))
         values = (
-            damping := part.damping(),
-            damping / np.maximum(np.abs(deltas).max(axis=1), np.finfo(float).tiny),
-            determinant := np.abs(np.linalg.det(np.nan_to_num(stein_operator(part, part)))),
+            damping,
+            damping / distance,
+            determinant,
             *(np.sqrt(determinant * np.abs(np.einsum("tii->t", M))) for M in (P, Q)),
             np.abs(inner_product(part, part)),
             np.sqrt(np.abs(np.einsum("tij,tji->t", P, Q))),
@@ -256,9 +262,9 @@ class SlowModes:
             v[:, :1] for profile in self._profiles for v in (profile.cost, profile.damping)
         ):
             slopes = _slopes(values)[0]
-            unsettled |= (
-                np.abs(slopes - np.round(slopes[~np.isnan(slopes)][-1:]).sum()) > _SETTLED_SLOPE
-            )
+            known = slopes[~np.isnan(slopes)]
+            order = np.round(known[-1]) if len(known) else 0
+            unsettled |= np.abs(slopes - order) > _SETTLED_SLOPE
         return float(DISTANCES[1:][unsettled].min(initial=DISTANCES[0]))
 
     @property
@@ -288,7 +294,8 @@ class SlowModes:
             total += 2 * sum(inner_product(*pair) for pair in combinations(parts, 2))
             is_stable = np.min([part.damping() for part in slow], axis=0) > 0
             squares[chosen] = np.where(is_stable, total, np.inf)
-        if (plain := np.isnan(squares)).any():
+        plain = np.isnan(squares)
+        if plain.any():
             squares[plain] = self.loop.squared_norms(thetas[plain])
         return squares
 
@@ -299,7 +306,8 @@ class SlowModes:
             delta = np.zeros((len(D), self.loop.order, self.loop.order), dtype=complex)
             first = 0
             for z, dynamics, _, _ in parts:
-                block = slice(first, first := first + dynamics.shape[1])
+                block = slice(first, first + dynamics.shape[1])
+                first = block.stop
                 delta[:, block, block] = dynamics + (z - 1) * np.eye(dynamics.shape[1])
             B = np.hstack([part.B for part in parts])
             C = np.dstack([part.C for part in parts])
@@ -345,7 +353,7 @@ class SlowModes:
 
     @cached_property
     def _profiles(self) -> list[_Profile]:
-        """The profile of each drift.
+        """The profile of each cluster of slow poles.
 
         The mirror image of each drift is one too, so half of the rays will do.
         """

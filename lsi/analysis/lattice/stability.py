@@ -149,7 +149,8 @@ class Scan:
         grid, poles = self._poles_on_a_grid
         _, thetas, radii = self._proof(grid, poles)
         thetas = np.vstack([grid.thetas, thetas])
-        return bool((self.excess(thetas, np.append(np.abs(poles).max(axis=1), radii)) >= 0).any())
+        all_radii = np.append(np.abs(poles).max(axis=1), radii)
+        return bool((self.excess(thetas, all_radii) >= 0).any())
 
     def _proof(self, grid: Grid, poles: Array) -> tuple[bool, Array, Array]:
         """Try to prove the loop stable, given its `poles` on the `grid`.
@@ -193,7 +194,8 @@ class Scan:
         landscape = grid.landscape(self.loop.radii, radii)
         widths = np.full(len(starts), grid.spacing)
         problems = np.zeros(len(starts), dtype=int) if only_highest else None
-        noise = float(np.abs(np.diff(self.loop.radii(starts[0] + _NUDGES), 2)).max())
+        nudged = self.loop.radii(starts[0] + _NUDGES)
+        noise = float(np.abs(np.diff(nudged, 2)).max())
         return maximize(landscape, starts, widths, problems, _SEARCH_ROUNDS, noise)
 
     def radii_at_drifts(self) -> Array:

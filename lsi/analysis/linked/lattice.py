@@ -275,7 +275,8 @@ class LinkedLattice(AnyLoop):
         found = []
         for piece in self.monodromy.loop.pieces(thetas):
             system = condense_period(self.steps_at(piece), with_zeta=False)
-            if (noise := system.noise(np.zeros(0), self.slots.variances)) is None:
+            noise = system.noise(np.zeros(0), self.slots.variances)
+            if noise is None:
                 raise NumericalError("under these links, a pole is too near the unit circle")
             B = system.B_e
             D = system.D_s_e
@@ -292,7 +293,8 @@ class LinkedLattice(AnyLoop):
         grids = 0 if self.drifts else _MOST_GRIDS
         for doubling in range(grids):
             grid = Grid(half << doubling, dimension)
-            if len(thetas := grid.thetas) * order**2 > _MOST_ENTRIES:
+            thetas = grid.thetas
+            if len(thetas) * order**2 > _MOST_ENTRIES:
                 break
             weights = grid.weights
             values = np.hstack(self._variances(thetas))

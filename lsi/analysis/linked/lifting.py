@@ -40,7 +40,8 @@ class Lifted(NamedTuple):
 
         Return None if the mean loop is unstable at one of them.
         """
-        if (powers := Powers.of(self.A)) is None:
+        powers = Powers.of(self.A)
+        if powers is None:
             return None
         return MultiplicativeNoise(powers, self.B_e, self.C_s, self.D_s_e, weights, variances)
 

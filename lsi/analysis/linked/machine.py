@@ -335,10 +335,11 @@ class LinkedMachine(AnyLoop):
 
 
 def _without_drifts(blocks: dict[str, Array]) -> tuple[dict[str, Array], bool]:
-    """Return the plant's blocks with its quiet drifts removed.
+    """Return the plant's blocks without its quiet drifts, and whether it had any.
 
     A hidden mode that is not quiet stays, and makes the loop unstable.
     """
-    if isinstance(A := deflate_quiet_modes(blocks), Hidden) or np.array_equal(A, blocks["A"]):
+    A = deflate_quiet_modes(blocks)
+    if isinstance(A, Hidden) or np.array_equal(A, blocks["A"]):
         return blocks, False
     return blocks | {"A": A}, True

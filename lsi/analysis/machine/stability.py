@@ -57,7 +57,8 @@ def _by_stand_in(loop: FiniteLoop) -> Verdict | None:
         pole = max(short.pole, bulk.pole, key=abs)
         logging.getLogger("lsi").info("%s is tried on %s", loop.sites, stand_in.short.sites)
         if abs(pole) > 1 + STABILITY_MARGIN and not short.drifts:
-            if unstable_pole := _unstable_pole_near(loop, pole):
+            unstable_pole = _unstable_pole_near(loop, pole)
+            if unstable_pole:
                 return Verdict(False, False, unstable_pole, short.rounding)
         elif not (short.is_stable and bulk.is_stable and loop.has_stable_bulk):
             return None
@@ -87,7 +88,8 @@ def _by_modes(scan: Scan, thetas: Array) -> Verdict:
     theta = thetas[radii.argmax()]
     rounding = scan.rounding_at(scan.probes(thetas, theta))
     (poles,) = scan.loop.poles(theta[None])
-    pole = radii.max() * np.exp(1j * np.angle(poles[np.abs(poles).argmax()]))
+    outermost = poles[np.abs(poles).argmax()]
+    pole = radii.max() * np.exp(1j * np.angle(outermost))
     return Verdict(
         sound, bool(drifts), complex(pole), rounding, tuple(theta.tolist()), drifts=drifts
     )
@@ -95,7 +97,8 @@ def _by_modes(scan: Scan, thetas: Array) -> Verdict:
 
 def _by_blocks(loop: FiniteLoop) -> Verdict:
     A = loop.matrices[0]
-    if (largest := np.bincount(irreducible_blocks(A)).max()) > MOST_DENSE:
+    largest = np.bincount(irreducible_blocks(A)).max()
+    if largest > MOST_DENSE:
         raise TooLargeError(
             f"the stability check of {loop.sites} needs the eigenvalues of {largest} states at "
             f"once, above its limit of {MOST_DENSE}; check fewer sites, and simulate the rest "

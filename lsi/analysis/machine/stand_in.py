@@ -51,12 +51,12 @@ class StandIn(NamedTuple):
     def error_of(self, system: Sequence[Array], owners: Sequence[Array], kinds: Array) -> float:
         """Return the bound of `error` for another system (A, B, C).
 
-        The sites of its states, inputs and outputs must be given.
-
-        States of one of the `kinds` get the same unit at every site.
+        The sites of its states, inputs and outputs are its `owners`. States of one of the `kinds`
+        get the same unit at every site.
         """
         A, B, C = _in_common_units(system, kinds)
-        if (powers := absolute_sum(A)) is None:
+        powers = absolute_sum(A)
+        if powers is None:
             return np.inf
         states, inputs, outputs = owners
         resolvent = self._profile(powers, states, states)
@@ -91,7 +91,8 @@ def stable_stand_ins(loop: FiniteLoop, most_states: int) -> Iterator[tuple[Stand
     for stand_in in stand_ins(loop, most_states / loop.order):
         if not loop.has_stable_bulk:
             return
-        if np.isfinite(error := stand_in.error()):
+        error = stand_in.error()
+        if np.isfinite(error):
             yield stand_in, error
 
 

@@ -46,7 +46,8 @@ def smooth_mean(
     integrand: Integrand, grid: Grid, symmetries: Callable[[], Sequence[Array]] = tuple
 ) -> float:
     """Use the trapezoid rule if every second point gives the same, and else Gauss panels."""
-    if np.isinf(values := integrand(grid.thetas)).any():
+    values = integrand(grid.thetas)
+    if np.isinf(values).any():
         return np.inf
     mean = float(grid.weights @ values)
     if (
@@ -115,7 +116,8 @@ def dense_system(loop: FiniteLoop, most: int, purpose: str) -> tuple[Array, ...]
 
     Refuse a loop with more than the `most` states that `purpose` allows.
     """
-    if (states := loop.nstates) > most:
+    states = loop.nstates
+    if states > most:
         raise TooLargeError(
             f"{purpose} of {loop.sites} needs its {states} states at once, above the limit of "
             f"{most}; use fewer sites, or verify the infinite lattice"
@@ -140,7 +142,8 @@ def _by_gramian(loop: FiniteLoop, drifts: Clusters) -> Array:
 def _squared_norms(system: Sequence[Array], drifts: Clusters) -> Array:
     """Return the squared H2 norm of each output. All are infinite if one is."""
     A, B, C, D = system
-    if (part := stable_part(A, B, C, drifts)) is None:
+    part = stable_part(A, B, C, drifts)
+    if part is None:
         return np.full(len(C), np.inf)
     (rows,) = output_variances(*(M[None] for M in (*part, D)))
     _require_finite_sum(rows.sum())

@@ -84,7 +84,8 @@ class _Sum:
         while True:
             self._spend(stride)
             span = self.response.span(stride)
-            if span.doubt.max() <= (allowed := share * (self.total + span.whole).max()):
+            allowed = share * (self.total + span.whole).max()
+            if span.doubt.max() <= allowed:
                 return span
             stride = self.response.shortened(stride, span.doubt.max() / allowed)
 
@@ -215,7 +216,8 @@ def finite_l1(loop: FiniteLoop, drifts: Clusters) -> float:
 def dense_l1(system: tuple[Array, ...], drifts: Clusters) -> float:
     """Return the peak-to-peak gain of the dense system (A, B, C, D)."""
     A, B, C, D = system
-    if (part := stable_part(A, B, C, drifts)) is None:
+    part = stable_part(A, B, C, drifts)
+    if part is None:
         return np.inf
     sparse = tuple(map(scipy.sparse.csr_array, system[:3])) if len(A) > _SPARSE_STATES else None
     return _finite_sum(*(M[None] for M in (*part, D)), shape=(), sparse=sparse)
@@ -226,7 +228,8 @@ def _ring_l1(scan: Scan, shape: tuple[int, ...]) -> float:
     A, B, C, D = _stacks(scan.loop, thetas)
     for i in np.flatnonzero(scan.drifts.is_at(thetas)):
         A[i], B[i], C[i], _ = scan.loop.at_drift(thetas[i])
-        if (part := stable_part(A[i], B[i], C[i], scan.drifts.at(thetas[[i]]))) is None:
+        part = stable_part(A[i], B[i], C[i], scan.drifts.at(thetas[[i]]))
+        if part is None:
             return np.inf
         A[i], B[i], C[i] = part
     return _finite_sum(A, B, C, D, shape=shape, sparse=None)

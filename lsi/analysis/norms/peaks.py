@@ -123,10 +123,12 @@ def lattice_peak(scan: Scan) -> Peak:
     starts = np.vstack([starts, scan.stability.delicate, beside_drifts])
     peak = from_starts(starts[drifts.distance(starts) > 0], starts[:0])
     rivals = grid.thetas[scanned.ceilings > (1 + TOLERANCE) * peak.value]
-    if (rival := _certify_at(slow, rivals, peak.value)).value > (1 + TOLERANCE) * peak.value:
+    rival = _certify_at(slow, rivals, peak.value)
+    if rival.value > (1 + TOLERANCE) * peak.value:
         peak = from_starts(np.array([rival.theta]), np.array([rival.theta]))
     for _ in range(_MOST_RIDGES):
-        if (theta := _higher_ridge(slow, peak, grid.spacing)) is None:
+        theta = _higher_ridge(slow, peak, grid.spacing)
+        if theta is None:
             break
         peak = max(peak, _certify_at(slow, theta[None]), key=_height)
     peak = max(peak, limit, key=_height)
@@ -210,7 +212,8 @@ def _are_below(enclosure: Enclosure, cells: Panels, level: float) -> Array:
         larger = M[rest] * (1 + room[:, None, None])
         blocks = larger[:, :n, :n], larger[:, :n, n:], larger[:, n:, :n], larger[:, n:, n:]
         T, inverse, solved = bounded_real_coordinates(*blocks, _STATE_WEIGHT * room)
-        if len(done := rest[solved]):
+        done = rest[solved]
+        if len(done):
             is_solved[done] = True
             is_proved[done] = enclosure.contracts(cells[done], T[solved], inverse[solved], factors)
     return found
@@ -251,7 +254,8 @@ def _higher_ridge(slow: SlowModes, peak: Peak, spacing: float) -> Array | None:
     if slow.drifts.distance(theta)[0] <= spacing:
         return None
     ((_, system),) = slow.systems(theta)
-    if len(omegas := rival_peaks(system, _MOST_RIDGES)) == 1:
+    omegas = rival_peaks(system, _MOST_RIDGES)
+    if len(omegas) == 1:
         return None
 
     def gains(points: Array, _: Array) -> Array:
@@ -277,7 +281,8 @@ def _certify_at(slow: SlowModes, thetas: Array, floor: float = 0.0) -> Peak:
     best = Peak(0.0, 0.0, (0.0,) * thetas.shape[1])
     for chosen, systems in slow.systems(thetas):
         gains, omegas, _ = certify_peaks(systems, max(best.value, floor))
-        if gains[i := gains.argmax()] > best.value:
+        i = gains.argmax()
+        if gains[i] > best.value:
             best = Peak.at(gains[i], omegas[i], thetas[chosen[i]], slow.loop.plant.dt)
     return best
 
@@ -332,7 +337,8 @@ def finite_peak(loop: FiniteLoop, drifts: Clusters) -> Peak:
 def dense_peak(system: tuple[Array, ...], drifts: Clusters) -> tuple[float, float]:
     """Return the H-infinity norm of (A, B, C, D), and its frequency."""
     A, B, C, D = system
-    if (part := stable_part(A, B, C, drifts)) is None:
+    part = stable_part(A, B, C, drifts)
+    if part is None:
         return np.inf, float(np.angle(drifts[0][0]))
     (gain,), (omega,), _ = certify_peaks(Systems.of(*(M[None] for M in (*part, D))))
     return gain, omega

@@ -116,7 +116,8 @@ class Drifts:
 
     def require_stabilizable(self) -> None:
         """Raise `InfeasibleError` if a hidden mode is unstable and no drift."""
-        if mode := self.obstacle:
+        mode = self.obstacle
+        if mode:
             lacking = "stabilizable" if mode.kind == "uncontrollable" else "detectable"
             raise mode.error(f"the plant is not {lacking}", mode.remedy)
 

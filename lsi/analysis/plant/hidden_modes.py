@@ -103,7 +103,8 @@ def find_hidden_mode(plant: LTSIPlant, *, radius: float) -> HiddenMode | None:
     tests = hautus_tests(plant, plant.dimension)
     for search in (Hautus.real_zeros, Hautus.complex_zeros):
         for test in tests:
-            if mode := next(search(test, radius * (1 - STABILITY_MARGIN)), None):
+            mode = next(search(test, radius * (1 - STABILITY_MARGIN)), None)
+            if mode:
                 return mode
     return None
 
@@ -228,7 +229,8 @@ class Hautus:
                 kept[kept_counts[:, j].argmax()] for j in inputs if kept_counts[:, j].sum() == 1
             ]
             idle = [i for i in kept if not kept_counts[:, i].any()]
-            if not (gone := idle + direct):
+            gone = idle + direct
+            if not gone:
                 break
             kept.remove(gone[0])
             inputs.append(gone[0])

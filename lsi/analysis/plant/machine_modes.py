@@ -40,7 +40,8 @@ class Hidden(NamedTuple):
         by_site = shares.sum(axis=1)
         by_state = shares.sum(axis=0)
         where = plant.sites.named(np.flatnonzero(by_site >= _LEADING_SHARE * by_site.max()))
-        if names := names_of(plant.typical).get("x"):
+        names = names_of(plant.typical).get("x")
+        if names:
             leading = np.flatnonzero(by_state >= _LEADING_SHARE * by_state.max())
             where += f" (in {' and '.join(names[i] for i in leading)})"
         z = np.round(self.z, 6) + 0.0
@@ -61,7 +62,8 @@ def without_quiet_modes(plant: FinitePlant) -> dict[str, Array]:
     Raises `InfeasibleError` for a hidden mode that is not quiet.
     """
     blocks = {name: M.toarray() for name, M in plant.matrices.items()}
-    if isinstance(A := deflate_quiet_modes(blocks), Hidden):
+    A = deflate_quiet_modes(blocks)
+    if isinstance(A, Hidden):
         raise A.error(plant)
     return blocks | {"A": A}
 
@@ -110,7 +112,8 @@ def _kernel(M: Array, tolerance: float) -> Array:
 def _unobservable(A: Array, C: Array) -> list[tuple[complex, Array]]:
     """Yield some poles that are not strictly stable, each with the directions that C misses."""
     poles = poles_of(A)
-    if not len(poles := poles[np.abs(poles) >= 1 - SPLIT_POLE]):
+    poles = poles[np.abs(poles) >= 1 - SPLIT_POLE]
+    if not len(poles):
         return []
     gain = np.random.default_rng(0).standard_normal(C.T.shape) / np.sqrt(len(A))
     gaps = np.abs(poles[:, None] - np.linalg.eigvals(A + gain @ C)).min(axis=1)
@@ -131,7 +134,8 @@ def _unobservable(A: Array, C: Array) -> list[tuple[complex, Array]]:
             z = z.real if abs(z.imag) <= _RANK_LOSS else z
             if abs(z) < 1 - STABILITY_MARGIN or abs(z - first) > SPLIT_POLE:
                 continue
-            if (V := _kernel(np.vstack([z * np.eye(len(A)) - A, C]), _RANK_LOSS)).size:
+            V = _kernel(np.vstack([z * np.eye(len(A)) - A, C]), _RANK_LOSS)
+            if V.size:
                 found.append((complex(z), V))
                 break
     return found

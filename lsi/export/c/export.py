@@ -113,7 +113,8 @@ def export_c(
     made_for = opened.made_for
     plants = placement.machines or _lattices_in(made_for)
     dt = linear.dt or (limits.dt if limits else None)
-    if (given := sites if plant is None and isinstance(sites, Machine) else plant) is not None:
+    given = sites if plant is None and isinstance(sites, Machine) else plant
+    if given is not None:
         machine = as_machine(given, None, None, lattice)
         FiniteLoop.of(machine, MachineController(lattice, laws))
         plants = (machine,)
@@ -157,7 +158,8 @@ def _lattices_in(made_for: Provenance) -> tuple[Any, ...]:
 
 
 def _as_identifier(name: Any) -> str:
-    if not isinstance(name := unbox(name), str):
+    name = unbox(name)
+    if not isinstance(name, str):
         raise TypeError(f"name must be a str, not {type(name).__name__}")
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in _KEYWORDS.split():
         raise ValueError(

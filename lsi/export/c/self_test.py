@@ -141,6 +141,7 @@ def machine_sums(tables: Tables, eps: float) -> Array:
         terms, state = np.split(gains @ np.append(np.ones(p), state)[entries], [m])
         terms = terms + np.abs(u).max(axis=0)
         state = state + tracking @ terms
-        tolerance = eps * (step * (len(entries) + m + 2) + count * m) * count * terms.sum()
+        roundings = step * (len(entries) + m + 2) + count * m
+        tolerance = eps * roundings * count * terms.sum()
         found.append([_drawn(draws, count * m) @ u.ravel(), tolerance])
     return np.array(found)

@@ -155,11 +155,9 @@ class Source:
             "real": "float" if self.kind is np.float32 else "double",
             "stencil": _stencil([place for _, place in tables.terms]),
             "largest": self._digits(np.finfo(self.kind).max),
-            **{
-                "trials": vectors.TRIALS,
-                "first_size": vectors.FIRST_SIZE,
-                "growth": vectors.GROWTH,
-            },
+            "trials": vectors.TRIALS,
+            "first_size": vectors.FIRST_SIZE,
+            "growth": vectors.GROWTH,
             "whole_steps": len(sums) if is_small else 0,
             "whole_tested": ", and for the whole machine" if is_small else "",
         }
@@ -224,7 +222,8 @@ class Source:
             return self._literal(value)
         items = [self._initializer(item, indent + "    ") for item in value]
         room = _LINE_WIDTH - len(indent) - 1 if indent else _WIDTH_AFTER_A_NAME
-        if len(line := "{" + ", ".join(items) + "}") <= room and "\n" not in line:
+        line = "{" + ", ".join(items) + "}"
+        if len(line) <= room and "\n" not in line:
             return line
         inner = indent + "    "
         if any("\n" in item for item in items):

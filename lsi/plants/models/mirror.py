@@ -58,7 +58,8 @@ class DeformableMirror(LTSIPlant):
         self.wind = as_positive(wind, "wind", or_zero=True)
         self.pitch = as_positive(pitch, "pitch")
         self.delay = as_positive(delay, "delay", or_zero=True)
-        if (c := self.wind * dt / self.pitch) > 1:
+        c = self.wind * dt / self.pitch
+        if c > 1:
             raise ValueError(f"wind crosses {c:.3g} sites in a frame, above 1; use a shorter dt")
         keep = np.exp(-dt / as_positive(coherence_time, "coherence_time"))
         gust = as_positive(turbulence, "turbulence") * np.sqrt(1 - keep**2)

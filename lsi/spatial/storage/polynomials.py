@@ -56,7 +56,8 @@ def from_floats(values: Array) -> Array:
 def jitter(polynomials: Array) -> Array:
     """Change the disturbed copies once more, far below the precision of a float."""
     count = polynomials.shape[-1]
-    pattern = np.arange(COPIES)[:, None] * ((7 * np.arange(count) ** 2 + 3) % 23 + 1)
+    irregular = (7 * np.arange(count) ** 2 + 3) % 23 + 1
+    pattern = np.arange(COPIES)[:, None] * irregular
     return polynomials * (1 + _JITTER * pattern.astype(object))
 
 

@@ -131,7 +131,8 @@ def common_factors(matrices: Sequence[Rational]) -> tuple[Factor, ...]:
 def _without(factors: tuple[Factor, ...], others: tuple[Factor, ...]) -> tuple[Factor, ...]:
     rest = list(factors)
     for other in others:
-        if (same := next((factor for factor in rest if factor.same_as(other)), None)) is not None:
+        same = next((factor for factor in rest if factor.same_as(other)), None)
+        if same is not None:
             rest.remove(same)
     return tuple(rest)
 
@@ -207,7 +208,8 @@ def _in_order(factors: tuple[Factor, ...]) -> list[Array]:
     while waiting:
         points = _OUTER_RADIUS * max(1, np.abs(poles).max()) * np.exp(1j * np.angle(poles))[:, None]
         mates = np.where(poles.imag > 0, points - poles.conj(), 1)
-        last = int(np.log(np.abs((points - poles) * mates)).sum(axis=1).argmin())
+        distances = np.abs((points - poles) * mates)
+        last = int(np.log(distances).sum(axis=1).argmin())
         last = int(np.abs(points[last] - poles).argmin())
         chain.insert(0, waiting.pop(last))
         poles = np.delete(poles, last)

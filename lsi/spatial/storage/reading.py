@@ -81,7 +81,8 @@ def as_value(value: Any, name: str, *, flat: tuple[int, int] | None = None) -> V
     """Return anything that stands for a `SpatialTF`. A vector takes the shape `flat`."""
     if isinstance(value, ValueHolder):
         return value._value
-    if isinstance(value := unbox(value), Mapping):
+    value = unbox(value)
+    if isinstance(value, Mapping):
         return _from_taps(value, name, flat)
     if is_system(value):
         return value_of_system(value, name)

@@ -180,7 +180,8 @@ class Series:
         length = self.length
         bounds = np.zeros((*self.data.shape[:3], length + 1))
         np.abs(self.data[..., :length], out=bounds[..., :-1])
-        if count := self.modes.b.size:
+        count = self.modes.b.size
+        if count:
             bounds[..., -1:] = contract(np.abs(self.data[..., length:]), np.ones((count, 1)))
         return bounds
 

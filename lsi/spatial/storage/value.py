@@ -110,11 +110,13 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Value]]) ->
     """Return the sum of several values, each placed with its first entry at a (row, column)."""
     values = [value for _, _, value in parts]
     dt = _common_dt(values)
-    if exact := _in_digits(values):
+    exact = _in_digits(values)
+    if exact:
         used = [G for G in exact if not G.is_zero] or exact
         span = max(G.power + G.length for G in used) - min(G.power for G in used)
         degree = span + sum(factor.degree for factor in in_digits.common_factors(exact))
-        if _fits(degree, degree * max(len(G.offsets) for G in exact) * shape[0] * shape[1]):
+        taps = max(len(G.offsets) for G in exact)
+        if _fits(degree, degree * taps * shape[0] * shape[1]):
             placed = [(i, j, G) for (i, j, _), G in zip(parts, exact, strict=True)]
             return Value(in_digits.assemble(shape, placed), dt)
     return Value(in_floats.assemble(shape, [(i, j, value.series) for i, j, value in parts]), dt)
@@ -123,7 +125,8 @@ def assemble(shape: tuple[int, int], parts: Sequence[tuple[int, int, Value]]) ->
 def multiply(left: Value, right: Value) -> Value:
     """Return the matrix product."""
     dt = _common_dt([left, right])
-    if exact := _in_digits([left, right]):
+    exact = _in_digits([left, right])
+    if exact:
         F, G = exact
         degree = max(F.length + G.length, F.order + G.order)
         if _fits(degree, degree * len(F.offsets) * len(G.offsets) * F.shape[0] * G.shape[1]):

@@ -46,10 +46,8 @@ class Basis:
                 *slow[np.argsort(-np.abs(slow))],
                 *(1 - gap * 2.0 ** np.arange(-np.log2(gap))),
             ]:
-                if (
-                    min(abs((pole - other) / (1 - np.conj(other) * pole)) for other in chosen)
-                    > _SAME_POLE_DISTANCE
-                ):
+                distances = [abs((pole - other) / (1 - np.conj(other) * pole)) for other in chosen]
+                if min(distances) > _SAME_POLE_DISTANCE:
                     chosen.append(complex(pole))
         poles: list[complex] = []
         size = 0

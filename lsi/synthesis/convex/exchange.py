@@ -131,7 +131,8 @@ class Exchange:
                 found.excess > -room / 2
             ):  # the goals are convex, so a step towards `inside` mends it
                 share = (found.excess + room / 2) / (found.excess - inside.excess)
-                found = self.member(x + share * (np.pad(inside.x, (0, len(x) - len(inside.x))) - x))
+                target = np.pad(inside.x, (0, len(x) - len(inside.x)))
+                found = self.member(x + share * (target - x))
             if found.excess < 0 and found.measures[0] < best.measures[0]:
                 best = found
             self._report(f"value {best.measures[0]:.6g}, relaxed {relaxed:.6g}")

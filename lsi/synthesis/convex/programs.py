@@ -161,7 +161,8 @@ def _signature(stencil: Stencil, entries: Array, symmetry: Array, by_rows: bool)
         return np.sort(sums[entries].sum(axis=1))
     result = np.zeros(stencil.shape[0], dtype=complex)
     (theta,) = generic_frequencies(dimension, 1)
-    np.add.at(result, rows, values * np.exp(-1j * (offsets @ (theta @ symmetry) + lags)))
+    angles = offsets @ (theta @ symmetry) + lags
+    np.add.at(result, rows, values * np.exp(-1j * angles))
     return np.linalg.svd(result[entries], compute_uv=False)
 
 
@@ -293,14 +294,14 @@ def _by_cvxpy(model: AffineLoop, program: Program) -> tuple[Array, float]:
     loop = Loop(Modelled(model, norm, linear))
     bounds = [s >= program.floor]
     for goal, offset, unit, elastic in zip(*program[:4], strict=True):
-        if not (measure := cp.Constant(0.0) + goal.measure(loop)).is_convex():
+        measure = cp.Constant(0.0) + goal.measure(loop)
+        if not measure.is_convex():
             raise ValueError(
                 f"{goal} is not convex by the rules of cvxpy, or it falls as one of its norms rises"
             )
         bounds.append((measure - offset) / unit <= (s if elastic else 0))
-    problem = cp.Problem(
-        cp.Minimize(s + program.pull * cp.norm(cp.hstack([np.ones(1), x]))), bounds
-    )
+    size_of_x = cp.norm(cp.hstack([np.ones(1), x]))
+    problem = cp.Problem(cp.Minimize(s + program.pull * size_of_x), bounds)
     try:
         with warnings.catch_warnings():  # the status says it too
             warnings.filterwarnings("ignore", "Solution may be inaccurate")

@@ -51,7 +51,8 @@ class Diagnosis:
     def minimal_extent(self, up_to: int | None, max_memory: float) -> int:
         """Return the smallest feasible radius, or raise `InfeasibleError` if none is found."""
         drifts = Drifts.of(self._seen)
-        if mode := drifts.obstacle:
+        mode = drifts.obstacle
+        if mode:
             raise mode.error("no extent is feasible", mode.remedy)
         if drifts:
             raise drifts.modes[0].error(
@@ -64,7 +65,8 @@ class Diagnosis:
         found, searched = self._search(range(early + 1), max_memory)
         if found:
             return searched
-        if mode := find_hidden_mode(self._seen, radius=1):
+        mode = find_hidden_mode(self._seen, radius=1)
+        if mode:
             verdict = f"{_NOT_FOUND}, and no extent is feasible"
             if self.latent:
                 verdict = f"{_NOT_FOUND}; the named maps may be finite, but the state maps, which "
@@ -133,7 +135,8 @@ class Diagnosis:
                 minimal_extent=radius,
             )
         verdict = "the plant has no FIR loop of any horizon, so drop horizon="
-        if hidden := find_hidden_mode(self._seen, radius=NOT_DEADBEAT):
+        hidden = find_hidden_mode(self._seen, radius=NOT_DEADBEAT)
+        if hidden:
             return hidden.error(verdict)
         return InfeasibleError(
             f"{verdict} (the search is bounded: it tried extents up to {radius})"

@@ -106,7 +106,8 @@ class PlantFactors:
 
     def deadbeat_pair(self) -> tuple[SpatialTF, SpatialTF]:
         """Return the causal (Y0, X0), from which a scalar free parameter f generates every loop."""
-        if (shape := (self.plant.ninputs, self.plant.nmeasurements)) != (1, 1):
+        shape = (self.plant.ninputs, self.plant.nmeasurements)
+        if shape != (1, 1):
             raise ValueError(
                 "the free parameter f needs one input and one measurement per site, but the plant "
                 f"has {shape[0]} and {shape[1]}; use extent= in place of parameter_extent="

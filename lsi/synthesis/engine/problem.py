@@ -189,7 +189,8 @@ def extent_region(declaration: Declaration, request: SynthesisRequest) -> Region
     if len(names) < len(declaration.maps):
         named = np.vstack([np.zeros(dimension, dtype=np.int64), *supports.values()])
         # A few distant offsets can span a large hull.
-        require_fits(request, math.prod((np.ptp(named, axis=0) // 2 + 1).tolist()) // orbit)
+        half_widths = np.ptp(named, axis=0) // 2 + 1
+        require_fits(request, math.prod(half_widths.tolist()) // orbit)
         room = lattice.envelope(named, declaration.latent_reach)
         supports = {name: supports.get(name, room) for name in declaration.maps}
     return Region(supports)

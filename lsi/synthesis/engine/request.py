@@ -63,7 +63,8 @@ class SynthesisRequest:
             }
         else:
             extent = as_support(extent, "extent", dimension)
-        if not _FINEST_TOLERANCE <= (tolerance := as_positive(tolerance, "tolerance")) < 1:
+        tolerance = as_positive(tolerance, "tolerance")
+        if not _FINEST_TOLERANCE <= tolerance < 1:
             raise ValueError(
                 f"tolerance must be between {_FINEST_TOLERANCE:g} and 1, not {tolerance:g}"
             )

@@ -197,7 +197,8 @@ def shrunk(terms: Terms, width: int) -> tuple[Equations, Stochastic, Array] | No
     shape = terms.height, width
     E = terms[terms.advanced].matrices(shape)
     F = terms[~terms.advanced].matrices(shape)
-    if (block := strong_block(F[0][static][:, :-1], most)) is None:
+    block = strong_block(F[0][static][:, :-1], most)
+    if block is None:
         return None
     solved = static[block[0]]
     pivots = block[1]

@@ -153,7 +153,8 @@ def confirmed_answer(
     for route in routes[1:]:
         if attempts.take(route) and (answer := attempts.confirmed(_AGREEMENT, unlike=True)):
             return answer.value
-    if answer := attempts.confirmed(_AGREEMENT):
+    answer = attempts.confirmed(_AGREEMENT)
+    if answer:
         return answer.value
     attempts.raise_verdict()
 
@@ -161,7 +162,8 @@ def confirmed_answer(
         (DISTURBANCE, _GENTLE_DISTURBANCE), _NARROW_SCALES, (True, False), (False, True)
     ):
         attempts.take(Route(scale, edges_first, fading, disturbance))
-        if answer := attempts.confirmed(_AUDITED_AGREEMENT, audit=audit):
+        answer = attempts.confirmed(_AUDITED_AGREEMENT, audit=audit)
+        if answer:
             return answer.value
         if attempts.failed_audits >= _MOST_FAILED_AUDITS:
             break

@@ -287,7 +287,8 @@ class ScaledPencil:
         left, alive = peel(terms[~waits], places, ~np.isin(np.arange(width), defining.unknowns))
         bases = []
         places = places[alive]
-        if found := shrunk(left, len(alive)):
+        found = shrunk(left, len(alive))
+        if found:
             equations = found[0]
             bases = [found[1]]
             places = places[found[2]]

@@ -97,7 +97,8 @@ def for_goals(
     for stage in stages:
         if is_up() and (lower or stage is not stages[-1]):
             continue
-        search = Multistart.of(problem, structure := stage.structure, stage.best)
+        structure = stage.structure
+        search = Multistart.of(problem, structure, stage.best)
         starts = [stage.x, *stage.others]
         if lower and isinstance(structure, Structure):
             starts += with_one_more_state(search.cost, structure, lower.entries, NEW_STATES)
@@ -146,7 +147,8 @@ class Continuation:
                 starts = [] if order else [np.zeros(structure.size)]
                 if radius and self._centralized:
                     starts += self._centralized.cut_to(structure)
-                if best := Multistart.of(self.problem, structure).cheapest(starts):
+                best = Multistart.of(self.problem, structure).cheapest(starts)
+                if best:
                     return best
         return None
 
@@ -229,11 +231,13 @@ class Continuation:
             )
             if problem.clock.is_up() or not (best or rival):
                 continue
-            search = Multistart.of(problem, structure := self._structure(radius, order), rival)
+            structure = self._structure(radius, order)
+            search = Multistart.of(problem, structure, rival)
             starts = [
                 structure.nearest(candidate.entries) for candidate in (best, rival) if candidate
             ]
-            if fewer := found.get((order - 1, 0)):
+            fewer = found.get((order - 1, 0))
+            if fewer:
                 starts += with_one_more_state(search.cost, structure, fewer.entries, NEW_STATES)
             found[order, radius] = best = search.cheapest(starts, best)
         advance(f"cost {best.cost:.6g}" if best else "nothing stable")
@@ -281,7 +285,8 @@ class Continuation:
         )
         if saturated and order != self.problem.plants[0].nstates:
             return known
-        search = Multistart.of(self.problem, structure := self._structure(radius, order), known)
+        structure = self._structure(radius, order)
+        search = Multistart.of(self.problem, structure, known)
         starts = [structure.nearest(nearer.entries)] if nearer else []
         if fewer[0] and not saturated:
             starts += with_one_more_state(search.cost, structure, fewer[0].entries, NEW_STATES)

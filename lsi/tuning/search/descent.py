@@ -45,7 +45,7 @@ class Model(Protocol):
     def has_settled(self, before: Candidate | None, now: Candidate | None, is_new: bool) -> bool:
         """Return whether the descent has settled, once a round has ended.
 
-        With `is_new`, that has changed the frequencies or the map.
+        With `is_new`, that round has changed the frequencies or the map.
         """
 
 
@@ -104,7 +104,8 @@ class Descent:
             with self.problem.clock.timing("verification"):
                 reports, offenders = self.problem.reports(structure, x)
                 costs = tuple(report.h2_norm for report in reports)
-                if is_sound := bool(np.isfinite(costs).all()):
+                is_sound = bool(np.isfinite(costs).all())
+                if is_sound:
                     self._accept(x, reports, costs)
         except (NumericalError, TooLargeError) as error:
             _LOG.info("tune: a candidate could not be verified: %s", error)
@@ -113,7 +114,8 @@ class Descent:
         if self.problem.clock.is_up():
             return is_sound
         if is_sound:
-            if grids := self.problem.refined(self.cost, self.grids, x, costs):
+            grids = self.problem.refined(self.cost, self.grids, x, costs)
+            if grids:
                 self._renew(grids, structure)
         elif not self._tie_down(x, costs, offenders) and any(map(len, offenders)):
             pairs = zip(self.grids, offenders, strict=True)
@@ -150,7 +152,8 @@ class Descent:
         structure = self.cost.structure
         if self.latest or not isinstance(structure, Structure) or structure.zeros:
             return False
-        if tied := self.problem.tied(structure, costs, offenders):
+        tied = self.problem.tied(structure, costs, offenders)
+        if tied:
             self._renew(self.grids, tied)
             self.x = tied.nearest(structure.entries(x))
             self._retreats = ()
@@ -193,7 +196,8 @@ class BarrierModel:
             path.append(point.x)
         # The optimum with next to no barrier, unless the barrier is what keeps the loop stable.
         faint = attrs.evolve(start.cost, barrier=_FAINT_BARRIER)
-        if freed := faint(point.x):
+        freed = faint(point.x)
+        if freed:
             freed = descend(faint, freed, _LAST_STEPS, _FAINT_BARRIER, is_up)
             if (
                 freed.barrier <= point.barrier + _SLOWER_BARRIER

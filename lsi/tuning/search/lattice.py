@@ -71,7 +71,8 @@ class LatticeProblem(Problem):
 
     def cost(self, structure: TapMap, grids: Grids, view: Verification | None = None) -> Cost:
         plants = self.scaled if view is None else [self.units.plant(loop_of(view).plant)]
-        if (wiring := self.wiring(structure)) is None:
+        wiring = self.wiring(structure)
+        if wiring is None:
             return Cost.of(plants, grids, structure)
         for plant in plants:
             wiring.require_no_algebraic_loop(plant.D22)
@@ -106,7 +107,8 @@ class LatticeProblem(Problem):
             return None
         loops = self._loops(cost.structure, x)
         integrands: list[Integrand] = [loop.squared_norms for loop in loops]
-        if wiring := self.wiring(cost.structure):
+        wiring = self.wiring(cost.structure)
+        if wiring:
             linked = zip(loops, self.drifts, strict=True)
             integrands = [
                 LinkedLattice(loop, wiring, drifts).squared_norms for loop, drifts in linked
@@ -144,4 +146,5 @@ class LatticeProblem(Problem):
 def _vanishing_rows(block: SpatialTF, theta: Array) -> Array:
     taps = taps_of(block, len(theta))
     terms = np.abs(taps.matrices).sum(axis=0)
-    return np.flatnonzero((np.abs(taps.at(theta[None])[0]) <= _CANCELLED * terms).all(axis=1))
+    (matrix,) = taps.at(theta[None])
+    return np.flatnonzero((np.abs(matrix) <= _CANCELLED * terms).all(axis=1))

@@ -141,7 +141,8 @@ class MachineProblem(Problem):
         errors = []
         for machine, cost in zip(self.machines, found.costs, strict=True):
             short = FiniteLoop(machine, laws).only(self.cut.kept)
-            if not np.isfinite((report := self._report(short)).h2_norm):
+            report = self._report(short)
+            if not np.isfinite(report.h2_norm):
                 return np.inf
             costs = report.site_costs[short.sites.mask]
             errors.append(abs(costs[self.cut.like].mean() - cost**2) / (cost**2 or 1.0))

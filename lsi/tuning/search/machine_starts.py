@@ -53,7 +53,8 @@ def lattice_starts(
         gains += [structure.entries(at_random(structure, seed)) for seed in range(_RANDOM_STARTS)]
     starts = [laws.nearest(PerSite.alike(gain, laws.sites.count)) for gain in gains]
     if problem.effort == 1:
-        starts.append(starts[0] * (1 + _UNEVEN_SHARE * rng.standard_normal(len(starts[0]))))
+        uneven = _UNEVEN_SHARE * rng.standard_normal(len(starts[0]))
+        starts.append(starts[0] * (1 + uneven))
     return starts[:1] + (mirrored_starts(laws, gains[0]) if stages else []) + starts[1:]
 
 
@@ -73,7 +74,8 @@ def mirrored_starts(laws: SiteLaws, gain: Taps) -> list[Array]:
     if not count or not offsets.any():
         return []
     for rule in ("fixed", "free"):
-        if (other := sites.mirrored(rule)).same_as(sites):
+        other = sites.mirrored(rule)
+        if other.same_as(sites):
             break
         sources, signs = (table[:, laws.own] for table in other.sources(offsets))
         steps = sites.steps_to(sources, laws.own, offsets)

@@ -61,7 +61,8 @@ class Centralized:
         except (NumericalError, OutOfTime):
             return None
         order = gains.shape[1] - plant.ninputs
-        if basis := _balancing(Enlarged.of(plant, thetas, order), gains, weights, order):
+        basis = _balancing(Enlarged.of(plant, thetas, order), gains, weights, order)
+        if basis:
             gains = gains.copy()
             gains[:, plant.ninputs :] = basis[0] @ gains[:, plant.ninputs :]
             gains[:, :, plant.nmeasurements :] = gains[:, :, plant.nmeasurements :] @ basis[1]
@@ -121,7 +122,8 @@ def with_one_more_state(cost: Cost, structure: Structure, smaller: Taps, count: 
     can tell what reading it is worth.
     """
     idle = structure.padded(smaller)
-    if (before := cost(structure.nearest(smaller))) is None:
+    before = cost(structure.nearest(smaller))
+    if before is None:
         return []
     variances = cost.weights.mean(axis=0) @ before.curvatures[1].diagonal(0, 1, 2).real
     sizes = np.sqrt(nonzero(variances[: idle.shape[2] - 1]))
@@ -131,7 +133,8 @@ def with_one_more_state(cost: Cost, structure: Structure, smaller: Taps, count: 
         matrices = idle.copy()
         reading = rng.standard_normal(len(sizes)) / sizes
         matrices[structure.origin, -1] = np.append(np.sqrt(1 - pole**2) * reading, pole)
-        if point := cost(structure.nearest(Taps(structure.offsets, matrices))):
+        point = cost(structure.nearest(Taps(structure.offsets, matrices)))
+        if point:
             shares = np.eye(len(point.values))[point.values.argmax()]
             gradient = shares @ point.gradients
             scored.append((-InverseMetric(point.metric(shares))(gradient) @ gradient, point.x))
@@ -162,9 +165,8 @@ def scattered_starts(scales: Array, count: int, least: float, most: float) -> li
     """Return random taps, whose sizes by these `natural_scales` lie between `least` and `most`."""
     rng = np.random.default_rng(0)
     is_scaled = scales > _GRAMIAN_RIDGE * scales.max(initial=0.0)
-    sizes = (
-        least * (most / least) ** (np.arange(count) * _GOLDEN % 1)[:, None] / np.sqrt(len(scales))
-    )
+    shares = np.arange(count) * _GOLDEN % 1
+    sizes = least * (most / least) ** shares[:, None] / np.sqrt(len(scales))
     sizes = np.where(is_scaled, sizes / nonzero(scales), _STATE_TAPS)
     return list(sizes * rng.standard_normal(sizes.shape))
 
@@ -258,9 +260,10 @@ class Multistart:
                 sound.append(descent)
         for descent in sound:
             descent.run(min(_TRIAL_ROUNDS, rounds))
-        if ranked := [
+        ranked = [
             (rate_candidate(descent.latest), i) for i, descent in enumerate(sound) if descent.latest
-        ]:
+        ]
+        if ranked:
             sound[min(ranked)[1]].run(rounds)
         return best_of(*(descent.best for descent in sound))
 

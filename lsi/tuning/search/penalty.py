@@ -96,9 +96,11 @@ class PenaltyModel:
                     cost.structure, units, grid, at.x, view, loop, cost_on, sharpness, earlier
                 )
                 self._surrogates[i, quantity] = quantity.surrogate(setting)
-                if (smooth := self._surrogates[i, quantity](at.x)) is None:
+                smooth = self._surrogates[i, quantity](at.x)
+                if smooth is None:
                     return None
-                is_usable = np.isfinite(verified := quantity.read(view)) and smooth.value > 0
+                verified = quantity.read(view)
+                is_usable = np.isfinite(verified) and smooth.value > 0
                 scales.append(verified / smooth.value if is_usable else 1.0)
         goals = self.specification
         value = abs(at.measures[0])
@@ -140,7 +142,8 @@ class PenaltyFunction:
     penalties: Array
 
     def __call__(self, x: Array, _ceiling: float = np.inf) -> "Penalized | None":
-        if (cost := self.cost(x)) is None:
+        cost = self.cost(x)
+        if cost is None:
             return None
         smooth = [smoothed for surrogate in self.surrogates if (smoothed := surrogate(x))]
         if len(smooth) < len(self.surrogates):

@@ -60,7 +60,8 @@ class _Path:
             if stage == stages or not self.is_open or interrupted():
                 break
             eased = attrs.evolve(self.cost, discount=min(1 / self.limit, 1), barrier=_BARRIER)
-            if (point := eased(self.x)) is None:
+            point = eased(self.x)
+            if point is None:
                 self.limit = self.radius
                 break
             self.x = descend(eased, point, _STAGE_STEPS, _TOLERANCE, interrupted).x
@@ -82,14 +83,16 @@ def stabilize(
     waiting = []
     paths = [_Path.of(cost, x) for x in starts[:most]]
     for path in paths:
-        if point := path.follow(_TRIAL_STAGES, interrupted):
+        point = path.follow(_TRIAL_STAGES, interrupted)
+        if point:
             points.append(point)
         elif path.is_open:
             waiting.append(path)
     for rank, path in enumerate(sorted(waiting, key=lambda path: path.radius)[:_FOLLOWED_STARTS]):
         if points and rank:
             break
-        if point := path.follow(_SPARE_STAGES if points else _FURTHER_STAGES, interrupted):
+        point = path.follow(_SPARE_STAGES if points else _FURTHER_STAGES, interrupted)
+        if point:
             points.append(point)
     for path in sorted(paths, key=lambda path: path.radius)[:_FOLLOWED_STARTS]:
         if not points and (point := by_spectral_radius(cost, path.x, interrupted)):
@@ -111,7 +114,8 @@ def stabilize_by_any_means(
         path = _Path.of(cost, x)
         stages = _FURTHER_STAGES if i % _DISCOUNT_INTERVAL == 0 else 0
         point = path.follow(stages, interrupted)
-        if point := point or by_spectral_radius(cost, path.x, interrupted):
+        point = point or by_spectral_radius(cost, path.x, interrupted)
+        if point:
             points.append(point)
     return points
 
@@ -149,7 +153,8 @@ def by_spectral_radius(cost: Cost, x: Array, interrupted: Callable[[], bool]) ->
             break
         x = _round(cost, x, excess, interrupted)
         before = excess
-        if (excess := cost.radius(x) - 1) > (1 - _LEAST_PROGRESS) * before:
+        excess = cost.radius(x) - 1
+        if excess > (1 - _LEAST_PROGRESS) * before:
             break
     return cost(x) if excess < 0 else None
 
@@ -159,13 +164,15 @@ def _round(cost: Cost, x: Array, excess: float, interrupted: Callable[[], bool])
     stable = []
 
     def moduli(x: Array, _ceiling: float = np.inf) -> Moduli | None:
-        if (found := _largest_moduli(cost, x)) is None:
+        found = _largest_moduli(cost, x)
+        if found is None:
             return None
         if found[0].max() < 0:
             stable.append(x)
         return Moduli(x, found[0] / excess, found[1] / excess, shape)
 
-    if (point := moduli(x)) is None:
+    point = moduli(x)
+    if point is None:
         return x
     point = descend(
         moduli, point, _RADIUS_STEPS, _LEAST_PROGRESS / 10, lambda: bool(stable) or interrupted()
@@ -178,7 +185,8 @@ def _largest_moduli(cost: Cost, x: Array) -> tuple[Array, Array] | None:
 
     A pole with the left and right eigenvectors w and v moves by ``w dA v``.
     """
-    if (loops := cost.loops(x)) is None:
+    loops = cost.loops(x)
+    if loops is None:
         return None
     A = np.concatenate([loop.A for loop in loops])
     if not np.abs(A).max() < OVERFLOW:

@@ -104,7 +104,8 @@ def _cheaper_neighbour(search: Multistart, parameters: Parameters, x: Array) -> 
     the test moves each of them in turn, unless that would take long.
     """
     x = np.clip(x, *parameters.bounds)
-    if not (here := search.cost(parameters.held(x))):
+    here = search.cost(parameters.held(x))
+    if not here:
         return None
     if search.problem.effort < 1:
         return x if expected_fall(here) > _STATIONARY_FALL else None
