@@ -61,7 +61,7 @@ def progress_bar(
 
 @contextmanager
 def waiting_clock(name: str) -> Iterator[None]:
-    """Show a clock during work whose steps are not known. Also a decorator."""
+    """Show a clock during work whose steps are not known. It is also a decorator."""
     with progress_bar(None, None, name):
         yield
 

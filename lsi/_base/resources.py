@@ -124,7 +124,7 @@ _limited: Any = None
 def one_thread(*, unless: bool = False) -> Iterator[None]:
     """Limit the linear algebra libraries to one thread.
 
-    The limit holds for the whole process, until the last user leaves. Also a decorator.
+    The limit holds for the whole process, until the last user leaves. This is also a decorator.
     """
     global _users, _limited
     if unless:

@@ -167,9 +167,8 @@ def find_maxima(
 ) -> tuple[Array, Array]:
     """Return the maximum of `function` and its place, for each row of ascending `points`.
 
-    The function is known to have the `values` there.
-
-    `function` takes frequencies, and the ascending numbers of their rows.
+    The function is known to have the `values` there. `function` takes frequencies, and the
+    ascending numbers of their rows.
     """
     rows, places, heights = _local_peaks(function, points, values, _MOST_STARTS, each=False)
     best = np.lexsort((-heights, rows))[np.searchsorted(rows, np.arange(len(points)))]

@@ -218,9 +218,8 @@ class RingResponse:
 def _variation(sums: Array, stride: int) -> Array:
     """Return the sum of the moduli of each row's response, and the error that it may have.
 
-    The `sums` over each stride have the shape (site, stride, row, column).
-
-    Within a stride where the sign changes, the response is taken to be a line.
+    The `sums` over each stride have the shape (site, stride, row, column). Within a stride where
+    the sign changes, the response is taken to be a line.
     """
     moduli = np.abs(sums)
     if stride == 1:

@@ -138,9 +138,8 @@ def extrapolate(sums: Numbers) -> float:
 def settling_distance(distances: Array, values: Array, dimension: int) -> float | None:
     """Return the distance within which the `values` on a ray approach a single power.
 
-    Return None if their sum diverges.
-
-    Differences drop the constant term, behind which a weak singularity would hide.
+    Return None if their sum diverges. Differences drop the constant term, behind which a weak
+    singularity would hide.
     """
     rises = np.diff(values)
     is_felt = np.abs(rises) > _VALUE_NOISE * np.abs(values[1:])
@@ -194,9 +193,8 @@ def orbits_by(
 ) -> tuple[Array, Array]:
     """Return the first item of each orbit, and each item's orbit.
 
-    The group consists of the `symmetries` and their negatives.
-
-    `key` gives a rounded row for the image of each item under a signed permutation.
+    The group consists of the `symmetries` and their negatives. `key` gives a rounded row for the
+    image of each item under a signed permutation.
     """
     leaders = key(np.eye(dimension))
     each = np.arange(len(leaders))

@@ -76,9 +76,8 @@ def equilibrate_groups(
 ) -> tuple[Array, Array, Array]:
     """Equilibrate sparse layers, with one factor for each group of rows and of columns.
 
-    The layers have the `values` (layer, entry) at (`rows`, `columns`). See `equilibrate`.
-
-    All rows, or all columns, that share a group number get one factor.
+    The layers have the `values` (layer, entry) at (`rows`, `columns`). See `equilibrate`. All rows,
+    or all columns, that share a group number get one factor.
     """
     _, row_groups = np.unique(row_groups, return_inverse=True)
     _, column_groups = np.unique(column_groups, return_inverse=True)
@@ -119,9 +118,7 @@ _RIDGE = 1e-11  # on the Hessian, which is singular since a common factor on all
 def balancing(A: Any, B: Any = None, C: Any = None) -> Array:
     """Return powers of two s such that ``A * s / s[:, None]`` has rows and columns of one size.
 
-    This is Osborne's balancing.
-
-    B and C, if given, count too, and the matrices may then be sparse.
+    This is Osborne's balancing. B and C, if given, count too, and the matrices may then be sparse.
     """
     if B is None:
         coupling = A - np.diag(A.diagonal())  # a diagonal near 1 would hide any imbalance
@@ -143,9 +140,8 @@ def balancing(A: Any, B: Any = None, C: Any = None) -> Array:
 def balanced_states(driven: Array, seen: Array) -> tuple[Array, Array]:
     """Return the balanced states ``left @ x``, most important first, and the way back.
 
-    This is Moore's balancing, by the square-root method.
-
-    The Gramians are ``driven.T @ driven`` and ``seen.T @ seen``. Idle states are left out.
+    This is Moore's balancing, by the square-root method. The Gramians are ``driven.T @ driven`` and
+    ``seen.T @ seen``. Idle states are left out.
     """
     U, s, Vh = np.linalg.svd(seen @ driven.T, full_matrices=False)
     kept = s > _IDLE_SHARE * s.max(initial=0.0)

@@ -15,9 +15,8 @@ _NULL_LEVEL = 1e-5  # well below those that are left, and its square is well abo
 def strong_block(M: "scipy.sparse.csr_array", most: int) -> tuple[Array, Array] | None:
     """Return the rows and columns of a well-conditioned square block of M, whose rows have size 1.
 
-    Return None if that would leave more than `most` columns out.
-
-    It decides no rank. Whatever is nearly dependent is left out, for a more careful method.
+    Return None if that would leave more than `most` columns out. It decides no rank. Whatever is
+    nearly dependent is left out, for a more careful method.
     """
     rows, columns = M.shape
     sieve = _sieve(M, _NEARLY_NULL / 10)

@@ -185,9 +185,8 @@ def hidden_subspaces(
 ) -> tuple[Array, Array] | None:
     """Return V and W, such that ``V @ W`` projects on the modes of the `clusters`.
 
-    The `poles` are those of A.
-
-    None if one of these modes is both driven and seen. The matrices may be sparse.
+    The `poles` are those of A. Return None if one of these modes is both driven and seen. The
+    matrices may be sparse.
     """
     A, B, C = map(scipy.sparse.csc_array, (A, B, C))
     units = balancing(A, B, C)

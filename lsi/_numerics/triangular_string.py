@@ -37,10 +37,8 @@ class _Step(NamedTuple):
 def squared_gains(system: Sequence[Any], cuts: Array, z: Array) -> Array:
     """Return the squared Frobenius gain of the sparse system (A, B, C, D) at each `z`.
 
-    Its groups of sites lie between the `cuts`.
-
-    A couples a group only to the one before it, and the others only to both neighbours. All groups
-    but the first and the last are alike.
+    Its groups of sites lie between the `cuts`. A couples a group only to the one before it, and the
+    others only to both neighbours. All groups but the first and the last are alike.
     """
     count = len(cuts) - 1
     ends = sorted(

@@ -24,11 +24,9 @@ def centralized_cost(
 ) -> float:
     """Return J_inf, the smallest H2 norm per site without any locality.
 
-    It is a lower bound for every design.
-
-    It is the root of the mean over theta of the squared LQG cost, for a controller that may have a
-    direct term. On a plant with a drift, it bounds the marginal loops. On a machine, it is the LQG
-    cost of the whole, per present site.
+    It is a lower bound for every design. It is the root of the mean over theta of the squared LQG
+    cost, for a controller that may have a direct term. On a plant with a drift, it bounds the
+    marginal loops. On a machine, it is the LQG cost of the whole, per present site.
 
     Parameters
     ----------

@@ -227,7 +227,7 @@ def for_plant(
 ) -> Controller:
     """Make a `Controller` from a `law`, with the names and the integrators of this `plant`.
 
-    The integrators that are `unfed` receive no error. Some may be `unfed`.
+    The integrators that are `unfed` receive no error.
     """
     system = controller_for(parts_of(plant), law, unfed)
     names = names_of(plant)
@@ -239,6 +239,6 @@ def for_plant(
 
 
 def law_on(plant: LTSIPlant, controller: Controller) -> LocalSystem:
-    """Return the inverse of `made_for`."""
+    """Return the law of a `controller` as the `plant` meets it, which undoes `made_for`."""
     A, B, C, D = controller.blocks.values()
     return match_to_plant(plant, Controller(A, B, C, D, dt=controller.dt))[1]

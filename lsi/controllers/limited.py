@@ -114,9 +114,8 @@ def as_bounds(
 ) -> Array:
     """Read a user's limits as the lowest and the highest u.
 
-    The shape is (2, size), or (2, *sites, size) if the sites differ.
-
-    `shape` is that of the sites, or if they are not known, only the number of their axes.
+    The shape is (2, size), or (2, *sites, size) if the sites differ. `shape` is that of the sites,
+    or if they are not known, only the number of their axes.
     """
     ends = [[np.array(-np.inf)] * size, [np.array(np.inf)] * size]
     given = (

@@ -246,7 +246,7 @@ def finite_plant(
 def as_machine(plant: Any, sites: Any, boundary: Any, default: Sites | None = None) -> Machine:
     """Return the machine that the arguments of `verify` or `simulate` stand for.
 
-    They close a ring, unless there is a `default`.
+    Its sites close a ring, unless there are `default` ones.
     """
     if isinstance(plant, Machine):
         if sites is not None or boundary is not None:

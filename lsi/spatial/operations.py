@@ -189,10 +189,8 @@ _SMALLEST_ROOT = 1e-3  # a smaller one is as good as none, and would magnify rou
 def without_zeros(G: SpatialTF, roots: Array) -> SpatialTF:
     """Divide the causal G by ``1 - root / z`` for each of the `roots`.
 
-    One root stands for each conjugate pair.
-
-    A root inside the unit circle is passed over unless G vanishes there. For the others, that is
-    taken on trust.
+    One root stands for each conjugate pair. A root inside the unit circle is passed over unless G
+    vanishes there. For the others, that is taken on trust.
     """
     series = causal_coefficients(series_of(G).canonical)
     head = series.head

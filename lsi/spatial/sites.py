@@ -318,6 +318,27 @@ class Sites:
         grids = np.meshgrid(*(axis.modes() for axis in self.axes), indexing="ij")
         return np.stack(grids, axis=-1).reshape(count, -1)
 
+    @property
+    def starts_a_row(self) -> Array:
+        """True for each site that does not follow the one before it along the last axis."""
+        return np.diff(self.positions[:, -1], prepend=-2) != 1
+
+    def padded(self, pads: Sequence[int]) -> "PaddedBox":
+        """Return the box with so many further layers at both ends of each axis."""
+        sizes = [size + 2 * pad for size, pad in zip(self.shape, pads, strict=True)]
+        strides = [math.prod(sizes[number:]) for number in range(len(sizes) + 1)]
+        axes = []
+        layers = []
+        for number, (axis, pad) in enumerate(zip(self.axes, pads, strict=True)):
+            axes.append([axis.size, pad, axis.low.upper(), axis.high.upper()])
+            places = np.append(np.arange(-pad, 0), axis.size + np.arange(pad))
+            period, stride = strides[number : number + 2]
+            for place, source, sign in zip(places, *axis.sources(places), strict=True):
+                if sign:
+                    to, origin = (int(position + pad) * stride for position in (place, source))
+                    layers.append([to, origin, stride, period, float(sign)])
+        return PaddedBox(strides, axes, layers)
+
     def signal(
         self, value: Any, name: str, size: int, steps: tuple[int, ...] = (), *, finite: bool = True
     ) -> Array:
@@ -365,6 +386,19 @@ class Cut(NamedTuple):
     like: Array
     length: int
     longest: int
+
+
+class PaddedBox(NamedTuple):
+    """A box whose padding stands for its ends, so that one stencil serves every site.
+
+    `strides` holds the size of the whole, and then the stride of each axis. Each of the `axes` has
+    its size, its padding and the rules of its ends. Each of the `layers` of the padding says where
+    it lies and comes from, its size and period, and its factor.
+    """
+
+    strides: list[int]
+    axes: list[list[Any]]
+    layers: list[list[Any]]
 
 
 def _as_mask(value: Any, dimension: int) -> Array:

@@ -263,9 +263,8 @@ class SpatialTF(ValueHolder):
     def toeplitz(self, extent_out: int, extent_in: int) -> "SpatialTF":
         """Return the block Toeplitz matrix between two windows of sites.
 
-        It maps the sites within `extent_in` to those within `extent_out`.
-
-        Block (i, j) is the tap at offset i - j. On a grid, sites are in lexicographic order.
+        It maps the sites within `extent_in` to those within `extent_out`. Block (i, j) is the tap
+        at offset i - j. On a grid, sites are in lexicographic order.
         """
         offsets = self._value.form.offsets
         dimension = max(self.dimension, 1)

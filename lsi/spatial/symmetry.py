@@ -107,5 +107,5 @@ class Orbits:
         return np.tensordot(self.shares, taps, 1)
 
     def block(self, merged: Array) -> SpatialTF:
-        """Return the inverse of `merged`, for a static block."""
+        """Spread a static block from its orbits back to all offsets, which undoes `merged`."""
         return Taps(self.offsets, np.tensordot(self.shares.T, merged, 1)).block()

@@ -104,10 +104,9 @@ def coprime_recursion(
 ) -> Recursion | None:
     """Return the recursion ``u = (1 - Y) u + X y`` for the loop of `state_maps`.
 
-    Return None if the plant has no such form.
-
-    It has one copy of the loop's modes, where the system-level recursion has one per row. It is
-    cut to the offsets of `responses`, so it is wrong if the true factors reach further.
+    Return None if the plant has no such form. It has one copy of the loop's modes, where the
+    system-level recursion has one per row. It is cut to the offsets of `responses`, so it is wrong
+    if the true factors reach further.
     """
     plant = factors.plant
     if plant.ninputs > 1:
@@ -158,10 +157,9 @@ def realize(
 ) -> Controller:
     """Return the first realization that passes its check.
 
-    Its loop with `plant` must be stable, and have the norm of `performance`.
-
-    The loop of an exact realization has the same poles at every theta. So a few frequencies show
-    whether it is exact, and its stability is quickly proved.
+    Its loop with `plant` must be stable, and have the norm of `performance`. The loop of an exact
+    realization has the same poles at every theta. So a few frequencies show whether it is exact,
+    and its stability is quickly proved.
     """
     corners = np.outer([0, np.pi], np.ones(plant.dimension))
     thetas = np.vstack([corners, generic_frequencies(plant.dimension)])

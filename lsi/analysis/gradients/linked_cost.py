@@ -268,7 +268,7 @@ def _periodic(steps: list[Array], powers: Powers, sources: list[Array]) -> list[
 
 
 def _products(steps: list[Array]) -> list[Array]:
-    """Return the products of the first 0, 1, 2 ... `steps`. steps."""
+    """Return the products of the first 0, 1, 2 ... `steps`."""
     found = [np.broadcast_to(np.eye(steps[0].shape[1]), steps[0].shape)]
     for A in steps:
         found.append(A @ found[-1])

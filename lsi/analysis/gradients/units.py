@@ -24,9 +24,8 @@ class Units:
     def of(cls, plants: Sequence[LTSIPlant]) -> "Units":
         """Find the units that bring the plants' nonzero entries nearest to 1.
 
-        This is a least-squares problem in the logarithms.
-
-        Unlike `equilibrate`, it is not rounded to powers of two, and keeps the poles.
+        This is a least-squares problem in the logarithms. Unlike `equilibrate`, it is not rounded
+        to powers of two, and keeps the poles.
         """
         P = plants[0]
         counts = {"x": P.nstates, "u": P.ninputs, "y": P.nmeasurements}

@@ -202,9 +202,8 @@ class _Profile(NamedTuple):
     def _orders_of(self, values: Array, power: int) -> Array:
         """Return the orders of `values` that go like this `power` of the residue over the damping.
 
-        An order that cannot be found is infinite.
-
-        Each factor stays significant nearer to the drift than their product does.
+        An order that cannot be found is infinite. Each factor stays significant nearer to the drift
+        than their product does.
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             rest = values * self.determinant / (self.drive * self.view) ** power
@@ -226,12 +225,12 @@ class SlowModes:
 
     @property
     def gain_order(self) -> float:
-        """The power of the distance like which their H-infinity norm goes."""
+        """The power of the distance that the slow modes' H-infinity norm follows."""
         return min(profile.gain_order for profile in self._profiles)
 
     @property
     def damping_order(self) -> float:
-        """The highest power of the distance like which their damping vanishes."""
+        """The highest power of the distance with which the slow modes' damping vanishes."""
         orders = np.array([_orders(profile.damping) for profile in self._profiles])
         return float(orders[np.isfinite(orders)].max(initial=0.0))
 

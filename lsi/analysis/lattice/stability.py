@@ -220,10 +220,9 @@ class Scan:
     def excess(self, thetas: Array, radii: Array | None = None) -> Array:
         """Return by how much the radius exceeds its limit.
 
-        A shortfall is measured on the scale of the slow pole.
-
-        That pole nears the circle like a power of the distance to the drift, so the margin shrinks
-        with it. Very near, rounding of the taps decides on which side it is, and it passes.
+        A shortfall is measured on the scale of the slow pole. That pole nears the circle like a
+        power of the distance to the drift, so the margin shrinks with it. Very near, rounding of
+        the taps decides on which side it is, and it passes.
         """
         radii = self.loop.radii(thetas) if radii is None else radii
         distance = np.minimum(self.drifts.distance(thetas), 1)

@@ -115,9 +115,8 @@ def _by_blocks(loop: FiniteLoop) -> Verdict:
 def _are_drifts(loop: FiniteLoop, poles: Array, clusters: Clusters) -> bool:
     """Return whether no controller can move these `poles`.
 
-    That is so if the whole plant hides them from u or from y.
-
-    A mode that each of several sites hides by itself, such as a random-walk load, is no drift.
+    That is so if the whole plant hides them from u or from y. A mode that each of several sites
+    hides by itself, such as a random-walk load, is no drift.
     """
     if max(count for _, count in clusters) >= loop.sites.count > 1:
         plants = loop.plant.plants.kinds

@@ -95,10 +95,9 @@ def hautus_tests(plant: LTSIPlant, dimension: int) -> list["Hautus"]:
 def find_hidden_mode(plant: LTSIPlant, *, radius: float) -> HiddenMode | None:
     """Find a hidden mode with ``|z| >= radius``.
 
-    It is at a real theta if possible, and else at a complex one.
-
-    The search is Newton's method from many starts. What it returns is a true loss of rank; that it
-    returns None is strong evidence, but no proof, that there is none.
+    It is at a real theta if possible, and else at a complex one. The search is Newton's method from
+    many starts. What it returns is a true loss of rank; that it returns None is strong evidence,
+    but no proof, that there is none.
     """
     tests = hautus_tests(plant, plant.dimension)
     for search in (Hautus.real_zeros, Hautus.complex_zeros):

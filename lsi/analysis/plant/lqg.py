@@ -166,10 +166,9 @@ def _estimator(
 ) -> tuple[Array, Array, Array]:
     """Return the Kalman filter's error covariance, and its two gains.
 
-    They lead from the innovation to the next x, and to ``F x + F0 w``.
-
-    The last states and measurements may be `integrals` of the other measurements. These are known
-    exactly, and would make the Riccati equation singular.
+    They lead from the innovation to the next x, and to ``F x + F0 w``. The last states and
+    measurements may be `integrals` of the other measurements. These are known exactly, and would
+    make the Riccati equation singular.
     """
     if integrals:
         n = A.shape[1] - integrals

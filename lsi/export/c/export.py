@@ -124,7 +124,7 @@ def export_c(
     blind = np.zeros((lattice.count, linear.shape[1]), dtype=bool) if blind is None else blind
     limits = limits.sampled_at(dt) if limits else _none(linear)
     tables = Tables(lattice, laws, wiring, limits, blind)
-    if len(tables.terms) * tables.strides[0] >= 2**31:
+    if len(tables.terms) * tables.box.strides[0] >= 2**31:
         raise TooLargeError(f"{lattice} has too many sites for the int of C; ask for fewer")
     is_numbered = as_flag(numbered, "numbered") or tables.waits
     texts = Source(tables, name, kind, dt, made_for.links, is_numbered).files()
@@ -299,7 +299,6 @@ class Export:
         """Return the machine of the check.
 
         It lacks integral action if the laws hold the integrators, so that these get rounded too.
-
         They are then rounded with the rest of the law.
         """
         if not isinstance(plant, Machine):

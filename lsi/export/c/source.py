@@ -64,7 +64,7 @@ class Source:
     def _sizes(self) -> dict[str, Any]:
         tables = self.tables
         m, p, order = tables.sizes
-        cells = tables.strides[0]
+        cells = tables.box.strides[0]
         links = len(tables.wiring.offsets)
         terms = len(tables.terms)
         is_ahead = tables.wiring.ahead.any()
@@ -138,9 +138,9 @@ class Source:
             for kind in tables.kinds.kinds
         ]
         rows = {
-            "axis_table": tables.axes,
+            "axis_table": tables.box.axes,
             "run_table": tables.runs,
-            "layer_table": tables.layers or [[0, 0, 0, tables.strides[0], 0.0]],
+            "layer_table": tables.box.layers or [[0, 0, 0, tables.box.strides[0], 0.0]],
             "link_table": tables.links,
             "entry_table": tables.entries.tolist(),
             "gain_table": tables.gains,

@@ -1,6 +1,5 @@
 """A controller on its sites, as the tables that the C code reads."""
 
-import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from lsi.controllers.controller import Controller
 from lsi.controllers.law import Limits
 from lsi.controllers.stepping import absorbing_gain, on_sites
 from lsi.controllers.wiring import Wiring, stacked_gains
-from lsi.spatial.sites import PerSite, Sites
+from lsi.spatial.sites import PaddedBox, PerSite, Sites
 
 _LANE_COUNTS = (4, *range(8, 65, 8))  # the numbers of sites that a block may have
 _BLOCK_OVERHEAD = 8  # a block takes as long as so many further sites
@@ -101,52 +100,25 @@ class Tables:
     @cached_property
     def lanes(self) -> int:
         """The sites of a block: whole vectors, and as many as the rows of the runs fill best."""
-        cuts = np.diff(self.sites.positions[:, -1], prepend=-2) != 1
-        cuts |= np.diff(self.kinds.which, prepend=-1) != 0
+        cuts = self.sites.starts_a_row | (np.diff(self.kinds.which, prepend=-1) != 0)
         lengths = np.diff(np.flatnonzero(cuts), append=self.sites.count)
         return min(
             _LANE_COUNTS, key=lambda lanes: (-(-lengths // lanes) * (lanes + _BLOCK_OVERHEAD)).sum()
         )
 
     @cached_property
-    def pads(self) -> list[int]:
-        return np.abs(self.wiring.offsets).max(axis=0, initial=0).tolist()
-
-    @cached_property
-    def strides(self) -> list[int]:
-        """The size of the whole padded box, and then the stride of each axis."""
-        sizes = [size + 2 * pad for size, pad in zip(self.sites.shape, self.pads, strict=True)]
-        return [math.prod(sizes[axis:]) for axis in range(len(sizes) + 1)]
-
-    @property
-    def axes(self) -> list[list[Any]]:
-        pairs = zip(self.sites.axes, self.pads, strict=True)
-        return [[axis.size, pad, axis.low.upper(), axis.high.upper()] for axis, pad in pairs]
-
-    @property
-    def layers(self) -> list[list[Any]]:
-        """The layers of the padding.
-
-        Each says where it lies and comes from, its size and period, and its factor.
-        """
-        found = []
-        for i, (axis, pad) in enumerate(zip(self.sites.axes, self.pads, strict=True)):
-            places = np.append(np.arange(-pad, 0), axis.size + np.arange(pad))
-            period, stride = self.strides[i : i + 2]
-            for place, source, sign in zip(places, *axis.sources(places), strict=True):
-                to, origin = (int(position + pad) * stride for position in (place, source))
-                if sign:
-                    found.append([to, origin, stride, period, float(sign)])
-        return found
+    def box(self) -> PaddedBox:
+        """The sites with room for all that they read, as the whole machine's step stores them."""
+        return self.sites.padded(np.abs(self.wiring.offsets).max(axis=0, initial=0).tolist())
 
     @property
     def terms(self) -> list[list[int]]:
         """Each term's entry of the message, and its place in the planes."""
         link, entry = self.wiring.slots
         local_entries = np.arange(sum(self.sizes[1:]))
-        shifts = np.append(0 * local_entries, self.wiring.offsets[link] @ self.strides[1:])
+        shifts = np.append(0 * local_entries, self.wiring.offsets[link] @ self.box.strides[1:])
         entries = np.append(local_entries, entry)
-        return np.column_stack([entries, entries * self.strides[0] - shifts]).tolist()
+        return np.column_stack([entries, entries * self.box.strides[0] - shifts]).tolist()
 
     @property
     def entries(self) -> Array:

@@ -198,9 +198,8 @@ def to_series(G: Rational) -> Series:
 def _in_order(factors: tuple[Factor, ...]) -> list[Array]:
     """Sort the sections so that each comes after those that resonate less.
 
-    This is Leja's order, reversed.
-
-    The terms of the expansion then cancel little, wherever the poles cluster.
+    This is Leja's order, reversed. The terms of the expansion then cancel little, wherever the
+    poles cluster.
     """
     waiting = [section for factor in factors for section in factor.sections]
     chain: list[Array] = []

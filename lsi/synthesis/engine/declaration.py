@@ -189,10 +189,8 @@ class Layout:
     def lift(self, stencil: Stencil) -> tuple[PolynomialMatrix, Array]:
         """Return the matrix from the sequences to the taps of the result.
 
-        Also return the (entry, offset) of each of its rows.
-
-        Where the result shares the symmetries, one row stands for its whole orbit, with the weight
-        that keeps the norm.
+        Also return the (entry, offset) of each of its rows. Where the result shares the symmetries,
+        one row stands for its whole orbit, with the weight that keeps the norm.
         """
         origin = np.zeros((1, stencil.offsets.shape[1]), dtype=np.int64)
         impulse = MapLayout(origin, 0, np.full((1, 1, 1), self.size))

@@ -133,10 +133,8 @@ def deadbeat_factors(
 ) -> tuple[SpatialTF, SpatialTF] | None:
     """Return the shortest FIR solution (Y, X) of ``Y det - X numerator = 1``.
 
-    The plant must have one input.
-
-    ``u = (X / Y) y`` then makes every closed-loop map FIR. Returns None if the search, which is
-    bounded in length and extent, finds no solution.
+    The plant must have one input. ``u = (X / Y) y`` then makes every closed-loop map FIR. Returns
+    None if the search, which is bounded in length and extent, finds no solution.
     """
     dimension = plant.dimension
     shapes = {"Y": (1, 1), "X": (1, plant.nmeasurements)}

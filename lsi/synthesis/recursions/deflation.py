@@ -72,9 +72,8 @@ def deflate(equations: Equations) -> tuple[Gain, Gain]:
 def normalize_inputs(motion: Gain, outputs: Gain) -> tuple[Gain, Gain]:
     """Choose each input as z times one state, if a weak pivot has made the `motion` huge.
 
-    The solutions stay the same.
-
-    Such a pivot leaves huge gains that the input would only have to cancel.
+    The solutions stay the same. A weak pivot leaves huge gains that the input would only have to
+    cancel.
     """
     n = len(motion.whole)
     m = motion.inputs
@@ -91,9 +90,8 @@ def normalize_inputs(motion: Gain, outputs: Gain) -> tuple[Gain, Gain]:
 def definitions(terms: Terms, width: int) -> Terms:
     """Return the terms whose unknown occurs nowhere else.
 
-    There is at most one for each equation without z.
-
-    Such an equation only defines that unknown, and can wait until the others are solved.
+    There is at most one for each equation without z. Such an equation only defines that unknown,
+    and can wait until the others are solved.
     """
     alone = (np.bincount(terms.unknowns, minlength=width) == 1)[terms.unknowns]
     static = ~np.isin(terms.rows, terms.rows[terms.advanced])

@@ -50,10 +50,8 @@ class _Stage:
 def feasible_stages(solutions: SolutionSet, windows: Windows) -> tuple[list[_Stage], Echelon]:
     """Return the admissible inputs at each time and ever after.
 
-    Also return the states from which they keep to the windows.
-
-    The first stage acts on the impulse, and the last holds forever. Raises `UnsolvableError` if no
-    solution keeps to the windows.
+    Also return the states from which they keep to the windows. The first stage acts on the impulse,
+    and the last holds forever. Raises `UnsolvableError` if no solution keeps to the windows.
     """
     m = solutions.inputs
     n = solutions.order

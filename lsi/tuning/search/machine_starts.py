@@ -61,9 +61,8 @@ def lattice_starts(
 def mirrored_starts(laws: SiteLaws, gain: Taps) -> list[Array]:
     """Return the law with fixed and with free ends in place of open ones.
 
-    The mirrored taps become own taps of the last sites.
-
-    If the plant reads one hop and all is even, the first is as stable as on the lattice.
+    The mirrored taps become own taps of the last sites. If the plant reads one hop and all is even,
+    the first is as stable as on the lattice.
     """
     sites = laws.sites
     structure = laws.structure

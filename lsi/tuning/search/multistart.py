@@ -116,10 +116,8 @@ def _balancing(
 def with_one_more_state(cost: Cost, structure: Structure, smaller: Taps, count: int) -> list[Array]:
     """Return the `count` most promising ways to add a state to the gain `smaller`.
 
-    The new state is not used yet, so the cost stays.
-
-    An idle state would be a saddle point. This one filters the site's signals, so that the gradient
-    can tell what reading it is worth.
+    The new state is not used yet, so the cost stays. An idle state would be a saddle point. This
+    one filters the site's signals, so that the gradient can tell what reading it is worth.
     """
     idle = structure.padded(smaller)
     before = cost(structure.nearest(smaller))
