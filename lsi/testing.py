@@ -61,6 +61,7 @@ def check_parameterization(
 
 
 def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> None:
+    """Run all checks of `check_parameterization` at this `extent`."""
     family = method.family(extent=extent)
     f = SpatialTF(rng.standard_normal((family.nparameters, 1)))
     member = family.responses(f + rng.standard_normal(f.shape) / (z - 0.5))
@@ -90,6 +91,7 @@ def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> N
 
 
 def _check_closed_loop(method: Parameterization, maps: Responses, rng: np.random.Generator) -> None:
+    """Check at one generic point that the `maps` are the loop of the plant with their K."""
     plant = method.plant
     if reads_state(method):
         plant = measuring_state(plant)

@@ -116,6 +116,7 @@ def as_entries(value: Any, argument: str) -> list[Any]:
 
 
 def _check_names(value: Any, signal: str, size: int) -> tuple[str, ...]:
+    """Return a user's names for one signal, once they are distinct and as many as its entries."""
     where = f"names[{signal!r}]"
     require_ordered(value, where)
     names = as_entries(value, where)

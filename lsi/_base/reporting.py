@@ -88,6 +88,7 @@ class _Bar(threading.Thread):
         self.remark = remark
 
     def run(self) -> None:
+        """Draw the bar after the delay, and redraw it until the work has finished."""
         if self.delay and self.finished.wait(self.delay):
             return
         from tqdm import tqdm

@@ -170,6 +170,7 @@ class RingResponse:
         return Span(*np.sum([self._moduli(values, stride) for values in batches], axis=0))
 
     def _stepped(self, first: bool) -> Iterator[Array]:
+        """Yield the response step by step, from the sparse matrices."""
         assert self.sparse is not None
         A, B, C = self.sparse
         is_same_basis = np.tril(self.A, -1).any() and not first
@@ -202,6 +203,11 @@ class RingResponse:
             state = step @ state
 
     def _moduli(self, values: Array, stride: int) -> Span:
+        """Transform `values` from the modes to the sites, and sum their moduli.
+
+        The same sums are taken on the ring of half the size, to show whether the ring is wide
+        enough.
+        """
         if not self.shape:
             return Span(*_variation(values.real, stride)[[0, 0, 1]])
         axes = range(len(self.shape))

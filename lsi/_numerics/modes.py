@@ -201,6 +201,7 @@ def orthonormal_filters(poles: Array) -> Modes:
 
 
 def _all_pass_chain(poles: Array) -> Array:
+    """Return the orthogonal system matrix of a chain of all-pass sections with these `poles`."""
     size = len(poles)
     U = np.eye(size + 1)
     begin = 0

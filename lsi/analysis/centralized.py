@@ -135,6 +135,7 @@ def _by_stand_in(
 
 
 def _at_once(plant: FinitePlant, state_feedback: bool, check: Check) -> float:
+    """Return the squared LQG cost of the whole machine, from its dense matrices."""
     if plant.nstates > MOST_GRAMIAN:
         raise TooLargeError(
             f"the centralized cost of {plant.sites} needs its {plant.nstates} states at once, "

@@ -174,6 +174,7 @@ class Verification(Summarized):
         return f"Verification on {self._loop.place}" if self._loop else "Verification"
 
     def _summary(self) -> dict[str, str]:
+        """Return the printed rows: the verdict, and the norms that are known or quick to find."""
         verdict = "stable" if self.stable else "marginal" if self.marginal else "unstable"
         where = " in the mean square, the mean with" if self.links.loss else ","
         basis = "proved" if self.proved else "only scanned"

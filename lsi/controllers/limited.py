@@ -154,6 +154,7 @@ def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] 
 
 
 def _as_range(value: Any, name: str) -> list[Array]:
+    """Read a user's limit as its two ends, where one number stands for minus and plus it."""
     value = unbox(value)
     require_ordered(value, name)
     if isinstance(value, np.ndarray) and value.size == 2:

@@ -114,6 +114,7 @@ class Runner:
         return self._shaped(u.copy(), np.shape(unbox(y)))
 
     def _followed(self, manual: Any) -> Array:
+        """Return the `manual` u for each site, and prepare the state to follow it."""
         sites = self._sites
         size = self._laws[0].shape[0]
         given = as_array(manual, "manual", finite=False)

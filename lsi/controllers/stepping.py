@@ -51,6 +51,7 @@ def subtract_reference(
 
 
 def _spread(value: Any, sites: Sites, size: int, steps: int | None) -> Array:
+    """Read a user's set-points as (step, count, entry), with length 1 where all are alike."""
     array = as_array(value, "reference", finite=steps is not None)  # a runner holds a NaN
     shape = sites.shape
     alike = (1,) * sites.dimension

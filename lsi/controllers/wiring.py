@@ -185,6 +185,7 @@ class Wiring:
             )
 
     def on_lattice(self) -> "Slots":
+        """Return the slots of one site of the infinite lattice."""
         link, entry = self.slots
         entry = entry + self._order * self.ahead
         taps = np.zeros((len(self.offsets), len(link), self.message_size))
@@ -332,6 +333,7 @@ class Slots(NamedTuple):
         return PerSite(tuple(map(self._phase, firsts)), which)
 
     def _phase(self, step: int) -> Phase:
+        """Return the maps of one `step` of the period, with each loss replaced by its mean."""
         every = self.links.every
         count = len(self.link)
         sent = np.flatnonzero(self.sent)

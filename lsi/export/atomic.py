@@ -25,6 +25,7 @@ def write_whole(path: PathLike, content: bytes) -> None:
 
 
 def _write(target: Path, content: bytes) -> None:
+    """Replace the `target`, unless it is no regular file or may not be written."""
     if not target.parent.is_dir():
         raise OSError(errno.ENOENT, "cannot write, since the folder does not exist")
     try:
@@ -48,6 +49,7 @@ def _write(target: Path, content: bytes) -> None:
 
 
 def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
+    """Write a draft with the `old` file's owner and mode, and rename it to the `target`."""
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as stream:

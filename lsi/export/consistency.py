@@ -90,6 +90,7 @@ def _check_factors(plant: LTSIPlant, law: LocalSystem, factors: Factors) -> None
 
 
 def _can_wait(factors: Factors, link: tuple[int, ...], delay: int) -> bool:
+    """Return whether the filter does not use the values on this `link` before the `delay`."""
     A, B, C, D = factors.filter.blocks.values()
     origin = (0,) * len(link)
     matrices = (G.tap(k)(0).real for G, k in ((A, origin), (B, link), (C, origin), (D, link)))

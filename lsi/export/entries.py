@@ -57,6 +57,7 @@ class Reader:
         self._unread = set(arrays)
 
     def get(self, path: str, entry: Entry) -> SpatialTF:
+        """Rebuild the `SpatialTF` whose arrays stand under `path`."""
         if entry["arrays"] != path or type(entry["start"]) is not int:
             raise ValueError(f"the entry of {path} is {entry}")
         names = f"{path}/data", f"{entry['modes']}/A", f"{entry['modes']}/b"
@@ -249,6 +250,7 @@ def written_origin(path: str, origin: Provenance, writer: Writer) -> dict[str, A
 
 
 def read_origin(path: str, entry: Manifest, reader: Reader) -> Provenance:
+    """Read what a controller was made for: its plants or machines, its goals and its links."""
     plants: Sequence[LTSIPlant | Machine]
     if "machines" in entry:
         sites = read_sites(entry, reader)

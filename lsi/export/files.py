@@ -93,6 +93,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> Array:
 
 
 def _manifest(archive: zipfile.ZipFile, path: PathLike) -> dict[str, Any]:
+    """Return the manifest, unless this is no design file or one of a newer version."""
     found = "manifest.json" in archive.namelist()
     manifest = json.loads(archive.read("manifest.json")) if found else None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:

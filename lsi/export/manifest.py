@@ -187,6 +187,7 @@ def _machine(manifest: Manifest, reader: Reader) -> Machine:
 
 
 def _read_limited(manifest: Manifest, reader: Reader) -> LimitedController:
+    """Read a controller with limits, and check that they fit it."""
     linear = _any_controller(manifest, reader)
     sites = open_controller(linear).sites
     size = linear.shape[0]
@@ -212,6 +213,7 @@ def _read_limited(manifest: Manifest, reader: Reader) -> LimitedController:
 
 
 def _any_controller(manifest: Manifest, reader: Reader) -> Controller | MachineController:
+    """Read the linear controller of a lattice or of a machine, in any format version."""
     if manifest["version"] < 3 or ("controller" in manifest and "origin" not in manifest):
         return _controller(manifest, reader)
     sites = read_sites(manifest, reader)
@@ -229,6 +231,7 @@ def _any_controller(manifest: Manifest, reader: Reader) -> Controller | MachineC
 
 
 def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controller]:
+    """Read the law of each of a machine's `sites`."""
     order = _typed_entry(manifest, "order", int)
     offsets = reader.array("laws/offsets", np.int64)
     taps = reader.array("laws/taps", float)
@@ -250,6 +253,7 @@ def _laws(manifest: Manifest, sites: Sites, reader: Reader) -> PerSite[Controlle
 
 
 def _controller(manifest: Manifest, reader: Reader) -> Controller:
+    """Read a lattice's controller, and check it against what it was made for."""
     system = LocalSystem(**reader.get_all("controller", manifest["controller"], "ABCD"))
     state_feedback = _typed_entry(manifest, "state_feedback", bool)
     controller = Controller(
@@ -264,6 +268,7 @@ def _controller(manifest: Manifest, reader: Reader) -> Controller:
 
 
 def _provenance(manifest: Manifest, reader: Reader, state_feedback: bool) -> Provenance | None:
+    """Read what a lattice's controller was made for, or return None for a hand-made one."""
     purpose = manifest.get("purpose")
     if purpose:
         plants = read_plants("purpose", purpose["plants"], reader)
@@ -291,6 +296,7 @@ def _provenance(manifest: Manifest, reader: Reader, state_feedback: bool) -> Pro
 
 
 def _design(manifest: Manifest, reader: Reader) -> Design:
+    """Read a `Design`, and check that its parts belong together."""
     plant = read_plant("plant", manifest["plant"], manifest, reader)
     dt = as_sampling_time(plant.dt)
     named, latent = (reader.get_all(key, manifest[key]) for key in ("responses", "latent"))
@@ -312,6 +318,7 @@ def _design(manifest: Manifest, reader: Reader) -> Design:
 
 
 def _read_tuned(manifest: Manifest, reader: Reader) -> Tuned:
+    """Read a `Tuned` result, and check it against its plants and its request."""
     entries = manifest["plants"]
     bound = _typed_entry(manifest, "centralized_cost", float, int, type(None))
     costs = tuple(float(_typed_entry(entry, "cost", float, int)) for entry in entries)

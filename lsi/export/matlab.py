@@ -38,6 +38,7 @@ def export_mat(controller: Any, path: PathLike) -> None:
 
 
 def _of_controller(controller: OpenController) -> dict[str, Any]:
+    """Return the MATLAB variables of any controller, with its sites and its limits."""
     laws = controller.laws
     limits = controller.limits
     dt = controller.linear.dt or (limits.dt if limits else None)
@@ -57,6 +58,7 @@ def _of_controller(controller: OpenController) -> dict[str, Any]:
 
 
 def _of_laws(laws: PerSite[Controller], dimension: int, dt: float | None) -> dict[str, Any]:
+    """Return the taps of A, B, C and D, each with the axes (row, column, offset, law)."""
     offsets, taps = stacked_gains(laws, dimension)
     m, p = laws.kinds[0].shape
     T = taps.transpose(2, 3, 1, 0)

@@ -58,6 +58,7 @@ class HinfNorm(MapNorm):
         return Cuts(part)
 
     def surrogate(self, setting: Setting) -> "SoftPeak":
+        """Return a soft maximum of the gains at the verified peak, and at other high points."""
         loop = setting.loop
         peak = setting.view.hinf_peak
         theta = (0.0,) if setting.is_one_site else peak.theta
@@ -170,6 +171,7 @@ class Cuts:
         return Relaxed(self._cuts)
 
     def exact(self, x: Array) -> float:
+        """Return the norm at x, and add cuts where the gain exceeds what the old ones allow."""
         is_new = not len(self._points) or self._surface.map is not self.part.map
         if is_new:
             self._surface = attrs.evolve(self._surface, map=self.part.map)

@@ -89,6 +89,7 @@ class BinnedSums:
         return self._known[kind][1]
 
     def relaxed(self) -> Relaxed:
+        """Return the sums over each bin as rows, without those that are only rounding."""
         counts = self.part.counts
         response = self.part.map
         kinds = np.flatnonzero(counts.any(axis=0)).tolist()
@@ -100,6 +101,7 @@ class BinnedSums:
         return Relaxed(matrix[felt], sums[:, felt])
 
     def exact(self, x: Array) -> float:
+        """Return the norm at x, and split the bins in which the response changes its sign."""
         counts = self.part.counts
         samples = self.part.map.samples(x)
         norm = float((counts @ np.abs(samples).sum(axis=1)).max())

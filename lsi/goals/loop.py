@@ -158,6 +158,7 @@ class Verified:
         return quantity.read(quantity.view(self.report))
 
     def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
+        """Return the first `steps` of a map's impulse response, by running the loop on its taps."""
         if self.others and part.name not in _COMMON_MAPS:
             return self.others.impulse_response(part, steps)
         if self.report.links != Links():

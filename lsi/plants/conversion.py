@@ -140,6 +140,7 @@ def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int)
 
 
 def _block(matrix: Array, shape: tuple[int, ...], name: str) -> SpatialTF:
+    """Read the taps of a circulant `matrix` on a ring or torus of this `shape`."""
     count = math.prod(shape)
     sizes = np.array(shape)
     blocks = matrix.reshape(count, len(matrix) // count, count, -1)

@@ -130,6 +130,7 @@ def rejoin(plant: Parts, action: IntegralAction | None) -> Parts:
 
 
 def _require_fading(kept: SpatialTF) -> None:
+    """Refuse a leak under which the integrals, of which so much is `kept` per step, grow."""
     dimension = max(kept.dimension, 1)
     count = _FREQUENCIES_PER_HOP * kept.extent
     thetas = np.pi / max(count, 1) * box([-count] * dimension, [count] * dimension)
@@ -282,6 +283,7 @@ def integrals_in(plant: Parts, controller: LocalSystem, name: str) -> tuple[list
 
 
 def _search_integrals(plant: Parts, controller: LocalSystem) -> tuple[list[int], Array] | None:
+    """Find the states of the `controller` that hold the plant's integrals, and their factors."""
     integrator = plant.notes.integrator
     kept = retention(plant)
     A, B, *_ = controller.blocks.values()

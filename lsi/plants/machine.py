@@ -300,6 +300,7 @@ _LONGEST_AXIS = 24  # sites, which show the ends of any larger box of equal ones
 
 
 def warn_of_misreading(plants: PerSite[LTSIPlant], sites: Sites) -> None:
+    """Warn if the taps of these plants on these sites are not the machine that the model means."""
     if any(_mirrors_a_cell(plant, sites) for plant in plants.kinds):
         warn(
             f"the ends of {sites} mirror whole cells without turning them round, so this is not "

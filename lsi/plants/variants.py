@@ -97,6 +97,7 @@ def add_dead_time(plant: Parts, inputs: Any, measurements: Any) -> Parts:
 
 
 def _as_steps(value: Any, name: str, plant: Parts, signal: str) -> list[int]:
+    """Read a user's delays, and return the number of steps for each entry of `signal`."""
     names = plant.notes.names
     size = plant.size(signal)
     require_ordered(value, name)
@@ -247,6 +248,7 @@ def _keeps_entries_apart(G: SpatialTF) -> bool:
 
 
 def _require_filter(G: SpatialTF, name: str, dimension: int) -> None:
+    """Refuse a weight that is on another lattice, is not causal, or is unstable."""
     if dimension and G.dimension not in (0, dimension):
         raise ValueError(
             f"{name} has offsets with {G.dimension} entries, but the plant's lattice has "

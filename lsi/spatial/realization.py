@@ -172,6 +172,10 @@ def _directions(system: LocalSystem, points: Array, theta: Array) -> tuple[Array
 
 
 def _basis(system: LocalSystem, points: Array, rank: int) -> SpatialTF | None:
+    """Find so many short rows of Laurent polynomials that are blind to the unseen directions.
+
+    Return None if the search, which is bounded, finds too few.
+    """
     n = system.order
     dimension = system.dimension
     spans = np.ptp(taps_of(system.C, dimension).offsets, axis=0) * rank

@@ -314,6 +314,7 @@ def plot_response(
 def _heat_map(
     ax: "Axes | None", sites: Array, times: Array, values: Array, labels: tuple[str, str, str]
 ) -> "Axes":
+    """Draw signed `values` over sites and time, in colours that are centred on zero."""
     ax = axes_or_new(ax)
     limit = float(np.abs(values).max()) or 1.0
     half = (times[1] - times[0]) / 2 if len(times) > 1 else 0.5

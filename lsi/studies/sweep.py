@@ -173,6 +173,7 @@ def _exact_curve(
     radii: list[int],
     request: Mapping[str, Any],
 ) -> _Curve:
+    """Return the jobs that synthesize for one plant and parameterization, at each radius."""
     method = _outcome(partial(kind, plant))
     full_state = reads_state(kind)
     if isinstance(method, Exception):
@@ -195,6 +196,7 @@ def _radii(values: Any, name: str) -> list[int]:
 
 
 def _name_plants(plants: Any) -> dict[str, Any]:
+    """Return the plants by name, where a user's list gets its classes' names and numbers."""
     if isinstance(plants, Mapping):
         named = {str(name): plant for name, plant in plants.items()}
         if len(named) < len(plants):
@@ -215,6 +217,7 @@ def _points(
     executor: Executor | None,
     progress: bool | None,
 ) -> Iterator[SweepPoint]:
+    """Run the jobs of all `curves` for each variant of the goals, and yield the table's rows."""
     jobs: dict[Any, Job] = {}
     for i, (name, plant, _, full_state, jobs_of_curve) in enumerate(curves):
         jobs[name, full_state] = partial(centralized_cost, plant, state_feedback=full_state)

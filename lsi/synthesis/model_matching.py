@@ -55,6 +55,7 @@ def as_stable_system(value: Any, name: str) -> StateSpace:
 
 
 def _as_system(value: Any, name: str) -> StateSpace:
+    """Read a user's V or h as a state-space system."""
     if is_state_space(value):
         return as_state_space(value, name)
     G = as_tf(value, name, flat=(-1, 1))

@@ -257,6 +257,7 @@ class Parameterization(ABC):
 
     @cached_property
     def _declaration(self) -> Declaration:
+        """What the engine needs of a subclass: its checked maps, and its hooks."""
         maps = dict(self.maps())
         for name, declared in maps.items():
             require(declared, Map, f"maps()[{name!r}]")

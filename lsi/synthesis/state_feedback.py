@@ -56,6 +56,7 @@ class StateFeedbackParameterization(Parameterization):
         return responses.M(z, theta) @ np.linalg.inv(responses.R(z, theta))
 
     def _directly(self, request: SynthesisRequest) -> Design | None:
+        """Solve column by column, if the plant has many states and a subclass changes nothing."""
         P = self.plant
         base = StateFeedbackParameterization
         hooks = "maps", "equations", "performance"

@@ -341,6 +341,10 @@ def _stages(
 def _descend_from(
     request: MachineRequest, problem: MachineProblem, starts: Sequence[Array]
 ) -> tuple[list[Stage], bool]:
+    """Search from the `starts`, and return the one stage if a loop is stable.
+
+    Also return whether a user's start is stuck but not stationary.
+    """
     if request.parameters:
         laws = problem.laws
         structure = compose_structure(
@@ -370,6 +374,7 @@ def _most_states(request: MachineRequest) -> int:
 
 
 def _require_moderate(problem: MachineProblem, request: MachineRequest) -> None:
+    """Refuse a problem with too many states or parameters, and say how to make it smaller."""
     states = problem.nstates
     sites = request.sites
     most = MOST_FOR_A_PEAK if request.specification else _most_states(request)

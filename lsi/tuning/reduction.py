@@ -52,6 +52,7 @@ class Projection:
 
     @classmethod
     def of(cls, laws: PerSite[LocalSystem], loops: Sequence[AnyLoop]) -> "Projection":
+        """Balance the laws' states by their Gramians in the `loops`, with integrators first."""
         law = laws.kinds[laws.commonest]
         driven = seen = np.zeros((0, law.order))
         for loop in loops:
@@ -254,6 +255,7 @@ class Reduction:
             return None
 
     def _truncations(self, order: int) -> Iterator[Truncation]:
+        """Yield the laws cut to `order` states: by a design's factors, and in the loop."""
         factors = self.factors
         if factors and not 0 < order < factors.fed_back:
             filter = truncate_filter(factors.filter, max(order - factors.fed_back, 0))

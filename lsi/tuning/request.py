@@ -292,6 +292,7 @@ class TuningRequest(ABC):
         return allowed
 
     def _require_room_for(self, start: Controller) -> None:
+        """Refuse a `start` that does not fit into the requested structure."""
         offsets = gain_of(start, self.dimension).offsets
         if start.order > self.order:
             raise ValueError(

@@ -27,7 +27,7 @@ def test_it_agrees_with_clarabel(rng):
 
 def test_rounding_that_outlasts_the_gap_leaves_a_bound(monkeypatch):
     """The constant that is nearest to some numbers, in the sum of the moduli, is their median."""
-    monkeypatch.setattr("lsi._numerics.cone_programs._GAP", 0.0)
+    monkeypatch.setattr("lsi._numerics.cone_programs._TARGET_GAP", 0.0)
     monkeypatch.setattr("lsi._numerics.cone_programs._MOST_STEPS", 20)
     numbers = np.arange(7.0) ** 2 / 36
     linear, moduli = Rows(np.eye(1, 2, 1), np.zeros(1)), Rows(np.tile([1.0, 0], (7, 1)), -numbers)

@@ -59,6 +59,7 @@ class Enlarged:
 
     @classmethod
     def of_blocks(cls, blocks: Sequence[Array], states: int) -> "Enlarged":
+        """Add so many controller `states` to stacks of a plant's nine blocks."""
         A, B1, B2, C1, C2, D11, D12, D21, D22 = blocks
         _, n, m = B2.shape
         p = C2.shape[1]
@@ -133,6 +134,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, plant: Enlarged, T: Array) -> "Terms":
+        """Compute the products for the loop of `plant` and the gain T."""
         n = plant.A.shape[1]
         BT = plant.B2 @ T
         TC = T @ plant.C2

@@ -27,6 +27,7 @@ class Frequencies:
 
     @classmethod
     def of(cls, drifts: Drifts) -> "Frequencies":
+        """Return the first grid, which is finer around the `drifts`."""
         dimension = drifts.thetas.shape[1]
         panels = Panels.covering(drifts.thetas, cuts=2)
         for _ in range(_FIRST_HALVINGS.get(dimension, 1)):

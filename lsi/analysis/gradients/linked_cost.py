@@ -91,6 +91,7 @@ class LinkedCost(Cost):
         wired: tuple[Array, Array, Array],
         fixed: Array,
     ) -> "LinkedCost":
+        """Add the slots to the plants of a `cost`, at its `nodes` and at its `guards`."""
         period = nodes.links.every
         plant, channels = _add_links(cost.nodes, nodes)
         guarded, _ = _add_links(cost.guards, guards)
@@ -147,6 +148,7 @@ class LinkedCost(Cost):
         )
 
     def _barrier(self, A: Array) -> Barrier | None:
+        """Return the barrier of each guard over a period, and its gradient by each step."""
         steps = self._by_step(A)
         before = _products(steps)
         barrier = stability_barrier(before[-1])
@@ -164,6 +166,10 @@ class LinkedCost(Cost):
         return barrier[0], gradients
 
     def _solved(self, loop: Loops) -> Solved | None:
+        """Return the periodic Gramians, with the noise that losses add.
+
+        Return None if the loop is unstable in the mean square.
+        """
         plant = self.nodes
         errors, surprises, direct = self.channels
         terms = Terms.of(plant, loop.T)

@@ -111,6 +111,7 @@ class Parameters:
 
 
 def _as_ends(value: Any, name: str, start: float) -> list[float]:
+    """Read a user's bounds on one parameter, which must hold its `start`."""
     ends = [None, None] if value is None else as_list(value, f"bounds[{name!r}]", "(0, None)")
     if len(ends) != 2:
         raise ValueError(f"bounds[{name!r}] must be a pair (low, high), not {value!r}")
@@ -149,6 +150,7 @@ class Composed(TapMap):
         return self.inner.values(self.linear(x))
 
     def jacobian(self, x: Array) -> Array:
+        """Return the free entries' derivatives, by central differences within the bounds."""
         low, high = self.parameters.bounds
         columns = []
         steps = _DIFFERENCE_STEP * np.maximum(np.abs(x), _PROBE_SHARE * self.parameters.sizes)

@@ -172,6 +172,7 @@ class _Profile(NamedTuple):
 
     @classmethod
     def of(cls, part: Subsystem, success: Array) -> "_Profile":
+        """Measure the slow `part` at each point where its separation was a `success`."""
         P = cross_gramian(part, part)
         Q = cross_gramian(part.dual, part.dual)
         deltas = part.z - 1 + part.z * part.deltas

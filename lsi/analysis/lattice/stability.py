@@ -112,6 +112,7 @@ class Scan:
     def _verdict(
         self, radius: float, theta: Array, offenders: Array, is_proved: bool, delicate: Array
     ) -> Verdict:
+        """Return the verdict for the largest `radius` that was found, which is at `theta`."""
         return Verdict(
             is_sound=not len(offenders),
             has_drift=bool(self.drifts),
@@ -206,6 +207,10 @@ class Scan:
         return spectral_radius(A)
 
     def _offenders_with_drift(self, starts: Array, spacing: float) -> Array:
+        """Return the frequencies at which a loop with drifts is unstable.
+
+        The search goes from the `starts`, and from the worst points on rays into each drift.
+        """
         drifts = self.drifts
         at_drifts = drifts.thetas[self.radii_at_drifts() >= 1 - STABILITY_MARGIN]
         ladder = drifts.around(_DRIFT_DISTANCES, {1: 1, 2: 4}.get(self.loop.dimension, 1))

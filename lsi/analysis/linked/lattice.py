@@ -304,6 +304,7 @@ class LinkedLattice(AnyLoop):
         return self._gauss_rule()
 
     def _gauss_rule(self) -> tuple[Array, Array]:
+        """Return nodes and weights on panels that are halved until the variances are resolved."""
         orders = _GAUSS_ORDERS.get(self.loop.dimension, (3, 4))
         done = []
         panels = Panels.covering(self.drifts.thetas, cuts=2)

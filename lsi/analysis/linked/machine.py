@@ -217,6 +217,7 @@ class LinkedMachine(AnyLoop):
         return found[0], found[1]
 
     def _at_once(self) -> Outcome:
+        """Judge the loop from the dense matrices of the whole machine."""
         steps, has_drift = self._steps
         sites = self.loop.sites
         self._require_memory(len(steps[0].A) * len(steps[0].C_zeta))
@@ -257,6 +258,7 @@ class LinkedMachine(AnyLoop):
         require_memory(entries, work, "ask for fewer sites, or send more often")
 
     def _by_modes(self) -> Outcome:
+        """Judge a ring of equal sites from the lattice's equations at its frequencies."""
         linked = self.bulk
         count = self.loop.sites.count
         thetas = self.loop.sites.modes()

@@ -77,6 +77,7 @@ def _unstable_pole_near(loop: FiniteLoop, guess: complex) -> complex | None:
 
 
 def _by_modes(scan: Scan, thetas: Array) -> Verdict:
+    """Judge a machine whose poles are those of the lattice at the frequencies `thetas`."""
     radii = scan.loop.radii(thetas)
     drifting = scan.drifts.is_at(thetas)
     sound = not (scan.excess(thetas[~drifting], radii[~drifting]) >= 0).any()
@@ -96,6 +97,7 @@ def _by_modes(scan: Scan, thetas: Array) -> Verdict:
 
 
 def _by_blocks(loop: FiniteLoop) -> Verdict:
+    """Judge a machine from the eigenvalues of each irreducible block of its loop."""
     A = loop.matrices[0]
     largest = np.bincount(irreducible_blocks(A)).max()
     if largest > MOST_DENSE:

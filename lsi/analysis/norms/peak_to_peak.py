@@ -79,6 +79,7 @@ class _Sum:
         return self.response.first_span(D)
 
     def _span(self) -> Span:
+        """Sum the next span, in the longest strides whose error is within the tolerance."""
         share = _STRIDE_ERROR_SHARE * self.rtol
         stride = self.response.longest_stride(share * self.total.max())
         while True:
@@ -101,6 +102,7 @@ class _Sum:
         )
 
     def _spend(self, stride: int) -> None:
+        """Count the work of one span, and raise once the sum is too long to finish or to trust."""
         response = self.response
         so_far = f"it is at least {self.total.max():.6g}"
         self.work += response.work(stride)
@@ -224,6 +226,7 @@ def dense_l1(system: tuple[Array, ...], drifts: Clusters) -> float:
 
 
 def _ring_l1(scan: Scan, shape: tuple[int, ...]) -> float:
+    """Return the peak-to-peak gain on a ring or torus of equal sites, from its modes."""
     thetas = _modes(scan.loop, shape)
     A, B, C, D = _stacks(scan.loop, thetas)
     for i in np.flatnonzero(scan.drifts.is_at(thetas)):

@@ -35,6 +35,7 @@ class Hidden(NamedTuple):
     shares: Array
 
     def error(self, plant: FinitePlant) -> InfeasibleError:
+        """Return the error that names this mode, the sites where it lies, and the way out."""
         shares = self.shares.reshape(plant.sites.count, -1)
         is_blind = self.kind == "unobservable"
         by_site = shares.sum(axis=1)

@@ -179,6 +179,7 @@ def _none(controller: Controller | MachineController) -> Limits:
 
 
 def _write_both(header: Path, source: Path, texts: dict[str, str]) -> None:
+    """Write the header and the source, and put the old header back if the source fails."""
     header.parent.mkdir(parents=True, exist_ok=True)
     old = header.read_bytes() if header.is_file() else None
     write_whole(header, texts["h"].encode("ascii"))

@@ -62,6 +62,7 @@ class Source:
         }
 
     def _sizes(self) -> dict[str, Any]:
+        """Return the numbers that the templates need as macros and as sizes of arrays."""
         tables = self.tables
         m, p, order = tables.sizes
         cells = tables.box.strides[0]
@@ -123,6 +124,7 @@ class Source:
         }
 
     def _constants(self) -> dict[str, Any]:
+        """Return the text of each table, and of the other constants of the templates."""
         tables = self.tables
         eps = float(np.finfo(self.kind).eps)
         is_small = self._memory()["machine_bytes"] <= _MOST_ON_THE_STACK
@@ -163,6 +165,7 @@ class Source:
         }
 
     def _remarks(self) -> dict[str, Any]:
+        """Return the texts that describe this law in the comments of the templates."""
         tables = self.tables
         sizes = self._sizes()
         law = self.tables.laws[0]

@@ -62,6 +62,7 @@ class Tables:
 
     @cached_property
     def kinds(self) -> PerSite[Kind]:
+        """The sites, grouped by their law, dead measurements, anti-windup gain and limits."""
         count = self.sites.count
         size = self.sizes[0]
         tracking = self.limits.anti_windup

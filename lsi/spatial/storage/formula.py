@@ -33,6 +33,7 @@ def formula(series: Series, *, latex: bool = False) -> str | None:
 
 
 def _entry(series: Series, row: int, column: int, latex: bool) -> str:
+    """Write one entry of the matrix as a sum over its taps."""
     terms = []
     for offset, coefficients in zip(series.offsets, series.data[:, row, column], strict=True):
         if not coefficients.any():
@@ -85,6 +86,7 @@ def _minimal_polynomial(A: Array, row: Array) -> Array:
 
 
 def _powers(coefficients: Array, highest: int, latex: bool) -> list[str]:
+    """Write the terms of a polynomial in z, from the `highest` power down."""
     terms = []
     for lag in np.flatnonzero(coefficients):
         number = f"{coefficients[lag]:.6g}"

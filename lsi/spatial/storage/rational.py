@@ -61,6 +61,7 @@ class Rational:
         return attrs.evolve(trimmed, numerators=poly.jitter(trimmed.numerators))
 
     def _trimmed(self, numerators: Array, factors: tuple[Factor, ...]) -> "Rational":
+        """Return the function with these parts, without the taps and the powers that are zero."""
         used = np.asarray(numerators[..., 0, :] != 0)
         taps = used.any(axis=(1, 2, 3))
         powers = np.flatnonzero(used.any(axis=(0, 1, 2)))
@@ -216,6 +217,7 @@ def _in_order(factors: tuple[Factor, ...]) -> list[Array]:
 
 
 def _cascade(chain: list[Array]) -> Modes:
+    """Return the modes of a `chain` of sections, in which each drives the next."""
     order = sum(len(section) - 1 for section in chain)
     system = np.zeros((order, order + 1))
     begin = 0

@@ -116,6 +116,7 @@ def _holds_systems(value: Any) -> bool:
 
 
 def _from_taps(taps: Mapping[Any, Any], name: str, flat: tuple[int, int] | None) -> Value:
+    """Read a user's mapping from offsets to taps."""
     offsets = lattice.as_offsets(taps, name)
     parts: list[tuple[int, int, Value]] = []
     for offset, value in zip(offsets, taps.values(), strict=True):

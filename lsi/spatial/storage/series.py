@@ -110,6 +110,7 @@ class Series:
         return self._trimmed_to(self.bounds > 0)
 
     def _trimmed_to(self, nonzero: Array) -> "Series":
+        """Drop the offsets, the times and the tail in which nothing is marked as `nonzero`."""
         used = np.logical_or.reduce(nonzero, axis=(1, 2))
         taps = np.logical_or.reduce(used, axis=1)
         coefficients = np.logical_or.reduce(used)

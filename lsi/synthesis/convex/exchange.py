@@ -151,6 +151,7 @@ class Exchange:
         return best, min(bound, float(best.measures[0]))
 
     def _program(self, room: float, pull: float) -> Program:
+        """Return the program that minimizes the objective, with some `room` below each limit."""
         offsets = np.append(0.0, self.specification.limits - room * self.units[1:])
         return Program(
             self.specification.goals,
@@ -186,6 +187,7 @@ class BasisGrowth:
     build: Callable[[Basis, Array], Design]
 
     def run(self) -> Design:
+        """Return the best design, once its verified loop meets the constraints."""
         exchange = self.exchange
         specification = self.request.specification
         inside = self._feasible()
@@ -325,6 +327,7 @@ class ConvexProblem:
         return BasisGrowth(request, exchange, build).run()
 
     def _trace(self, name: str) -> Traced:
+        """Return the stencil of the closed-loop map of this `name`, which is traced only once."""
         declared = self.declaration
         shapes = []
         functions: dict[str, Callable[[Responses], SpatialTF]]

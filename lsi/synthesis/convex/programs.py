@@ -96,6 +96,7 @@ class Modelled:
         return self.norm(model.norms[quantity])
 
     def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]:
+        """Return the first `steps` of a map's impulse response, as affine functions of x."""
         response = self.model.maps[part.name]
         taps = response.taps
         length = min(steps, response.steps)
@@ -274,6 +275,7 @@ def _by_dense_solver(
 
 
 def _by_cvxpy(model: AffineLoop, program: Program) -> tuple[Array, float]:
+    """Solve a program with goals of any convex form, by cvxpy and Clarabel."""
     import cvxpy as cp
 
     x = cp.Variable(model.basis.size)

@@ -117,6 +117,7 @@ class Diagnosis:
         )
 
     def _explain_horizon(self, request: SynthesisRequest, shortest: int | None) -> InfeasibleError:
+        """Return the error for a horizon that is too short, with the `shortest` that works."""
         if request.horizon is None or (shortest is not None and shortest <= request.horizon):
             raise NumericalError(f"{request} came out both feasible and infeasible")
         lasting = attrs.evolve(request, horizon=None)
@@ -211,6 +212,7 @@ def _shortest_horizon(
 def _explain_speed(
     problem: LiftedProblem, solutions: SolutionSet, request: SynthesisRequest
 ) -> InfeasibleError:
+    """Return the error for a speed that is too low, with the lowest whole one that works."""
     assert request.speed is not None
     farthest = max(int(distance(taps.offsets).max()) for taps in problem.layout.maps.values())
     speeds = range(int(request.speed) + 1, farthest + 1)

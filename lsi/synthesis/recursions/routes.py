@@ -74,6 +74,7 @@ class _Attempts(Generic[T]):
     failed_audits: int = 0
 
     def take(self, route: Route, scaled: ScaledPencil | None = None) -> _Answer[T] | None:
+        """Try one `route`, record its answer or its error, and return the answer if any."""
         scaled = scaled or ScaledPencil.of(
             self.pencil, route.time_scale, self.count, route.fading, route.disturbance
         )

@@ -114,6 +114,8 @@ def lost_directions(A: Array, B: Array) -> Array:
 
 
 def _by_staircase(solutions: SolutionSet) -> SolutionSet:
+    """Keep the stable solutions, by dropping the states that neither u nor the impulse reaches."""
+
     def is_stabilizable(found: SolutionSet) -> bool:
         _, hidden = _unreachable(found.motion.on_state, found.motion.on_input)
         A = found.center * np.eye(len(hidden)) + found.rate * hidden

@@ -240,6 +240,10 @@ class Generators:
         )
 
     def _orthonormal(self, P: Array, natural: Array) -> "Generators":
+        """Mix the generators within each group so that they are orthonormal.
+
+        The norm is that of the cost P, plus a little of their size in `natural` units.
+        """
         vectors = []
         for weights, share in ((P, 1.0), (natural, _OWN_SIZE_WEIGHT)):
             view = gramian_factor(self.A.T, (weights @ self.C).T)

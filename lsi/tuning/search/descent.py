@@ -80,6 +80,7 @@ class Descent:
         return self.best
 
     def _round(self) -> None:
+        """Descend on the model from the last sound point, and verify where that ends."""
         cost = self.cost
         before = self.latest
         is_up = self.problem.clock.is_up
@@ -126,6 +127,7 @@ class Descent:
         return is_sound
 
     def _accept(self, x: Array, reports: Sequence[Verification], costs: tuple[float, ...]) -> None:
+        """Record the verified point x as the latest, with the measures of its goals."""
         goals = self.model.specification
         plant = self.problem.plant
         views = [
@@ -149,6 +151,7 @@ class Descent:
         self.grids = grids
 
     def _tie_down(self, x: Array, costs: Sequence[float], offenders: Sequence[Array]) -> bool:
+        """Move to a narrower structure if this one has reached no sound loop, and say if so."""
         structure = self.cost.structure
         if self.latest or not isinstance(structure, Structure) or structure.zeros:
             return False
@@ -183,6 +186,7 @@ class BarrierModel:
         return _FADING_FACTORS if self.fades and any(self.problem.drifts) else _FADING_FACTORS[-1:]
 
     def descended(self, start: Evaluation, latest: Candidate | None) -> list[Array]:
+        """Descend under a barrier that fades in stages, and return the points to verify."""
         path = []
         point = start
         is_up = self.problem.clock.is_up

@@ -93,6 +93,7 @@ class MachineProblem(Problem):
         return self.wiring(self.laws.structure)
 
     def cost(self, structure: TapMap, grids: Grids, view: Verification | None = None) -> Cost:
+        """Return the model's cost, in which a site of a shortened line counts for those like it."""
         blocks = self.blocks if view is None else [_blocks_of(view)]
         weights: Array = np.ones(self.laws.sites.count)
         if self.cut:

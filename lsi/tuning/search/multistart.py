@@ -268,6 +268,7 @@ class Multistart:
     def _winner(
         self, cost: Cost, starts: Sequence[Array], *, insist: bool, fades: bool = True
     ) -> Candidate | None:
+        """Stabilize the `starts`, thin them by successive halving, and verify the best."""
         model = BarrierModel(self.problem, fades)
         is_up = self.problem.clock.is_up
         self.problem.starts += len(starts)

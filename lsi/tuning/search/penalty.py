@@ -51,6 +51,7 @@ class PenaltyModel:
     _surrogates: dict[tuple[int, Quantity], Surrogate] = attrs.field(factory=dict)
 
     def descended(self, start: Evaluation, latest: Candidate | None) -> list[Array]:
+        """Descend on this round's penalty function, and return the points to verify."""
         assert latest is not None  # a start is verified first
         function = self._function(start.cost, latest)
         if function is None or (point := function(start.x)) is None:
@@ -63,6 +64,7 @@ class PenaltyModel:
         return [point.x, start.x + (point.x - start.x) / 3]
 
     def has_settled(self, before: Candidate | None, now: Candidate | None, is_new: bool) -> bool:
+        """Return whether the rounds are over, or else stiffen the penalty where it was too weak."""
         assert before is not None
         assert now is not None
         # A sharp surrogate has narrow valleys, along which a long way would take many rounds.

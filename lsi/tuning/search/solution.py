@@ -42,6 +42,7 @@ class Solution(NamedTuple):
 def run_search(
     request: TuningRequest, progress: bool | None, *, with_bound: bool = True
 ) -> Solution:
+    """Search for the controller of least H2 cost, then for any other goals, and check it."""
     clock = Clock.of(request.time_limit)
     goals = request.specification
     request.require_tunable()
@@ -107,6 +108,7 @@ def _require_acceptable(
 
 
 def _bound(request: TuningRequest, problem: Problem, index: int) -> float:
+    """Return the centralized cost of one plant, or NaN if it cannot be computed."""
     try:
         return problem.bound(index, request.state_feedback, _BOUND_TOLERANCE)
     except (NumericalError, TooLargeError, OutOfTime) as error:
@@ -119,6 +121,7 @@ def _bound(request: TuningRequest, problem: Problem, index: int) -> float:
 
 
 def _not_found(request: TuningRequest, problem: Problem) -> InfeasibleError:
+    """Return the error that says where the search looked, and what else may help."""
     asked = format_arguments(request.arguments())
     if problem.diverged:
         return problem.diverged.divergence(

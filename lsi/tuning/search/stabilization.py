@@ -160,6 +160,7 @@ def by_spectral_radius(cost: Cost, x: Array, interrupted: Callable[[], bool]) ->
 
 
 def _round(cost: Cost, x: Array, excess: float, interrupted: Callable[[], bool]) -> Array:
+    """Lower the largest poles' moduli, and return the first stable x, or else the last."""
     shape = cost.metric_at(x, _METRIC_ROOM * excess)
     stable = []
 
