@@ -224,9 +224,8 @@ def _search_with_quiet_points(systems: Systems) -> tuple[Peaks, Array]:
     values = systems.gains(points)
     gains, omegas = find_maxima(_gains_of(systems), points, values)
     ceilings, clearance = _ceilings(systems, points, values)
-    if (
-        systems.T.shape[1] >= _MANY_STATES
-    ):  # a tighter bound is far cheaper than the level sets that it saves
+    if systems.T.shape[1] >= _MANY_STATES:
+        # A tighter bound is far cheaper than the level sets that it saves.
         first = np.argsort(-ceilings[:, : points.shape[1] - 1], axis=1)[:, :_SUBDIVIDED_STEPS]
         low, high = (np.take_along_axis(points, first + k, 1)[..., None] for k in (0, 1))
         more = (low + (high - low) * np.arange(1, _PARTS_PER_STEP) / _PARTS_PER_STEP).reshape(

@@ -22,6 +22,7 @@ from lsi._numerics.gramians import DOUBLINGS, OVERFLOW
 from lsi._numerics.matrices import adjoint
 
 _DECAYED_ENTRY = 1e-4  # an entry of a power of A, whose square is then left out of the sums
+_CONTRACTING_NORM = 0.5  # of such a power; below 1, a partial sum is a Lyapunov matrix already
 _DIVERGED_ENTRY = 1e30
 _LEAST_EIGENVALUE = 1e-16  # beside the largest, so that rounding leaves a matrix definite
 
@@ -66,6 +67,7 @@ def _sum_by_doubling(
     noises = costs.copy()
     converged = np.zeros(len(A), dtype=bool)
     rows = np.arange(len(A))
+    decayed = _DECAYED_ENTRY if is_riccati else _CONTRACTING_NORM / len(identity)
     for _ in range(DOUBLINGS):
         if is_riccati:
             try:
@@ -77,11 +79,12 @@ def _sum_by_doubling(
         else:
             closed = A
             spread = Y
-        X = X + adjoint(A) @ X @ closed
-        Y = Y + A @ spread @ adjoint(A)
+        transposed = adjoint(A)
+        X = X + transposed @ X @ closed
+        Y = Y + A @ spread @ transposed
         A = A @ closed
         sizes = np.abs(A).max(axis=(1, 2))
-        is_done = sizes < _DECAYED_ENTRY
+        is_done = sizes < decayed
         goes_on = ~is_done & (sizes < _DIVERGED_ENTRY)
         if is_riccati:  # a horizon over which the gain exceeds 1 shows as a negative cost
             goes_on &= (X.diagonal(axis1=1, axis2=2).real > 0).all(axis=1)

@@ -95,9 +95,8 @@ def plot_gain(
         source = "w" if inputs is None else ", ".join(names.of_entry("w", j) for j in columns)
         target = "zeta" if outputs is None else ", ".join(names.of_entry("zeta", i) for i in rows)
         label = f"gain from {source} to {target}"
-    edges = np.linspace(
-        -np.pi, np.pi, _THETA_CELLS + 1
-    )  # no centre is at 0 or pi, where drifts are
+    # No cell has its centre at 0 or pi, where drifts are.
+    edges = np.linspace(-np.pi, np.pi, _THETA_CELLS + 1)
     thetas = np.zeros((_THETA_CELLS, loop.dimension))
     if loop.dimension > 1:
         thetas += (report.disk_peak if sensitivity else report.hinf_peak).theta or 0

@@ -82,3 +82,12 @@ def test_a_law_of_high_order_is_not_stored_for_each_site():
     finally:
         tracemalloc.stop()
     assert_allclose(run.u[1], -0.03)
+
+
+def test_a_hidden_mode_is_found_when_its_search_needs_several_batches(monkeypatch):
+    monkeypatch.setattr("lsi.analysis.plant.hidden_modes.MANY_ENTRIES_AT_ONCE", 20)
+    # The input has no effect at theta = 2, which is no corner, and the plant is unstable.
+    B2 = lsi.shift(1) + lsi.shift(-1) - 2 * np.cos(2.0)
+    plant = lsi.LTSIPlant(**lsi.standard_channels(A=[[1.2, 1], [0, 0.5]], B2=[0, B2], C2=[1, 0]))
+    with pytest.raises(lsi.InfeasibleError, match=r"uncontrollable at theta = -?2\b"):
+        lsi.centralized_cost(plant)

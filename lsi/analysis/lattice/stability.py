@@ -29,7 +29,7 @@ from lsi.analysis.lattice.slow_modes import SlowModes
 from lsi.analysis.loop import Verdict
 from lsi.analysis.plant.drift import Drifts
 from lsi.plants.plant import LTSIPlant
-from lsi.spatial.taps import Taps
+from lsi.spatial.taps import Taps, real_if_possible
 
 _SEARCHED_PEAKS = 3  # four times as many are searched from where there is no proof
 _SEARCH_ROUNDS = 12  # rounding makes the radius of a multiple pole too rough for more
@@ -247,7 +247,7 @@ class Scan:
 
 def _are_stable(enclosure: Enclosure, cells: Panels, radii: Array) -> Array:
     """Return for which `cells` a Lyapunov matrix of the centre, with these `radii`, is a proof."""
-    A = enclosure.taps.at(cells.centers)
+    (A,) = real_if_possible([enclosure.taps.at(cells.centers)])
     halfway = (1 + radii[:, None, None]) / 2
     T, inverse = lyapunov_coordinates(A / halfway)
     return enclosure.contracts(cells, T, inverse, np.array(1 / (1 - STABILITY_MARGIN)))

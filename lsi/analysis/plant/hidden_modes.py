@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.resources import MANY_ENTRIES_AT_ONCE, batches
 from lsi._numerics.matrices import adjoint
 from lsi._numerics.quadrature import wrap_angles
 from lsi._numerics.scaling import equilibrate, nonzero
@@ -163,26 +164,19 @@ class Hautus:
             found = (smallest <= _RANK_LOSS) & (np.abs(z) >= radius)
             if complex_theta:
                 found &= (moved <= _FINAL_STEP) | (smallest <= _ROUNDING)
-            elif (
-                count < _NEWTON_STEPS - 1
-            ):  # a multiple zero is still far off when the rank seems lost
-                found &= ~closing_in
-            places = (
-                wrap_angles(thetas.real) + 1j * thetas.imag
-                if complex_theta
-                else wrap_angles(thetas.real)
-            )
+            elif count < _NEWTON_STEPS - 1:
+                found &= ~closing_in  # a multiple zero is still far off when the rank seems lost
+            places = wrap_angles(thetas.real)
+            if complex_theta:
+                places = places + 1j * thetas.imag
             for i in sorted(np.flatnonzero(found), key=lambda i: np.abs(places[i]).sum()):
                 yield self.mode(z[i], places[i])
             step /= np.maximum(moved, 1)[:, None]
             z = z + step[:, 0]
             thetas = thetas + step[:, 1:]
-            near = (
-                np.abs(thetas.imag @ pencil.offsets.T).max(axis=1, initial=0.0) <= _LARGEST_EXPONENT
-            )
-            keep = (
-                near & ~found & ((np.abs(step).max(axis=1) > _ROUNDING) | (smallest <= _RANK_LOSS))
-            )
+            exponents = np.abs(thetas.imag @ pencil.offsets.T).max(axis=1, initial=0.0)
+            goes_on = (np.abs(step).max(axis=1) > _ROUNDING) | (smallest <= _RANK_LOSS)
+            keep = goes_on & ~found & (exponents <= _LARGEST_EXPONENT)
             if count >= (_WANDERING_STEPS if complex_theta else 1):
                 keep &= closing_in & (np.abs(z) >= 0.8 * radius)
             z = z[keep]
@@ -308,15 +302,25 @@ def _suspect_frequencies(A: SpatialTF, B: SpatialTF, dimension: int) -> Array:
     n = A.shape[0]
     points = min(8 * (n * max(A.extent, B.extent) + 1), round(20_000 ** (1 / dimension)) // 2 * 2)
     thetas = 2 * np.pi / points * box([0] * dimension, [points - 1] * dimension)
-    motion = symbol(A, thetas)
-    blocks = [symbol(B, thetas)]
-    motion -= np.trace(motion, axis1=1, axis2=2)[:, None, None] / n * np.eye(n)
-    for _ in range(n - 1):
-        blocks.append(motion @ blocks[-1])
-    W = np.concatenate(blocks, axis=2)
-    W /= nonzero(np.abs(W).max(axis=(0, 2)))[:, None]
+    pieces = batches(thetas, n * n * B.shape[1], MANY_ENTRIES_AT_ONCE)
+
+    def controllability(piece: Array) -> Array:
+        motion = symbol(A, piece)
+        motion -= np.trace(motion, axis1=1, axis2=2)[:, None, None] / n * np.eye(n)
+        blocks = [symbol(B, piece)]
+        for _ in range(n - 1):
+            blocks.append(motion @ blocks[-1])
+        return np.concatenate(blocks, axis=2)
+
+    # Each row gets one unit for all frequencies, from as many of them as fit at once.
+    W = controllability(thetas[:: len(pieces)])
+    units = nonzero(np.abs(W).max(axis=(0, 2)))[:, None]
+    volumes = []
+    for piece in pieces:
+        scaled = (W if len(pieces) == 1 else controllability(piece)) / units
+        volumes.append(np.linalg.det(scaled @ adjoint(scaled)).real)
     # A zero of this trigonometric polynomial shows as a deep dip on so fine a grid.
-    volume = np.linalg.det(W @ adjoint(W)).real.reshape((points,) * dimension)
+    volume = np.concatenate(volumes).reshape((points,) * dimension)
     neighbours = [np.roll(volume, step, axis) for axis in range(dimension) for step in (1, -1)]
     dips = volume <= np.minimum(0.5 * volume.max(), np.min(neighbours, axis=0)) + _NO_VOLUME
     suspects = thetas[dips.ravel()]

@@ -127,9 +127,8 @@ class Exchange:
             )
             relaxed = self.specification.measures(self.model.relaxed(x))[0]
             found = self.member(x)
-            if (
-                found.excess > -room / 2
-            ):  # the goals are convex, so a step towards `inside` mends it
+            if found.excess > -room / 2:
+                # The goals are convex, so a step towards `inside` mends it.
                 share = (found.excess + room / 2) / (found.excess - inside.excess)
                 target = np.pad(inside.x, (0, len(x) - len(inside.x)))
                 found = self.member(x + share * (target - x))
