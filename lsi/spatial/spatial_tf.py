@@ -178,9 +178,9 @@ class SpatialTF(ValueHolder):
         return self._series.canonical.is_constant
 
     def is_close(self, other: Any, *, rtol: float = 1e-9, atol: float = 0.0) -> bool:
-        """Return whether the difference is at most ``atol + rtol * max(
+        """Return whether the two differ in norm by at most the tolerance.
 
-        self|, |other|)`` in norm.
+        That is ``atol + rtol * max(|self|, |other|)``.
         """
         other = as_tf(other, "other")
         rtol = as_positive(rtol, "rtol", or_zero=True)

@@ -218,7 +218,9 @@ class Parameterization(ABC):
         parameter_extent: int | None = None,
         max_memory: float = DEFAULT_MEMORY,
     ) -> ModelMatchingProblem:
-        """Return the problem ``min  V f + h|`` behind `synthesize`, without a horizon or a speed.
+        """Return the problem ``min |V f + h|`` behind `synthesize`.
+
+        It has no horizon and no speed.
 
         With `parameter_extent`, f is the column of the free parameter's taps. Otherwise it
         is the f of `family`. The rows of V and h are the taps of the performance map that can be

@@ -68,7 +68,7 @@ class Expansion:
     def pair(
         cls, loop: Taps, order: int, theta: Array, clusters: Clusters, *, is_exact: bool
     ) -> tuple["Expansion", "Expansion"]:
-        """Expand the loop around `theta`, and also a copy whose taps are perturbed.
+        """Expand the taps of ``[[A - I, B], [C, D]]`` around `theta`, and a perturbed copy.
 
         The copy shows which digits the taps determine. Coefficients without any are set to zero.
         """

@@ -197,9 +197,9 @@ class FreeParameter:
     def problem(
         self, request: SynthesisRequest, *, symmetric: bool
     ) -> tuple[ModelMatchingProblem, Layout]:
-        """Return ``min
+        """Return the problem ``min |V f + h|``.
 
-        V f + h|`` over the taps of f, or if `symmetric`, over one tap per orbit.
+        It is over the taps of f, or if `symmetric`, over one tap per orbit.
         """
         extent = self._extent(request)
         dimension = self.declaration.dimension

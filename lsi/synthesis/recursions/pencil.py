@@ -16,7 +16,7 @@ sequence that it needs. For example, ``a[t] = b[t - 2]`` becomes ``a[t + 1] = c[
 together with a matrix P such that the cost is the 2-norm of ``P v``. All sequences are zero before
 t = 0, so the equations hold for t = -1 too.
 
-This is a descriptor system (Luenberger, IEEE Transactions on Automatic Control 22, 1977), but not
+This is a descriptor system (Luenberger, "Dynamic equations in descriptor form", 1977), but not
 a regular one. E is neither square nor of full rank, and the equations do not say which unknowns are
 states and which are inputs. A row without z is a constraint on the values at one time, and may
 imply further constraints one step later. Rows may repeat each other, and they may contradict each
