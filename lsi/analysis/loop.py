@@ -109,9 +109,9 @@ class AnyLoop(ABC):
         """The plant of a site; on a machine, that which most sites have."""
 
     @property
-    @abstractmethod
     def asked_links(self) -> Links:
         """The links that it was put under, even if they make no difference to it."""
+        return self.links
 
     @property
     def links(self) -> Links:

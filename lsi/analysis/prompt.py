@@ -152,12 +152,8 @@ class MachineLoop(AnyLoop):
     earlier: "MachineLoop | None" = None
 
     @cached_property
-    def _verdict(self) -> Verdict:
-        return self.earlier.verdict if self.earlier else verdict_on(self.loop)
-
-    @property
     def verdict(self) -> Verdict:
-        return self._verdict
+        return self.earlier.verdict if self.earlier else verdict_on(self.loop)
 
     @property
     def plant(self) -> LTSIPlant:

@@ -19,7 +19,7 @@ from lsi._numerics.scaling import nonzero
 from lsi.controllers.law import Limits
 from lsi.controllers.wiring import Traffic, Wiring, stacked_gains
 from lsi.spatial.folding import Convolution, side_by_side
-from lsi.spatial.local_system import LocalSystem
+from lsi.spatial.local_system import LocalSystem, gain_block
 from lsi.spatial.offsets import box
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
@@ -164,7 +164,7 @@ class Stepper:
             on_site = wiring.gains_on_terms(*stacked_gains(laws, sites.dimension))
             gains = PerSite(tuple(map(SpatialTF, on_site)), laws.which)
         else:
-            gains = laws.map(lambda K: SpatialTF.block([[K.D, K.C], [K.B, K.A]]))
+            gains = laws.map(gain_block)
         self._gain = Convolution(gains, sites)
         self._sites = sites
         self._last = np.zeros((sites.count, self._inputs))

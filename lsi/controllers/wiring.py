@@ -18,11 +18,11 @@ from lsi.controllers.links import Links
 from lsi.errors import TooLargeError
 from lsi.spatial import offsets as lattice
 from lsi.spatial.folding import stacked_taps
-from lsi.spatial.local_system import LocalSystem
+from lsi.spatial.local_system import LocalSystem, gain_block
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
-from lsi.spatial.taps import Taps, entry_sizes
+from lsi.spatial.taps import Taps, entry_sizes, on_site_tap
 
 _RESIDUE = 1e-9  # beside the largest effect of a link, one that comes too early is rounding
 
@@ -168,7 +168,7 @@ class Wiring:
 
     def gains_on_terms(self, offsets: Array, taps: Array) -> Array:
         """Return the gains on all that a site knows: its own message, and then its slots."""
-        on_site = taps[..., ~offsets.any(axis=1), :, :].sum(axis=-3)
+        on_site = on_site_tap(offsets, taps)
         return np.concatenate([on_site, self.gains_on_slots(offsets, taps)], axis=-1)
 
     def require_no_algebraic_loop(self, D22: SpatialTF) -> None:
@@ -245,7 +245,7 @@ class Wiring:
 
 def stacked_gains(laws: PerSite[LocalSystem], dimension: int) -> tuple[Array, Array]:
     """Return all offsets that occur, and the taps (kind, offset, row, column) of ``[D C; B A]``."""
-    return stacked_taps(laws.map(lambda K: SpatialTF.block([[K.D, K.C], [K.B, K.A]])), dimension)
+    return stacked_taps(laws.map(gain_block), dimension)
 
 
 def _taps_at(offsets: Array, taps: Taps) -> Array:

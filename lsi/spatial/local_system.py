@@ -75,9 +75,14 @@ def system_of(gain: Taps, order: int) -> LocalSystem:
     return LocalSystem(T[m:, p:], T[m:, :p], T[:m, p:], T[:m, :p])
 
 
+def gain_block(system: LocalSystem) -> SpatialTF:
+    """Return ``[D C; B A]``, from the input and the state to the output and the next state."""
+    return SpatialTF.block([[system.D, system.C], [system.B, system.A]])
+
+
 def gain_of(system: LocalSystem, dimension: int) -> Taps:
-    """Return the taps of ``[D C; B A]``, from the input and state to the output and next state."""
-    return taps_of(SpatialTF.block([[system.D, system.C], [system.B, system.A]]), dimension)
+    """Return the taps of the system's `gain_block`."""
+    return taps_of(gain_block(system), dimension)
 
 
 def delays_by_sparsity(system: LocalSystem) -> dict[Offset, int]:

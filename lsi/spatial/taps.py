@@ -71,6 +71,11 @@ def taps_of(block: SpatialTF, dimension: int) -> Taps:
     return Taps(lattice.embed(series.offsets, dimension), series.window(0, 1)[..., 0])
 
 
+def on_site_tap(offsets: Array, matrices: Array) -> Array:
+    """Return the tap at offset 0 among the `matrices` (..., offset, row, column), or zeros."""
+    return matrices[..., ~offsets.any(axis=1), :, :].sum(axis=-3)
+
+
 def entry_sizes(block: SpatialTF) -> Array:
     """Return the sum of the taps' moduli for each entry of a static block.
 

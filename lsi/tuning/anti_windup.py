@@ -25,7 +25,7 @@ from lsi.plants.plant import LTSIPlant, names_of, parts_of
 from lsi.spatial.local_system import LocalSystem, gain_of
 from lsi.spatial.sites import PerSite
 from lsi.spatial.spatial_tf import SpatialTF
-from lsi.spatial.taps import entry_sizes
+from lsi.spatial.taps import entry_sizes, on_site_tap
 from lsi.tuning.reading import request_of
 from lsi.tuning.search.solution import run_search
 
@@ -202,7 +202,7 @@ def _start(law: LocalSystem) -> Controller:
     """
     offsets, taps = gain_of(law, law.dimension)
     m, p = law.shape
-    on_site = taps[~offsets.any(axis=1)].sum(axis=0)
+    on_site = on_site_tap(offsets, taps)
     gain = -on_site[m:, p:] @ np.linalg.pinv(on_site[:m, p:]) / 2
     return Controller(D=np.where(gain == 0, _FREE_ENTRY, gain))
 

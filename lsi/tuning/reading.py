@@ -35,7 +35,7 @@ def request_of(plant: Any, own_gains: Any, arguments: Mapping[str, Any]) -> Tuni
 def _as_machines(value: Any) -> tuple[Machine, ...]:
     """Return one machine, or a collection of them on the same sites.
 
-    Empty if `value` holds none.
+    The result is empty if `value` holds no machine.
     """
     if isinstance(value, Machine):
         return (value,)
@@ -71,6 +71,7 @@ def structured_request(
     A, B, C, D = pattern_of(PerSite.of(laws), request.dimension).blocks.values()
     start = Controller(A, B, C, D, dt=first.dt, state_feedback=request.state_feedback)
     request = request_of(plant, None, {**arguments, "start": start})
-    if not open_controller(first).sites:
-        request = request.sharing_as(open_controller(first).laws)
+    opened = open_controller(first)
+    if not opened.sites:
+        request = request.sharing_as(opened.laws)
     return attrs.evolve(request, parameters=parameters)

@@ -43,7 +43,7 @@ from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, gain_of, s
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import PerSite
 from lsi.spatial.spatial_tf import SpatialTF
-from lsi.spatial.taps import Taps, taps_of
+from lsi.spatial.taps import Taps, on_site_tap, taps_of
 
 RTOL = 1e-8
 """Of the errors' covariance, in its linear equation."""
@@ -99,10 +99,6 @@ class LinkedLattice(AnyLoop):
         return self.loop.plant
 
     @property
-    def asked_links(self) -> Links:
-        return self.wiring.links
-
-    @property
     def links(self) -> Links:
         return self.wiring.links
 
@@ -147,7 +143,7 @@ class LinkedLattice(AnyLoop):
         law = self.loop.controller
         self.wiring.require_no_algebraic_loop(D22)
         offsets, taps = gain_of(law, self.loop.dimension)
-        on_site = taps[~offsets.any(axis=1)].sum(axis=0)
+        on_site = on_site_tap(offsets, taps)
         m, p = law.shape
         through = algebraic_loop(SpatialTF(on_site[:m, :p]), D22)
         return on_site, self.wiring.gains_on_slots(offsets, taps), through

@@ -46,7 +46,7 @@ from lsi.errors import TooLargeError
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.folding import fold_onto_sites
 from lsi.spatial.sites import PerSite
-from lsi.spatial.taps import cleared_symbol, symbol
+from lsi.spatial.taps import cleared_symbol, on_site_tap, symbol
 
 MOST_LINKED = 1500
 """The states of a machine and its links, whose loop then takes minutes."""
@@ -90,10 +90,6 @@ class LinkedMachine(AnyLoop):
     @property
     def plant(self) -> LTSIPlant:
         return self.loop.plant.typical
-
-    @property
-    def asked_links(self) -> Links:
-        return self.wiring.links
 
     @property
     def links(self) -> Links:
@@ -204,17 +200,16 @@ class LinkedMachine(AnyLoop):
         each = np.arange(sites.count)[:, None]
         on_slots = self.wiring.gains_on_slots(offsets, taps)
         rows = stacked_place(each, np.arange(m + order), (m, order), sites.count)
-        found = []
-        for gains, columns in (
-            (
-                taps[:, ~offsets.any(axis=1)].sum(axis=1),
-                stacked_place(each, np.arange(p + order), (p, order), sites.count),
-            ),
-            (on_slots, np.arange(sites.count * on_slots.shape[-1]).reshape(sites.count, -1)),
-        ):
-            found.append(np.zeros((rows.size, columns.size)))
-            found[-1][rows[:, :, None], columns[:, None]] = gains[laws.which]
-        return found[0], found[1]
+
+        def assemble(gains: Array, columns: Array) -> Array:
+            """Put the gain of each site's law into that site's rows and `columns`."""
+            whole = np.zeros((rows.size, columns.size))
+            whole[rows[:, :, None], columns[:, None]] = gains[laws.which]
+            return whole
+
+        messages = stacked_place(each, np.arange(p + order), (p, order), sites.count)
+        slots = np.arange(sites.count * on_slots.shape[-1]).reshape(sites.count, -1)
+        return assemble(on_site_tap(offsets, taps), messages), assemble(on_slots, slots)
 
     def _at_once(self) -> Outcome:
         """Judge the loop from the dense matrices of the whole machine."""
@@ -305,7 +300,10 @@ class LinkedMachine(AnyLoop):
         return np.maximum(weights @ output_variances(*stack.driven(E, np.block)), 0)
 
     def _by_stand_in(self) -> Outcome | None:
-        """Return None to leave the answer to the whole line."""
+        """Judge a long line by ever longer stand-ins, until their cost has settled.
+
+        Return None to leave the answer to the whole line.
+        """
         links = self.wiring.links
         before = np.inf
         most_sites = MOST_LINKED * self.loop.sites.count / self.nstates
@@ -318,9 +316,8 @@ class LinkedMachine(AnyLoop):
                 unproved = attrs.evolve(found.verdict, is_sound=False, is_proved=False)
                 return Outcome(unproved, None) if self.nstates > MOST_LINKED else None
             costs = found.costs[stand_in.cut.like]
-            if abs(costs.sum() - before) <= _SETTLED_SHARE * costs.sum() and short._fades_in(
-                stand_in
-            ):
+            has_settled = abs(costs.sum() - before) <= _SETTLED_SHARE * costs.sum()
+            if has_settled and short._fades_in(stand_in):
                 radius = max(found.verdict.radius, self.bulk.monodromy.stability.radius)
                 # Errors of lossy links, and paths that leave a window within a period, escape it.
                 is_proved = not links.loss and links.every == 1
