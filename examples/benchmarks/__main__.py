@@ -17,6 +17,7 @@ from goals import compare_goals
 from growth import measure_growth
 from links import measure_links
 from machines import measure_machines
+from networks import measure_networks
 from tuning import compare_tuning
 from verification import measure_verification
 from waiting import measure_waiting
@@ -35,6 +36,7 @@ TABLES = {
     "tuning": compare_tuning,
     "goals": compare_goals,
     "machines": measure_machines,
+    "networks": measure_networks,
     "links": measure_links,
     "c": lambda quick: None if quick else measure_c(),
 }

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -12,6 +13,10 @@ Array = NDArray[Any]
 _DOUBLE_ROUNDING = 1e-12  # of a few operations in double precision
 _SINGLE_ROUNDING = 5e-7  # of a few operations in single precision
 _SURELY_A_FRACTION = 1e-2
+
+
+Sparse = Any
+"""A SciPy sparse array; SciPy loads on first use, and has no types."""
 
 
 def read_only(array: Array) -> Array:
@@ -53,6 +58,21 @@ def as_array(value: Any, name: str, *, finite: bool = True) -> Array:
             "treat the real and imaginary parts as separate signals"
         )
     return np.array(array.real, dtype=float, order="C")
+
+
+def as_sparse(value: Any, name: str) -> Sparse:
+    """Return a copy of a dense or sparse matrix as a sparse one, with real and finite entries."""
+    value = unbox(value)
+    if scipy.sparse.issparse(value) and value.ndim == 2:
+        matrix = scipy.sparse.csr_array(value, copy=True)
+        matrix.data = as_array(matrix.data, name)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+    array = np.atleast_2d(as_array(value, name))
+    if array.ndim != 2:
+        raise ValueError(f"{name} has the shape {array.shape}, but must be a matrix")
+    return scipy.sparse.csr_array(array)
 
 
 def as_real(value: Any, name: str) -> float:

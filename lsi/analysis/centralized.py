@@ -71,9 +71,9 @@ def finite_bound(plant: FinitePlant, state_feedback: bool, rtol: float, check: C
 
     With `state_feedback`, the `plant` measures its state, where it is not blind.
     """
-    state_feedback = state_feedback and plant.matrices["C2"].nnz == plant.nstates
+    state_feedback = state_feedback and plant.matrices["C2"].count_nonzero() == plant.nstates
     total = None
-    if plant.plants.is_uniform and have_modes(list(plant.typical.blocks.values()), plant.sites):
+    if plant.is_uniform and have_modes(list(plant.typical.blocks.values()), plant.sites):
         total = _by_modes(plant, state_feedback, check)
     if total is None and plant.nstates > _QUICK_STATES:
         total = _by_stand_in(plant, state_feedback, rtol, check)

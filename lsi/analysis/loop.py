@@ -15,7 +15,7 @@ loop works for all, or is refused by that loop with its reason.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import attrs
@@ -26,6 +26,7 @@ from lsi._numerics.poles import is_harmless
 from lsi._numerics.unit_circle import Clusters
 from lsi.controllers.links import Links
 from lsi.plants.plant import LTSIPlant
+from lsi.plants.views import View
 from lsi.spatial.offsets import box
 
 if TYPE_CHECKING:
@@ -124,6 +125,11 @@ class AnyLoop(ABC):
         """Where the loop lies, in words."""
 
     @property
+    def remark(self) -> str:
+        """What else a report should say of its verdict."""
+        return ""
+
+    @property
     def is_quick(self) -> bool:
         """Whether every norm takes under a second."""
         return False
@@ -148,16 +154,20 @@ class AnyLoop(ABC):
         """Return the loop of the same plant and controller under other `links`."""
 
     @abstractmethod
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "AnyLoop":
-        """Return the loop whose plants have another w and zeta, by this `change`."""
+    def seen_through(self, view: View) -> "AnyLoop":
+        """Return the loop whose plants have the w and zeta of this `view`."""
 
-    def samples(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield systems (A, B, C) whose Gramians, summed over their sites, stand for the loop's."""
+    def samples(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield systems (A, B, C) whose Gramians, summed over their sites, stand for the loop's.
+
+        With each come the places (site, state) of the controller's states.
+        """
         loop = self.on_lattice
         half = _SAMPLES.get(loop.dimension, 2)
         steps = box([0] + [-half] * (loop.dimension - 1), [half - 1] * loop.dimension)
         for A, B, C, _ in loop.at(np.pi / half * (steps + 0.5)):  # off 0, where a drift may be
-            yield from zip(A, B, C, strict=True)
+            for system in zip(A, B, C, strict=True):
+                yield *system, np.arange(loop.plant.nstates, loop.order)[None]
 
     @abstractmethod
     def h2(self) -> float:

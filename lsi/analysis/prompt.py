@@ -1,6 +1,6 @@
 """The two kinds of loop whose messages arrive at once: on the lattice, and on a machine."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Self
 
@@ -17,14 +17,17 @@ from lsi.analysis.linked.lattice import LinkedLattice, wiring_of
 from lsi.analysis.linked.machine import LinkedMachine
 from lsi.analysis.loop import AnyLoop, Verdict
 from lsi.analysis.machine.loop import FiniteLoop
-from lsi.analysis.machine.stability import verdict_on
-from lsi.analysis.norms.h2 import dense_system, finite_cost, site_costs, squared_cost
+from lsi.analysis.machine.stability import scaling_advice, verdict_on
+from lsi.analysis.norms.h2 import MOST_GRAMIAN, dense_system, finite_cost, site_costs, squared_cost
 from lsi.analysis.norms.peak_to_peak import finite_l1, lattice_l1
 from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, finite_peak, lattice_peak
 from lsi.analysis.plant.drift import Drifts
+from lsi.controllers.law import laws_by_link
 from lsi.controllers.links import Links
 from lsi.errors import NumericalError
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.integral_action import averaging_pattern
+from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.plants.views import View
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import PerSite
 
@@ -94,8 +97,8 @@ class LatticeLoop(AnyLoop):
                 return LinkedLattice(loop, wiring, self.scan.drifts)
         return attrs.evolve(self, links=links)
 
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> AnyLoop:
-        return attrs.evolve(self, scan=self.scan.seen_as(change(self.plant)))
+    def seen_through(self, view: View) -> AnyLoop:
+        return attrs.evolve(self, scan=self.scan.seen_as(view.of(self.plant)))
 
     def h2(self) -> float:
         cost = self._verdict_and_cost[1]
@@ -168,6 +171,10 @@ class MachineLoop(AnyLoop):
         return str(self.loop)
 
     @property
+    def remark(self) -> str:
+        return scaling_advice(self.loop, "")
+
+    @property
     def is_quick(self) -> bool:
         most = _QUICK_STATES if self.loop.is_uniform else _QUICK_UNEQUAL_STATES
         return self.loop.nstates <= most
@@ -188,20 +195,24 @@ class MachineLoop(AnyLoop):
     def under(self, links: Links) -> AnyLoop:
         loop = self.loop
         if links != Links():
-            wiring = wiring_of(self.plant, loop.laws, loop.sites.dimension, links, self.link_delays)
+            laws = laws_by_link(loop.laws, loop.sites)
+            plant = LTSIPlant(averaging_pattern(parts_of(self.plant), loop.sites))
+            wiring = wiring_of(
+                plant, laws, loop.sites.dimension, links, self.link_delays, loop.sites
+            )
             if not wiring.is_perfect:
-                return LinkedMachine(loop, wiring)
+                return LinkedMachine(attrs.evolve(loop, laws=laws), wiring)
         return attrs.evolve(self, links=links)
 
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> AnyLoop:
-        return attrs.evolve(self, loop=self.loop.seen_through(change), earlier=self)
+    def seen_through(self, view: View) -> AnyLoop:
+        return attrs.evolve(self, loop=self.loop.seen_through(view), earlier=self)
 
-    def samples(self) -> Iterator[tuple[Array, Array, Array]]:
-        if self.loop.nstates > _MOST_SAMPLED:
+    def samples(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+        if self.loop.nstates > _MOST_SAMPLED and self.loop.has_lattice:
             yield from LatticeLoop(self.loop.scan).samples()
         else:
-            A, B, C, _ = (M.toarray() for M in self.loop.matrices)
-            yield A, B, C
+            A, B, C, _ = dense_system(self.loop, MOST_GRAMIAN, "the reduction")
+            yield A, B, C, self.loop.law_states
 
     def h2(self) -> float:
         self._require_accuracy()

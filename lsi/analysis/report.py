@@ -11,11 +11,11 @@ from lsi._base.arguments import Array, read_only
 from lsi._base.reporting import Summarized, waiting_clock
 from lsi.analysis.linked.margin import is_sound_at, loss_margin
 from lsi.analysis.loop import AnyLoop
-from lsi.analysis.norms.peaks import Peak, balanced_sensitivity
+from lsi.analysis.norms.peaks import Peak
 from lsi.analysis.norms.string_gain import string_peak
 from lsi.controllers.links import Links
 from lsi.errors import NumericalError, UnstableError
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.views import View
 
 _QUICK_RADIUS = 0.995  # up to which the response is summed within a second
 
@@ -35,7 +35,8 @@ class Verification(Summarized):
         Whether that verdict is proved. On the infinite lattice, theta is only scanned near a drift,
         under loss, and where the proof would take too many cells.
     spectral_radius : float
-        The largest spectral radius that a search over theta found.
+        The largest spectral radius that a search over theta found. For more than 1,000 equal sites
+        on a graph that the line covers, it is that of the line.
     theta : tuple of float
         Where that radius is reached; empty on a finite lattice that has no modes.
     marginal : bool
@@ -72,6 +73,9 @@ class Verification(Summarized):
 
         Their mean over the present sites is the square of `h2_norm`. Absent sites have zero.
         """
+        owners = loop_of(self).on_machine.sites.owners if self._is_sound else {}
+        if owners and "zeta" not in owners:
+            raise ValueError("no site owns the regulated outputs; give the machine owners['zeta']")
         if not math.isfinite(self.h2_norm):
             raise UnstableError("the cost of this loop is infinite, so no site has a share of it")
         return read_only(loop_of(self).site_costs())
@@ -108,7 +112,7 @@ class Verification(Summarized):
         _require_no_loss(self.links, "the disk margin")
         if not self._is_sound:
             return self.hinf_peak
-        return seen_through(self, balanced_sensitivity).hinf_peak
+        return seen_through(self, View(is_sensitivity=True)).hinf_peak
 
     @property
     def disk_margin(self) -> float:
@@ -179,6 +183,8 @@ class Verification(Summarized):
         where = " in the mean square, the mean with" if self.links.loss else ","
         basis = "proved" if self.proved else "only scanned"
         rows = {"loop": f"{verdict}{where} spectral radius {self.spectral_radius:.6g}; {basis}"}
+        if self._loop and self._loop.remark:
+            rows["graph"] = self._loop.remark
         if self._is_sound:
             rows["H2"] = self._row("h2_norm", "h2_norm", lambda: f"{self.h2_norm:.6g}")
         if self._is_sound and not self.links.loss:
@@ -252,9 +258,6 @@ def loop_of(report: Verification) -> AnyLoop:
     return report._loop
 
 
-def seen_through(report: Verification, change: Callable[[LTSIPlant], LTSIPlant]) -> Verification:
-    """Return the report on a stable or marginal loop with another w and zeta.
-
-    The function `change` gives them to each plant.
-    """
-    return attrs.evolve(report, h2_norm=None, loop=loop_of(report).seen_through(change))
+def seen_through(report: Verification, view: View) -> Verification:
+    """Return the report on a stable or marginal loop with the w and zeta of the `view`."""
+    return attrs.evolve(report, h2_norm=None, loop=loop_of(report).seen_through(view))

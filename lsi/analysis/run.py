@@ -14,26 +14,26 @@ import attrs
 import numpy as np
 import scipy
 
-from lsi._base.arguments import Array
+from lsi._base.arguments import Array, Sparse
 from lsi.analysis.lattice.loop import lft
 from lsi.analysis.machine.loop import FiniteLoop
-from lsi.controllers.law import OpenController
-from lsi.controllers.limited import as_bounds
+from lsi.controllers.law import OpenController, laws_by_link, wire
+from lsi.controllers.limited import as_bounds_on
 from lsi.controllers.links import Links
 from lsi.controllers.stepping import Stepper, as_reference, on_sites, subtract_reference
-from lsi.controllers.wiring import Wiring, as_arrivals
+from lsi.controllers.wiring import as_arrivals
 from lsi.errors import NumericalError
-from lsi.plants.integral_action import controller_for, has_integrals, integrals_in
+from lsi.plants.integral_action import (
+    beside_their_plants,
+    controller_for,
+    has_integrals,
+    integrals_in,
+)
 from lsi.plants.machine import Machine, faults_of, plants_of
 from lsi.plants.parts import Parts
 from lsi.plants.plant import measuring_state, names_of, parts_of
-from lsi.spatial.folding import (
-    Convolution,
-    Sparse,
-    fold_onto_sites,
-    is_stencil_faster,
-    side_by_side,
-)
+from lsi.spatial.folding import Convolution, fold_onto_sites, is_stencil_faster
+from lsi.spatial.layout import SignalLayout
 from lsi.spatial.local_system import LocalSystem
 from lsi.spatial.sites import PerSite
 from lsi.spatial.spatial_tf import SpatialTF
@@ -41,27 +41,33 @@ from lsi.spatial.taps import is_diagonal, taps_of
 
 
 class Integrals(NamedTuple):
-    """The `laws` with their integrators, and each site's map from its state to the integrals."""
+    """The `laws` with their integrators, and each site's map from its state to the integrals.
+
+    Those have their `places` in x.
+    """
 
     laws: PerSite[LocalSystem]
     reading: Array
+    places: Array
 
     @classmethod
     def of(cls, plant: Parts, loop: FiniteLoop, controller: OpenController) -> "Integrals":
-        given = controller.laws_on(loop.sites)
-        laws = given.map(lambda K: K if has_integrals(plant, K) else controller_for(plant, K))
-        readings = []
-        for law in laws.kinds:
+        def with_integrators(law: LocalSystem, plant: Parts) -> tuple[LocalSystem, Array]:
+            law = law if has_integrals(plant, law) else controller_for(plant, law)
             sums, mixing = integrals_in(plant, law, "controller")
-            readings.append(np.linalg.solve(mixing, np.eye(law.order)[sums]))
-        return cls(laws, np.array(readings)[laws.which])
+            return law, np.linalg.solve(mixing, np.eye(law.order)[sums])
+
+        given = beside_their_plants(controller.laws_on(loop.sites), plant, loop.sites)
+        found = given.map(lambda pair: with_integrators(*pair))
+        readings = np.array([reading for _, reading in found.kinds])[found.which]
+        return cls(found.map(lambda pair: pair[0]), readings, loop.plant.integrals)
 
     def state_for(self, x: Array) -> Array:
         """Return the controller's state, which is at rest but for the integrals of this x."""
-        return np.einsum("sij,sj->si", np.linalg.pinv(self.reading), x[:, -self.reading.shape[1] :])
+        return np.einsum("sij,sj->si", np.linalg.pinv(self.reading), x.flat[self.places])
 
     def show(self, state: Array, x: Array) -> None:
-        x[:, -self.reading.shape[1] :] = np.einsum("sij,sj->si", self.reading, state)
+        x.flat[self.places] = np.einsum("sij,sj->si", self.reading, state)
 
 
 Batch = dict[str, Array]
@@ -79,7 +85,8 @@ def linear_batches(
     It has "x", "xi", "u" and "w", and what else is to `keep`.
     """
     P = loop.plant.matrices
-    count = loop.sites.count
+    shapes = {name: loop.plant.layout(name).inner for name in ("x", "w", "u", "y", "zeta")}
+    shapes["xi"] = loop.sites.count, loop.laws[0].order
     A, B, maps = _close_loop(loop)
     maps = {name: maps[name] for name in maps if name == "u" or name in keep}
     state = np.zeros(A.shape[0])
@@ -96,10 +103,7 @@ def linear_batches(
         signals = {name: (C @ states.T + D @ flat.T).T for name, (C, D) in maps.items()}
         signals["u"] *= is_live.ravel()
         signals |= {"x": states[:, : x.size], "xi": states[:, x.size :], "w": flat}
-        yield {
-            name: samples.reshape(len(w), count, samples.shape[1] // count)
-            for name, samples in signals.items()
-        }
+        yield {name: samples.reshape(len(w), *shapes[name]) for name, samples in signals.items()}
 
 
 def _close_loop(loop: FiniteLoop) -> tuple[Any, Any, dict[str, tuple[Any, Any]]]:
@@ -171,32 +175,33 @@ class Run:
             laws = integrals.laws
         wiring = None
         reads = laws[0].shape[1]
-        names = names_of(plant)
         if has_links:
-            wiring = Wiring.of(links, laws, sites.dimension, linear.link_delays)
+            laws, wiring = wire(controller, laws, sites, links)
             wiring = None if wiring.is_perfect and arrivals is None else wiring
         if wiring:
-            for D22 in loop.plant.block("D22").kinds:
+            for D22 in loop.plant.leaks.kinds:
                 wiring.require_no_algebraic_loop(D22[:reads])
-            loop = loop.on_site
+            loop = attrs.evolve(loop, laws=laws_by_link(loop.laws, sites)).on_site
             if arrivals is not None:
                 arrivals = as_arrivals(arrivals, sites, len(wiring.offsets), (steps,))
         bounds = None
         if u_limits is not None:
-            bounds = as_bounds(u_limits, "u_limits", names, plant.ninputs, sites.shape)
+            bounds = as_bounds_on(u_limits, "u_limits", loop.plant.layout("u"))
             bounds = on_sites(bounds, sites, "u_limits")
         if limits or u_limits is not None:
             _require_simple(loop.feedthrough.kinds)
         limits = limits and limits.sampled_at(machine.dt)
         faults = faults_of([machine], linear.state_feedback)
         stepper = Stepper(laws, sites, wiring, seed, limits)
-        read_names = names.replaced(y=names.get("y", ())[:reads])
+        names = names_of(plant)
+        names = names.replaced(y=names.get("y", ())[:reads])
+        read = SignalLayout.of(sites, loop.plant.layout("y").signal, reads, names)
         return cls(
             loop,
             stepper,
             reads,
             integrals,
-            as_reference(reference, sites, read_names, "y", reads, steps),
+            as_reference(reference, read, steps),
             arrivals,
             bounds,
             ~faults.inputs,
@@ -220,7 +225,9 @@ class Run:
         for batch in batches:
             watched = [batch["x"], batch["xi"], batch["u"]]
             if not all(np.isfinite(signal).all() for signal in watched):
-                is_finite = np.isfinite(np.concatenate(watched, axis=2)).all(axis=(1, 2))
+                is_finite = np.all(
+                    [np.isfinite(signal).all(axis=(1, 2)) for signal in watched], axis=0
+                )
                 step = start + is_finite.argmin()
                 raise NumericalError(
                     f"the simulation overflowed at step {step}: the loop is unstable"
@@ -233,17 +240,17 @@ class Run:
         """Yield the signals step by step, as batches of one step."""
         law = self.law
         plant = self.loop.plant
-        acting = self._acting
+        acting = plant.acting
         sense = acting("C2", "D21")
         move = acting("A", "B1", "B2")
         weigh = acting("C1", "D11", "D12")
-        leak = acting("D22") if any(P.D22.offsets for P in plant.plants.kinds) else None
+        leak = acting("D22") if any(D22.offsets for D22 in plant.leaks.kinds) else None
         resolve = Convolution(self.loop.feedthrough, plant.sites)
         if self.integrals:
             law.state = self.integrals.state_for(x)
         for t, w in enumerate(loads):
             law.begin(None if self.arrivals is None else self.arrivals[t])
-            y = sense(side_by_side(x, w))
+            y = sense(x, w)
             u = law.command(subtract_reference(y[:, : self.reads], self.reference, t, self.blind))
             u = sent = law.limited(resolve(u) if leak else u)
             u = self.is_live * (u if self.bounds is None else np.clip(u, *self.bounds))
@@ -255,18 +262,12 @@ class Run:
                     )
                 )
             law.end(sent)
-            known = side_by_side(x, w, u)
             signals = {"x": x, "xi": law.state, "u": u, "y": y, "w": w}
-            signals |= {"zeta": weigh(known)} if with_zeta else {}
+            signals |= {"zeta": weigh(x, w, u)} if with_zeta else {}
             yield {name: signal[None] for name, signal in signals.items()}
-            x = move(known)
+            x = move(x, w, u)
             if self.integrals:
                 self.integrals.show(law.state, x)
-
-    def _acting(self, *names: str) -> Convolution:
-        plant = self.loop.plant
-        rows = plant.plants.map(lambda P: SpatialTF.block([[P.blocks[name] for name in names]]))
-        return Convolution(rows, plant.sites)
 
 
 def _require_simple(inverses: Iterable[SpatialTF]) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -21,7 +21,7 @@ from lsi._base.names import Names, as_entries
 from lsi._base.reporting import progress_bar, waiting_clock, warn
 from lsi._base.resources import require_memory
 from lsi.analysis.machine.loop import FiniteLoop
-from lsi.analysis.machine.stability import verdict_on
+from lsi.analysis.machine.stability import scaling_advice, verdict_on
 from lsi.analysis.prompt import MachineLoop
 from lsi.analysis.report import report_on
 from lsi.analysis.run import Run
@@ -29,10 +29,10 @@ from lsi.controllers.law import ControllerLike, open_controller
 from lsi.controllers.links import Links, as_links
 from lsi.errors import TooLargeError, UnstableError
 from lsi.plants.machine import Machine, as_machine
-from lsi.plants.plant import LTSIPlant, names_of
+from lsi.plants.plant import LTSIPlant
 from lsi.spatial.folding import WORK_COPIES
+from lsi.spatial.layout import SignalLayout
 from lsi.spatial.offsets import Offset, public
-from lsi.spatial.sites import Sites
 
 SIGNALS = ("x", "u", "y", "zeta", "w")
 
@@ -58,6 +58,9 @@ class Simulation:
     names : mapping
         Those of the plant. ``run["gap"]`` is the entry of that name, with the shape
         ``(steps, *sites)``; where several signals have it, write ``run["y", "gap"]``.
+    owners : mapping
+        Those of a machine from matrices. Its signals have the shape ``(steps, size)``, and so has a
+        zeta that holds differences along the edges of a graph.
     """
 
     time: Array = attrs.field(converter=read_only)
@@ -69,6 +72,7 @@ class Simulation:
     names: Names = attrs.field(factory=Names)
     every: int = 1
     arrivals: Array | None = attrs.field(default=None, converter=_kept)
+    owners: Mapping[str, Array] = attrs.field(factory=dict)
 
     def __getitem__(self, key: str | tuple[str, str | int]) -> Array:
         signal, index = entry_of(self, *key if isinstance(key, tuple) else (None, key))
@@ -77,7 +81,8 @@ class Simulation:
     def __repr__(self) -> str:
         kept = [signal for signal in SIGNALS if getattr(self, signal) is not None]
         sites = "x".join(map(str, getattr(self, kept[0]).shape[1:-1]))
-        return f"<Simulation of {sites} sites for {len(self.time)} steps: {', '.join(kept)}>"
+        subject = f"{sites} sites" if sites else "a machine"
+        return f"<Simulation of {subject} for {len(self.time)} steps: {', '.join(kept)}>"
 
 
 def entry_of(run: Simulation, signal: Any, entry: Any) -> tuple[str, int]:
@@ -124,7 +129,8 @@ def simulate(
     Parameters
     ----------
     plant : Machine or LTSIPlant
-        Signals have the machine's shape, and are zero at absent sites. So is u where it is dead.
+        Signals have the machine's shape, and are zero at absent sites. So is u where it is dead. On
+        a machine from matrices, each signal here and below is in its own order, with no sites.
     controller : Controller, MachineController, LimitedController, Design or Tuned
         It starts at rest.
     sites, boundary : optional
@@ -176,7 +182,7 @@ def simulate(
     linear = opened.linear
     machine = as_machine(plant, sites, boundary, opened.sites)
     loop = FiniteLoop.of(machine, linear)
-    first = loop.plant.typical
+    layouts = {signal: loop.plant.layout(signal) for signal in SIGNALS}
     lattice = loop.sites
     links = as_links(links)
     dt = common_sampling_time(("the plant", machine.dt), ("controller", linear.dt))
@@ -184,10 +190,10 @@ def simulate(
     steps = _steps(steps, w)
     every = as_integer(every, "every", minimum=1)
     times = range(0, steps, every)
-    records = _records(loop, keep, len(times))
+    records = _records(loop, layouts, keep, len(times))
     noise_seed = None if links.loss and w is not None else seed
-    loads = _disturbances(w, noise_seed, steps, lattice, first.ndisturbances)
-    state = _initial_state(x0, lattice, first.nstates)
+    loads = _disturbances(w, noise_seed, steps, layouts["w"])
+    state = _initial_state(x0, layouts["x"])
     run = Run.of(machine, loop, opened, steps, seed, u_limits, reference, links, arrivals)
     if check_stability and not run.law.traffic and not (lattice.is_closed and loop.is_uniform):
         with waiting_clock("simulate"):
@@ -200,13 +206,15 @@ def simulate(
             skipped = -span.start % every
             row = -(-span.start // every)
             for signal, record in records.items():
-                values = lattice.scattered(batch[signal][skipped::every])
+                values = layouts[signal].shown(batch[signal][skipped::every])
                 _copy(values, record[row : row + len(values)])
             for _ in span:
                 bar("")
     kept: dict[str, Any] = dict.fromkeys(SIGNALS) | records
     kept["arrivals"] = lattice.scattered(np.array(pattern)) if pattern else None
-    return Simulation((dt or 1.0) * np.array(times), **kept, names=names_of(first), every=every)
+    kept["names"] = Names({key: each.names.get(each.signal) for key, each in layouts.items()})
+    kept["owners"] = machine.owners
+    return Simulation((dt or 1.0) * np.array(times), **kept, every=every)
 
 
 def _copy(values: Array, target: Array) -> None:
@@ -229,46 +237,42 @@ def _steps(steps: Any, w: Array | None) -> int:
     return as_integer(steps, "steps", minimum=1)
 
 
-def _initial_state(x0: Any, lattice: Sites, size: int) -> Array:
+def _initial_state(x0: Any, layout: SignalLayout) -> Array:
     state = as_array(0 if x0 is None else x0, "x0")
-    if state.size == 1 and (size == 1 or not state.any()):
-        return np.full((lattice.count, size), state.item())
-    return lattice.signal(state, "x0", size)
+    if state.size == 1 and (layout.size == 1 or not state.any()):
+        return np.full(layout.inner, state.item())
+    return layout.read(state, "x0")
 
 
-def _records(loop: FiniteLoop, keep: Any, steps: int) -> dict[str, Array]:
+def _records(
+    loop: FiniteLoop, layouts: Mapping[str, SignalLayout], keep: Any, steps: int
+) -> dict[str, Array]:
     """Return room for so many steps of the signals in `keep`."""
-    P = loop.plant.typical
-    controller = loop.on_lattice.controller
-    lattice = loop.sites
-    counts = P.nstates, P.ninputs, P.nmeasurements, P.nregulated, P.ndisturbances
-    sizes = dict(zip(SIGNALS, counts, strict=True))
+    law = loop.laws.kinds[loop.laws.commonest]
+    sizes = {signal: math.prod(layout.shape) for signal, layout in layouts.items()}
     kept = {as_choice(name, "an entry of keep", SIGNALS) for name in as_entries(keep, "keep")}
     if not kept:
         raise ValueError(f"keep is empty; name some of {', '.join(SIGNALS)}")
-    taps = 1 + len(controller.offsets) + len(P.A.offsets)
-    work = WORK_COPIES * taps * (sum(counts) + controller.order)
-    per_step = sum(sizes[signal] for signal in kept)
+    taps = 1 + len(law.offsets) + len(loop.plant.typical.A.offsets)
+    work = WORK_COPIES * taps * (sum(sizes.values()) + loop.sites.count * law.order)
     require_memory(
-        math.prod(lattice.shape) * (steps * per_step + work),
-        f"a simulation of {public(lattice.shape)} sites for {steps} steps",
+        steps * sum(sizes[signal] for signal in kept) + work,
+        f"a simulation of {public(loop.sites.shape)} sites for {steps} steps",
         "ask for fewer, or store less with keep= and every=",
     )
-    return {signal: np.empty((steps, *lattice.shape, sizes[signal])) for signal in kept}
+    return {signal: np.empty((steps, *layouts[signal].shape)) for signal in kept}
 
 
-def _disturbances(
-    w: Array | None, seed: Any, steps: int, lattice: Sites, size: int
-) -> Iterable[Array]:
+def _disturbances(w: Array | None, seed: Any, steps: int, layout: SignalLayout) -> Iterable[Array]:
     """Yield the disturbances in batches of steps."""
-    length = max(1, _BATCH_SIZE // (lattice.count * max(size, 1)))
+    length = max(1, _BATCH_SIZE // max(math.prod(layout.inner), 1))
     starts = range(0, steps, length)
     if w is not None and seed is not None:
         raise ValueError("give w, or a seed for random disturbances, but not both")
     if w is not None:
-        return np.split(lattice.signal(w, "w", size, (steps,)), starts[1:])
+        return np.split(layout.read(w, "w", (steps,)), starts[1:])
     draw = np.zeros if seed is None else as_generator(seed).standard_normal
-    return (draw((min(length, steps - start), lattice.count, size)) for start in starts)
+    return (draw((min(length, steps - start), *layout.inner)) for start in starts)
 
 
 def require_stable(loop: FiniteLoop) -> None:
@@ -282,7 +286,7 @@ def require_stable(loop: FiniteLoop) -> None:
         hint = f"it is stable with mirrored ends, {mirrors}; " if mirrors else ""
         raise UnstableError(
             f"{loop.sites} is unstable, with spectral radius {report.spectral_radius:.4g}; "
-            f"{hint}pass check_stability=False to run it as it is"
+            f"{hint}pass check_stability=False to run it as it is{scaling_advice(loop, '. Here ')}"
         )
     if loop.is_uniform and (peak := report.string_peak) and peak.value > 1:
         warn(

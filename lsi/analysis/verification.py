@@ -15,7 +15,7 @@ from lsi.analysis.prompt import LatticeLoop, MachineLoop
 from lsi.analysis.report import Verification, report_on
 from lsi.controllers.law import ControllerLike, match_to_plant, open_controller
 from lsi.controllers.links import Links, as_links
-from lsi.plants.machine import Machine, as_machine
+from lsi.plants.machine import Machine, as_machine, sites_of
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.offsets import Offset
 
@@ -55,15 +55,15 @@ def verify(
     True
     """
     opened = open_controller(controller)
-    delays = opened.linear.link_delays
     boundary = unbox(boundary)
     loop: AnyLoop
     if opened.sites or sites is not None or isinstance(plant, Machine | list | tuple | np.ndarray):
         machine = as_machine(plant, sites, boundary, opened.sites)
+        delays = opened.link_delays_on(sites_of(machine))
         loop = MachineLoop(FiniteLoop.of(machine, controller).as_read, delays)
     elif isinstance(boundary, str | None) and boundary in (None, "periodic"):
         seen, law = match_to_plant(plant, opened.laws[0])  # type: ignore[arg-type]
-        loop = LatticeLoop.of(ClosedLoop(seen, law).as_read, delays)
+        loop = LatticeLoop.of(ClosedLoop(seen, law).as_read, opened.linear.link_delays)
     else:
         raise ValueError(
             f"boundary={boundary!r} needs sites, since the infinite lattice has no ends"

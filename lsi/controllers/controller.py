@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from lsi._base.arguments import Array, as_sampling_time
+from lsi._base.arguments import Array, Sparse, as_sampling_time
 from lsi._base.names import Names
 from lsi.controllers.law import (
     ControllerLike,
     OpenController,
     Provenance,
+    layouts_of,
     match_to_plant,
 )
 from lsi.controllers.links import Links
@@ -22,6 +23,8 @@ from lsi.plants.integral_action import controller_for
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant, names_of, parts_of
 from lsi.spatial import folding as export
+from lsi.spatial.folding import fold_onto_sites, state_space
+from lsi.spatial.layout import SignalLayout
 from lsi.spatial.local_system import LocalSystem, delays_by_sparsity
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import PerSite, Sites
@@ -104,6 +107,12 @@ class Controller(LocalSystem, ControllerLike):
         factors = self.provenance and self.provenance.factors
         known = factors.link_delays if factors else delays_by_sparsity(self)
         return {offset: known.get(offset, 0) for offset in self.offsets if np.any(offset)}
+
+    def holding(self, system: LocalSystem) -> "Controller":
+        A, B, C, D = system.blocks.values()
+        return Controller(
+            A, B, C, D, dt=self.dt, state_feedback=self.state_feedback, names=self.names
+        )
 
     def _opened(self) -> OpenController:
         return OpenController(self, PerSite.alike(self, 1), self.provenance or Provenance())
@@ -205,11 +214,16 @@ class Controller(LocalSystem, ControllerLike):
 def system_of_sites(laws: PerSite[Controller], sites: Sites) -> "control.StateSpace":
     """Return the python-control system of these `laws` on their `sites`."""
     K = laws.kinds[0]
-    A, B, C, D = (laws.map(attrgetter(name)) for name in "ABCD")
-    reads = "x" if K.state_feedback else "y"
-    return export.to_control(
-        A, {reads: B}, {"u": C}, [[D]], state="xi", dt=K.dt or True, place=sites, names=K.names
-    )
+    y, u = layouts_of(K, sites)
+    xi = SignalLayout("xi", sites, K.order, K.names, (sites.count, K.order))
+
+    def blocks() -> list[list[Sparse]]:
+        rows = "AB", "CD"
+        return [
+            [fold_onto_sites(laws.map(attrgetter(name)), sites) for name in row] for row in rows
+        ]
+
+    return state_space(blocks, xi, [y], [u], K.dt or True)
 
 
 def made_for(provenance: Provenance, law: LocalSystem, state_feedback: bool, dt: Any) -> Controller:

@@ -19,13 +19,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 
-from lsi._base.arguments import Array, common_sampling_time, require
+from lsi._base.arguments import Array, Sparse, common_sampling_time, require
 from lsi.controllers.links import Links
-from lsi.controllers.wiring import stacked_gains
-from lsi.plants.integral_action import law_for
+from lsi.controllers.wiring import Wiring, stacked_gains
+from lsi.plants.even import require_even
+from lsi.plants.integral_action import Law, beside_their_plants, law_for, unfed_in
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant, measuring_state, names_of, parts_of
-from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, feedback, system_of
+from lsi.spatial.folding import fold_onto_sites, has_even_taps, unfold
+from lsi.spatial.layout import SignalLayout
+from lsi.spatial.local_system import (
+    LocalSystem,
+    delays_by_sparsity,
+    feedback,
+    gain_block,
+    system_of,
+)
 from lsi.spatial.offsets import Offset
 from lsi.spatial.operations import local_inverse
 from lsi.spatial.sites import PerSite, Sites
@@ -71,14 +80,26 @@ class OpenController:
                     f"sites has {sites.dimension} axes, but the lattice of {name} has "
                     f"{law.dimension}; offsets of mixed dimension cannot be combined"
                 )
+            if not sites.offsets_add:
+                require_even(law.blocks, name, "tune a controller for this machine")
             return PerSite.alike(law, sites.count)
         if not self.sites.same_as(sites):
-            other = "another mask" if str(self.sites) == str(sites) else sites
+            other = str(sites)
+            if other == str(self.sites):
+                other = "another mask" if sites.offsets_add else "other edges or owners"
+            way_out = "or take one site's law with its method at"
+            if not sites.offsets_add:
+                way_out = "or give both machines the same graph"
             raise ValueError(
                 f"{name} is for another machine: it was made for {self.sites}, not for {other}; "
-                "tune one for this machine, or take one site's law with its method at"
+                f"tune one for this machine, {way_out}"
             )
         return self.laws
+
+    def link_delays_on(self, sites: Sites) -> Mapping[Offset, int] | None:
+        """Return the controller's `link_delays`, if its offsets are the links of these `sites`."""
+        has_other_offsets = has_even_taps(self.laws.map(gain_block), sites)
+        return None if has_other_offsets else self.linear.link_delays
 
 
 def open_controller(value: Any, name: str = "controller") -> OpenController:
@@ -179,6 +200,20 @@ def match_to_plant(
     return plant, law
 
 
+def match_to_sites(
+    plant: LTSIPlant, laws: PerSite["Controller"], sites: Sites, name: str = "controller"
+) -> tuple[PerSite[LocalSystem], Array]:
+    """Return the `laws` as `match_to_plant` does, and the integrals that each site leaves unfed."""
+    parts = parts_of(measuring_state(plant) if laws[0].state_feedback else plant)
+    if not parts.notes.integrals or laws[0].state_feedback:
+        pairs = laws.map(lambda law: (law, parts))
+        matched = laws.map(lambda law: match_to_plant(plant, law, name)[1])
+    else:
+        pairs = beside_their_plants(laws, parts, sites)
+        matched = pairs.map(lambda pair: match_to_plant(LTSIPlant(pair[1]), pair[0], name)[1])
+    return matched, np.array([unfed_in(plant, law) for law, plant in pairs.kinds])[pairs.which]
+
+
 def algebraic_loop(D: SpatialTF, D22: SpatialTF) -> SpatialTF:
     """Return ``(I - D D22)^-1``, provided that it is local.
 
@@ -209,3 +244,48 @@ def pattern_of(laws: PerSite[LocalSystem], dimension: int) -> LocalSystem:
     """Return a law that has an entry wherever one of these has."""
     offsets, taps = stacked_gains(laws, dimension)
     return system_of(Taps(offsets, np.abs(taps).max(axis=0)), laws[0].order)
+
+
+def laws_by_link(laws: PerSite[Law], sites: Sites) -> PerSite[Law]:
+    """Return laws that act alike, and have one tap for each link."""
+    gains = laws.map(gain_block)
+    if not has_even_taps(gains, sites):
+        return laws
+    return laws_of_gain(fold_onto_sites(gains, sites), sites, laws[0])
+
+
+def laws_of_gain(gain: Sparse, sites: Sites, like: Law) -> PerSite[Law]:
+    """Return each site's law, from the whole's ``[D C; B A]`` in which each site is one block.
+
+    The laws have the order, the sampling time and the names of the one that they are `like`.
+    """
+    return unfold(gain, sites).map(lambda taps: like.holding(system_of(taps, like.order)))
+
+
+def wire(
+    controller: OpenController, laws: PerSite[Law], sites: Sites, links: Links
+) -> tuple[PerSite[Law], Wiring]:
+    """Return the `laws` of a `controller` link by link, and their wiring under these `links`."""
+    delays = controller.link_delays_on(sites)
+    linked = laws_by_link(laws, sites)
+    if delays is None or linked is not laws:
+        delays = delays_of(pattern_of(linked, sites.dimension), sites)
+    return linked, Wiring.of(links, linked, sites.dimension, delays)
+
+
+def layouts_of(law: "Controller", sites: Sites) -> tuple[SignalLayout, SignalLayout]:
+    """Return how users see the input and the output of such a `law` on these `sites`."""
+    m, p = law.shape
+    reads = "x" if law.state_feedback else "y"
+    return SignalLayout.of(sites, reads, p, law.names), SignalLayout.of(sites, "u", m, law.names)
+
+
+def delays_of(pattern: LocalSystem, sites: Sites | None) -> dict[Offset, int]:
+    """Return the delays that the zeros of the laws' `pattern` allow on each link.
+
+    The links of a graph all get the shortest, since their numbers mean nothing.
+    """
+    delays = delays_by_sparsity(pattern)
+    if sites is None or sites.offsets_add:
+        return delays
+    return dict.fromkeys(delays, min(delays.values(), default=0))

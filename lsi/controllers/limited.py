@@ -15,7 +15,8 @@ from lsi.controllers.law import ControllerLike, Limits, OpenController, Provenan
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
 from lsi.controllers.runner import Runner
-from lsi.plants.machine import Machine
+from lsi.plants.machine import Machine, layout_of
+from lsi.spatial.layout import SignalLayout
 from lsi.spatial.offsets import Offset
 
 
@@ -53,12 +54,18 @@ class LimitedController(ControllerLike):
     @property
     def u_limits(self) -> Array:
         """The lowest and the highest u: ``(2, inputs)``, or ``(2, *sites, inputs)``."""
-        return read_only(self._limits.u.copy())
+        return self._shown(self._limits.u)
 
     @property
     def step_limits(self) -> Array:
         """The lowest and highest change of u in one step, which are the rate limits times dt."""
-        return read_only(self._limits.change.copy())
+        return self._shown(self._limits.change)
+
+    def _shown(self, bounds: Array) -> Array:
+        for machine in self._made_for.machines[:1]:
+            if machine.owners:
+                bounds = layout_of(machine, "u").shown(bounds)
+        return read_only(bounds.copy())
 
     def anti_windup(self, site: Offset | None = None) -> Array:
         """Return E in ``xi+ += E (applied u - commanded u)``. On a machine, that of a `site`."""
@@ -137,6 +144,14 @@ def as_bounds(
     if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
         raise _malformed_limits_error(value, name, "its limits cross; it ")
     return bounds
+
+
+def as_bounds_on(value: Any, name: str, u: SignalLayout) -> Array:
+    """Read a user's limits for a machine, as `as_bounds` does. An absent input has none."""
+    low, high = bounds = as_bounds(value, name, u.names, u.size, u.sites.shape)
+    if u.places is None:
+        return bounds
+    return np.array([u.by_site(low[None], -np.inf), u.by_site(high[None], np.inf)])
 
 
 def _warn_if_ambiguous(value: Any, name: str, size: int, shape: tuple[int, ...] | int) -> None:

@@ -4,25 +4,34 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
+import scipy
 
-from lsi._base.arguments import Array, as_list, common_sampling_time, require
-from lsi.controllers.controller import Controller, system_of_sites
+from lsi._base.arguments import Array, Sparse, as_list, as_sparse, common_sampling_time, require
+from lsi._base.names import Names
+from lsi.controllers.controller import Controller, for_plant, system_of_sites
 from lsi.controllers.law import (
     ControllerLike,
     OpenController,
     Provenance,
+    delays_of,
+    laws_of_gain,
+    layouts_of,
     open_controller,
     pattern_of,
 )
 from lsi.controllers.links import Links
 from lsi.controllers.runner import Runner
 from lsi.controllers.wiring import stacked_gains
-from lsi.plants.machine import Machine, sites_of
+from lsi.plants.integral_action import split
+from lsi.plants.machine import Machine, plants_of, sites_of
+from lsi.plants.plant import LTSIPlant, measuring_state, parts_of
 from lsi.spatial import offsets as lattice
-from lsi.spatial.local_system import delays_by_sparsity
+from lsi.spatial.folding import extent_on, has_even_taps
+from lsi.spatial.local_system import gain_block, system_of
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import PerSite, Sites
-from lsi.spatial.taps import counted
+from lsi.spatial.taps import Taps, counted
 
 if TYPE_CHECKING:
     import control
@@ -35,6 +44,11 @@ class MachineController(ControllerLike):
     Each site runs its own taps as a `Controller` does. It fits every machine with the same sites
     and ends, whatever its plants and faults. It remembers the one that it was made for, whose dead
     measurements its runner and its C code see as zero.
+
+    On a graph, one controller for all sites must be even, and acts through the Laplacian as the
+    plant does. In a sequence, the tap at the offset k is for the k-th of `Machine.neighbours`. On a
+    machine from matrices, each law has room for the most inputs and measurements of any site, and
+    `from_matrices` is the easier way.
 
     Parameters
     ----------
@@ -75,18 +89,61 @@ class MachineController(ControllerLike):
             sites = sites_of(machine)
             made_for = made_for.moved_to((machine,))
         if isinstance(controllers, Controller):
-            controllers = PerSite.alike(controllers, sites.count)
+            controllers = open_controller(controllers).laws_on(sites, "the controller")
         elif not isinstance(controllers, PerSite):
             listed = as_list(controllers, "controllers", "[K, K, K]")
             if len(listed) != sites.count:
                 raise ValueError(f"controllers has {len(listed)} entries, but is for {sites}")
             controllers = PerSite.of([_as_law(entry) for entry in listed])
-        for law in controllers.kinds:
-            open_controller(law).laws_on(sites, "a controller")
+        if sites.offsets_add or has_even_taps(controllers.map(gain_block), sites):
+            for law in controllers.kinds:
+                open_controller(law).laws_on(sites, "a controller")
         if len({(K.shape, K.order, K.state_feedback) for K in controllers.kinds}) > 1:
             raise ValueError("controllers must have one shape and order, and read the same signal")
         common_sampling_time(*(("a controller", K.dt) for K in controllers.kinds))
         self.__attrs_init__(controllers, sites, made_for)
+
+    @staticmethod
+    def from_matrices(
+        machine: Machine,
+        A: Any = None,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        state_feedback: bool = False,
+    ) -> "MachineController":
+        """Make the controller whose `to_control` has these dense or sparse matrices.
+
+        u and y are in the machine's order. Each site has the same number of states, stacked site by
+        site. A static law gives only D. A site listens as far as its entries that are not zero.
+
+        Examples
+        --------
+        >>> rod = lsi.Machine(lsi.plants.HeatRod(), graph=[(0, 1), (1, 2)])
+        >>> lsi.MachineController.from_matrices(rod, D=-0.4 * np.eye(3) - 0.1 * rod.graph)
+        <MachineController 1x1 on the graph of 3 sites and 2 edges: 3 laws, ... extent 1>
+        """
+        require(machine, Machine, "machine")
+        sites = sites_of(machine)
+        plant = plants_of(machine)[0]
+        seen = split(parts_of(measuring_state(plant) if state_feedback else plant))[0]
+        given = {"A": A, "B": B, "C": C, "D": D}
+        blocks = {name: as_sparse(M, name) for name, M in given.items() if M is not None}
+        if set(blocks) - {"D"} not in ({"A", "B", "C"}, set()) or not blocks:
+            raise ValueError("give A, B and C, or only D for a static law")
+        order, rest = divmod(blocks["A"].shape[0] if "A" in blocks else 0, sites.count)
+        if rest:
+            raise ValueError(
+                f"A has {blocks['A'].shape[0]} states, which {sites} cannot share evenly"
+            )
+        m = seen.size("u")
+        p = seen.size("y")
+        idle = system_of(
+            Taps(np.zeros((1, 0), dtype=int), np.zeros((1, m + order, p + order))), order
+        )
+        like = for_plant(LTSIPlant(seen), idle, state_feedback, machine.dt)
+        return MachineController(machine, laws_of_gain(_by_sites(blocks, like, sites), sites, like))
 
     def _opened(self) -> OpenController:
         return OpenController(self, self._laws, self._made_for, self._sites)
@@ -131,24 +188,27 @@ class MachineController(ControllerLike):
     @property
     def names(self) -> Mapping[str, tuple[str, ...]]:
         """The names of the entries of u and y, by signal, where the plant has names."""
+        if self._sites.owners:
+            signals = "xu" if self.state_feedback else "yu"
+            return Names({signal: self._sites.names.get(signal) for signal in signals})
         return self._laws.kinds[0].names
 
     @property
     def offsets(self) -> tuple[Offset, ...]:
-        """The offsets that any site reads."""
+        """The offsets that any site reads; on a graph, the numbers of its links."""
         return tuple(map(lattice.public, stacked_gains(self._laws, self._sites.dimension)[0]))
 
     @property
     def communication_extent(self) -> int:
         """The most hops that a site listens."""
-        return max(law.communication_extent for law in self._laws.kinds)
+        return extent_on(self._laws.map(gain_block), self._sites)
 
     @property
     def link_delays(self) -> Mapping[Offset, int]:
         """The steps that values from each neighbour's offset may take, at all sites."""
-        if self._laws.is_uniform:
+        if self._laws.is_uniform and self._sites.offsets_add:
             return self._laws.kinds[0].link_delays
-        return delays_by_sparsity(pattern_of(self._laws, self._sites.dimension))
+        return delays_of(pattern_of(self._laws, self._sites.dimension), self._sites)
 
     def to_control(self) -> "control.StateSpace":
         """Return the python-control system from y to u, which goes with `Machine.to_control`."""
@@ -186,6 +246,29 @@ class MachineController(ControllerLike):
             f"{counted(len(self._laws.kinds), 'law')}, {counted(self.order, 'state')} per site, "
             f"communication extent {self.communication_extent}>"
         )
+
+
+def _by_sites(blocks: Mapping[str, Sparse], like: Controller, sites: Sites) -> Sparse:
+    """Return ``[D C; B A]`` of a user's `blocks`, with each site's rows and columns together."""
+    y, u = layouts_of(like, sites)
+    order = like.order
+    places: dict[str, Array] = {}
+    for outer, state, layout in (("u", "xi+", u), ("y", "xi", y)):
+        width = layout.inner[1]
+        room = np.arange(sites.count * (width + order)).reshape(sites.count, -1)
+        places |= {outer: room[:, :width].ravel()[layout.stacked], state: room[:, width:].ravel()}
+    sides = {"A": ("xi+", "xi"), "B": ("xi+", "y"), "C": ("u", "xi"), "D": ("u", "y")}
+    gain = scipy.sparse.csr_array(tuple(sites.count * (size + order) for size in like.shape))
+    for name, block in blocks.items():
+        rows, columns = (places[signal] for signal in sides[name])
+        if block.shape != (len(rows), len(columns)):
+            raise ValueError(
+                f"{name} has the shape {block.shape}, but must have {len(rows), len(columns)}"
+            )
+        entries = block.tocoo()
+        where = rows[entries.row], columns[entries.col]
+        gain += scipy.sparse.csr_array((entries.data, where), gain.shape)
+    return gain
 
 
 def _as_law(value: Any) -> Controller:

@@ -6,6 +6,7 @@ from lsi._base.arguments import Array
 from lsi._base.reporting import warn
 from lsi.controllers.law import OpenController
 from lsi.plants.machine import Machine, faults_of, sites_of
+from lsi.spatial.box import Box
 from lsi.spatial.offsets import Offset, as_sites
 from lsi.spatial.sites import Sites
 
@@ -31,9 +32,9 @@ class Placement(NamedTuple):
         if sites is None or (controller.sites and as_sites(sites, 0) == controller.sites.shape):
             if home is None:
                 raise TypeError("sites is missing; give the size of the lattice, or a machine")
-            lattice = home if is_default else Sites.of(None, boundary, 0, home.mask)
+            lattice = home if is_default else Box.of(None, boundary, 0, home.mask)
         else:
-            lattice = Sites.of(
+            lattice = Box.of(
                 sites, boundary, 0 if controller.sites else controller.laws[0].dimension
             )
         if home is None or lattice.same_as(home):

@@ -7,11 +7,11 @@ import numpy as np
 from lsi._base.arguments import Array, as_array, unbox
 from lsi._base.reporting import warn
 from lsi._base.resources import require_memory
-from lsi.controllers.law import open_controller, pattern_of
+from lsi.controllers.law import layouts_of, open_controller, pattern_of, wire
 from lsi.controllers.links import Links, as_links
 from lsi.controllers.placement import Placement
 from lsi.controllers.stepping import Stepper, as_reference, subtract_reference
-from lsi.controllers.wiring import Wiring, as_arrivals
+from lsi.controllers.wiring import as_arrivals
 from lsi.spatial.folding import WORK_COPIES
 from lsi.spatial.offsets import public
 
@@ -56,11 +56,10 @@ class Runner:
         law = pattern_of(self._laws, sites.dimension)
         width = WORK_COPIES * (1 + len(law.offsets)) * (law.order + law.shape[1])
         require_memory(sites.count * width, f"sites={public(sites.shape)}", "ask for fewer")
+        self._y, self._u = layouts_of(self._laws[0], sites)
         self._wiring = None
         if links is not None:
-            self._wiring = Wiring.of(
-                as_links(links), self._laws, sites.dimension, linear.link_delays
-            )
+            self._laws, self._wiring = wire(opened, self._laws, sites, as_links(links))
         self.reset()
 
     @property
@@ -86,7 +85,7 @@ class Runner:
         ----------
         y : array_like
             With the shape ``(*sites, measurements)``, or flat and stacked over the present sites.
-            u comes in the same form.
+            u comes in the same form. On a machine from matrices, both are in its own order.
         reference : float, array_like or mapping, optional
             This step's set-points, as for `simulate`, or in the form of `y`.
         manual : float or array_like, optional
@@ -96,11 +95,8 @@ class Runner:
         arrivals : array_like of bool, optional
             In place of random losses: one step of the pattern that `simulate` takes.
         """
-        sites = self._sites
-        law = self._laws[0]
-        signal = sites.signal(y, "y", law.shape[1], finite=False)
-        reads = "x" if law.state_feedback else "y"
-        set_points = as_reference(reference, sites, law.names, reads, law.shape[1])
+        signal = self._y.read(y, "y", finite=False)
+        set_points = as_reference(reference, self._y)
         with np.errstate(over="ignore", invalid="ignore"):
             error = subtract_reference(signal, set_points, blind=self._blind)
         if manual is not None:
@@ -115,13 +111,11 @@ class Runner:
 
     def _followed(self, manual: Any) -> Array:
         """Return the `manual` u for each site, and prepare the state to follow it."""
-        sites = self._sites
-        size = self._laws[0].shape[0]
         given = as_array(manual, "manual", finite=False)
-        u = (
-            np.full((sites.count, size), given.item())
-            if given.size == 1
-            else sites.signal(given, "manual", size, finite=False)
+        u = self._u.read(
+            np.full(self._u.shape, given.item()) if given.size == 1 else given,
+            "manual",
+            finite=False,
         )
         if not self._tracking:
             from lsi.tuning.anti_windup import anti_windup_of  # it imports this module
@@ -133,9 +127,11 @@ class Runner:
         return u
 
     def _shaped(self, u: Array, like: tuple[int, ...]) -> Array:
-        if len(like) <= 1 and like != self._sites.shape:
+        sites = self._u.sites
+        u = self._u.as_seen(u)
+        if len(like) <= 1 and like != sites.shape:
             return u.ravel()
-        u = self._sites.scattered(u)
+        u = sites.scattered(u)
         if len(like) == 1:
             return u.ravel()
-        return u[..., 0] if like == self._sites.shape and u.shape[-1] == 1 else u
+        return u[..., 0] if like == sites.shape and u.shape[-1] == 1 else u

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from lsi._base.arguments import Array, as_array
-from lsi._base.names import Names
 from lsi._numerics.scaling import nonzero
 from lsi.controllers.law import Limits
 from lsi.controllers.wiring import Traffic, Wiring, stacked_gains
 from lsi.spatial.folding import Convolution, side_by_side
+from lsi.spatial.layout import SignalLayout
 from lsi.spatial.local_system import LocalSystem, gain_block
 from lsi.spatial.offsets import box
 from lsi.spatial.sites import PerSite, Sites
@@ -27,17 +27,28 @@ from lsi.spatial.taps import symbol
 
 
 def as_reference(
-    value: Any, sites: Sites, names: Names, signal: str, size: int, steps: int | None = None
+    value: Any, layout: SignalLayout, steps: int | None = None
 ) -> list[tuple[Any, Array]]:
-    """Read a user's set-points as pairs of some entries of `signal` and (step, count, entry).
+    """Read a user's set-points as pairs of some entries of a signal and (step, count, entry).
 
     Each axis has the length 1 where they are all alike.
     """
-    if not isinstance(value, Mapping):
-        return [] if value is None else [(slice(size), _spread(value, sites, size, steps))]
-    places = (names.index(signal, size, key, "a key of reference") for key in value)
-    pairs = zip(places, value.values(), strict=True)
-    return [([place], _spread(values, sites, 1, steps)) for place, values in pairs]
+    signal, sites, size, names, *_ = layout
+    if value is None:
+        return []
+    pairs: list[tuple[Any, Array]] = []
+    if isinstance(value, Mapping):
+        for key, values in value.items():
+            place = names.index(signal, size, key, "a key of reference")
+            pairs.append(([place], _spread(values, sites, 1, steps)))
+    else:
+        pairs.append((slice(size), _spread(value, sites, size, steps)))
+    if layout.places is None:
+        return pairs
+    whole = np.zeros((max((len(values) for _, values in pairs), default=1), 1, size))
+    for entries, values in pairs:
+        whole[..., entries] = values
+    return [(slice(None), layout.by_site(whole))]
 
 
 def subtract_reference(

@@ -218,8 +218,8 @@ class Wiring:
         sources, signs = (table[self.slots[0]].T for table in sites.sources(self.offsets))
         return sources, signs, (sources == np.arange(sites.count)[:, None]) & (signs != 0)
 
-    def on(self, sites: Sites) -> "Slots":
-        """Return the slots of all `sites`.
+    def on(self, sites: Sites, feeds: Array) -> "Slots":
+        """Return the slots of all `sites`, from which the whole plant takes these `feeds`.
 
         Their message holds all y, then all xi, and then any next xi.
         """
@@ -239,7 +239,7 @@ class Wiring:
             delays=np.where(is_own, 0, self.delays[link]).ravel(),
             own=is_own.ravel(),
             ahead=ahead.ravel(),
-            feeds=np.kron(np.eye(count), self.feeds),
+            feeds=feeds,
         )
 
 

@@ -19,14 +19,13 @@ from lsi.analysis.verification import verify
 from lsi.controllers.controller import Controller, law_on
 from lsi.controllers.law import Factors, Provenance, match_to_plant, open_controller
 from lsi.controllers.links import Links
-from lsi.controllers.wiring import stacked_gains
 from lsi.errors import NumericalError, TooLargeError
 from lsi.goals.specification import Specification
 from lsi.plants.collections import as_plants
 from lsi.plants.machine import sites_of
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.local_system import LocalSystem
-from lsi.spatial.offsets import as_offset, distance, locate
+from lsi.spatial.offsets import as_offset
 from lsi.spatial.storage.state_space import StateSpace
 from lsi.spatial.symmetry import generic_frequencies
 from lsi.spatial.taps import taps_of
@@ -151,14 +150,8 @@ def checked_tuned(tuned: Tuned) -> Tuned:
     )
     laws = request.laws_of(controller)
     _require(request.shares_as_asked(laws), "sites that should share a law do not")
-    used = stacked_gains(laws, request.dimension)[0]
-    support = request.communication_extent
-    if isinstance(support, int):
-        near = distance(used) <= support
-    else:
-        near = locate(used, request.offsets) >= 0
     _require(
-        near.all()
+        request.keeps_to_extent(laws)
         and laws[0].order in (request.order, request.order * request.link_delay)
         and min(controller.link_delays.values(), default=math.inf) >= request.link_delay
         and controller.state_feedback == request.state_feedback

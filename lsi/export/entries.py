@@ -5,8 +5,10 @@ from typing import Any, TypeVar
 
 import attrs
 import numpy as np
+import scipy
 
-from lsi._base.arguments import Array, as_array, as_integer, as_positive
+from lsi._base.arguments import Array, Sparse, as_array, as_integer, as_positive
+from lsi._base.names import Names
 from lsi._numerics.modes import Modes
 from lsi.controllers.law import Provenance
 from lsi.controllers.links import Links
@@ -15,9 +17,21 @@ from lsi.goals.goal import Goal, Sum
 from lsi.goals.loop import Loop
 from lsi.goals.quantity import READY_MADE
 from lsi.goals.specification import Specification
-from lsi.plants.machine import Machine, plants_of, sites_of
+from lsi.plants.integral_action import split
+from lsi.plants.machine import (
+    Machine,
+    blocks_of_machine,
+    dead_entries_of,
+    integrated_measurements,
+    machine_on,
+    plants_of,
+    sites_of,
+)
 from lsi.plants.parts import as_parts
 from lsi.plants.plant import BLOCKS, LTSIPlant, parts_of
+from lsi.spatial.box import Box, box_of
+from lsi.spatial.graph import Graph
+from lsi.spatial.graph_input import as_graph, as_owners
 from lsi.spatial.offsets import as_offset, unique
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF, series_of, wrap
@@ -44,6 +58,12 @@ class Writer:
             self.arrays |= {f"modes/{index}/A": series.modes.A, f"modes/{index}/b": series.modes.b}
         self.arrays |= {f"{path}/offsets": series.offsets, f"{path}/data": series.data}
         return {"arrays": path, "start": series.start, "modes": f"modes/{index}"}
+
+    def add_sparse(self, path: str, matrix: Sparse) -> Entry:
+        entries = scipy.sparse.coo_array(matrix)
+        places = np.array(entries.coords, dtype=np.int64)
+        self.arrays |= {f"{path}/places": places, f"{path}/values": entries.data}
+        return {"shape": entries.shape}
 
     def add_all(self, path: str, maps: Mapping[str, SpatialTF]) -> dict[str, Entry]:
         return {name: self.add(f"{path}/{name}", G) for name, G in maps.items()}
@@ -80,6 +100,12 @@ class Reader:
     def array(self, path: str, kind: type) -> Array:
         self._unread.discard(path)
         return self._arrays[path].astype(kind, casting="safe")
+
+    def sparse(self, path: str, entry: Entry) -> Sparse:
+        places = tuple(self.array(f"{path}/places", np.int64))
+        return scipy.sparse.csr_array(
+            (self.array(f"{path}/values", float), places), tuple(entry["shape"])
+        )
 
     def per_site(self, path: str, kinds: Sequence[T], count: int) -> PerSite[T]:
         """Read which of the `kinds` each of so many sites has, from the array at `path`."""
@@ -207,32 +233,76 @@ def read_plant(path: str, blocks: Manifest, owner: Manifest, reader: Reader) -> 
     return LTSIPlant(parts.noted(**notes))
 
 
-def written_sites(sites: Sites, writer: Writer) -> dict[str, Any]:
-    writer.arrays["mask"] = sites.mask
-    return {"boundary": sites.ends}
+def written_sites(sites: Sites, writer: Writer, path: str = "sites") -> dict[str, Any]:
+    if not isinstance(sites, Graph):
+        writer.arrays["mask"] = sites.mask
+        return {"boundary": box_of(sites).ends}
+    writer.arrays |= {f"{path}/owners/{key}": owners for key, owners in sites.owners.items()}
+    entry = {
+        "weights": writer.add_sparse(f"{path}/weights", sites.weights.T),
+        "positions": None if sites.positions is None else sites.positions.tolist(),
+        "owners": list(sites.owners),
+        "names": dict(sites.names),
+    }
+    return {"graph": entry}
 
 
-def read_sites(manifest: Manifest, reader: Reader) -> Sites:
-    return Sites.of(None, manifest["boundary"], 0, reader.array("mask", bool))
+def read_sites(manifest: Manifest, reader: Reader, path: str = "sites") -> Sites:
+    if "graph" not in manifest:
+        return Box.of(None, manifest["boundary"], 0, reader.array("mask", bool))
+    entry = manifest["graph"]
+    owners = {key: reader.array(f"{path}/owners/{key}", np.int64) for key in entry["owners"]}
+    if owners:
+        owners = as_owners(owners, ("x", "w", "u", "zeta", "y"), None)
+    weights = reader.sparse(f"{path}/weights", entry["weights"])
+    return attrs.evolve(as_graph(weights, entry["positions"], owners), names=Names(entry["names"]))
 
 
 def written_machine(path: str, machine: Machine, writer: Writer) -> dict[str, Any]:
-    """Return the entry for a machine, without the sites, which all machines in one file share."""
+    """Return the entry for a machine.
+
+    All machines in one file share their line or grid, but each has its own weights on a graph.
+    """
+    sites = sites_of(machine)
+    entry: dict[str, Any] = dict(zip(_FAULTS, dead_entries_of(machine), strict=True))
+    if not sites.offsets_add:
+        entry |= written_sites(sites, writer, f"{path}/sites")
     plants = plants_of(machine)
-    writer.arrays[f"{path}/which"] = np.array(plants.which)
-    faults = {name: np.argwhere(getattr(machine, name)).tolist() for name in _FAULTS}
-    return {"plants": written_plants(f"{path}/plants", plants.kinds, writer), **faults}
+    blocks = blocks_of_machine(machine)
+    if not blocks:
+        writer.arrays[f"{path}/which"] = np.array(plants.which)
+        return {"plants": written_plants(f"{path}/plants", plants.kinds, writer), **entry}
+    entry["matrices"] = {name: writer.add_sparse(f"{path}/{name}", M) for name, M in blocks.items()}
+    action = split(parts_of(plants[0]))[1]
+    if action:
+        maps = {"weight": action.W, "leak": action.leak}
+        entry["integrals"] = writer.add_all(f"{path}/integrals", maps)
+        entry["integrated"] = integrated_measurements(machine)
+    return entry | {"dt": machine.dt}
 
 
 def read_machine(path: str, entry: Manifest, sites: Sites, reader: Reader) -> Machine:
-    kinds = read_plants(f"{path}/plants", entry["plants"], reader)
-    plants = reader.per_site(f"{path}/which", kinds, sites.count)
-    return Machine(
-        [plants[j] for j in range(sites.count)],
-        mask=sites.mask,
-        boundary=sites.boundary,
-        **{name: entry[name] for name in _FAULTS},
+    faults = {name: entry[name] for name in _FAULTS}
+    if not sites.offsets_add:
+        sites = read_sites(entry, reader, f"{path}/sites")
+    if "matrices" not in entry:
+        kinds = read_plants(f"{path}/plants", entry["plants"], reader)
+        return machine_on(
+            sites, list(reader.per_site(f"{path}/which", kinds, sites.count)), **faults
+        )
+    assert isinstance(sites, Graph)
+    machine = Machine.from_matrices(
+        **{name: reader.sparse(f"{path}/{name}", entry["matrices"][name]) for name in BLOCKS},
+        dt=entry["dt"],
+        owners=sites.owners,
+        graph=sites.weights.T,
+        positions=sites.positions,
+        names=sites.names,
     )
+    if "integrals" in entry:
+        maps = reader.get_all(f"{path}/integrals", entry["integrals"], ("weight", "leak"))
+        machine = machine.with_integral_action(entry["integrated"], **maps)
+    return machine.replace(**faults)
 
 
 def written_origin(path: str, origin: Provenance, writer: Writer) -> dict[str, Any]:
@@ -246,14 +316,14 @@ def written_origin(path: str, origin: Provenance, writer: Writer) -> dict[str, A
     entry["machines"] = [
         written_machine(f"{path}/{i}", machine, writer) for i, machine in enumerate(machines)
     ]
-    return entry | written_sites(sites_of(machines[0]), writer)
+    return entry | written_sites(sites_of(machines[0]), writer, f"{path}/sites")
 
 
 def read_origin(path: str, entry: Manifest, reader: Reader) -> Provenance:
     """Read what a controller was made for: its plants or machines, its goals and its links."""
     plants: Sequence[LTSIPlant | Machine]
     if "machines" in entry:
-        sites = read_sites(entry, reader)
+        sites = read_sites(entry, reader, f"{path}/sites")
         numbered = enumerate(entry["machines"])
         plants = [read_machine(f"{path}/{i}", machine, sites, reader) for i, machine in numbered]
     else:

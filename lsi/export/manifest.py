@@ -51,8 +51,10 @@ Saved = Design | Tuned | Controller | MachineController | LimitedController | Ma
 def write_manifest(saved: Saved, writer: Writer) -> dict[str, Any]:
     """Return the manifest, in the lowest version that can hold it. The arrays go to `writer`."""
     if isinstance(saved, Machine):
-        entry = written_machine("machine", saved, writer) | written_sites(sites_of(saved), writer)
-        return {"version": 3, "kind": "machine", **entry}
+        sites = sites_of(saved)
+        entry = written_machine("machine", saved, writer)
+        entry |= written_sites(sites, writer, "machine/sites")
+        return {"version": 3 if sites.offsets_add else 4, "kind": "machine", **entry}
     if isinstance(saved, LimitedController):
         linear = saved.linear
         limits = saved._limits
@@ -70,16 +72,17 @@ def write_manifest(saved: Saved, writer: Writer) -> dict[str, Any]:
     if isinstance(saved, MachineController) and (shared := _shared_law(saved)):
         return write_manifest(shared, writer) | _of_machine(saved, writer)
     manifest: dict[str, Any] = {"dt": controller.dt, "state_feedback": controller.state_feedback}
-    manifest |= {"names": dict(controller.names)} if controller.names else {}
+    names = opened.laws[0].names
+    manifest |= {"names": dict(names)} if names else {}
     version = 2
     provenance = None
-    sites = opened.sites
-    if sites:
+    if opened.sites:
+        sites = opened.sites
         laws = opened.laws
         offsets, taps = stacked_gains(laws, sites.dimension)
         arrays = {"offsets": offsets, "taps": taps, "which": np.array(laws.which)}
         writer.arrays |= {f"laws/{name}": array for name, array in arrays.items()}
-        version = 3
+        version = 3 if sites.offsets_add else 4
         manifest = manifest | {"order": controller.order} | written_sites(sites, writer)
     else:
         assert isinstance(controller, Controller)
@@ -125,14 +128,14 @@ def write_manifest(saved: Saved, writer: Writer) -> dict[str, Any]:
             "network": isinstance(saved.responses, NetworkResponses),
             "performance": writer.add("performance", saved.performance),
         }
-    if sites:
+    if opened.sites:
         plants = [
             written_machine(f"plants/{i}", plant, writer) for i, plant in enumerate(saved.plants)
         ]
     else:
         plants = written_plants("plants", saved.plants, writer)
     if saved.parameters:
-        version = 3
+        version = max(version, 3)
         manifest["parameters"] = saved.parameters
     return manifest | {
         "version": version,
@@ -173,6 +176,8 @@ def read_manifest(manifest: Manifest, reader: Reader) -> Saved:
         (3, "limited"): _read_limited,
         (4, "limited"): _read_limited,
         (4, "controller"): _any_controller,
+        (4, "machine"): _machine,
+        (4, "tuned"): _read_tuned,
     }
     kind = (_typed_entry(manifest, "version", int), manifest.get("kind"))
     if kind not in kinds:
@@ -183,7 +188,7 @@ def read_manifest(manifest: Manifest, reader: Reader) -> Saved:
 
 
 def _machine(manifest: Manifest, reader: Reader) -> Machine:
-    return read_machine("machine", manifest, read_sites(manifest, reader), reader)
+    return read_machine("machine", manifest, read_sites(manifest, reader, "machine/sites"), reader)
 
 
 def _read_limited(manifest: Manifest, reader: Reader) -> LimitedController:
@@ -223,7 +228,7 @@ def _any_controller(manifest: Manifest, reader: Reader) -> Controller | MachineC
         else _laws(manifest, sites, reader)
     )
     controller = MachineController(sites, laws)
-    if manifest["version"] < 4:
+    if manifest["version"] < 4 or manifest["kind"] == "tuned":
         return controller
     origin = read_origin("origin", manifest["origin"], reader)
     consistency.check_origin(controller, origin)

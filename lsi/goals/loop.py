@@ -17,9 +17,10 @@ from lsi.goals.quantity import (
     READY_MADE,
     MapNorm,
     Quantity,
+    outline_on,
     whole,
 )
-from lsi.plants.plant import LTSIPlant, names_of
+from lsi.plants.plant import LTSIPlant
 from lsi.spatial.offsets import Offset
 from lsi.spatial.spatial_tf import SpatialTF
 
@@ -32,18 +33,6 @@ class Evaluator(Protocol):
 
     def value(self, quantity: Quantity) -> Any: ...
     def impulse_response(self, part: MapNorm, steps: int) -> dict[Offset, Any]: ...
-
-
-def outline_on(plant: LTSIPlant, name: str) -> tuple[tuple[int, int], Names]:
-    """Return the shape and the names of one of the two maps that every controller's loop has."""
-    if name == PERFORMANCE:
-        return plant.D11.shape, names_of(plant)
-    if name == BALANCED_SENSITIVITY:
-        return (plant.ninputs, plant.ninputs), Names()
-    raise ValueError(
-        f"a goal asks for the map {name}, but a controller's loop has only {PERFORMANCE} and "
-        f"{BALANCED_SENSITIVITY}; the maps of a parameterization are for synthesize"
-    )
 
 
 @attrs.frozen(eq=False)

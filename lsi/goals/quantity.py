@@ -12,15 +12,16 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.names import Names
 from lsi.analysis.gradients.cost import Cost
 from lsi.analysis.gradients.frequencies import Frequencies, OneFrequency
 from lsi.analysis.gradients.responses import Sampled
 from lsi.analysis.gradients.structure import TapMap
 from lsi.analysis.gradients.units import Units
 from lsi.analysis.lattice.loop import ClosedLoop
-from lsi.analysis.norms.peaks import balanced_sensitivity
 from lsi.analysis.report import Verification, loop_of, seen_through
-from lsi.plants.plant import LTSIPlant, select_channels
+from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.plants.views import View
 
 
 class Smooth(NamedTuple):
@@ -165,14 +166,14 @@ class Quantity(ABC):
     under_links: ClassVar[bool] = False
     """Whether its surrogate serves a loop whose links are slow or lossy."""
 
-    def seen(self, plant: LTSIPlant) -> LTSIPlant:
-        """Return the plant, with the w and zeta that this quantity is about."""
-        return plant
+    def view_of(self, plant: LTSIPlant) -> View:
+        """Return the w and zeta that this quantity is about."""
+        return View()
 
     def view(self, report: Verification) -> Verification:
-        """Return the report on that plant."""
-        plant = loop_of(report).plant
-        return report if self.seen(plant) is plant else seen_through(report, self.seen)
+        """Return the report on the loop with that w and zeta."""
+        view = self.view_of(loop_of(report).plant)
+        return report if view == View() else seen_through(report, view)
 
     @abstractmethod
     def read(self, view: Verification) -> float:
@@ -194,11 +195,11 @@ class MapNorm(Quantity):
     is_by_rows: ClassVar[bool] = False
     """Whether it is the largest of the rows' own norms, and no function of singular values."""
 
-    def seen(self, plant: LTSIPlant) -> LTSIPlant:
-        plant = plant if self.name == PERFORMANCE else balanced_sensitivity(plant)
-        if (self.rows, self.columns) == whole(plant.D11.shape):
-            return plant
-        return select_channels(plant, list(self.rows), list(self.columns))
+    def view_of(self, plant: LTSIPlant) -> View:
+        is_sensitivity = self.name != PERFORMANCE
+        if (self.rows, self.columns) == whole(outline_on(plant, self.name)[0]):
+            return View(is_sensitivity)
+        return View(is_sensitivity, self.rows, self.columns)
 
     @abstractmethod
     def relaxation(self, part: Part) -> Relaxation:
@@ -208,3 +209,16 @@ class MapNorm(Quantity):
 def whole(shape: tuple[int, int]) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Return all rows and all columns."""
     return tuple(range(shape[0])), tuple(range(shape[1]))
+
+
+def outline_on(plant: LTSIPlant, name: str) -> tuple[tuple[int, int], Names]:
+    """Return the shape and the names of one of the two maps that every controller's loop has."""
+    sizes, names = parts_of(plant).signals
+    if name == PERFORMANCE:
+        return (sizes["zeta"], sizes["w"]), names
+    if name == BALANCED_SENSITIVITY:
+        return (sizes["u"], sizes["u"]), Names()
+    raise ValueError(
+        f"a goal asks for the map {name}, but a controller's loop has only {PERFORMANCE} and "
+        f"{BALANCED_SENSITIVITY}; the maps of a parameterization are for synthesize"
+    )

@@ -18,14 +18,16 @@ from lsi._base.arguments import (
 from lsi._base.reporting import warn
 from lsi._numerics.unit_circle import DOUBLE_POLE, STABILITY_MARGIN
 from lsi.plants.parts import Parts, as_parts, blocks_of
+from lsi.spatial.box import Box
 from lsi.spatial.folding import dense
 from lsi.spatial.local_system import LocalSystem, append_systems
 from lsi.spatial.offsets import Offset, as_sites, box, public
 from lsi.spatial.operations import cut, expm1
 from lsi.spatial.realization import minimal_system
-from lsi.spatial.sites import Sites
 from lsi.spatial.spatial_tf import SpatialTF, as_tf
 from lsi.spatial.taps import symbol
+
+METHODS = ("zoh", "euler", "on_site")
 
 _GRID_STEPS = {1: 64, 2: 16}  # from theta = 0 to pi, by dimension; 4 beyond
 
@@ -34,7 +36,7 @@ def discretize(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:
     """Sample a continuous plant, as `LTSIPlant.from_continuous` describes."""
     dt = as_positive(dt, "dt")
     tolerance = as_positive(tolerance, "tolerance")
-    method = as_choice(method, "method", ("zoh", "euler", "on_site"))
+    method = as_choice(method, "method", METHODS)
     if tolerance >= 1:
         raise ValueError(f"tolerance is a share of each entry, so must be below 1, not {tolerance}")
     A, B1, B2 = (model.blocks[name] for name in ("A", "B1", "B2"))
@@ -47,7 +49,10 @@ def discretize(model: Parts, dt: Any, method: Any, tolerance: Any) -> Parts:
         change, lost = cut(change, tolerance - error)
         error += lost
     else:
-        _warn_of_growth(dt * A, change[:, :n], method, dt)
+        dimension = max(A.dimension, 1)
+        half = _GRID_STEPS.get(dimension, 4) * max(A.extent, 1)
+        thetas = np.pi / half * box([0] + [-half] * (dimension - 1), [half] * dimension)
+        warn_of_growth(symbol(dt * A, thetas), symbol(change[:, :n], thetas), method, dt, thetas)
     noise = {name: model.blocks[name] / np.sqrt(dt) for name in ("D11", "D21")}
     w = slice(n, n + B1.shape[1])
     moving = {"A": 1 + change[:, :n], "B1": change[:, w] / np.sqrt(dt), "B2": change[:, w.stop :]}
@@ -62,20 +67,21 @@ def _held(A: SpatialTF, B: SpatialTF, tolerance: float) -> tuple[SpatialTF, floa
     return change[:n, n:], error
 
 
-def _warn_of_growth(rate: SpatialTF, change: SpatialTF, method: str, dt: float) -> None:
-    """Warn if ``I + change`` has more growing modes at some theta than ``exp(rate)``."""
-    dimension = max(rate.dimension, 1)
-    half = _GRID_STEPS.get(dimension, 4) * max(rate.extent, 1)
-    thetas = np.pi / half * box([0] + [-half] * (dimension - 1), [half] * dimension)
-    poles, moved = (np.linalg.eigvals(symbol(G, thetas)) for G in (rate, change))
+def warn_of_growth(
+    rates: Array, changes: Array, method: str, dt: float, thetas: Array | None = None
+) -> None:
+    """Warn if any ``I + change`` of a stack has more growing modes than its ``exp(rate)``."""
+    poles = np.linalg.eigvals(rates)
+    moved = np.linalg.eigvals(changes)
     noise = STABILITY_MARGIN + DOUBLE_POLE * np.abs(poles).max()
     radii = np.abs(1 + moved)
     spoiled = (radii > 1 + 2 * noise).sum(axis=1) > (poles.real > noise).sum(axis=1)
     if spoiled.any():
         worst = np.where(spoiled, radii.max(axis=1), 0).argmax()
+        where = "" if thetas is None else f"at theta = {np.round(thetas[worst], 3).tolist()} "
         warn(
-            f"method={method!r} at dt={dt:g} makes a stable or undamped mode unstable: at theta = "
-            f"{np.round(thetas[worst], 3).tolist()} the spectral radius is "
+            f"method={method!r} at dt={dt:g} makes a stable or undamped mode unstable: {where}"
+            "the spectral radius is "
             f"{radii[worst].max():.6g}; use method='zoh'{_shorter_step(poles, noise, method, dt)}",
         )
 
@@ -116,26 +122,44 @@ def realize_plant(P: Any, ninputs: Any, nmeasurements: Any, dt: Any, names: Any)
 _ROUNDING = 1e-12  # by which sites may differ, beside the largest value of that entry
 
 
-def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int) -> dict[str, Any]:
-    """Return the arguments of `LTSIPlant` for a circulant system from [w; u] to [zeta; y]."""
+def matrices_of_system(system: Any) -> list[Array]:
+    """Read the matrices A, B, C and D of a python-control system."""
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise TypeError(f"system must be a control.StateSpace, not {type(system).__name__}")
-    dt = as_sampling_time(system.dt, "system.dt")
-    shape = as_sites(sites, 0)
-    count = math.prod(shape)
-    A, B, C, D = (as_array(getattr(system, name), f"system.{name}") for name in "ABCD")
-    for size, kind in ((len(A), "states"), (B.shape[1], "inputs"), (len(C), "outputs")):
-        if size % count:
-            raise ValueError(f"system has {size} {kind}, which {count} sites cannot share evenly")
-    w = B.shape[1] - count * as_integer(ninputs, "ninputs", minimum=1)
-    zeta = len(C) - count * as_integer(nmeasurements, "nmeasurements", minimum=1)
+    return [as_array(getattr(system, name), f"system.{name}") for name in "ABCD"]
+
+
+def split_channels(system: list[Array], m: int, p: int, given_by: str) -> dict[str, Array]:
+    """Return the nine blocks of a `system` whose last m inputs are u, and last p outputs y."""
+    A, B, C, D = system
+    w = B.shape[1] - m
+    zeta = len(C) - p
     if min(w, zeta) <= 0:
         raise ValueError(
-            "system must map [w; u] to [zeta; y], but ninputs and nmeasurements leave nothing for "
+            f"system must map [w; u] to [zeta; y], but {given_by} leave nothing for "
             "w or zeta; append the disturbance inputs and regulated outputs, ahead of u and y"
         )
     matrices = {"A": A, "B1": B[:, :w], "B2": B[:, w:], "C1": C[:zeta], "C2": C[zeta:]}
-    matrices |= {"D11": D[:zeta, :w], "D12": D[:zeta, w:], "D21": D[zeta:, :w], "D22": D[zeta:, w:]}
+    return matrices | {
+        "D11": D[:zeta, :w],
+        "D12": D[:zeta, w:],
+        "D21": D[zeta:, :w],
+        "D22": D[zeta:, w:],
+    }
+
+
+def blocks_of_ring(system: Any, sites: Offset, ninputs: int, nmeasurements: int) -> dict[str, Any]:
+    """Return the arguments of `LTSIPlant` for a circulant system from [w; u] to [zeta; y]."""
+    A, B, C, D = matrices_of_system(system)
+    dt = as_sampling_time(system.dt, "system.dt")
+    shape = as_sites(sites, 0)
+    count = math.prod(shape)
+    for size, kind in ((len(A), "states"), (B.shape[1], "inputs"), (len(C), "outputs")):
+        if size % count:
+            raise ValueError(f"system has {size} {kind}, which {count} sites cannot share evenly")
+    m = count * as_integer(ninputs, "ninputs", minimum=1)
+    p = count * as_integer(nmeasurements, "nmeasurements", minimum=1)
+    matrices = split_channels([A, B, C, D], m, p, "ninputs and nmeasurements")
     return {name: _block(matrix, shape, name) for name, matrix in matrices.items()} | {"dt": dt}
 
 
@@ -152,7 +176,7 @@ def _block(matrix: Array, shape: tuple[int, ...], name: str) -> SpatialTF:
         ways = [(k, -k) if 2 * k == -size else (k,) for k, size in zip(offset, shape, strict=True)]
         taps |= dict.fromkeys(itertools.product(*ways), tap / math.prod(map(len, ways)))
     block = SpatialTF(taps)
-    gaps = np.abs(dense(block, Sites.of(shape, "periodic", 0)).reshape(blocks.shape) - blocks)
+    gaps = np.abs(dense(block, Box.of(shape, "periodic", 0)).reshape(blocks.shape) - blocks)
     wrong = np.argwhere(gaps > _ROUNDING * np.abs(blocks).max(axis=(0, 2), keepdims=True))
     if len(wrong):
         to, _, source, _ = wrong[0]

@@ -15,18 +15,28 @@ from lsi.plants.integral_action import leaking_integrals
 from lsi.plants.parts import SIGNALS, Parts
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial import offsets as lattice
+from lsi.spatial.layout import SignalLayout
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.taps import Taps, taps_of
 
 
-def as_dead(value: Any, name: str, sites: Sites, names: Names, signal: str, size: int) -> Array:
-    """Return a user's dead entries of `signal`, as a mask (count, size)."""
+def as_dead(value: Any, name: str, sites: Sites, layout: SignalLayout) -> Array:
+    """Return a user's dead entries of a signal, as a mask (count, size)."""
     if value is None:
-        return np.broadcast_to(False, (sites.count, size))
-    dead = np.zeros((sites.count, size), dtype=bool)
-    for site, entries in _pairs(unbox(value), name, sites, size):
+        return np.broadcast_to(False, layout.inner)
+    value = unbox(value)
+    is_flat = layout.places is not None
+    is_list = isinstance(value, list | tuple | np.ndarray) and np.iterable(value)
+    if is_flat and is_list and len(value) == layout.size and all(map(_is_flag, value)):
+        return layout.by_site(np.array([value], dtype=bool))
+    dead = np.zeros(layout.inner, dtype=bool)
+    sizes = np.count_nonzero(~layout.is_absent, axis=1)
+    names = Names() if is_flat else layout.names
+    for site, entries in _pairs(value, name, sites, layout.inner[1]):
         number = sites.number(site, f"a site of {name}")
-        dead[number, names.indices(signal, size, entries, name)] = True
+        if not sizes[number]:
+            raise ValueError(f"{name} names site {number}, which owns no entry of {layout.signal}")
+        dead[number, names.indices(layout.signal, sizes[number], entries, name)] = True
     return dead
 
 
@@ -135,12 +145,24 @@ def _of_dead_measurements(plant: Parts, dead: Array) -> Array:
     return ~dead[:, : integrator.shape[1]] @ np.abs(integrator.T) == 0
 
 
+def silenced(plant: Parts, faults: Faults) -> tuple[Array, Array]:
+    """Mark the integrals that take in nothing, and the measurements that are always zero.
+
+    Those include the integrals that are unfed, and do not leak either.
+    """
+    unfed = faults.unfed | _of_dead_measurements(plant, faults.measurements)
+    blind = faults.measurements.copy()
+    if plant.notes.integrals:
+        blind[:, -plant.notes.integrals :] = unfed & ~leaking_integrals(plant)
+    return unfed, blind
+
+
 def without_dead(plants: PerSite[LTSIPlant], sites: Sites, faults: Faults) -> PerSite[LTSIPlant]:
     """Return the plants, where no tap reads a dead input, and none makes a dead measurement."""
     inputs, measurements, unfed = faults
     if not (inputs.any() or measurements.any() or unfed.any()):
         return plants
-    unfed = unfed | _of_dead_measurements(parts_of(plants.kinds[0]), measurements)
+    unfed, measurements = silenced(parts_of(plants.kinds[0]), faults)
     reading = [G for P in plants.kinds for G in (P.B2, P.D12, P.D22)]
     origin = np.zeros((1, sites.dimension), dtype=np.int64)
     offsets = lattice.unique(np.vstack([origin, offsets_in(reading, sites.dimension)]))[0]
@@ -165,12 +187,11 @@ def _remove_dead_taps(plant: LTSIPlant, unread: Taps, blind: Array, unfed: Array
     parts = parts_of(plant)
     blocks = {}
     kept = np.zeros(plant.A.shape, dtype=bool)
-    silent = {"x": np.zeros(plant.nstates, dtype=bool), "y": blind.copy()}
+    silent = {"x": np.zeros(plant.nstates, dtype=bool), "y": blind}
     integrator = parts.notes.integrator
     if integrator is not None:
         leaks = leaking_integrals(parts)
         silent["x"][parts.own_states :] = unfed
-        silent["y"][integrator.shape[1] :] = unfed & ~leaks
         kept[parts.own_states :, parts.own_states :] = leaks[:, None]
     for name, (to, source) in SIGNALS.items():
         offsets, taps = taps_of(parts.blocks[name], unread.offsets.shape[1])

@@ -1,6 +1,7 @@
 """Integrators that a design sees as a part of the plant, and a site runs in its controller."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -11,8 +12,10 @@ from lsi._numerics.matrices import spectral_radius
 from lsi._numerics.scaling import equilibrate
 from lsi._numerics.unit_circle import STABILITY_MARGIN
 from lsi.plants.parts import SIGNALS, Parts
-from lsi.spatial.local_system import LocalSystem, static
+from lsi.spatial.folding import by_link, has_even_taps, stacked_taps
+from lsi.spatial.local_system import LocalSystem, gain_block, static
 from lsi.spatial.offsets import box
+from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.symmetry import generic_frequencies
 from lsi.spatial.taps import (
@@ -27,6 +30,8 @@ from lsi.spatial.taps import (
 )
 
 LEAK_REMEDY = "let the integrals leak, with with_integral_action(leak=...)"
+
+Law = TypeVar("Law", bound=LocalSystem)
 
 _FREQUENCIES_PER_HOP = 8  # from 0 to pi, at which a leak is scanned
 _BESIDE_ONE = 1e-7, 1e-8  # of z; a response with a zero at z = 1 falls tenfold between them
@@ -78,11 +83,7 @@ def add_integrators(plant: Parts, measurements: Any, weight: Any, leak: Any) -> 
     """Add integrators to a plant, as `LTSIPlant.with_integral_action` describes."""
     plant, earlier = split(plant)
     held = plant.notes.names.indices("y", plant.size("y"), measurements, "measurements")
-    size = size_of("measurements", len(held), "item")
-    W = as_block(as_weight(weight, "weight", size), "weight", columns=size)
-    if not entry_sizes(W).any(axis=0).all():
-        raise ValueError("weight is zero on an integral, which then has no reason to settle")
-    leak = as_block(as_weight(leak, "leak", size), "leak", size, size)
+    _, W, leak = as_action(held, weight, leak)
     if earlier:
         if set(held) & set(earlier.held):
             raise ValueError("the plant already integrates one of these measurements")
@@ -92,18 +93,36 @@ def add_integrators(plant: Parts, measurements: Any, weight: Any, leak: Any) -> 
     return rejoin(plant, IntegralAction(held, W, leak))
 
 
+def as_action(held: list[int], weight: Any, leak: Any) -> IntegralAction:
+    """Read a user's `weight` and `leak` for the integrals of the measurements that are `held`."""
+    size = size_of("measurements", len(held), "item")
+    W = as_block(as_weight(weight, "weight", size), "weight", columns=size)
+    if not entry_sizes(W).any(axis=0).all():
+        raise ValueError("weight is zero on an integral, which then has no reason to settle")
+    return IntegralAction(held, W, as_block(as_weight(leak, "leak", size), "leak", size, size))
+
+
 def rejoin(plant: Parts, action: IntegralAction | None) -> Parts:
     """Undo `split`, if the plant still allows that integral action."""
     if action is None:
         return plant
+    p = plant.size("y")
+    if max(action.held) >= p:
+        raise ValueError(
+            f"y[{max(action.held)}] has integral action, but y now has only {p} per site"
+        )
+    joined = with_integrals(plant, action)
+    _require_steady_state(plant, action.held, action.leak)
+    return joined
+
+
+def with_integrals(plant: Parts, action: IntegralAction) -> Parts:
+    """Append the integrals to the plant's states, measurements and regulated outputs."""
     names = plant.notes.names
     p = plant.size("y")
     held, W, leak = action
-    if max(held) >= p:
-        raise ValueError(f"y[{max(held)}] has integral action, but y now has only {p} per site")
     kept = np.eye(len(held)) - (plant.dt or 1.0) * leak
     _require_fading(kept)
-    _require_steady_state(plant, held, leak)
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.blocks.values()
     S = (plant.dt or 1.0) * np.eye(p)[held]
     one = np.eye(len(held))
@@ -196,6 +215,11 @@ def on_the_state(plant: Parts) -> Array | None:
     count = plant.notes.integrals
     if not count:
         return None
+    if plant.notes.whole:
+        raise ValueError(
+            "on a machine from matrices, a controller that reads x cannot integrate y; make the "
+            "states measurements, and use output feedback"
+        )
     A, B1, B2 = (plant.blocks[name][-count:] for name in ("A", "B1", "B2"))
     if B1.offsets or B2.offsets or A[:, :-count].extent:
         raise ValueError(
@@ -227,6 +251,32 @@ def controller_for(plant: Parts, law: LocalSystem, unfed: Array | None = None) -
         block([[C, D[:, p:]]]),
         D[:, :p],
     )
+
+
+def averaging_by_link(plant: Parts, sites: Sites) -> PerSite[Parts]:
+    """Return the plant for each site, whose integrals average at the offsets of its links."""
+    kept = PerSite.alike(retention(plant), sites.count)
+    if not has_even_taps(kept, sites):
+        return PerSite.alike(plant, sites.count)
+    return by_link(kept, sites).map(partial(with_retention, plant))
+
+
+def with_retention(plant: Parts, kept: SpatialTF) -> Parts:
+    """Return the plant whose next step keeps this much of the integrals."""
+    n = plant.own_states
+    A = plant.blocks["A"]
+    blocks = {"A": SpatialTF.block([[A[:n, :n], 0], [A[n:, :n], kept]])}
+    return plant._replace(blocks=plant.blocks | blocks)
+
+
+def beside_their_plants(
+    laws: PerSite[Law], plant: Parts, sites: Sites
+) -> PerSite[tuple[Law, Parts]]:
+    """Pair each law with the `plant`, in the form whose averaging has the same kind of offsets."""
+    is_shared = laws.is_uniform and not laws[0].communication_extent
+    if sites.offsets_add or is_shared or has_even_taps(laws.map(gain_block), sites):
+        return laws.map(lambda law: (law, plant))
+    return laws.beside(averaging_by_link(plant, sites))
 
 
 def averaging_taps(plant: Parts, dimension: int) -> Taps:
@@ -321,3 +371,12 @@ def law_for(plant: Parts, controller: LocalSystem, name: str) -> LocalSystem:
     A = others.T @ A
     B = others.T @ B
     return LocalSystem(A @ others, block([[B, A @ read]]), C @ others, block([[D, C @ read]]))
+
+
+def averaging_pattern(plant: Parts, sites: Sites) -> Parts:
+    """Return the plant whose integrals average over each link on which those of any site do."""
+    each = averaging_by_link(plant, sites)
+    if each.is_uniform:
+        return each[0]
+    offsets, taps = stacked_taps(each.map(retention), sites.dimension)
+    return with_retention(plant, Taps(offsets, np.abs(taps).max(axis=0)).block())

@@ -12,6 +12,13 @@ from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import as_block, as_state_matrix, size_of
 
 
+class Signals(NamedTuple):
+    """The sizes and the names of the signals that goals choose their entries from."""
+
+    sizes: dict[str, int]
+    names: Names
+
+
 @attrs.frozen(eq=False)
 class Notes:
     """What a plant knows beyond its blocks.
@@ -29,6 +36,8 @@ class Notes:
     Two notes tell a `Machine` when its taps are not what the model means. If the first states were
     sampled by "zoh", `rates` is their continuous A times dt. If the sites are cells, `cell_reach`
     holds the hops of the original plant along each axis on which they were grouped.
+
+    A plant that only outlines the sites of a machine from matrices has the signals of the `whole`.
     """
 
     names: Names = attrs.field(factory=Names)
@@ -39,6 +48,7 @@ class Notes:
     needs: tuple[tuple[int, tuple[int, ...]], ...] = ()
     rates: SpatialTF | None = None
     cell_reach: tuple[int, ...] = ()
+    whole: Signals | None = None
 
     @property
     def integrals(self) -> int:
@@ -57,6 +67,11 @@ class Parts(NamedTuple):
         """Return the number of entries per site."""
         name, axis = next((name, s.index(signal)) for name, s in SIGNALS.items() if signal in s)
         return self.blocks[name].shape[axis]
+
+    @property
+    def signals(self) -> Signals:
+        sizes = {signal: self.size(signal) for signal in ("w", "u", "zeta")}
+        return self.notes.whole or Signals(sizes, self.notes.names)
 
     @property
     def own_states(self) -> int:

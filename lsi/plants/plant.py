@@ -435,19 +435,6 @@ def names_of(plant: LTSIPlant) -> Names:
     return plant._notes.names
 
 
-def select_channels(plant: LTSIPlant, rows: list[int], columns: list[int]) -> LTSIPlant:
-    """Return the plant with only these rows of zeta and entries of w."""
-    parts = parts_of(plant)
-    kept = {"zeta": rows, "w": columns}
-    blocks = {
-        name: parts.blocks[name][kept.get(to, slice(None)), kept.get(source, slice(None))]
-        for name, (to, source) in SIGNALS.items()
-    }
-    names = parts.notes.names
-    left = {signal: [names[signal][i] for i in kept[signal]] for signal in kept if signal in names}
-    return LTSIPlant(parts._replace(blocks=blocks).renamed(names.replaced(**left)))
-
-
 def measuring_state(plant: LTSIPlant) -> LTSIPlant:
     """Return the plant with ``y = x``."""
     parts = parts_of(plant)

@@ -56,6 +56,10 @@ class LocalSystem:
         """The largest extent of A, B, C and D: how many hops a site listens."""
         return max(block.extent for block in self.blocks.values())
 
+    def holding(self, system: "LocalSystem") -> Any:
+        """Return one of this kind, with the blocks of another `system`."""
+        return system
+
     def __call__(self, z: Any, theta: Any = None) -> Array:
         """Return the frequency response, with arguments as for a `SpatialTF`."""
         zeros = np.zeros(np.shape(z))

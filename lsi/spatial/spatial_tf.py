@@ -11,9 +11,9 @@ from lsi._base.resources import require_memory
 from lsi._numerics.matrices import AT_A_POLE
 from lsi.errors import NumericalError
 from lsi.spatial import offsets as lattice
+from lsi.spatial.box import Box
 from lsi.spatial.fitting import fitted_taps
 from lsi.spatial.offsets import Offset
-from lsi.spatial.sites import Sites
 from lsi.spatial.storage.formula import formula
 from lsi.spatial.storage.products import realize_lumped
 from lsi.spatial.storage.reading import ValueHolder, as_value, block_value
@@ -125,7 +125,7 @@ class SpatialTF(ValueHolder):
         """
         if extent is None or (sites is None and mask is None):
             raise TypeError("from_matrix needs extent, and sites or a mask")
-        return SpatialTF(fitted_taps(matrix, Sites.of(sites, boundary, 0, mask), extent))
+        return SpatialTF(fitted_taps(matrix, Box.of(sites, boundary, 0, mask), extent))
 
     # Structure
 

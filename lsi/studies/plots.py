@@ -13,17 +13,20 @@ from lsi._base.reporting import waiting_clock
 from lsi._base.resources import require_memory
 from lsi._numerics.hinf_norm import Systems
 from lsi.analysis.lattice.loop import Grid
-from lsi.analysis.norms.peaks import balanced_sensitivity
 from lsi.analysis.report import Verification, loop_of
 from lsi.analysis.simulation import Simulation, entry_of
 from lsi.controllers.law import ControllerLike, open_controller
 from lsi.controllers.links import Links
 from lsi.errors import UnstableError
-from lsi.plants.plant import names_of, select_channels
-from lsi.spatial.folding import stacked_taps
+from lsi.plants.plant import names_of
+from lsi.plants.views import View
+from lsi.spatial.folding import fold_onto_sites, stacked_taps
+from lsi.spatial.graph import Graph
+from lsi.spatial.layout import ranks_at_sites
 from lsi.spatial.offsets import Offset, as_offset, locate, public
 from lsi.spatial.operations import offsets_in
 from lsi.spatial.spatial_tf import SpatialTF
+from lsi.studies.graph_plots import draw_gains, draw_values
 from lsi.synthesis.design import Design
 
 if TYPE_CHECKING:
@@ -86,12 +89,12 @@ def plot_gain(
     if sensitivity:
         if outputs is not None or inputs is not None:
             raise ValueError("outputs and inputs choose from zeta and w, not from the sensitivity")
-        loop = attrs.evolve(loop, plant=balanced_sensitivity(P))
+        loop = attrs.evolve(loop, plant=View(is_sensitivity=True).of(P))
         label = "gain of Omega - I/2"
     else:
         rows = names.indices("zeta", P.nregulated, outputs, "outputs")
         columns = names.indices("w", P.ndisturbances, inputs, "inputs")
-        loop = attrs.evolve(loop, plant=select_channels(P, rows, columns))
+        loop = attrs.evolve(loop, plant=View(False, tuple(rows), tuple(columns)).of(P))
         source = "w" if inputs is None else ", ".join(names.of_entry("w", j) for j in columns)
         target = "zeta" if outputs is None else ", ".join(names.of_entry("zeta", i) for i in rows)
         label = f"gain from {source} to {target}"
@@ -160,7 +163,8 @@ def plot_site_gains(
     entry : tuple
         The row and the column. Those of u and y may be names.
     offset : int or tuple of int, optional
-        Only this tap. By default all on a line, and the site's own on a grid.
+        Only this tap. By default all on a line, and the site's own on a grid. On a graph, the sites
+        have the colour of their own tap, and the arrows that of each link's.
     ax : matplotlib.axes.Axes, optional
     """
     opened = open_controller(controller)
@@ -173,7 +177,7 @@ def plot_site_gains(
     require_ordered(entry, "entry")
     block = as_choice(block, "block", ("A", "B", "C", "D"))
     laws = opened.laws
-    names = Names(opened.linear.names)
+    names = Names(laws[0].names)
     offsets, taps = stacked_taps(laws.map(lambda law: law.blocks[block]), sites.dimension)
     pair = as_entries(entry, "entry")
     if len(pair) != 2:
@@ -182,6 +186,12 @@ def plot_site_gains(
     source = "xi" if block in "AC" else "x" if opened.linear.state_feedback else "y"
     row = names.index(to, taps.shape[2], pair[0], "entry")
     column = names.index(source, taps.shape[3], pair[1], "entry")
+    label = f"{block} from {names.of_entry(source, column)} to {names.of_entry(to, row)}"
+    if isinstance(sites, Graph):
+        if offset is not None:
+            raise ValueError("a graph has no offsets; its figure shows the taps of all links")
+        entries = laws.map(lambda law: law.blocks[block][row, column])
+        return draw_gains(axes_or_new(ax), sites, fold_onto_sites(entries, sites), as_text(label))
     if offset is None and sites.is_line and len(offsets):
         shown = offsets
     else:
@@ -193,7 +203,6 @@ def plot_site_gains(
     gains = np.pad(taps[laws.which, :, row, column], ((0, 0), (0, 1)))[:, locate(shown, offsets)]
     gains = sites.scattered(np.where(sites.sources(shown)[1].T, gains, 0))
     curves = {f"offset {public(k)}": gains[..., i] for i, k in enumerate(shown)}
-    label = f"{block} from {names.of_entry(source, column)} to {names.of_entry(to, row)}"
     return _over_sites(ax, sites.mask, curves, label)
 
 
@@ -207,10 +216,12 @@ def plot_site_costs(report: Verification, *, ax: "Axes | None" = None) -> "Axes"
     """
     require(report, Verification, "report")
     costs = report.site_costs
-    shares = {"": 100 * costs / (costs.sum() or 1.0)}
-    return _over_sites(
-        ax, loop_of(report).on_machine.sites.mask, shares, "share of the squared cost (%)"
-    )
+    shares = 100 * costs / (costs.sum() or 1.0)
+    sites = loop_of(report).on_machine.sites
+    label = "share of the squared cost (%)"
+    if isinstance(sites, Graph):
+        return draw_values(axes_or_new(ax), sites, shares, label)
+    return _over_sites(ax, sites.mask, {"": shares}, label)
 
 
 def _over_sites(ax: "Axes | None", mask: Array, curves: Mapping[str, Array], label: str) -> "Axes":
@@ -249,17 +260,29 @@ def plot_simulation(
     simulation : Simulation
     signal : {"x", "u", "y", "zeta", "w"}
     entry : int or str
-        The index or the name within one site's signal.
+        The index or the name within one site's signal. On a machine from matrices it counts in the
+        whole signal, and each site shows its entry of the same rank. Without owners, all are drawn.
     ax : matplotlib.axes.Axes, optional
     """
     require(simulation, Simulation, "simulation")
     signal, entry = entry_of(simulation, signal, entry)
-    values = getattr(simulation, signal)[..., entry]
-    line = values[:, :, *(size // 2 for size in values.shape[2:])]
+    values = getattr(simulation, signal)
+    across = "site"
+    owners = simulation.owners.get(signal)
+    if values.ndim > 2:
+        line = values[:, :, *(size // 2 for size in values.shape[2:-1]), entry]
+    elif owners is None:
+        line = values
+        across = f"entry of {signal}"
+    else:
+        ranks = ranks_at_sites(owners)
+        chosen = np.flatnonzero(ranks == ranks[entry])
+        line = np.full((len(values), owners.max() + 1), np.nan)
+        line[:, owners[chosen]] = values[:, chosen]
     sites = np.arange(line.shape[1])
     dt = simulation.time[1] / simulation.every if len(simulation.time) > 1 else 1
     time = "time (steps)" if math.isclose(dt, 1) else f"time (same unit as dt; dt = {dt:g})"
-    labels = "site", time, simulation.names.of_entry(signal, entry)
+    labels = across, time, simulation.names.of_entry(signal, entry) if values.ndim > 2 else signal
     return _heat_map(ax, sites, simulation.time, line, labels)
 
 
@@ -315,7 +338,7 @@ def _heat_map(
 ) -> "Axes":
     """Draw signed `values` over sites and time, in colours that are centred on zero."""
     ax = axes_or_new(ax)
-    limit = float(np.abs(values).max()) or 1.0
+    limit = float(np.nanmax(np.abs(values))) or 1.0
     half = (times[1] - times[0]) / 2 if len(times) > 1 else 0.5
     corners = sites[0] - 0.5, sites[-1] + 0.5, times[0] - half, times[-1] + half
     image = ax.imshow(

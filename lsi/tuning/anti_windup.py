@@ -7,6 +7,7 @@ noise on the controller's input, and for a little on the applied u.
 
 import logging
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,21 @@ from lsi._numerics.scaling import nonzero
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.controllers.controller import Controller, for_plant
 from lsi.controllers.law import ControllerLike, Limits, match_to_plant, open_controller
-from lsi.controllers.limited import LimitedController, as_bounds
+from lsi.controllers.limited import LimitedController, as_bounds, as_bounds_on
 from lsi.errors import InfeasibleError, NumericalError
-from lsi.plants.machine import Machine, as_machine, plants_of
-from lsi.plants.plant import LTSIPlant, names_of, parts_of
-from lsi.spatial.local_system import LocalSystem, gain_of
-from lsi.spatial.sites import PerSite
+from lsi.plants.machine import (
+    Machine,
+    as_machine,
+    layout_of,
+    machine_of_blocks,
+    machine_on,
+    plants_of,
+)
+from lsi.plants.plant import BLOCKS, LTSIPlant, names_of, parts_of
+from lsi.spatial.folding import fold_onto_sites
+from lsi.spatial.graph import Graph
+from lsi.spatial.local_system import LocalSystem, gain_block, gain_of
+from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import entry_sizes, on_site_tap
 from lsi.tuning.reading import request_of
@@ -64,7 +74,8 @@ def with_limits(
     u_limits : float, pair or mapping, optional
         Plus or minus this, or (low, high), where None leaves a side open. A mapping gives either
         for some inputs, by name or index. In place of a number, an array gives one for each input,
-        for each site, or for both, as ``(*sites, inputs)``.
+        for each site, or for both, as ``(*sites, inputs)``. On a machine from matrices, the inputs
+        are those of the whole u.
     rate_limits : float, pair or mapping, optional
         The same for the change of u per unit of time, from a u that is zero before the first step.
         Where the two conflict, `u_limits` win.
@@ -108,10 +119,11 @@ def with_limits(
         law_names = Names({"u": names.get("u"), reads: names.get(reads, ())[: K.shape[1]]})
         flags = {"dt": K.dt, "state_feedback": K.state_feedback, "provenance": K.provenance}
         K = Controller(*K.blocks.values(), names=law_names, **flags) if law_names else K  # type: ignore[arg-type]
-    u, rates = (
-        as_bounds(value, name, names, seen.ninputs, shape)
-        for name, value in (("u_limits", u_limits), ("rate_limits", rate_limits))
-    )
+    given = ("u_limits", u_limits), ("rate_limits", rate_limits)
+    if isinstance(plant, Machine) and plant.owners:
+        u, rates = (as_bounds_on(value, name, layout_of(plant, "u")) for name, value in given)
+    else:
+        u, rates = (as_bounds(value, name, names, seen.ninputs, shape) for name, value in given)
     if (rates[0] > 0).any() or (rates[1] < 0).any():
         raise ValueError("rate_limits must allow u to stay as it is; give low <= 0 <= high")
     dt = common_sampling_time(("the plant", dt), ("controller", K.dt))
@@ -159,19 +171,21 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
     order = laws[0].order
     if not order:
         return AntiWindup(PerSite.alike(np.zeros((0, m)), 1), True)
-    noise = _NOISE_SHARE * _output_sizes(laws.kinds[laws.commonest])
+    typical: LocalSystem = laws.kinds[laws.commonest]
+    if sites and not sites.offsets_add:  # some sites may lack inputs
+        typical = max(
+            laws.kinds, key=lambda law: np.count_nonzero(entry_sizes(gain_block(law)).any(axis=1))
+        )
+    noise = _NOISE_SHARE * _output_sizes(typical)
     attempts: list[tuple[float, Controller | None]] = [(discount, None) for discount in _DISCOUNTS]
     if sites or laws[0].dimension > 1:  # the usual starts would take long
-        attempts.insert(0, (1.0, _start(laws.kinds[laws.commonest])))
+        attempts.insert(0, (1.0, _start(typical)))
     for discount, start in attempts:
         observers = laws.map(partial(_observer, noise, discount))
-        plant: LTSIPlant | Machine = observers[0]
-        if sites:
-            each = [observers[j] for j in range(sites.count)]
-            plant = Machine(each, mask=sites.mask, boundary=sites.boundary)
+        plant = _machine_of(observers, sites) if sites else observers[0]
         asked = {"state_feedback": None, "start": start, "time_limit": None, "link_delay": 0}
         request = request_of(plant, None, asked | {"communication_extent": 0, "order": 0})
-        is_small = len(laws.which) * order <= _OWN_STATES
+        is_small = len(laws.which) * order <= _OWN_STATES or bool(sites and not sites.offsets_add)
         request = request.sharing_as(laws if is_small else PerSite.alike(laws[0], 1))
         try:
             found = run_search(request, progress=False, with_bound=False).laws
@@ -181,6 +195,16 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
         gains = found.map(lambda law: -gain_of(law, law.dimension).matrices.sum(axis=0))
         return AntiWindup(gains, discount == 1)
     raise NumericalError("no anti-windup gain was found; reduce the controller, or tune one")
+
+
+def _machine_of(plants: PerSite[LTSIPlant], sites: Sites) -> Machine:
+    """Return the machine of plants that have the offsets of laws, which may be those of links."""
+    if not isinstance(sites, Graph):
+        return machine_on(sites, list(plants))
+    blocks = {name: fold_onto_sites(plants.map(attrgetter(name)), sites) for name in BLOCKS}
+    parts = parts_of(plants[0])
+    owners = {key: np.arange(sites.count).repeat(parts.size(key)) for key in "xuy"}
+    return machine_of_blocks(blocks, Graph(sites.weights, owners=owners), None)
 
 
 def _output_sizes(law: LocalSystem) -> Array:

@@ -1,13 +1,14 @@
 """A request to `tune` for machines, and the search that answers it.
 
-The search starts from the laws of the infinite lattice, cut off at the ends. A long line is tuned
-on a shorter one, which grows until it has the cost of the whole.
+On a line or grid, the search starts from the laws of the infinite lattice, cut off at the ends. A
+long line is tuned on a shorter one, which grows until it has the cost of the whole. On a graph, it
+starts from the centralized controller, and from the best laws of smaller structures.
 """
 
 import itertools
 import logging
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import attrs
@@ -17,7 +18,7 @@ from lsi._base.arguments import Array, as_integer, unbox
 from lsi._base.reporting import warn
 from lsi._base.resources import MANY_ROWS, require_memory
 from lsi._numerics.scaling import nonzero
-from lsi.analysis.gradients.structure import SiteLaws
+from lsi.analysis.gradients.structure import SiteLaws, Structure
 from lsi.analysis.gradients.units import Units
 from lsi.analysis.lattice.loop import ClosedLoop
 from lsi.analysis.linked.machine import MOST_LINKED
@@ -28,24 +29,34 @@ from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK
 from lsi.analysis.norms.string_gain import string_peak
 from lsi.analysis.prompt import MachineLoop
 from lsi.controllers.controller import Controller, for_plant
-from lsi.controllers.law import Factors, Provenance, match_to_plant, open_controller, pattern_of
+from lsi.controllers.law import (
+    Factors,
+    Provenance,
+    laws_by_link,
+    match_to_sites,
+    open_controller,
+    pattern_of,
+)
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
 from lsi.controllers.wiring import stacked_gains
 from lsi.errors import TooLargeError
-from lsi.plants.faults import Faults
+from lsi.goals.specification import Specification
+from lsi.plants.faults import Faults, silenced
 from lsi.plants.finite import FinitePlant
-from lsi.plants.integral_action import leaking_integrals
+from lsi.plants.integral_action import averaging_by_link
 from lsi.plants.machine import Machine, dead_sites, faults_of, finite_plant, plants_of, sites_of
-from lsi.plants.plant import LTSIPlant, as_read_by, parts_of
+from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.plants.symmetry import plant_symmetries
-from lsi.spatial.folding import stacked_taps
-from lsi.spatial.local_system import LocalSystem, gain_of, system_of
+from lsi.spatial.folding import extent_on, stacked_taps
+from lsi.spatial.local_system import LocalSystem, gain_block, gain_of, system_of
+from lsi.spatial.offsets import Support
 from lsi.spatial.sites import Cut, PerSite, Sites
 from lsi.spatial.spatial_tf import shift
 from lsi.spatial.symmetry import shared_with, subgroup_keeping
 from lsi.spatial.taps import Taps
 from lsi.tuning.request import TuningRequest
+from lsi.tuning.search.centralized_start import centralized_starts
 from lsi.tuning.search.continuation import Advance, Search, Stage, polish_start
 from lsi.tuning.search.machine import MachineProblem
 from lsi.tuning.search.machine_starts import lattice_starts, mirrored_starts, with_filters
@@ -61,7 +72,7 @@ _SHORT_LINE_STATES = 300  # up to which a line is tuned whole
 _SHORT_LINKED_LINE_STATES = 100
 _FIRST_LENGTH = 24  # of each stretch of the shorter line
 _STAND_IN_ERROR = 1e-3  # of the squared cost; it moves the optimum's cost by about its square
-_LATTICE_TIME_SHARE = 1 / 3  # of a time limit
+_START_TIME_SHARE = 1 / 3  # of a time limit
 _SCATTERED_STARTS = 12  # further ones, if none was stabilized
 _STRING_STABLE = 1 + 1e-6  # the accuracy of the string gain
 
@@ -93,10 +104,12 @@ class MachineRequest(TuningRequest):
         laws = None
         kinds = PerSite.of([P for machine in machines for P in plants_of(machine).kinds]).kinds
         if start is not None:
-            laws = FiniteLoop.of(machines[0], start, "start").laws
-            pattern = pattern_of(laws, sites.dimension)
-            A, B, C, D = pattern.blocks.values()
+            laws = laws_by_link(FiniteLoop.of(machines[0], start, "start").laws, sites)
+            A, B, C, D = pattern_of(laws, sites.dimension).blocks.values()
             start = Controller(A, B, C, D, dt=start.dt, state_feedback=start.state_feedback)
+        if not sites.offsets_add:
+            extent = _as_extent_on_graph(arguments["communication_extent"], laws, sites)
+            arguments["communication_extent"] = extent
         plants = [_embed_plant(plant, sites.dimension) for plant in kinds]
         return cls.of(
             plants,
@@ -125,13 +138,23 @@ class MachineRequest(TuningRequest):
 
     @property
     def is_large(self) -> bool:
-        return self.sites.count * (self.seen[0].nstates + self.order) > MANY_ROWS
+        return self.finite_plants[0].nstates + self.sites.count * self.order > MANY_ROWS
 
     @property
     def structures(self) -> int:
-        on_lattice = 0 if self.start else len(self.radii) * (self.order + 1)
+        on_lattice = (
+            0 if self.start or not self.sites.offsets_add else len(self.radii) * (self.order + 1)
+        )
         on_machine = 2 if self.specification else 1
         return on_lattice + on_machine
+
+    def offsets_within(self, support: Support) -> Array:
+        return self.sites.offsets_within(support)
+
+    def keeps_to_extent(self, laws: PerSite[LocalSystem]) -> bool:
+        if not isinstance(self.communication_extent, int):
+            return super().keeps_to_extent(laws)
+        return extent_on(laws.map(gain_block), self.sites) <= self.communication_extent
 
     @cached_property
     def faults(self) -> Faults:
@@ -151,11 +174,29 @@ class MachineRequest(TuningRequest):
     @cached_property
     def finite_plants(self) -> list[FinitePlant]:
         """The machines as the laws meet them."""
-        hiding = partial(as_read_by, laws=[self.start] if self.start else [])
+        start = [self.start] if self.start else []
         return [
-            finite_plant(machine, self.state_feedback, self.faults.unfed).changed(hiding)
+            finite_plant(machine, self.state_feedback, self.faults.unfed).as_read_by(start)
             for machine in self.machines
         ]
+
+    def uses(self, structure: Structure) -> Array:
+        """Mark the free entries (site, entry) that reach a site, and touch nothing that is dead."""
+        offsets = structure.offsets
+        tap, row, column = np.nonzero(structure.free)
+        is_read = self.sites.sources(offsets)[1] != 0
+        if isinstance(self.communication_extent, int):
+            is_read &= self.sites.hops(offsets) <= self.communication_extent
+        return is_read[tap].T & self._is_alive(offsets, structure.order)[:, tap, row, column]
+
+    def _is_alive(self, offsets: Array, order: int) -> Array:
+        """Mark the entries (site, offset, row, column) of a gain that touch no dead signal."""
+        _, blind = silenced(parts_of(self.seen[0]), self.faults)
+        sources, signs = self.sites.sources(offsets)
+        states = (0, 0), (0, order)
+        is_unread = np.pad(blind, states)[sources] & (signs != 0)[..., None]
+        is_idle = np.pad(self.faults.inputs, states)
+        return ~(is_idle[:, None, :, None] | is_unread.swapaxes(0, 1)[:, :, None])
 
     @cached_property
     def typical_plants(self) -> list[LTSIPlant]:
@@ -179,34 +220,27 @@ class MachineRequest(TuningRequest):
 
     def laws_of(self, controller: Any, name: str = "controller") -> PerSite[LocalSystem]:
         laws = open_controller(controller, name).laws_on(self.sites, name)
-        return laws.map(lambda law: match_to_plant(self.plants[0], law, name)[1])
+        return laws_by_link(match_to_sites(self.plants[0], laws, self.sites, name)[0], self.sites)
 
     def controller_of(
         self, laws: PerSite[LocalSystem], factors: Factors | None = None
     ) -> MachineController:
         """Return the controller without the taps that touch a dead input or measurement.
 
-        They do nothing on this machine, so the search has left them as they came. They would act
-        if an actuator came free, or a sensor sent noise.
+        In a law that sites share they do nothing, but they would act if an actuator came free, or a
+        sensor sent noise.
         """
-        plant = self.seen[0]
-        dead_inputs, blind, unfed = self.faults
-        m, p = laws[0].shape
-        if unfed.any():
-            blind = blind.copy()
-            blind[:, p - unfed.shape[1] :] = unfed & ~leaking_integrals(parts_of(plant))
+        plants = averaging_by_link(parts_of(self.seen[0]), self.sites).map(LTSIPlant)
+        unfed = self.faults.unfed
         offsets, taps = stacked_gains(laws, self.dimension)
-        sources, signs = self.sites.sources(offsets)
-        unread = (blind[sources] & (signs != 0)[..., None]).swapaxes(0, 1)
+        is_alive = self._is_alive(offsets, laws[0].order)
 
         def controller_at(site: int) -> Controller:
-            gain = taps[laws.which[site]].copy()
-            gain[:, :m] *= ~dead_inputs[site, :, None]
-            gain[:, :, :p] *= ~unread[site, :, None]
-            law = system_of(Taps(offsets, gain), laws[0].order)
-            return for_plant(plant, law, self.state_feedback, self.dt, unfed=unfed[site])
+            law = system_of(Taps(offsets, taps[laws.which[site]] * is_alive[site]), laws[0].order)
+            return for_plant(plants[site], law, self.state_feedback, self.dt, unfed=unfed[site])
 
-        keys = np.column_stack([laws.which, dead_inputs, unfed, unread.reshape(len(unread), -1)])
+        masks = np.packbits(np.hstack([unfed, is_alive.reshape(len(is_alive), -1)]), axis=1)
+        keys = np.column_stack([laws.which, plants.which, masks])
         _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         each = PerSite(tuple(map(controller_at, firsts)), which.ravel())
         return MachineController(self.provenance, each)
@@ -216,11 +250,13 @@ class MachineRequest(TuningRequest):
 
     def sharing_as(self, laws: PerSite[Any]) -> Self:
         is_alone = np.bincount(laws.which)[laws.which] == 1
-        if laws.is_uniform:
-            is_alone = np.zeros(self.sites.count, dtype=bool)
+        if laws.is_uniform or not self.sites.offsets_add:
+            is_alone = np.full(self.sites.count, not laws.is_uniform)
         return attrs.evolve(self, own_gains=0, own_sites=is_alone)
 
     def shares_as_asked(self, laws: PerSite[LocalSystem]) -> bool:
+        if not self.sites.offsets_add:  # there a shared law has other taps at each site
+            return True
         is_dead = np.hstack([self.faults.measurements, self.faults.unfed]).sum(axis=1) > 0
         sources, _ = self.sites.sources(self.offsets)
         is_shared = ~self.own & ~is_dead[sources].any(axis=0)
@@ -232,7 +268,11 @@ class MachineRequest(TuningRequest):
         A string that is judged by its own few sites need not be string stable.
         """
         is_shared = np.count_nonzero(laws.is_commonest) > 1
-        if not is_shared or len(self.seen) > 1 or self.links != Links():
+        if (
+            not (is_shared and self.sites.offsets_add)
+            or len(self.seen) > 1
+            or self.links != Links()
+        ):
             return
         loop = ClosedLoop(self.seen[0], laws.kinds[laws.commonest], self.dimension)
         if loop.is_local and (peak := string_peak(loop)) and peak.value > _STRING_STABLE:
@@ -257,6 +297,19 @@ def _as_hops(value: Any) -> int | None:
     if value not in (None, "all"):
         raise ValueError(f"own_gains must be 'all', or a number of hops, not {value!r}")
     return None
+
+
+def _as_extent_on_graph(value: Any, start: PerSite[LocalSystem] | None, sites: Sites) -> Any:
+    """Read `communication_extent` as a number of hops, by default that of the `start`."""
+    used = extent_on(start.map(gain_block), sites) if start else None
+    if value is None:
+        return used
+    if np.size(unbox(value)) != 1 or isinstance(value, list | tuple | range | set):
+        raise TypeError("a graph has no offsets; give communication_extent as a number of hops")
+    extent = as_integer(value, "communication_extent", minimum=0)
+    if used and used > extent:
+        raise ValueError(f"start reads over {used} hops, but communication_extent is {extent}")
+    return extent
 
 
 def _embed_plant(plant: LTSIPlant, dimension: int) -> LTSIPlant:
@@ -288,7 +341,7 @@ def _problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
         structure = request.structure_of_start(shared_with(group, list(shared.blocks.values())))
     else:
         structure = request.structure(request.radii[-1], request.order, group)
-    laws = SiteLaws(structure, request.sites, request.own)
+    laws = SiteLaws(structure, request.sites, request.own, request.uses(structure))
     problem = MachineProblem(
         request.seen[0], Units.of(typical), clock, machines, laws, cut, links=request.links
     )
@@ -298,7 +351,7 @@ def _problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
 
 
 def _stages(
-    request: MachineRequest, problem: MachineProblem, advance: Advance
+    request: MachineRequest, problem: MachineProblem, advance: Advance, *, may_insist: bool = True
 ) -> tuple[list[Stage], bool]:
     """Search on the machine, and return the one stage if a loop is stable.
 
@@ -316,11 +369,14 @@ def _stages(
         if request.order > request.start_laws.kinds[0].order:
             starts.append(with_filters(laws, gains))
     else:
-        with problem.clock.share(_LATTICE_TIME_SHARE):
-            starts = lattice_starts(request, request.typical_plants, problem, advance)
+        with problem.clock.share(_START_TIME_SHARE):
+            if request.sites.offsets_add:
+                starts = lattice_starts(request, request.typical_plants, problem, advance)
+            else:
+                starts = _graph_starts(request, problem)
         problem.clock.timed_out = False
     while True:
-        found, is_stuck = _descend_from(request, problem, starts)
+        found, is_stuck = _descend_from(request, problem, starts, may_insist)
         if found and best_of(*(stage.best for stage in stages + found)) is found[0].best:
             stages = found
         error = problem.stand_in_error(*found[0][:2]) if found else np.inf
@@ -338,8 +394,30 @@ def _stages(
     return stages, is_stuck
 
 
+def _graph_starts(request: MachineRequest, problem: MachineProblem) -> list[Array]:
+    """Return starts that need no lattice.
+
+    They are the centralized controller, fitted to the graph, and the best law with a state less, or
+    else with a hop less. A large machine gets that law only if the fit is unstable.
+    """
+    laws = problem.laws
+    starts = centralized_starts(problem)
+    if problem.effort < 1 and starts and problem.cost(problem.structure, ())(starts[0]):
+        return starts
+    hops = request.radii[-1] and request.communication_extent
+    assert isinstance(hops, int)
+    if not (request.order or hops):
+        return [*starts, np.zeros(laws.basis.shape[1])]
+    fewer = {"order": request.order - 1} if request.order else {"communication_extent": hops - 1}
+    smaller = attrs.evolve(request, specification=Specification(), **fewer)  # type: ignore[arg-type]
+    earlier = _problem_of(smaller, problem.clock)
+    stages, _ = _stages(smaller, earlier, lambda _: None, may_insist=False)
+    x = stages[0].best.x if stages else np.zeros(earlier.laws.basis.shape[1])
+    return [with_filters(laws, earlier.laws.entries(x)), *starts]
+
+
 def _descend_from(
-    request: MachineRequest, problem: MachineProblem, starts: Sequence[Array]
+    request: MachineRequest, problem: MachineProblem, starts: Sequence[Array], may_insist: bool
 ) -> tuple[list[Stage], bool]:
     """Search from the `starts`, and return the one stage if a loop is stable.
 
@@ -355,7 +433,7 @@ def _descend_from(
     if request.start_laws:
         return polish_start(search, starts[0], lambda: starts[1:])
     best = search.cheapest(starts)
-    if not best and problem.effort == 1 and not problem.clock.is_up():
+    if not best and may_insist and problem.effort == 1 and not problem.clock.is_up():
         best = search.insisting(_SCATTERED_STARTS)
     return [Stage(search.structure, best)] if best else [], False
 
@@ -380,6 +458,8 @@ def _require_moderate(problem: MachineProblem, request: MachineRequest) -> None:
     most = MOST_FOR_A_PEAK if request.specification else _most_states(request)
     can_share = request.own_gains is None or request.own.mean() > 1 / 2
     ways = "fewer sites or a smaller order"
+    if not sites.offsets_add and request.finite_plants[0].has_lattices:
+        ways += ", or tune the plant on the infinite line, whose even law fits a graph"
     if states > most:
         if sites.is_line and can_share and not request.specification:
             ways = f"own_gains=2, so that equal sites share a law, or {ways}"

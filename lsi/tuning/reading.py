@@ -7,10 +7,15 @@ from typing import Any
 import attrs
 
 from lsi._base.arguments import require
+from lsi._base.reporting import format_arguments
 from lsi.analysis.gradients.parameters import Parameters
 from lsi.controllers.controller import Controller
-from lsi.controllers.law import open_controller, pattern_of
-from lsi.plants.machine import Machine, sites_of
+from lsi.controllers.law import laws_of_gain, open_controller, pattern_of
+from lsi.controllers.machine import MachineController
+from lsi.plants.machine import Machine, plants_of, sites_of
+from lsi.plants.plant import parts_of
+from lsi.spatial.folding import fold_onto_sites
+from lsi.spatial.local_system import gain_block
 from lsi.spatial.sites import PerSite
 from lsi.tuning.lattice import LatticeRequest
 from lsi.tuning.machine import MachineRequest
@@ -49,8 +54,15 @@ def _as_machines(value: Any) -> tuple[Machine, ...]:
         require(machine, Machine, f"in a list of machines, plant[{i}]")
         if not sites_of(machine).same_as(sites_of(first)):
             raise ValueError(
-                f"machines that share a controller must have the same sites, mask and ends, but "
+                f"machines that share a controller must have the same sites, mask and ends, or "
+                f"graph and owners, but "
                 f"plant[0] is on {sites_of(first)}, and plant[{i}] on {sites_of(machine)}"
+            )
+        sizes = [parts_of(plants_of(each)[0]).signals.sizes for each in (first, machine)]
+        if machine.owners and sizes[0] != sizes[1]:
+            raise ValueError(
+                f"machines that share a controller must have the same signals, but plant[0] has "
+                f"{format_arguments(sizes[0])}, and plant[{i}] {format_arguments(sizes[1])}"
             )
     return machines
 
@@ -67,11 +79,19 @@ def structured_request(
     first = parameters.controller(parameters.start, read_structure)
     request = request_of(plant, None, {**arguments, "start": first})
     read = partial(laws_of_structure, request, first)
-    laws = [law for x in parameters.probes() for law in parameters.controller(x, read).kinds]
-    A, B, C, D = pattern_of(PerSite.of(laws), request.dimension).blocks.values()
-    start = Controller(A, B, C, D, dt=first.dt, state_feedback=request.state_feedback)
+    probes = [parameters.controller(x, read) for x in parameters.probes()]
+    A, B, C, D = probes[0][0].blocks.values()
+    like = Controller(A, B, C, D, dt=first.dt, state_feedback=request.state_feedback)
+    start: Controller | MachineController
+    if isinstance(request, MachineRequest) and not request.sites.offsets_add:
+        sites = request.sites
+        moduli = sum(abs(fold_onto_sites(laws.map(gain_block), sites)) for laws in probes)
+        start = MachineController(sites, laws_of_gain(moduli, sites, like))
+    else:
+        laws = PerSite.of([law for probe in probes for law in probe.kinds])
+        start = like.holding(pattern_of(laws, request.dimension))
     request = request_of(plant, None, {**arguments, "start": start})
     opened = open_controller(first)
-    if not opened.sites:
+    if not opened.sites and isinstance(start, Controller):
         request = request.sharing_as(opened.laws)
     return attrs.evolve(request, parameters=parameters)

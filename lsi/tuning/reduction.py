@@ -56,8 +56,7 @@ class Projection:
         law = laws.kinds[laws.commonest]
         driven = seen = np.zeros((0, law.order))
         for loop in loops:
-            states = loop.plant.nstates + law.order
-            for A, B, C in loop.samples():
+            for A, B, C, states in loop.samples():
                 driven = _add_to_gramian(driven, gramian_factor(A, B), states)
                 seen = _add_to_gramian(seen, gramian_factor(adjoint(A), adjoint(C)), states)
         count, basis = _integrators_first(law)
@@ -102,16 +101,14 @@ def _integrators_first(law: LocalSystem) -> tuple[int, Array]:
     return count, np.hstack([U[:, :count], U[:, :count] @ X + U[:, count:]])
 
 
-def _add_to_gramian(root: Array, factor: Array | None, states: int) -> Array:
+def _add_to_gramian(root: Array, factor: Array | None, states: Array) -> Array:
     """Add the real part of a Gramian's blocks for xi to ``root.T @ root``.
 
-    The Gramian has this `factor`. Each site has so many `states`, of which those of xi come last.
+    The Gramian has this `factor`, in which the `states` are the rows (site, state) of xi.
     """
     if factor is None:
         return root
-    order = root.shape[1]
-    by_site = factor.reshape(-1, states, factor.shape[1])[:, states - order :]
-    rows = by_site.swapaxes(1, 2).reshape(len(by_site) * factor.shape[1], order)
+    rows = factor[states].swapaxes(1, 2).reshape(len(states) * factor.shape[1], root.shape[1])
     return compress_rows(np.vstack([root, rows.real, rows.imag]))
 
 

@@ -26,6 +26,7 @@ from lsi.analysis.loop import AnyLoop
 from lsi.controllers.controller import Controller
 from lsi.controllers.law import Factors, Provenance, match_to_plant, open_controller
 from lsi.controllers.links import Links, as_links
+from lsi.controllers.wiring import stacked_gains
 from lsi.errors import TooLargeError
 from lsi.goals.specification import Specification
 from lsi.plants.collections import as_plants, with_equal_states
@@ -196,6 +197,8 @@ class TuningRequest(ABC):
         seen = self.seen[0]
         entries = (seen.ninputs + order) * (seen.nmeasurements + order)
         entries *= lattice.support_size(self.communication_extent, self.dimension)
+        if entries <= _MOST_ENTRIES:  # on a graph, the sites have more links than hops
+            entries = (seen.ninputs + order) * (seen.nmeasurements + order) * len(self.offsets)
         if start is not None and self.keeps_zeros:
             entries -= int((gain_of(start, self.dimension).matrices == 0).sum())
         waiting_states = order * self.link_delay if start is None else 0
@@ -214,8 +217,18 @@ class TuningRequest(ABC):
     @cached_property
     def offsets(self) -> Array:
         """The offsets that a site may read, with 0 among them."""
-        offsets = lattice.support_offsets(self.communication_extent, self.dimension)
+        offsets = self.offsets_within(self.communication_extent)
         return lattice.unique(np.vstack([offsets, 0 * offsets[:1]]))[0]
+
+    def offsets_within(self, support: Support) -> Array:
+        return lattice.support_offsets(support, self.dimension)
+
+    def keeps_to_extent(self, laws: PerSite[LocalSystem]) -> bool:
+        """Return whether the `laws` read only within `communication_extent`."""
+        used = stacked_gains(laws, self.dimension)[0]
+        if isinstance(self.communication_extent, int):
+            return bool((lattice.distance(used) <= self.communication_extent).all())
+        return bool((lattice.locate(used, self.offsets) >= 0).all())
 
     @property
     def dimension(self) -> int:

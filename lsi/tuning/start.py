@@ -12,6 +12,7 @@ from lsi.controllers.controller import Controller
 from lsi.controllers.law import ControllerLike, match_to_plant, open_controller
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
+from lsi.plants.integral_action import with_retention
 from lsi.plants.machine import Machine, plants_of
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial.spatial_tf import SpatialTF
@@ -88,6 +89,4 @@ def _integrates_alike(first: LTSIPlant, second: LTSIPlant) -> bool:
 
 def _without_leak(plant: LTSIPlant) -> LTSIPlant:
     parts = parts_of(plant)
-    n = parts.own_states
-    A = SpatialTF.block([[plant.A[:n, :n], 0], [plant.A[n:, :n], np.eye(parts.notes.integrals)]])
-    return LTSIPlant(parts._replace(blocks=parts.blocks | {"A": A}))
+    return LTSIPlant(with_retention(parts, SpatialTF(np.eye(parts.notes.integrals))))

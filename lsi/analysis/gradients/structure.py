@@ -4,18 +4,19 @@ Seen as one site, a machine has the gradient and the Gauss-Newton matrix of a la
 frequency. So the lattice's search serves it too, with `Folded` as its map from x to taps.
 """
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
 import scipy
 
-from lsi._base.arguments import Array
+from lsi._base.arguments import Array, Sparse
 from lsi.controllers.wiring import Wiring, stacked_place
 from lsi.spatial import offsets as lattice
-from lsi.spatial.folding import Sparse
+from lsi.spatial.graph import Graph
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.taps import Taps
 
@@ -90,8 +91,11 @@ class TapMap(ABC):
 
     def entries(self, x: Array) -> Taps:
         """Return the gain without the waiting states."""
+        return self.without_waits(self.values(x))
+
+    def without_waits(self, values: Array) -> Taps:
         matrices = np.zeros(self.free.shape)
-        matrices[self.free] = self.values(x)
+        matrices[self.free] = values
         return Taps(self.offsets, matrices)
 
     def padded(self, entries: Taps) -> Array:
@@ -170,36 +174,68 @@ class Folded(Structure):
 class SiteLaws:
     """The map from x to the laws of a machine's sites.
 
-    Each site's law has the `structure`. Those that are not `own` share one, and its ties.
+    Each site's law has the `structure`. Those that are not `own` share one, and its ties; on a
+    graph they share an even law for the line. An own law has only the free entries that it `uses`,
+    which are marked as (site, entry).
     """
 
     structure: Structure
     sites: Sites
     own: Array
+    uses: Array
 
     @cached_property
     def which(self) -> Array:
-        """The number of each site's law. The shared one, if there is any, comes first."""
-        if self.own.all():
+        """The number of each site's law. A law that sites of a lattice share comes first."""
+        if self.own.all() or not self.sites.offsets_add:
             return np.arange(len(self.own))
         return np.where(self.own, self.own.cumsum(), 0)
 
     @cached_property
     def basis(self) -> Sparse:
-        """The map from x to the free entries of each law in turn.
+        """The map from x to the free entries of each law in turn. Its columns are orthonormal."""
+        is_free = self.uses[self.own] if self.sites.offsets_add else self.uses & self.own[:, None]
+        own_gains = scipy.sparse.eye_array(is_free.size, format="csr")[:, np.flatnonzero(is_free)]
+        if self.own.all():
+            return own_gains
+        if self.sites.offsets_add:
+            return scipy.sparse.block_diag([self.structure.basis, own_gains], format="csr")
+        return scipy.sparse.hstack([*self._even_basis(), own_gains], format="csr")
 
-        No own tap reads an absent site.
-        """
-        _, signs = self.sites.sources(self.structure.offsets)
-        is_read = (signs[:, self.own] != 0)[self.structure.places[0]].T.ravel()
-        own_gains = scipy.sparse.eye_array(len(is_read), format="csr")[:, np.flatnonzero(is_read)]
-        shared = [] if self.own.all() else [self.structure.basis]
-        return scipy.sparse.csr_array(scipy.sparse.block_diag([*shared, own_gains]))
+    def _even_basis(self) -> Iterator[Sparse]:
+        """Yield a basis of the polynomials in the Laplacian, for each entry of the gain."""
+        sites = self.sites
+        assert isinstance(sites, Graph)
+        links, *entries = self.structure.places
+        sources, signs = sites.sources(self.structure.offsets)
+        readers = np.broadcast_to(np.arange(sites.count), sources.shape)
+        hops = sites.hops(self.structure.offsets)
+        is_used = self.uses & ~self.own[:, None]
+        degrees = np.where(is_used, hops[links].T, -1).max(axis=0)
+        identity = scipy.sparse.eye_array(sites.count, format="csr")
+        shifts = itertools.islice(sites.even_shifts(identity), degrees.max() + 1)
+        taps = np.array([M[readers.ravel(), sources.ravel()] * signs.ravel() for M in shifts])
+        taps = taps.reshape(-1, *sources.shape)
+        for entry in np.unique(entries, axis=1).T:
+            is_this = (np.transpose(entries) == entry).all(axis=1)
+            site, place = np.nonzero(is_used & is_this)
+            if len(site):
+                values = taps[: degrees[is_this].max() + 1, links[place], site]
+                rows = scipy.sparse.eye_array(is_used.size, format="csc")[
+                    :, site * len(links) + place
+                ]
+                yield rows @ scipy.sparse.csr_array(scipy.linalg.orth(values.T))
 
     def gains(self, x: Array) -> PerSite[Taps]:
         """Return the gain that each site runs at the parameters x."""
-        values = (self.basis @ x).reshape(self.which.max() + 1, -1)
-        return PerSite(tuple(map(self.structure.with_waits, values)), self.which)
+        return self._values(x).map(self.structure.with_waits)
+
+    def entries(self, x: Array) -> PerSite[Taps]:
+        """Return those gains without their waiting states."""
+        return self._values(x).map(self.structure.without_waits)
+
+    def _values(self, x: Array) -> PerSite[Array]:
+        return PerSite(tuple((self.basis @ x).reshape(self.which.max() + 1, -1)), self.which)
 
     def nearest(self, entries: PerSite[Taps]) -> Array:
         """Return the x whose laws are nearest to these, which may have fewer offsets or states."""
@@ -234,19 +270,22 @@ class SiteLaws:
             shape[1] += slots * sites.count
         entry, site = np.nonzero(signs[tap])
         used, places = np.unique((rows * shape[1] + columns)[entry, site], return_inverse=True)
-        free = np.zeros((1, *shape), dtype=bool)
         is_set = entry < count
-        free.ravel()[used] = True
         where = places[is_set], (which[site] * count + entry)[is_set]
         folding = scipy.sparse.csr_array(
             (signs[tap[entry], site][is_set], where), (len(used), self.basis.shape[0])
         )
+        matrix = folding @ self.basis
+        fixed = np.bincount(places[~is_set], minlength=len(used)).astype(float)
+        needed = np.flatnonzero(np.diff(matrix.indptr) + fixed)
+        free = np.zeros((1, *shape), dtype=bool)
+        free.ravel()[used[needed]] = True
         return Folded(
             np.zeros((1, 1), dtype=np.int64),
             free,
             sites.count * S.states,
             0,
             [np.eye(1), -np.eye(1)],  # so that the gain is real
-            matrix=folding @ self.basis,
-            fixed=np.bincount(places[~is_set], minlength=len(used)).astype(float),
+            matrix=matrix[needed],
+            fixed=fixed[needed],
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi.analysis.plant.drift import Drifts
+from lsi.plants.finite import FinitePlant
 from lsi.plants.parts import SIGNALS
 from lsi.plants.plant import LTSIPlant, names_of
 from lsi.spatial.taps import Taps, taps_of
@@ -69,9 +70,12 @@ class Units:
             names=names_of(plant),
         )
 
-    def tiled(self, count: int) -> "Units":
-        """Return the units of so many sites that are stacked into one."""
-        return Units({signal: np.tile(sizes, count) for signal, sizes in self.of_signal.items()})
+    def of_whole(self, plant: FinitePlant) -> "Units":
+        """Return the units of a machine's `plant`, when it is seen as one site."""
+        units = {signal: self.of_signal[signal][plant.entries(signal).roles] for signal in "xuy"}
+        for signal in ("w", "zeta"):
+            units[signal] = np.full(len(plant.entries(signal).roles), self.of_signal[signal][0])
+        return Units(units)
 
     def drifts(self, drifts: Drifts) -> Drifts:
         """Return the plant's drifts in these units."""

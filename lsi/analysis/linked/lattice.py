@@ -4,7 +4,7 @@ The errors of all links are uncorrelated, and each link's covariance is the same
 the unknowns are those of one site, and each is a mean over theta.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -33,15 +33,16 @@ from lsi.analysis.norms.h2 import smooth_mean, squared_cost
 from lsi.analysis.norms.peak_to_peak import lattice_l1
 from lsi.analysis.norms.peaks import Peak, lattice_peak
 from lsi.analysis.plant.drift import Drifts
-from lsi.controllers.law import algebraic_loop, pattern_of
+from lsi.controllers.law import algebraic_loop, delays_of, pattern_of
 from lsi.controllers.links import Links
 from lsi.controllers.wiring import Slots, Wiring
 from lsi.errors import NumericalError
 from lsi.plants.integral_action import averaging_taps, controller_for
 from lsi.plants.plant import LTSIPlant, parts_of
-from lsi.spatial.local_system import LocalSystem, delays_by_sparsity, gain_of, static
+from lsi.plants.views import View
+from lsi.spatial.local_system import LocalSystem, gain_of, static
 from lsi.spatial.offsets import Offset
-from lsi.spatial.sites import PerSite
+from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import Taps, on_site_tap, taps_of
 
@@ -63,14 +64,16 @@ def wiring_of(
     dimension: int,
     links: Links,
     link_delays: Mapping[Offset, int] | None = None,
+    sites: Sites | None = None,
 ) -> Wiring:
     """Return the wiring of these laws under the `links`.
 
-    By default, the `link_delays` are those that the zeros of the whole controller allow.
+    By default, the `link_delays` are those that the zeros of the whole controller allow on the
+    `sites`, or on the lattice.
     """
     parts = parts_of(plant)
     if link_delays is None:
-        link_delays = delays_by_sparsity(controller_for(parts, pattern_of(laws, dimension)))
+        link_delays = delays_of(controller_for(parts, pattern_of(laws, dimension)), sites)
     return Wiring.of(links, laws, dimension, link_delays, averaging_taps(parts, dimension))
 
 
@@ -129,8 +132,8 @@ class LinkedLattice(AnyLoop):
         self.mean.require_accurate_norms()
         return lattice_l1(self.mean)
 
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "LinkedLattice":
-        return attrs.evolve(self, loop=attrs.evolve(self.loop, plant=change(self.loop.plant)))
+    def seen_through(self, view: View) -> "LinkedLattice":
+        return attrs.evolve(self, loop=attrs.evolve(self.loop, plant=view.of(self.loop.plant)))
 
     @cached_property
     def slots(self) -> Slots:

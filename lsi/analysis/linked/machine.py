@@ -6,7 +6,6 @@ and that grow until the cost settles.
 """
 
 import itertools
-from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
@@ -41,10 +40,13 @@ from lsi.analysis.norms.peak_to_peak import dense_l1
 from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK, Peak, dense_peak, with_certified_bound
 from lsi.analysis.plant.machine_modes import Hidden, deflate_quiet_modes
 from lsi.controllers.links import Links
-from lsi.controllers.wiring import Wiring, stacked_gains, stacked_place
+from lsi.controllers.wiring import Slots, Wiring, stacked_gains, stacked_place
 from lsi.errors import TooLargeError
-from lsi.plants.plant import LTSIPlant
-from lsi.spatial.folding import fold_onto_sites
+from lsi.plants.finite import FinitePlant
+from lsi.plants.integral_action import averaging_by_link, retention
+from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.plants.views import View
+from lsi.spatial.folding import fold_onto_sites, stacked_taps
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import cleared_symbol, on_site_tap, symbol
 
@@ -140,8 +142,8 @@ class LinkedMachine(AnyLoop):
         if not is_harmless(self.outcome.verdict.rounding):
             require_accurate_response(*(M[None] for M in self._lifted))
 
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "LinkedMachine":
-        return LinkedMachine(self.loop.seen_through(change), self.wiring)
+    def seen_through(self, view: View) -> "LinkedMachine":
+        return LinkedMachine(self.loop.seen_through(view), self.wiring)
 
     @cached_property
     def bulk(self) -> LinkedLattice:
@@ -181,14 +183,17 @@ class LinkedMachine(AnyLoop):
             )
         loop = self.loop
         sites = self.loop.sites
-        for D22 in loop.plant.block("D22").kinds:
+        for D22 in loop.plant.leaks.kinds:
             self.wiring.require_no_algebraic_loop(D22)
         plant = {name: M.toarray() for name, M in loop.plant.matrices.items()}
         quiet, has_drift = _without_drifts(plant)
         on_site, on_slots = self._gains()
         through = fold_onto_sites(loop.on_site.feedthrough, sites).toarray()
-        slots = self.wiring.on(sites)
-        return steps_of(quiet, on_site, on_slots, through, slots, np.block), has_drift
+        return steps_of(quiet, on_site, on_slots, through, self._slots, np.block), has_drift
+
+    @cached_property
+    def _slots(self) -> Slots:
+        return slots_on(self.loop.plant, self.wiring)
 
     def _gains(self) -> tuple[Array, Array]:
         """Return the gains on all messages, and on all slots."""
@@ -214,14 +219,13 @@ class LinkedMachine(AnyLoop):
     def _at_once(self) -> Outcome:
         """Judge the loop from the dense matrices of the whole machine."""
         steps, has_drift = self._steps
-        sites = self.loop.sites
         self._require_memory(len(steps[0].A) * len(steps[0].C_zeta))
         system = condense_period(steps.map(lambda step: Lifted(*(M[None] for M in step))))
         poles, rounding = spectrum(scipy.sparse.csr_array(system.A[0]), self._states[0])
         radius = float(np.abs(poles).max())
-        rows = self._variances(system, np.ones(1), self.wiring.on(sites).variances, radius)
+        rows = self._variances(system, np.ones(1), self._slots.variances, radius)
         if rows is not None:
-            rows = rows.reshape(self.wiring.links.every, sites.count, -1).sum(axis=2).mean(axis=0)
+            rows = self.loop.by_site(rows.reshape(self.wiring.links.every, -1).mean(axis=0))
         return Outcome.of(radius, rounding, has_drift, rows)
 
     @cached_property
@@ -229,8 +233,8 @@ class LinkedMachine(AnyLoop):
         """The site of each state of the mean loop, and a number for its role at that site."""
         loop = self.loop
         wiring = self.wiring
-        slots = wiring.on(loop.sites)
-        roles = itertools.count()
+        slots = self._slots
+        roles = itertools.count(loop.plant.typical.nstates)
 
         def numbered(size: int) -> Array:
             """Return the sites and the roles of a signal that is stacked site by site."""
@@ -239,7 +243,7 @@ class LinkedMachine(AnyLoop):
 
         order = loop.laws[0].order
         message = wiring.nmeasurements, order, wiring.message_size - wiring.nmeasurements - order
-        parts = [numbered(loop.order - order), numbered(order)]
+        parts = [np.transpose(loop.plant.entries("x")), numbered(order)]
         for _ in range(slots.depth):
             parts.append(np.vstack([numbered(size).reshape(-1, 2) for size in message])[slots.sent])
         parts.append(numbered(len(wiring.ahead)))
@@ -331,6 +335,22 @@ class LinkedMachine(AnyLoop):
         sites, kinds = self._states
         identity = np.eye(len(A))
         return bool(np.isfinite(stand_in.error_of((A, identity, identity), [sites] * 3, kinds)))
+
+
+def slots_on(plant: FinitePlant, wiring: Wiring) -> Slots:
+    """Return the slots of a machine, with what its averaging integrals take from them."""
+    sites = plant.sites
+    feeds = np.zeros((plant.nstates, sites.count * len(wiring.ahead)))
+    if wiring.feeds.any():
+        parts = parts_of(plant.typical)
+        kept = averaging_by_link(parts, sites).map(retention)
+        offsets, taps = stacked_taps(kept, sites.dimension)
+        before = wiring.nmeasurements - parts.notes.integrals
+        after = wiring.reads.shape[1] - wiring.nmeasurements
+        taps = np.pad(taps, [(0, 0), (0, 0), (0, 0), (before, after)])
+        gains = wiring.gains_on_slots(offsets, taps)[kept.which]
+        feeds[plant.integrals.ravel()] = scipy.linalg.block_diag(*gains)
+    return wiring.on(sites, feeds)
 
 
 def _without_drifts(blocks: dict[str, Array]) -> tuple[dict[str, Array], bool]:

@@ -1,7 +1,6 @@
-"""A loop on a finite lattice, whose sites may differ in their plants and in their laws."""
+"""A loop on finitely many sites, which may differ in their plants and in their laws."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -9,17 +8,17 @@ import attrs
 import numpy as np
 import scipy
 
-from lsi._base.arguments import Array
+from lsi._base.arguments import Array, Sparse
 from lsi.analysis.lattice.loop import ClosedLoop, lft
 from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.plant.drift import Drifts
-from lsi.controllers.law import algebraic_loop, match_to_plant, open_controller
+from lsi.controllers.law import algebraic_loop, match_to_plant, match_to_sites, open_controller
 from lsi.plants.finite import FinitePlant, are_even, have_modes, offsets_in
-from lsi.plants.integral_action import unfed_in
 from lsi.plants.machine import Machine, finite_plant, plants_of, sites_of
-from lsi.plants.plant import BLOCKS, LTSIPlant, as_read_by, measuring_state, parts_of
-from lsi.spatial.folding import Sparse, fold_onto_sites, stacked_taps
-from lsi.spatial.local_system import LocalSystem, static
+from lsi.plants.plant import BLOCKS, parts_of
+from lsi.plants.views import View
+from lsi.spatial.folding import fold_onto_sites, has_even_taps, stacked_taps
+from lsi.spatial.local_system import LocalSystem, gain_block, static
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.taps import entry_sizes
@@ -45,11 +44,10 @@ class FiniteLoop:
         first, *others = plants_of(machine).kinds
         for plant in others:
             match_to_plant(plant, laws.kinds[0], name)
-        reads_x = laws.kinds[0].state_feedback
-        parts = parts_of(measuring_state(first) if reads_x else first)
-        unfed = np.array([unfed_in(parts, law) for law in laws.kinds])[laws.which]
-        seen = finite_plant(machine, reads_x, unfed)
-        return cls(seen, laws.map(lambda law: match_to_plant(first, law, name)[1]))
+        matched, unfed = match_to_sites(first, laws, sites_of(machine), name)
+        has_integrators = matched[0].shape != laws[0].shape
+        seen = finite_plant(machine, laws[0].state_feedback, unfed if has_integrators else None)
+        return cls(seen, matched)
 
     @property
     def sites(self) -> Sites:
@@ -57,7 +55,20 @@ class FiniteLoop:
 
     @property
     def is_uniform(self) -> bool:
-        return self.plant.plants.is_uniform and self.laws.is_uniform
+        """Whether the taps of one plant and one law serve every site, as on a lattice."""
+        if not (self.plant.is_uniform and self.laws.is_uniform):
+            return False
+        has_no_links = not self.laws[0].communication_extent
+        return self.sites.offsets_add or has_no_links or self._has_even_law
+
+    @cached_property
+    def _has_even_law(self) -> bool:
+        return has_even_taps(self.laws.map(gain_block), self.sites)
+
+    @property
+    def has_lattice(self) -> bool:
+        """Whether `on_lattice` is the loop of at least most sites."""
+        return self.sites.offsets_add or self.is_uniform
 
     def require_uniform(self) -> None:
         if not self.is_uniform:
@@ -66,7 +77,9 @@ class FiniteLoop:
             )
 
     def __str__(self) -> str:
-        if not self.plant.plants.is_uniform:
+        if not self.has_lattice:
+            return str(self.sites)
+        if not self.plant.is_uniform:
             return f"{self.sites} that differ"
         return str(self.sites) if self.is_uniform else f"{self.sites}, whose laws differ"
 
@@ -77,7 +90,23 @@ class FiniteLoop:
 
     @property
     def nstates(self) -> int:
-        return self.sites.count * self.order
+        return self.plant.nstates + self.sites.count * self.laws[0].order
+
+    @property
+    def owners(self) -> Array:
+        """The site of each state: first of the plant's, and then of the controller's."""
+        of_laws = np.arange(self.sites.count).repeat(self.laws[0].order)
+        return np.append(self.plant.entries("x").owners, of_laws)
+
+    @property
+    def law_states(self) -> Array:
+        """The places (site, state) of the controller's states among those of `matrices`."""
+        places = np.argsort(self._site_by_site)[self.plant.nstates :]
+        return places.reshape(self.sites.count, self.laws[0].order)
+
+    def by_site(self, rows: Array) -> Array:
+        """Add up a value for each row of zeta, site by site."""
+        return np.bincount(self.plant.entries("zeta").owners, rows, self.sites.count)
 
     @cached_property
     def reach(self) -> int:
@@ -108,16 +137,16 @@ class FiniteLoop:
         """Which sites have the plant and the law of `on_lattice`."""
         return self.plant.plants.is_commonest & self.laws.is_commonest
 
-    def seen_through(self, change: Callable[[LTSIPlant], LTSIPlant]) -> "FiniteLoop":
+    def seen_through(self, view: View) -> "FiniteLoop":
         """Return this loop with other disturbances and regulated outputs."""
-        return FiniteLoop(self.plant.changed(change), self.laws, self)
+        return FiniteLoop(self.plant.seen_through(view), self.laws, self)
 
     @property
     def as_read(self) -> "FiniteLoop":
         """This loop with plants that hide what all its laws leave unread on purpose."""
         if not parts_of(self.plant.typical).notes.unread:
             return self
-        return FiniteLoop(self.plant.changed(partial(as_read_by, laws=self.laws.kinds)), self.laws)
+        return FiniteLoop(self.plant.as_read_by(self.laws.kinds), self.laws)
 
     @property
     def on_site(self) -> "FiniteLoop":
@@ -126,7 +155,7 @@ class FiniteLoop:
         Behind a mirrored end, or round a short ring, a tap may lead back to the site itself.
         """
         offsets, taps = stacked_taps(self.laws.map(attrgetter("D")), self.sites.dimension)
-        touched = sum(entry_sizes(D22).sum(axis=1) for D22 in self.plant.block("D22").kinds) > 0
+        touched = sum(entry_sizes(D22).sum(axis=1) for D22 in self.plant.leaks.kinds) > 0
         sources, signs = self.sites.sources(offsets)
         factors = signs * (sources == np.arange(self.sites.count))
         direct = np.einsum("kj,jkmp->jmp", factors, taps[self.laws.which]) * touched
@@ -165,7 +194,7 @@ class FiniteLoop:
     def feedthrough(self) -> PerSite[SpatialTF]:
         """``(I - D D22)^-1``."""
         direct = self.laws.map(lambda law: law.D)
-        leaks = self.plant.block("D22")
+        leaks = self.plant.leaks
         if any(leak.offsets for leak in leaks.kinds):
             pairs = direct.beside(leaks)
             if any((D @ leak).offsets for D in direct.kinds for leak in leaks.kinds):
@@ -184,7 +213,7 @@ class FiniteLoop:
 
         D22 must be on-site, and no direct term may read what it touches at another site.
         """
-        leaks = self.plant.block("D22").kinds
+        leaks = self.plant.leaks.kinds
         origin = (0,) * self.sites.dimension
         remote = [law.D - law.D.tap(origin) for law in self.laws.kinds]
         return not any(leak.extent or (D @ leak).offsets for D in remote for leak in leaks)
@@ -229,6 +258,4 @@ class FiniteLoop:
     @property
     def _site_by_site(self) -> Array:
         """The places of the states, among all of the plant's and then all of the controller's."""
-        x, xi = np.split(np.arange(self.nstates), [self.plant.nstates])
-        count = self.sites.count
-        return np.hstack([x.reshape(count, -1), xi.reshape(count, len(xi) // count)]).ravel()
+        return np.argsort(self.owners, kind="stable")

@@ -1,6 +1,7 @@
-"""Whether a loop on a finite lattice is stable.
+"""Whether a loop on a machine is stable.
 
 - If it is periodic, or even with mirrored ends, its poles are the lattice's at `Sites.modes`.
+- So they are for equal sites on a graph that the line covers. A large one takes the line's verdict.
 - If it is one-sided, they are those of the blocks on the diagonal.
 - If it is a long line, a short one proves it stable, or leads to a pole that proves it unstable.
 - Any other needs the eigenvalues of the whole matrix, and only that is not linear in the sites.
@@ -8,6 +9,7 @@
 
 import logging
 
+import attrs
 import numpy as np
 
 from lsi._base.arguments import Array
@@ -21,20 +23,39 @@ from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.machine.stand_in import stand_ins
 from lsi.analysis.plant.drift import Drifts
 from lsi.errors import TooLargeError
+from lsi.spatial.box import box_of
+from lsi.spatial.graph import Graph
 
 MOST_DENSE = 4000
 """The states of one irreducible block, whose eigenvalues then take about a minute."""
 
 _LONG_LINE_STATES = 600  # up to here, the whole string is as quick as finding a shorter one
+_MANY_MODES = 1000  # of a graph, from which the proof for the line is quicker than finding them
 _SAME_RADIUS = 1e-4  # of a short line's pole and of the long line's pole that it leads to
 
 
 def verdict_on(loop: FiniteLoop) -> Verdict:
     if loop.has_modes(whole=False):
+        is_large_graph = not loop.sites.offsets_add and loop.sites.count > _MANY_MODES
+        if is_large_graph and loop.scan.stability.is_sound:
+            return _by_the_line(loop)
         return _by_modes(loop.scan, loop.sites.modes())
     if loop.sites.is_line and loop.nstates > _LONG_LINE_STATES and (verdict := _by_stand_in(loop)):
         return verdict
     return _by_blocks(loop)
+
+
+def _by_the_line(loop: FiniteLoop) -> Verdict:
+    """Judge a graph by the line, whose modes include its own. The radius is then an upper bound."""
+    line = loop.scan.stability
+    is_at_zero = loop.scan.drifts.is_at(np.zeros((1, 1)))
+    if (
+        len(loop.scan.drifts.thetas) > is_at_zero.sum()
+    ):  # whether the graph has these, its modes tell
+        return _by_modes(loop.scan, loop.sites.modes())
+    assert isinstance(loop.sites, Graph)
+    drifts = loop.scan.drifts.of_modes(np.zeros((loop.sites.parts, 1)))
+    return attrs.evolve(line, theta=(), drifts=drifts)
 
 
 def _by_stand_in(loop: FiniteLoop) -> Verdict | None:
@@ -51,7 +72,7 @@ def _by_stand_in(loop: FiniteLoop) -> Verdict | None:
     bulk = None
     for stand_in in stand_ins(loop, MOST_DENSE / loop.order):
         if bulk is None:
-            modes = loop.sites.modes_of_a_stretch(stand_in.cut, loop.is_uniform)
+            modes = box_of(loop.sites).modes_of_a_stretch(stand_in.cut, loop.is_uniform)
             bulk = _by_modes(loop.scan, modes)
         short = _by_blocks(stand_in.short)
         pole = max(short.pole, bulk.pole, key=abs)
@@ -85,7 +106,7 @@ def _by_modes(scan: Scan, thetas: Array) -> Verdict:
         present = scan.drifts.among(thetas[drifting])
         sound = sound and bool(scan.radii_at_drifts()[present].max() < 1 - STABILITY_MARGIN)
         radii = np.where(drifting, 1.0, np.minimum(radii, 1)) if sound else radii
-    drifts = scan.drifts.at(thetas[drifting]) if sound else ()
+    drifts = scan.drifts.of_modes(thetas[drifting]) if sound else ()
     theta = thetas[radii.argmax()]
     rounding = scan.rounding_at(scan.probes(thetas, theta))
     (poles,) = scan.loop.poles(theta[None])
@@ -104,9 +125,9 @@ def _by_blocks(loop: FiniteLoop) -> Verdict:
         raise TooLargeError(
             f"the stability check of {loop.sites} needs the eigenvalues of {largest} states at "
             f"once, above its limit of {MOST_DENSE}; check fewer sites, and simulate the rest "
-            "with check_stability=False"
+            f"with check_stability=False{scaling_advice(loop, '. For a proof at any size: ')}"
         )
-    poles, rounding = spectrum(A, np.arange(loop.nstates) // loop.order)
+    poles, rounding = spectrum(A, np.sort(loop.owners))
     pole = complex(poles[np.abs(poles).argmax()])
     clusters = poles_on_the_circle(poles)
     if clusters and _are_drifts(loop, poles, clusters):
@@ -123,6 +144,15 @@ def _are_drifts(loop: FiniteLoop, poles: Array, clusters: Clusters) -> bool:
     if max(count for _, count in clusters) >= loop.sites.count > 1:
         plants = loop.plant.plants.kinds
         dimension = loop.sites.dimension
-        if all(Drifts.of(plant, dimension).obstacle for plant in plants):
+        if not loop.plant.has_lattices or all(
+            Drifts.of(plant, dimension).obstacle for plant in plants
+        ):
             return False
     return hidden_subspaces(loop.matrices[0], *loop.control_channels, poles, clusters) is not None
+
+
+def scaling_advice(loop: FiniteLoop, opening: str) -> str:
+    """Say after an `opening` why the line's verdict does not hold on this graph, if that is so."""
+    if not (isinstance(loop.sites, Graph) and loop.is_uniform and loop.sites.scaling_advice):
+        return ""
+    return opening + loop.sites.scaling_advice

@@ -22,6 +22,7 @@ from lsi._base.arguments import Array
 from lsi._numerics.gramians import absolute_sum
 from lsi._numerics.scaling import balancing
 from lsi.analysis.machine.loop import FiniteLoop
+from lsi.spatial.box import box_of
 from lsi.spatial.sites import Cut
 
 _FIRST_WINDOW = 6  # sites to each side
@@ -70,7 +71,7 @@ class StandIn(NamedTuple):
 
     def _profile(self, M: Array, rows: Array, columns: Array) -> Array:
         """Return, for each distance, the most that a row of ``|M|`` holds at that distance."""
-        distances = self.short.sites.distances(rows, columns)
+        distances = box_of(self.short.sites).distances(rows, columns)
         size = distances.max(initial=0) + 1
         places = size * np.arange(len(M))[:, None] + distances
         sums = np.bincount(places.ravel(), np.abs(M).ravel(), minlength=size * len(M))

@@ -136,7 +136,7 @@ def _by_modes(scan: Scan, thetas: Array) -> float:
 def _by_gramian(loop: FiniteLoop, drifts: Clusters) -> Array:
     """Return each site's share of the squared H2 norm, from the dense Gramian."""
     rows = _squared_norms(dense_system(loop, MOST_GRAMIAN, "the cost"), drifts)
-    return rows.reshape(loop.sites.count, -1).sum(axis=1)
+    return loop.by_site(rows)
 
 
 def _squared_norms(system: Sequence[Array], drifts: Clusters) -> Array:

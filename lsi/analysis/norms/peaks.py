@@ -37,8 +37,6 @@ from lsi.analysis.lattice.stability import Scan
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.norms.h2 import dense_system
 from lsi.errors import NumericalError
-from lsi.plants.plant import LTSIPlant, parts_of
-from lsi.spatial.spatial_tf import SpatialTF
 
 MOST_FOR_A_PEAK = 800
 """The states of a finite lattice without modes, which then takes about a minute."""
@@ -86,17 +84,6 @@ class Peak:
         omega = float(wrap_angles(np.array(omega)))
         theta = wrap_angles(theta if omega >= 0 else -theta) + 0.0
         return cls(float(value), abs(omega) / dt, tuple(theta.tolist()))
-
-
-def balanced_sensitivity(plant: LTSIPlant) -> LTSIPlant:
-    """Return the plant whose loop from w to zeta is ``Omega - I/2``.
-
-    Omega is the sensitivity at the plant's input.
-    """
-    parts = parts_of(plant)
-    one = SpatialTF(np.diag(~np.isin(range(plant.ninputs), parts.notes.dead_inputs)))
-    blocks = {"B1": plant.B2, "C1": 0 * plant.B2.T, "D11": one / 2, "D12": one, "D21": plant.D22}
-    return LTSIPlant(parts._replace(blocks=parts.blocks | blocks))
 
 
 def lattice_peak(scan: Scan) -> Peak:

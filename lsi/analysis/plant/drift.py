@@ -108,6 +108,14 @@ class Drifts:
             [z for counted_poles in present for z, count in counted_poles for _ in range(count)]
         )
 
+    def of_modes(self, thetas: Array) -> Clusters:
+        """Return the poles of a machine's drifts, whose modes may have one frequency many times."""
+        counts = (_distance(thetas[:, None], self.thetas) <= _SAME_FREQUENCY).sum(axis=0)
+        poles = [[z for z, count in counted for _ in range(count)] for counted in self.clusters]
+        return _cluster_poles(
+            [z for each, count in zip(poles, counts, strict=True) for z in each * count]
+        )
+
     def around(self, distances: Array, directions: int) -> Array:
         """Return frequencies at each distance from each drift; see `rays` for the `directions`."""
         dimension = self.thetas.shape[1]

@@ -138,7 +138,18 @@ def optimal_gains(
 
     Its state estimates x. With state feedback it has none.
     """
-    A, B1, B2, C1, C2, D11, D12, D21 = _blocks(plant, thetas)
+    return lqg_gains(_blocks(plant, thetas), state_feedback, check, thetas, integrals)
+
+
+def lqg_gains(
+    blocks: Sequence[Array],
+    state_feedback: bool,
+    check: Check,
+    thetas: Array | None = None,
+    integrals: int = 0,
+) -> Array:
+    """Return the `optimal_gains` from stacks of the plant's blocks, as for `lqg_costs`."""
+    A, B1, B2, C1, C2, D11, D12, D21 = blocks
     _, F, F0 = _full_information(A, B1, B2, C1, D11, D12, thetas, check)
     if state_feedback:
         return F

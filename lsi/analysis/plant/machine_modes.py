@@ -23,6 +23,7 @@ from lsi.plants.plant import names_of, parts_of
 
 _RANK_LOSS = 1e-11  # a singular value of rows of size 1, well above its rounding
 _QUIET_GAIN = 1e-8  # what such a row may see of a direction that was found to that accuracy
+_MOST_NAMED = 4  # states in one message
 _MOST_SUSPECTS = 4  # each costs a singular value decomposition
 _LEADING_SHARE = 0.2  # of the largest share in a mode, for a site or a state to be named
 
@@ -36,15 +37,22 @@ class Hidden(NamedTuple):
 
     def error(self, plant: FinitePlant) -> InfeasibleError:
         """Return the error that names this mode, the sites where it lies, and the way out."""
-        shares = self.shares.reshape(plant.sites.count, -1)
         is_blind = self.kind == "unobservable"
-        by_site = shares.sum(axis=1)
-        by_state = shares.sum(axis=0)
-        where = plant.sites.named(np.flatnonzero(by_site >= _LEADING_SHARE * by_site.max()))
-        names = names_of(plant.typical).get("x")
-        if names:
-            leading = np.flatnonzero(by_state >= _LEADING_SHARE * by_state.max())
-            where += f" (in {' and '.join(names[i] for i in leading)})"
+        owners, roles = plant.entries("x")
+        by_state = np.bincount(roles, self.shares)
+        if plant.has_lattices:
+            where = plant.sites.named(_leading(np.bincount(owners, self.shares)))
+            names = names_of(plant.typical).get("x")
+            if names:
+                where += f" (in {' and '.join(names[i] for i in _leading(by_state))})"
+        else:
+            states = plant.layout("x").names
+            largest = sorted(_leading(self.shares), key=lambda i: -self.shares[i])[:_MOST_NAMED]
+            where = ", ".join(states.of_entry("x", i) for i in largest)
+            if "x" in plant.sites.owners:
+                where = (
+                    f"{plant.sites.named(_leading(np.bincount(owners, self.shares)))} (in {where})"
+                )
         z = np.round(self.z, 6) + 0.0
         leak = "give that mode a leak in the model"
         if not is_blind and by_state[parts_of(plant.typical).own_states :].sum() > _QUIET_GAIN:
@@ -55,6 +63,10 @@ class Hidden(NamedTuple):
             f"{'a sensor' if is_blind else 'an actuator'} there, or {leak}",
             mode=self.z,
         )
+
+
+def _leading(shares: Array) -> Array:
+    return np.flatnonzero(shares >= _LEADING_SHARE * shares.max())
 
 
 def without_quiet_modes(plant: FinitePlant) -> dict[str, Array]:

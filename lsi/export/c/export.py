@@ -18,19 +18,26 @@ from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.prompt import LatticeLoop, MachineLoop
 from lsi.analysis.report import Verification, report_on
 from lsi.controllers.controller import Controller
-from lsi.controllers.law import Limits, OpenController, Provenance, open_controller
+from lsi.controllers.law import Limits, OpenController, Provenance, open_controller, wire
 from lsi.controllers.links import Links
 from lsi.controllers.machine import MachineController
 from lsi.controllers.placement import Placement
 from lsi.controllers.runner import CANNOT_FOLLOW
-from lsi.controllers.wiring import Wiring
 from lsi.errors import NumericalError, TooLargeError
 from lsi.export.atomic import PathLike, write_whole
 from lsi.export.c.source import Source
 from lsi.export.c.tables import Tables
-from lsi.plants.integral_action import split
-from lsi.plants.machine import Machine, as_machine, finite_plant, plants_of, sites_of
+from lsi.plants.machine import (
+    Machine,
+    as_machine,
+    finite_plant,
+    machine_on,
+    plants_of,
+    sites_of,
+    without_integral_action,
+)
 from lsi.plants.plant import LTSIPlant, parts_of
+from lsi.spatial.box import Box, box_of
 from lsi.spatial.local_system import LocalSystem, gain_of, system_of
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import PerSite, Sites
@@ -119,16 +126,16 @@ def export_c(
         FiniteLoop.of(machine, MachineController(lattice, laws))
         plants = (machine,)
         dt = common_sampling_time(("the plant", machine.dt)) or dt
-    wiring = Wiring.of(Links(), laws, lattice.dimension, linear.link_delays)
+    linked, wiring = wire(opened, laws, lattice, Links())
     blind = placement.blind(linear)
     blind = np.zeros((lattice.count, linear.shape[1]), dtype=bool) if blind is None else blind
     limits = limits.sampled_at(dt) if limits else _none(linear)
-    tables = Tables(lattice, laws, wiring, limits, blind)
+    tables = Tables(lattice, linked, wiring, limits, blind)
     if len(tables.terms) * tables.box.strides[0] >= 2**31:
         raise TooLargeError(f"{lattice} has too many sites for the int of C; ask for fewer")
     is_numbered = as_flag(numbered, "numbered") or tables.waits
     texts = Source(tables, name, kind, dt, made_for.links, is_numbered).files()
-    export = Export(laws, lattice, made_for.links, linear.link_delays)
+    export = Export(laws, lattice, made_for.links, opened.link_delays_on(lattice))
     export.check(plants, is_single=precision == "single")
     header, source = (Path(folder, f"{name}.{suffix}") for suffix in "hc")
     _write_both(header, source, texts)
@@ -141,9 +148,11 @@ def _placement(controller: OpenController, sites: Any, boundary: Any, plant: Any
         return Placement.of(controller, sites, boundary)
     is_default = isinstance(boundary, str) and boundary == "periodic"
     if sites is not None or not is_default:
+        if plant.graph is not None:
+            raise ValueError("a graph has its own sites and no ends; give plant alone")
         ends = plant.boundary if is_default else boundary
-        asked = Sites.of(sites, ends, 0, plant.mask if sites is None else None)
-        if (asked.shape, asked.ends) != (plant.shape, sites_of(plant).ends):
+        asked = Box.of(sites, ends, 0, plant.mask if sites is None else None)
+        if (asked.shape, asked.ends) != (plant.shape, box_of(sites_of(plant)).ends):
             raise ValueError(
                 f"sites and boundary give {asked}, but plant is on {sites_of(plant)}; give one"
             )
@@ -154,7 +163,11 @@ def _lattices_in(made_for: Provenance) -> tuple[Any, ...]:
     """Return the plants that a law can be checked on, away from its own machine."""
     if not made_for.machines:
         return made_for.plants
-    return tuple(each[0] for each in map(plants_of, made_for.machines) if each.is_uniform)
+    return tuple(
+        each[0]
+        for each in map(plants_of, made_for.machines)
+        if each.is_uniform and not parts_of(each[0]).notes.whole
+    )
 
 
 def _as_identifier(name: Any) -> str:
@@ -210,7 +223,7 @@ class Export:
     laws: PerSite[Controller]
     sites: Sites
     links: Links
-    link_delays: Mapping[Offset, int]
+    link_delays: Mapping[Offset, int] | None
 
     def check(self, plants: Sequence[Any], *, is_single: bool) -> None:
         """Warn of a loop with one of the `plants` that is unstable, or cannot be verified.
@@ -272,7 +285,8 @@ class Export:
     def _cost(self, machine: Machine, report: Verification, laws: PerSite[LocalSystem]) -> float:
         """Return the cost of the `report`, or of its lattice if the machine's is slow."""
         loop = self._loop(machine, laws)
-        is_long = loop.nstates > _MOST_STATES and not loop.has_modes(whole=True)
+        has_quick_modes = loop.has_modes(whole=True) and self.sites.offsets_add
+        is_long = loop.nstates > _MOST_STATES and loop.has_lattice and not has_quick_modes
         if is_long and self.links == Links() and (report.stable or report.marginal):
             return report_on(LatticeLoop(loop.scan)).h2_norm
         return report.h2_norm
@@ -280,8 +294,11 @@ class Export:
     def _is_too_large(self, loop: FiniteLoop) -> bool:
         """Return whether the check would take too long.
 
-        A long line is quickly checked on a short one, and so is a loop with modes.
+        A long line is quickly checked on a short one, and so is a loop with modes. Without a
+        lattice, there is nothing else to check.
         """
+        if not loop.has_lattice:
+            return False
         if self.links != Links():
             is_ring = loop.is_uniform and self.sites.is_closed
             return loop.nstates > _MOST_UNDER_LINKS and not is_ring and not self.sites.is_line
@@ -303,14 +320,12 @@ class Export:
         They are then rounded with the rest of the law.
         """
         if not isinstance(plant, Machine):
-            plant = Machine(plant, mask=self.sites.mask, boundary=self.sites.boundary)
+            plant = machine_on(self.sites, plant)
         each = plants_of(plant)
         law = self.laws[0]
         if law.shape[1] == (each[0].nstates if law.state_feedback else each[0].nmeasurements):
             return plant
-        bare = each.map(lambda P: LTSIPlant(split(parts_of(P))[0]))
-        is_blind = plant.dead_measurements[..., : bare[0].nmeasurements]
-        return plant.replace(plant=list(bare), dead_measurements=is_blind)
+        return without_integral_action(plant)
 
 
 def _round_to_single(law: LocalSystem, dimension: int) -> LocalSystem:

@@ -11,6 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from lsi.controllers.law import layouts_of
 from lsi.controllers.links import Links
 from lsi.controllers.stepping import RAMP
 from lsi.errors import NumericalError
@@ -91,6 +92,7 @@ class Source:
             "waits": int(tables.waits),
             "ahead": int(is_ahead),
             "ramp": RAMP,
+            "graph": int(not tables.sites.offsets_add),
         }
 
     def _memory(self) -> dict[str, Any]:
@@ -144,6 +146,7 @@ class Source:
             "run_table": tables.runs,
             "layer_table": tables.box.layers or [[0, 0, 0, tables.box.strides[0], 0.0]],
             "link_table": tables.links,
+            "neighbour_table": tables.neighbours,
             "entry_table": tables.entries.tolist(),
             "gain_table": tables.gains,
             "kind_table": kinds,
@@ -182,12 +185,17 @@ class Source:
             f"from {i}: {text}" for i, (count, text) in zip(firsts, parts, strict=False) if count
         ]
         links = [
-            f"link {i}: offset {public(offset)}"
+            (f"link {i}: offset {public(offset)}" if tables.sites.offsets_add else f"link {i}")
             + (f", may be {counted(delay, 'step')} late" if delay else "")
             for i, (offset, _, delay) in enumerate(tables.links[:-1])
         ]
+        hearing = "On each link, site j hears the site at j minus the offset:"
+        if not tables.sites.offsets_add:
+            hearing = f"A site hears its neighbours, which {self.name}_neighbour lists, on:"
         return {
             "machine": str(tables.sites),
+            "hearing": hearing,
+            "entries": _entries_by_site(tables),
             "dt": "not specified" if self.dt is None else repr(self.dt),
             "inputs": _list_names([law.names.of_entry(reads, i) for i in range(p)]),
             "outputs": _list_names([law.names.of_entry("u", i) for i in range(m)]),
@@ -253,10 +261,29 @@ def _describe_links(links: Links) -> str:
     )
 
 
-def _dead(tables: Tables, signal: str) -> str:
-    if not tables.blind.any():
+def _entries_by_site(tables: Tables) -> str:
+    """List which entries of the whole y and u each site of a machine from matrices uses."""
+    if not tables.sites.owners:
         return ""
-    sites = tables.sites.named(np.flatnonzero(tables.blind.any(axis=1)))
+    lines = [
+        "",
+        "Each site uses its first entries of y and u, for those of the whole machine that follow.",
+        "Any further entry of y is ignored, and any further entry of u is not to be used.",
+    ]
+    listed: list[list[str]] = [[] for _ in range(tables.sites.count)]
+    for layout in layouts_of(tables.laws[0], tables.sites):
+        for index, site in enumerate(tables.sites.owners[layout.signal]):
+            name = f' "{_escaped(layout.names[layout.signal][index])}"' if layout.names else ""
+            listed[site].append(f"{layout.signal}[{index}]{name}")
+    lines += [f"    site {j}: {', '.join(names) or 'none'}" for j, names in enumerate(listed)]
+    return "".join(f"\n * {line}".rstrip(" ") for line in lines)
+
+
+def _dead(tables: Tables, signal: str) -> str:
+    is_dead = tables.blind & ~layouts_of(tables.laws[0], tables.sites)[0].is_absent
+    if not is_dead.any():
+        return ""
+    sites = tables.sites.named(np.flatnonzero(is_dead.any(axis=1)))
     return f"\n * Dead entries of {signal} count as zero, whatever the reference is: at {sites}."
 
 
@@ -267,12 +294,14 @@ def _stencil(places: Sequence[int]) -> str:
 
 
 def _list_names(names: Sequence[str]) -> str:
-    """List names for a C comment.
+    return "\n *                 ".join(f'{i}: "{_escaped(name)}"' for i, name in enumerate(names))
+
+
+def _escaped(name: str) -> str:
+    """Return a name for a C comment.
 
     A character that could end the comment, or splice its lines, appears as its code point.
     """
-    escaped = (
-        re.sub(r"[^\w ()\[\]<>.,:;=+/%^'-]", lambda c: f"<U+{ord(c[0]):04X}>", name, flags=re.ASCII)
-        for name in names
+    return re.sub(
+        r"[^\w ()\[\]<>.,:;=+/%^'-]", lambda c: f"<U+{ord(c[0]):04X}>", name, flags=re.ASCII
     )
-    return "\n *                 ".join(f'{i}: "{name}"' for i, name in enumerate(escaped))

@@ -110,7 +110,7 @@ class Tables:
     @cached_property
     def box(self) -> PaddedBox:
         """The sites with room for all that they read, as the whole machine's step stores them."""
-        return self.sites.padded(np.abs(self.wiring.offsets).max(axis=0, initial=0).tolist())
+        return self.sites.padded(self.wiring.offsets)
 
     @property
     def terms(self) -> list[list[int]]:
@@ -131,6 +131,15 @@ class Tables:
     def waits(self) -> bool:
         """Whether a message may be late at no cost."""
         return bool(self.sizes[2] and self.wiring.free.any())
+
+    @property
+    def neighbours(self) -> list[list[int]]:
+        """On a graph, the site that each (site, link) hears, or -1. A last link idles."""
+        if self.sites.offsets_add:
+            return [[-1]]
+        sources, signs = self.sites.sources(self.wiring.offsets)
+        table = np.where(signs != 0, sources, -1).T
+        return np.pad(table, ((0, 0), (0, 1)), constant_values=-1).tolist()
 
     @property
     def links(self) -> list[list[Any]]:

@@ -327,7 +327,7 @@ class Continuation:
     def _symmetries(self) -> list[Array]:
         scaled = self.problem.scaled
         seen = [
-            quantity.seen(P)
+            quantity.view_of(P).of(P)
             for quantity in self.request.specification.quantities(scaled[0])
             for P in scaled
         ]

@@ -1,7 +1,8 @@
 """The problem of a search on machines. Its model sees each machine as one large site."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from operator import attrgetter
 
 import attrs
 import numpy as np
@@ -14,6 +15,7 @@ from lsi.analysis.gradients.linked_cost import LinkedCost
 from lsi.analysis.gradients.structure import Folded, SiteLaws, TapMap
 from lsi.analysis.gradients.units import Units
 from lsi.analysis.lattice.loop import ClosedLoop
+from lsi.analysis.linked.machine import slots_on
 from lsi.analysis.machine.loop import FiniteLoop
 from lsi.analysis.plant.machine_modes import without_quiet_modes
 from lsi.analysis.prompt import MachineLoop
@@ -21,8 +23,9 @@ from lsi.analysis.report import Verification, loop_of, report_on
 from lsi.controllers.wiring import Wiring
 from lsi.errors import InfeasibleError
 from lsi.plants.finite import FinitePlant
+from lsi.plants.integral_action import averaging_pattern
 from lsi.plants.parts import SIGNALS
-from lsi.plants.plant import LTSIPlant
+from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial.local_system import LocalSystem, system_of
 from lsi.spatial.sites import Cut, PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
@@ -50,7 +53,8 @@ class MachineProblem(Problem):
     def nstates(self) -> int:
         """The number of states of the model's loop."""
         on_links = self._wiring.on_lattice().nstates if self._wiring else 0
-        return self._sites.count * (self.plant.nstates + self.laws.structure.states + on_links)
+        of_plant = max(plant.nstates for plant in self.models)
+        return of_plant + self._sites.count * (self.laws.structure.states + on_links)
 
     @property
     def effort(self) -> float:
@@ -59,14 +63,17 @@ class MachineProblem(Problem):
         return float(np.clip(share**2.5, _LEAST_EFFORT, 1))
 
     @cached_property
+    def models(self) -> list[FinitePlant]:
+        """The plants that the model has in place of the machines."""
+        return [plant.only(self.cut.kept) if self.cut else plant for plant in self.machines]
+
+    @cached_property
     def blocks(self) -> list[dict[str, Array]]:
         """The dense blocks of each machine's model. Raises if one cannot be stabilized."""
         found = []
-        for i, machine in enumerate(self.machines):
+        for i, plant in enumerate(self.models):
             try:
-                found.append(
-                    without_quiet_modes(machine.only(self.cut.kept) if self.cut else machine)
-                )
+                found.append(without_quiet_modes(plant))
             except InfeasibleError as error:
                 if len(self.machines) > 1:
                     error.args = (f"for plant[{i}], {error}",)
@@ -77,7 +84,7 @@ class MachineProblem(Problem):
         return finite_bound(self.machines[index], state_feedback, rtol, self.clock.check)
 
     def grids(self, structure: TapMap, inherited: Candidate | None = None) -> Grids:
-        return [OneFrequency.for_states(len(matrices["A"])) for matrices in self.blocks]
+        return [OneFrequency.for_states(plant.nstates) for plant in self.models]
 
     @property
     def structure(self) -> Folded:
@@ -86,32 +93,50 @@ class MachineProblem(Problem):
 
     @property
     def _sites(self) -> Sites:
-        return self.laws.sites.only(self.cut.kept) if self.cut else self.laws.sites
+        return self.models[0].sites
 
     @cached_property
     def _wiring(self) -> Wiring | None:
         return self.wiring(self.laws.structure)
 
+    def _wired_plant(self) -> LTSIPlant:
+        return LTSIPlant(averaging_pattern(parts_of(self.plant), self.laws.sites))
+
     def cost(self, structure: TapMap, grids: Grids, view: Verification | None = None) -> Cost:
-        """Return the model's cost, in which a site of a shortened line counts for those like it."""
-        blocks = self.blocks if view is None else [_blocks_of(view)]
+        pairs = list(zip(self.models, self.blocks, strict=True))
+        if view:
+            pairs = [(loop_of(view).on_machine.plant, _blocks_of(view))]
+        states = max(plant.nstates for plant, _ in pairs)
+        machines = [self.scaled(plant, blocks, states) for plant, blocks in pairs]
+        cost = Cost.of_machines(machines, structure)
+        if not self._wiring:
+            return cost
+        if self._wiring.feeds.any() and len({plant.nstates for plant, _ in pairs}) > 1:
+            raise ValueError(
+                "under links, machines whose integrals average must have one number of states"
+            )
+        largest = max((plant for plant, _ in pairs), key=attrgetter("nstates"))
+        return LinkedCost.on_machines(cost, slots_on(largest, self._wiring))
+
+    def scaled(self, plant: FinitePlant, blocks: Mapping[str, Array], states: int) -> list[Array]:
+        """Return the `blocks` in the search's units, with idle states up to so many `states`.
+
+        The cost is then per site, and a site of a shortened line counts for those like it.
+        """
         weights: Array = np.ones(self.laws.sites.count)
         if self.cut:
             weights = np.bincount(self.cut.like) - 1.0
             weights = 1 + weights * min(_HEAVIEST_WEIGHT / weights.sum(), 1)
-        units = self.units.tiled(len(weights)).of_signal
-        rows, columns = blocks[0]["D11"].shape
-        shares = np.sqrt(weights / weights.sum()).repeat(rows // len(weights))
-        units |= {"zeta": units["zeta"][0] / shares, "w": np.full(columns, units["w"][0])}
-        machines = [
-            [
-                matrices[name] * units[source] / units[to][:, None]
-                for name, (to, source) in SIGNALS.items()
-            ]
-            for matrices in blocks
+        units = self.units.of_whole(plant).of_signal
+        units["zeta"] /= np.sqrt(weights / weights.sum())[plant.entries("zeta").owners]
+        idle = {"x": states - plant.nstates}
+        return [
+            np.pad(
+                blocks[name] * units[source] / units[to][:, None],
+                ((0, idle.get(to, 0)), (0, idle.get(source, 0))),
+            )
+            for name, (to, source) in SIGNALS.items()
         ]
-        cost = Cost.of_machines(machines, structure)
-        return LinkedCost.on_machines(cost, self._wiring.on(self._sites)) if self._wiring else cost
 
     def laws_of(self, structure: TapMap, found: Candidate) -> PerSite[LocalSystem]:
         return self._systems(structure.linear(found.x))
@@ -132,7 +157,7 @@ class MachineProblem(Problem):
         loop = loop_of(view).on_machine
         law = LocalSystem(*(SpatialTF(M.toarray()) for M in loop.law_matrices.values()))
         plant = LTSIPlant(**_blocks_of(view), dt=self.plant.dt, names=None)
-        return ClosedLoop(plant, law), self.units.tiled(loop.sites.count)
+        return ClosedLoop(plant, law), self.units.of_whole(loop.plant)
 
     def stand_in_error(self, structure: TapMap, found: Candidate) -> float:
         """Return by what share the shorter line misses the squared costs of the whole."""

@@ -10,6 +10,7 @@ from lsi.analysis.gradients.structure import SiteLaws
 from lsi.goals.specification import Specification
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.spatial import offsets as lattice
+from lsi.spatial.box import box_of
 from lsi.spatial.sites import PerSite
 from lsi.spatial.taps import Taps
 from lsi.tuning.request import TuningRequest
@@ -70,14 +71,14 @@ def mirrored_starts(laws: SiteLaws, gain: Taps) -> list[Array]:
     offsets = structure.offsets
     taps = structure.padded(gain)
     count = int(laws.own.sum())
-    if not count or not offsets.any():
+    if not count or not offsets.any() or not sites.offsets_add:
         return []
     for rule in ("fixed", "free"):
         other = sites.mirrored(rule)
         if other.same_as(sites):
             break
         sources, signs = (table[:, laws.own] for table in other.sources(offsets))
-        steps = sites.steps_to(sources, laws.own, offsets)
+        steps = box_of(sites).steps_to(sources, laws.own, offsets)
         places = lattice.locate(steps.reshape(-1, sites.dimension), offsets).reshape(signs.shape)
         site_taps = np.zeros((count, *taps.shape))
         for tap, place, sign in zip(taps, places, signs * (places >= 0), strict=True):

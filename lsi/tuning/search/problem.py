@@ -178,8 +178,12 @@ class Problem(ABC):
         pattern = structure.with_waits(np.ones(len(structure.places[0])))
         law = system_of(pattern, structure.states)
         dimension = structure.offsets.shape[1]
-        wiring = wiring_of(self.plant, PerSite.alike(law, 1), dimension, self.links)
+        wiring = wiring_of(self._wired_plant(), PerSite.alike(law, 1), dimension, self.links)
         return None if wiring.is_perfect else wiring
+
+    def _wired_plant(self) -> LTSIPlant:
+        """Return the plant whose averaging integrals have the offsets of the structure."""
+        return self.plant
 
     def refined(self, cost: Cost, grids: Grids, x: Array, costs: Sequence[float]) -> Grids | None:
         """Return finer grids, if the model misses the verified `costs`."""
