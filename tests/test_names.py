@@ -61,7 +61,7 @@ def test_simulations_and_plots(design):
     run = lsi.simulate(PLANT, design.controller, sites=6, steps=4, seed=0)
     assert (run["force noise"] == run.w[..., 2]).all()
     assert (run["y", "speed"] == run.y[..., 1]).all()
-    with pytest.raises(ValueError, match="in x and zeta and y; give the signal"):
+    with pytest.raises(ValueError, match="in x and y and zeta; give the signal"):
         run["speed"]
     axes = lsi.plot_simulation(run, "y", "speed"), lsi.plot_response(design, 5, ("force", 0))
     labels = [ax.figure.axes[-1].get_ylabel() for ax in axes]

@@ -17,6 +17,14 @@ COLUMNS = [(plant, links) for plant in (ROD, RING) for links in LINKS]
 REASONS = r"verify a machine|all sites of a lattice|under loss|only H2 norms|without links"
 
 
+NETWORK = lsi.Machine.from_control(
+    lsi.Machine(ROD, 4).to_control(),
+    owners=dict.fromkeys("xuy", range(4)) | {"zeta": np.arange(4).repeat(2)},
+    graph=[(0, 1), (1, 2), (1, 3)],
+)
+OVER_THETA = "`string_gain`", "`plot_poles`", "`plot_gain`"
+
+
 def request(plant, links, **others):
     shared = {"own_gains": 0} if plant is RING else {}
     return {"order": 1, "links": links} | shared | others
@@ -28,7 +36,7 @@ def tuned(plant, links):
 
 
 def sites_for(plant):
-    return {} if plant is RING else {"sites": 4}
+    return {"sites": 4} if plant is ROD else {}
 
 
 def is_positive(name):
@@ -82,7 +90,7 @@ def exports_c(plant, links):
 
 def exports_mat(plant, links):
     lsi.export_mat(lsi.with_limits(plant, tuned(plant, links), 2), "law.mat")
-    return scipy.io.loadmat("law.mat")["u_limits"].ravel().tolist() == [-2, 2]
+    return scipy.io.loadmat("law.mat")["u_limits"][:, 0].tolist() == [-2, 2]
 
 
 def draws(plot, of_report=True):
@@ -140,6 +148,19 @@ def test_a_cell(name, column, tmp_path, monkeypatch):
     else:
         with pytest.raises((ValueError, TypeError), match=REASONS):
             OPERATIONS[name](*COLUMNS[column])
+    plt.close("all")
+
+
+@pytest.mark.parametrize("column", range(3, len(COLUMNS)))
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_a_cell_on_a_graph(name, column, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    links = COLUMNS[column][1]
+    if table_of_the_manual()[name][column] == "yes" and name not in OVER_THETA:
+        assert OPERATIONS[name](NETWORK, links)
+    else:
+        with pytest.raises((ValueError, TypeError), match=f"{REASONS}|no spatial frequency"):
+            OPERATIONS[name](NETWORK, links)
     plt.close("all")
 
 

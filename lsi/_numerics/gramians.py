@@ -98,7 +98,7 @@ def _is_tame(envelope: Array) -> bool:
 _POWER_DECAYED = 1e-4  # of a power; the step that follows leaves an error of its fourth power
 _LAST_STEP_SHARE = 1e-8  # the share of each variance that the last step may add
 _MANY_STATES = 64  # from here on, the products outweigh the calls
-_SINGLE_PRECISION_STATES = 600  # from here on, the first doublings run in single precision
+_SINGLE_PRECISION_STATES = 150  # from here on, the first doublings run in single precision
 _SINGLE_PRECISION_DOUBLINGS = 11  # so many leave five digits
 _LEAST_SINGLE = 1e-18  # its square is still a normal number in single precision
 _SPARSE_DENSITY = 0.02  # the share of nonzero entries up to which a sparse product is the faster

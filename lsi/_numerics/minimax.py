@@ -20,6 +20,7 @@ _RESTART_STEPS = 100  # after so many, the metric is fresher than what BFGS has 
 _METRIC_RIDGE = 1e-7  # of the metric's diagonal
 _IDLE_SHARE = 1e-14  # of the largest diagonal entry; below it, a variable has no effect yet
 _PROGRESS_STEPS = 15  # over which progress is judged
+_BOLDNESS = 2  # on a rescaled inverse, since a step shows mostly the stiffest directions
 _SIMPLEX_WEIGHT = 1e3  # of the condition that the multipliers sum to one
 
 
@@ -49,20 +50,20 @@ def descend(
     tolerance: float,
     interrupted: Callable[[], bool],
     *,
-    is_costly: bool = False,
+    rescales: bool = False,
 ) -> P:
     """Return a point that is no worse than `point`.
 
     It ends after `steps`, or once the largest value falls by less than `tolerance` in 15 steps.
-    If the function `is_costly`, each line search starts near where the last one ended.
+    If it `rescales` the metric after each step, it needs about one evaluation for each.
     """
     shares = np.eye(len(point.values))[point.values.argmax()]
     history = [point.values.max()]
     age = 0
-    first = 1.0
+    least_fall = tolerance / _PROGRESS_STEPS**2 if rescales else 0.0
     while len(history) <= steps and not interrupted():
         if age % _RESTART_STEPS == 0:
-            inverse = InverseMetric(point.metric(shares))
+            inverse = InverseMetric(point.metric(shares), rescales)
         moves = inverse(point.gradients)
         shares = _multipliers(point.values, moves @ point.gradients.T)
         gradient = shares @ point.gradients
@@ -70,16 +71,12 @@ def descend(
         slope = (point.values + point.gradients @ direction).max() - history[-1]
         better = None
         if -slope > tolerance / _PROGRESS_STEPS**3:
-            better = _line_search(function, point, first * direction, first * slope, shares)
+            better = _line_search(function, point, direction, slope, shares, least_fall)
         if better is None:
             if age % _RESTART_STEPS == 0:
                 break
             age = 0
             continue
-        if is_costly:
-            first = min(
-                2 * float(np.linalg.norm(better.x - point.x) / np.linalg.norm(direction)), 1
-            )
         inverse.learn(better.x - point.x, shares @ better.gradients - gradient)
         point = better
         age = age + 1
@@ -106,10 +103,12 @@ def expected_fall(point: Iterate) -> float:
 class InverseMetric:
     """The damped inverse, which leaves variables without effect where they are, and its updates.
 
-    Both stay in factors, since a machine has thousands of variables.
+    Both stay in factors, since a machine has thousands of variables. The updates are in the compact
+    form of Byrd, Nocedal and Schnabel (Math. Program. 63, 1994). If it `rescales`, the metric takes
+    the size that the last step has shown, as proposed by Oren and Luenberger.
     """
 
-    def __init__(self, metric: Array) -> None:
+    def __init__(self, metric: Array, rescales: bool = False) -> None:
         diagonal = metric.diagonal()
         active = diagonal > _IDLE_SHARE * diagonal.max(initial=0.0)
         self._scale = active / np.sqrt(np.where(active, diagonal, 1))
@@ -120,25 +119,43 @@ class InverseMetric:
         except np.linalg.LinAlgError:  # rounding has left it indefinite
             values, vectors = np.linalg.eigh(scaled)
             self._factor = compress_rows((vectors * np.sqrt(np.abs(values) + _METRIC_RIDGE)).T)
-        self._steps = self._partners = np.zeros((0, len(metric)))
+        self._steps = self._changes = np.zeros((0, len(metric)))
+        self._curvatures = np.zeros((0, 0))
+        self._rescales = rescales
+        self._size = 1.0
 
     def __call__(self, gradients: Array) -> Array:
         """Multiply a vector, or each row of a matrix, by the inverse of the metric."""
+        S = self._steps
+        Y = self._changes
+        R = self._curvatures
+        if not len(S):
+            return self._without_updates(gradients)
+        along = scipy.linalg.solve_triangular(R, S @ gradients.T, check_finite=False).T
+        moves = self._size * self._without_updates(gradients - along @ Y)
+        rest = (R.diagonal() * along - moves @ Y.T).T
+        return moves + scipy.linalg.solve_triangular(R, rest, "T", check_finite=False).T @ S
+
+    def _without_updates(self, gradients: Array) -> Array:
         if not gradients.size:
             return gradients
         scaled = (gradients * self._scale).T
-        first = scipy.linalg.cho_solve((self._factor, False), scaled, check_finite=False).T
-        S = self._steps
-        U = self._partners
-        return first * self._scale + gradients @ S.T @ U + gradients @ U.T @ S
+        return (
+            scipy.linalg.cho_solve((self._factor, False), scaled, check_finite=False).T
+            * self._scale
+        )
 
     def learn(self, s: Array, y: Array) -> None:
         """Make the BFGS update for the step s, which changed the gradient by y."""
         curvature = s @ y
-        if curvature > 0:
-            v = self(y) / curvature
-            self._steps = np.vstack([self._steps, s])
-            self._partners = np.vstack([self._partners, (1 + y @ v) / (2 * curvature) * s - v])
+        if not curvature > 0:
+            return
+        self._steps = np.vstack([self._steps, s])
+        self._changes = np.vstack([self._changes, y])
+        earlier = np.vstack([self._curvatures, np.zeros(len(self._curvatures))])
+        self._curvatures = np.column_stack([earlier, self._steps @ y])
+        if self._rescales and (expected := y @ self._without_updates(y)) > 0:
+            self._size = _BOLDNESS * curvature / expected
 
 
 def _multipliers(values: Array, gram: Array) -> Array:
@@ -161,11 +178,17 @@ def _multipliers(values: Array, gram: Array) -> Array:
 
 
 def _line_search(
-    function: Function[P], point: P, direction: Array, slope: float, shares: Array
+    function: Function[P],
+    point: P,
+    direction: Array,
+    slope: float,
+    shares: Array,
+    least_fall: float,
 ) -> P | None:
     """Find a point along `direction` that meets the weak Wolfe conditions.
 
-    Failing that, return one that is at least lower.
+    Failing that, return one that is at least lower. No step is tried that promises less than the
+    `least_fall`, which rounding would hide.
     """
     low = 0.0
     high = np.inf
@@ -184,4 +207,6 @@ def _line_search(
             if high < np.inf or shares @ trial.gradients @ direction >= _WOLFE_CURVATURE * slope:
                 break
         length = 3 * low if high == np.inf else high / 3
+        if -length * slope < least_fall:
+            break
     return best

@@ -1,7 +1,6 @@
 """The finite system that a user owns."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +10,14 @@ import numpy as np
 from lsi._base.arguments import (
     Array,
     Sparse,
-    as_array,
     as_integer,
     as_sampling_time,
     common_sampling_time,
-    require_ordered,
 )
 from lsi._base.names import Names
 from lsi._base.reporting import waiting_clock
 from lsi._base.resources import require_memory
-from lsi.plants.collections import as_plants, with_equal_states
-from lsi.plants.even import require_fit_for_graph, rows_along_edges
+from lsi.plants.collections import with_equal_states
 from lsi.plants.faults import Faults, as_dead, without_dead
 from lsi.plants.finite import FinitePlant
 from lsi.plants.integral_action import IntegralAction, split
@@ -36,12 +32,12 @@ from lsi.plants.matrix_input import (
 from lsi.plants.matrix_plant import Blocks, MatrixPlant, outline_of
 from lsi.plants.misreading import warn_of_misreading
 from lsi.plants.plant import BLOCKS, LTSIPlant, measuring_state, parts_of
-from lsi.spatial.box import Box
+from lsi.plants.site_input import as_plants_on, as_plants_on_graph
 from lsi.spatial.folding import state_space
 from lsi.spatial.graph import Graph
 from lsi.spatial.graph_input import as_graph
 from lsi.spatial.layout import SignalLayout
-from lsi.spatial.offsets import Offset, as_sites, common_dimension
+from lsi.spatial.offsets import Offset, as_sites
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.taps import counted
 
@@ -123,12 +119,12 @@ class Machine:
         if graph is None:
             if positions is not None:
                 raise ValueError("positions are for a graph; a line or grid has its own")
-            plants, lattice = _as_plants_on(plant, sites, mask, boundary)
+            plants, lattice = as_plants_on(plant, sites, mask, boundary)
         else:
             if sites is not None or mask is not None or str(boundary) != "open":
                 raise ValueError("a graph has its own sites and no ends; give graph alone")
             lattice = graph if isinstance(graph, Graph) else as_graph(graph, positions)
-            plants = _as_plants_on_graph(plant, lattice)
+            plants = as_plants_on_graph(plant, lattice)
         require_memory(_FLOATS_PER_SITE * lattice.count, str(lattice), "ask for fewer sites")
         self._assemble(plants, lattice, dead_inputs, dead_measurements)
         warn_of_misreading(plants, lattice)
@@ -579,51 +575,3 @@ def as_machine(plant: Any, sites: Any, boundary: Any, default: Sites | None = No
     if sites is None or as_sites(sites, 0) == default.shape:
         return Machine(plant, mask=default.mask, boundary=boundary)
     return Machine(plant, sites, boundary=boundary)
-
-
-def _as_plants_on(
-    value: Any, sites: Any, mask: Any, boundary: Any
-) -> tuple[PerSite[LTSIPlant], Sites]:
-    """Return one plant for all sites, or one for each, in nested lists or in row-major order."""
-    if isinstance(value, LTSIPlant | str) or not isinstance(value, Iterable):
-        (plant,) = as_plants(value)
-        if sites is None and mask is None:
-            raise TypeError("sites is missing; give the size of the lattice, or a plant per site")
-        lattice = Box.of(sites, boundary, _dimension([plant]), mask)
-        return PerSite.alike(plant, lattice.count), lattice
-    require_ordered(value, "plant")
-    nested = np.array(list(value), dtype=object)
-    if mask is not None and nested.size == (marks := as_array(mask, "mask")).size and marks.any():
-        listed = nested.ravel()[marks.ravel() != 0]
-    else:
-        listed = nested.ravel()
-    plants = PerSite.of(as_plants(listed))
-    sites = nested.shape if sites is None and mask is None else sites
-    lattice = Box.of(sites, boundary, _dimension(plants.kinds), mask)
-    if nested.shape not in (lattice.shape, (math.prod(lattice.shape),), (lattice.count,)):
-        wanted = f"sites is {sites}" if mask is None else f"mask has {lattice.count} sites"
-        raise ValueError(
-            f"plant holds {'x'.join(map(str, nested.shape))} plants, but {wanted}; give one plant "
-            "for all sites, or one for each"
-        )
-    return plants, lattice
-
-
-def _as_plants_on_graph(value: Any, graph: Graph) -> PerSite[LTSIPlant]:
-    """Return one even plant for all sites of the `graph`, or one for each."""
-    require_ordered(value, "plant")
-    listed = as_plants(value)
-    if not isinstance(value, LTSIPlant) and len(listed) != graph.count:
-        raise ValueError(f"plant holds {len(listed)} plants, but is for {graph}")
-    plants = PerSite.of(listed) if len(listed) > 1 else PerSite.alike(listed[0], graph.count)
-    for plant in plants.kinds:
-        require_fit_for_graph(plant, graph)
-    if len({rows_along_edges(plant).tobytes() for plant in plants.kinds}) > 1:
-        raise ValueError(
-            "on a graph, all plants must have their differences in the same rows of zeta"
-        )
-    return plants
-
-
-def _dimension(plants: Iterable[LTSIPlant]) -> int:
-    return common_dimension(G.dimension for P in plants for G in parts_of(P).blocks.values())

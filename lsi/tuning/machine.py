@@ -383,7 +383,7 @@ def _stages(
         if error <= _STAND_IN_ERROR or problem.cut is None or problem.clock.is_up():
             break
         longer = attrs.evolve(problem, cut=next(longer_cuts, None))
-        if longer.nstates > _most_states(request) or (not found and longer.effort < 1):
+        if longer.nstates > _most_states(request) or not (found or longer.can_insist):
             break
         _LOG.info(
             "tune: the line that stands in for the machine grows to %d states", longer.nstates
@@ -398,17 +398,19 @@ def _graph_starts(request: MachineRequest, problem: MachineProblem) -> list[Arra
     """Return starts that need no lattice.
 
     They are the centralized controller, fitted to the graph, and the best law with a state less, or
-    else with a hop less. A large machine gets that law only if the fit is unstable.
+    else with a hop less. A large machine gets the static law, and only if the fit is unstable.
     """
     laws = problem.laws
     starts = centralized_starts(problem)
-    if problem.effort < 1 and starts and problem.cost(problem.structure, ())(starts[0]):
+    if not problem.can_insist and starts and problem.cost(problem.structure, ())(starts[0]):
         return starts
-    hops = request.radii[-1] and request.communication_extent
+    hops = request.communication_extent if len(request.offsets) > 1 else 0
     assert isinstance(hops, int)
     if not (request.order or hops):
         return [*starts, np.zeros(laws.basis.shape[1])]
-    fewer = {"order": request.order - 1} if request.order else {"communication_extent": hops - 1}
+    fewer = {"communication_extent": hops - 1}
+    if request.order:
+        fewer = {"order": request.order - 1 if problem.can_insist else 0}
     smaller = attrs.evolve(request, specification=Specification(), **fewer)  # type: ignore[arg-type]
     earlier = _problem_of(smaller, problem.clock)
     stages, _ = _stages(smaller, earlier, lambda _: None, may_insist=False)
@@ -433,7 +435,7 @@ def _descend_from(
     if request.start_laws:
         return polish_start(search, starts[0], lambda: starts[1:])
     best = search.cheapest(starts)
-    if not best and may_insist and problem.effort == 1 and not problem.clock.is_up():
+    if not best and may_insist and problem.can_insist and not problem.clock.is_up():
         best = search.insisting(_SCATTERED_STARTS)
     return [Stage(search.structure, best)] if best else [], False
 

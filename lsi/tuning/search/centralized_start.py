@@ -7,10 +7,14 @@ Control 15, 1970).
 """
 
 import logging
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from lsi._base.arguments import Array
+from lsi._base.reporting import Check
 from lsi._numerics.gramians import gramian_factor
 from lsi._numerics.matrices import compress_rows
 from lsi._numerics.scaling import nonzero
@@ -24,43 +28,67 @@ from lsi.tuning.search.problem import OutOfTime
 
 _REGULARIZATION = 1e-3  # of the noise and of the weights, added on every entry
 _FAINT_SHARE = 1e-6  # a singular value, beside the largest, of signals that have the variance 1
-_LATER_SHARE = 0.3  # by which each further step of prediction counts less
+_RIDGES = (1e-7, 1e-4, 1e-2, 1e-1)  # neighbours' signals are so alike that gains may else be huge
+_DISCOUNTS = (0.3, 1.0)  # on a site's measurements beside its inputs, and on each further step
+
+
+class CentralizedLoop(NamedTuple):
+    """The signals of the LQG loop, each as a row of factors on independent noises of variance 1.
+
+    The `estimate` of x moves by `A` if no noise comes, and `to_u` and `to_y` show it.
+    """
+
+    u: Array
+    y: Array
+    estimate: Array
+    next_estimate: Array
+    A: Array
+    to_u: Array
+    to_y: Array
+
+    @classmethod
+    def of(cls, blocks: Sequence[Array], check: Check) -> "CentralizedLoop":
+        A, B1, B2, C1, C2, _, D12, D21, _ = blocks
+        n, m = B2.shape
+        p = len(C2)
+        B1, D21 = np.split(_regularized(np.vstack([B1, D21])), [n])
+        C1, D12 = np.split(_regularized(np.hstack([C1, D12]).T).T, [n], axis=1)
+        regular = A, B1, B2, C1, C2, np.zeros((len(C1), B1.shape[1])), D12, D21
+        (gain,) = lqg_gains([M[None] for M in regular], False, check)
+        D, C = np.split(gain[:m], [p], axis=1)
+        BK, AK = np.split(gain[m:], [p], axis=1)
+        closed = np.block([[A + B2 @ D @ C2, B2 @ C], [BK @ C2, AK]])
+        root = gramian_factor(closed, np.vstack([B1 + B2 @ D @ D21, BK @ D21]))
+        if root is None:
+            raise NumericalError("the centralized loop is not stable")
+        y = np.hstack([C2 @ root[:n], D21])
+        estimate = np.pad(root[n:], ((0, 0), (0, D21.shape[1])))
+        return cls(D @ y + C @ estimate, y, estimate, BK @ y + AK @ estimate, AK + BK @ C2, C, C2)
 
 
 def centralized_starts(problem: MachineProblem) -> list[Array]:
-    """Return the fitted controller of the first machine, unless there is no optimum or no time."""
+    """Return the best fit to the first machine's LQG controller, if there is one in time."""
     plant = problem.models[0]
-    A, B1, B2, C1, C2, _, D12, D21, _ = problem.scaled(plant, problem.blocks[0], plant.nstates)
-    n, m = B2.shape
-    p = len(C2)
-    B1, D21 = np.split(_regularized(np.vstack([B1, D21])), [n])
-    C1, D12 = np.split(_regularized(np.hstack([C1, D12]).T).T, [n], axis=1)
-    blocks = A, B1, B2, C1, C2, np.zeros((len(C1), B1.shape[1])), D12, D21
+    blocks = problem.scaled(plant, problem.blocks[0], plant.nstates)
     try:
-        (gain,) = lqg_gains([M[None] for M in blocks], False, problem.clock.check)
+        loop = CentralizedLoop.of(blocks, problem.clock.check)
     except (NumericalError, OutOfTime) as error:
         logging.getLogger("lsi").info("tune: there is no centralized start: %r", error)
         return []
-    D, C, BK, AK = gain[:m, :p], gain[:m, p:], gain[m:, :p], gain[m:, p:]
-    closed = np.block([[A + B2 @ D @ C2, B2 @ C], [BK @ C2, AK]])
-    root = gramian_factor(closed, np.vstack([B1 + B2 @ D @ D21, BK @ D21]))
-    if root is None:
-        return []
-    # Each signal is a row of factors on independent noises of unit variance.
-    y = np.hstack([C2 @ root[:n], D21])
-    estimate = np.pad(root[n:], ((0, 0), (0, D21.shape[1])))
-    u = D @ y + C @ estimate
     laws = problem.laws
-    count = laws.sites.count
-    local = np.concatenate([C.reshape(count, -1, n), C2.reshape(count, -1, n)], axis=1)
-    states = _leading_combinations(
-        local, A + B2 @ (C + D @ C2), estimate, laws.structure.order, m // count
-    )
-    heard = np.concatenate([y.reshape(count, p // count, -1), states @ estimate], axis=1)
-    wanted = np.concatenate(
-        [u.reshape(count, m // count, -1), states @ (BK @ y + AK @ estimate)], axis=1
-    )
-    return [laws.nearest(_regress(laws, wanted, heard))]
+    order = laws.structure.order
+    u, y = (np.array(np.split(signal, laws.sites.count)) for signal in (loop.u, loop.y))
+    fits: list[Array] = []
+    for discount in _DISCOUNTS[: None if order else 1]:
+        states = _leading_combinations(loop, laws.sites.count, order, discount)
+        heard = np.concatenate([y, states @ loop.estimate], axis=1)
+        wanted = np.concatenate([u, states @ loop.next_estimate], axis=1)
+        fits += map(laws.nearest, _regress(laws, wanted, heard))
+    cost = problem.cost(problem.structure, ())
+    points = [point for x in fits if not problem.clock.is_up() and (point := cost(x))]
+    if points:
+        return [min(points, key=attrgetter("value")).x]
+    return fits[-1:] if problem.clock.is_up() else [min(fits, key=cost.radius)]
 
 
 def _regularized(factor: Array) -> Array:
@@ -70,40 +98,42 @@ def _regularized(factor: Array) -> Array:
     return compress_rows(np.vstack([factor.T, np.diag(_REGULARIZATION * sizes)])).T
 
 
-def _leading_combinations(
-    local: Array, A: Array, estimate: Array, order: int, inputs: int
-) -> Array:
-    """Return so many combinations (site, order, state) of the `estimate`, each of variance 1.
+def _leading_combinations(loop: CentralizedLoop, count: int, order: int, discount: float) -> Array:
+    """Return so many combinations (site, order, state) of the estimate, each of variance 1.
 
-    They are the principal components of what each site's `local` rows show of the estimate, now and
-    in the next steps of A. The first of these rows are those of its `inputs`, which count most.
+    They are the principal components of what it predicts of each site's u and y, in the next steps.
     """
-    weights = np.where(np.arange(local.shape[1]) < inputs, 1, _LATER_SHARE)[:, None]
-    steps = [local[:, :0]]
-    for step in range(order):
-        sizes = nonzero(np.linalg.norm(local @ estimate, axis=2))
-        steps.append(_LATER_SHARE**step * weights * local / sizes[..., None])
-        local = local @ A
-    rows = np.concatenate(steps, axis=1)
+    to_u, to_y = (np.array(np.split(rows, count)) for rows in (loop.to_u, loop.to_y))
     if not order:
-        return rows
-    U, s, _ = np.linalg.svd(rows @ estimate, full_matrices=False)
+        return to_u[:, :0]
+    shown = np.concatenate([to_u, to_y], axis=1)
+    weights = np.append(np.ones(to_u.shape[1]), np.full(to_y.shape[1], discount))
+    steps = []
+    for step in range(order):
+        sizes = nonzero(np.linalg.norm(shown @ loop.estimate, axis=2))
+        steps.append(shown * (discount**step * weights / sizes)[..., None])
+        shown = shown @ loop.A
+    rows = np.concatenate(steps, axis=1)
+    U, s, _ = np.linalg.svd(rows @ loop.estimate, full_matrices=False)
     factors = (s > _FAINT_SHARE) / nonzero(s)
     combinations = (factors[..., None] * U.swapaxes(1, 2) @ rows)[:, :order]
     return np.pad(combinations, ((0, 0), (0, order - combinations.shape[1]), (0, 0)))
 
 
-def _regress(laws: SiteLaws, wanted: Array, heard: Array) -> PerSite[Taps]:
-    """Return the gains that come nearest to each site's `wanted` rows, from what it may hear."""
+def _regress(laws: SiteLaws, wanted: Array, heard: Array) -> Iterator[PerSite[Taps]]:
+    """Yield the gains from what each site may hear to its `wanted` rows, for each of the ridges."""
     structure = laws.structure
     sources, _ = laws.sites.sources(structure.offsets)
     tap, row, column = np.nonzero(structure.free)
     sizes = nonzero(np.linalg.norm(heard, axis=2))
-    values = np.zeros(laws.uses.shape)
+    values = np.zeros((len(_RIDGES), *laws.uses.shape))
     for site, uses in enumerate(laws.uses):
         for result, target in enumerate(wanted[site]):
             chosen = np.flatnonzero(uses & (row == result))
             where = sources[tap[chosen], site], column[chosen]
-            signals = heard[where].T / sizes[where]
-            values[site, chosen] = np.linalg.lstsq(signals, target, _FAINT_SHARE)[0] / sizes[where]
-    return PerSite.of([structure.without_waits(gains) for gains in values])
+            signals = heard[where] / sizes[where][:, None]
+            grams = signals @ signals.T + np.multiply.outer(_RIDGES, np.eye(len(chosen)))
+            gains = np.linalg.solve(grams, (signals @ target)[:, None])[..., 0]
+            values[:, site, chosen] = gains / sizes[where]
+    for of_all_sites in values:
+        yield PerSite.of([structure.without_waits(gains) for gains in of_all_sites])

@@ -166,6 +166,7 @@ class Descent:
 _FADING_FACTORS = (100.0, 10.0, 1.0)  # on the barrier and on the tolerance, in turn
 _DESCENT_STEPS = 300  # three restarts of BFGS
 _TOLERANCE = 1e-5  # on the logarithm of the squared cost
+_COARSEST_TOLERANCE = 2e-4  # on a large machine, where each step takes long
 _FAINT_BARRIER = 1e-9  # it replaces the usual one at the end, to remove that one's bias
 _LAST_STEPS = 20  # under the faint barrier
 _SLOWER_BARRIER = 1.5  # a rise by this much means a pole several times nearer the circle
@@ -192,8 +193,8 @@ class BarrierModel:
         is_up = self.problem.clock.is_up
         steps = math.ceil(self.problem.effort * _DESCENT_STEPS)
         if not start.cost.is_guarded:
-            is_costly = self.problem.effort < 1
-            return [descend(start.cost, start, steps, _TOLERANCE, is_up, is_costly=is_costly).x]
+            tolerance = min(_TOLERANCE / self.problem.effort**2, _COARSEST_TOLERANCE)
+            return [descend(start.cost, start, steps, tolerance, is_up, rescales=True).x]
         for factor in self.factors:
             cost = attrs.evolve(start.cost, barrier=max(factor * BARRIER, start.cost.barrier))
             point = descend(cost, cost(point.x) or point, steps, factor * _TOLERANCE, is_up)

@@ -31,8 +31,10 @@ from lsi.spatial.sites import Cut, PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.tuning.search.problem import Candidate, Grids, Problem
 
-_QUICK_STATES = 250  # up to so many states and parameters, a full descent takes under a minute
-_QUICK_PARAMETERS = 3000
+_QUICK_STATES = 100  # up to so many states and parameters, a search from all starts takes seconds
+_QUICK_PARAMETERS = 1200
+_EFFORT_POWER = 1.25  # beyond, the steps get fewer by this power, as each takes longer by the third
+_SOME_EFFORT = 0.3  # down to this, a search that has found nothing is worth many more starts
 _LOSS_SLOWDOWN = 2  # a lossy loop takes as long as one with so many times its states
 _LEAST_EFFORT = 0.015  # five steps, which gain most of what can be gained
 _HEAVIEST_WEIGHT = 100.0  # in sites that one stands for; with more, the ends are hardly tuned
@@ -60,7 +62,12 @@ class MachineProblem(Problem):
     def effort(self) -> float:
         states = self.nstates * (_LOSS_SLOWDOWN if self._wiring and self.links.loss else 1)
         share = min(_QUICK_STATES / states, _QUICK_PARAMETERS / (self.laws.basis.shape[1] + 1))
-        return float(np.clip(share**2.5, _LEAST_EFFORT, 1))
+        return float(np.clip(share**_EFFORT_POWER, _LEAST_EFFORT, 1))
+
+    @property
+    def can_insist(self) -> bool:
+        """Whether a search from many more starts would end within minutes."""
+        return self.effort > _SOME_EFFORT
 
     @cached_property
     def models(self) -> list[FinitePlant]:

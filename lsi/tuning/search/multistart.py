@@ -172,6 +172,8 @@ def scattered_starts(scales: Array, count: int, least: float, most: float) -> li
 _LOG = logging.getLogger("lsi")
 
 _HALVINGS = ((20, 2), (40, 1))  # steps for each start, and how many starts go on afterwards
+_ONE_HALVING = ((20, 1),)  # in their place, below this effort
+_LOW_EFFORT = 0.3
 _ROUGH_TOLERANCE = 1e-4  # of those steps, on the logarithm of the squared cost
 _FINALISTS = 2  # the runner-up is tried if the winner fails its verification
 _SAME_OPTIMUM = 1e-3  # unless it is this near to the winner
@@ -278,10 +280,13 @@ class Multistart:
         else:
             ahead = stabilize(first, starts, is_up, self.problem.most_starts)
         beaten: list[Evaluation] = []
-        for usual, going_on in _HALVINGS:
+        for usual, going_on in _HALVINGS if self.problem.effort > _LOW_EFFORT else _ONE_HALVING:
             is_worth_it = self.problem.effort == 1 or len(ahead) > 1
             steps = round(self.problem.effort * usual) if is_worth_it else 0
-            ahead = [descend(first, point, steps, _ROUGH_TOLERANCE, is_up) for point in ahead]
+            ahead = [
+                descend(first, point, steps, _ROUGH_TOLERANCE, is_up, rescales=not cost.is_guarded)
+                for point in ahead
+            ]
             ahead.sort(key=lambda point: point.value)
             beaten = ahead[going_on:] + beaten
             ahead = ahead[:going_on]
