@@ -42,6 +42,7 @@ from lsi.plants.channels import standard_channels
 from lsi.plants.collections import spread
 from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant
+from lsi.spatial.matrix_tf import MatrixTF
 from lsi.spatial.spatial_tf import SpatialTF, shift, z
 from lsi.spatial.storage.state_space import StateSpace
 from lsi.studies.plots import (
@@ -85,6 +86,7 @@ __all__ = [
     "Machine",
     "MachineController",
     "Map",
+    "MatrixTF",
     "ModelMatchingProblem",
     "ModelMatchingSolution",
     "NRFParameterization",

@@ -9,9 +9,9 @@ from lsi._base.reporting import waiting_clock
 from lsi._numerics.matrices import resolvent
 from lsi.analysis.centralized import centralized_cost
 from lsi.errors import InfeasibleError, NumericalError
-from lsi.plants.plant import measuring_state
+from lsi.plants.machine import Machine, plants_of
+from lsi.plants.plant import BLOCKS, LTSIPlant
 from lsi.spatial.spatial_tf import SpatialTF, z
-from lsi.spatial.taps import symbol
 from lsi.synthesis.design import Design
 from lsi.synthesis.maps import Responses
 from lsi.synthesis.parameterization import Parameterization, reads_state, with_wider_latent_maps
@@ -34,6 +34,8 @@ def check_parameterization(
     - Latent maps that may reach further than `latent_reach` allow no other designs.
     - The controller of each design stabilizes the plant, at the design's cost.
 
+    A machine has no family of responses, so there the optimum takes the place of the random one.
+
     Equations that are too strong only lose designs. Compare with `SLParameterization` to see that.
 
     Parameters
@@ -52,7 +54,7 @@ def check_parameterization(
     try:
         extent = parameterization.minimal_extent() if extent is None else extent
         _check(parameterization, extent, np.random.default_rng(seed))
-    except (InfeasibleError, NumericalError) as error:
+    except (InfeasibleError, NumericalError, np.linalg.LinAlgError) as error:
         raise AssertionError(f"{parameterization.name}: {error}") from error
     except ValueError as error:
         if "latent_reach" not in str(error):
@@ -62,15 +64,16 @@ def check_parameterization(
 
 def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> None:
     """Run all checks of `check_parameterization` at this `extent`."""
-    family = method.family(extent=extent)
-    f = SpatialTF(rng.standard_normal((family.nparameters, 1)))
-    member = family.responses(f + rng.standard_normal(f.shape) / (z - 0.5))
+    design = method.synthesize(extent=extent)
+    member = design.responses
+    if isinstance(method.plant, LTSIPlant):
+        family = method.family(extent=extent)
+        f = SpatialTF(rng.standard_normal((family.nparameters, 1)))
+        member = family.responses(f + rng.standard_normal(f.shape) / (z - 0.5))
     _expect(method.residual(member) <= _RTOL, "a member of the family misses the equations")
     _check_closed_loop(method, member, rng)
 
-    design = method.synthesize(extent=extent)
-    full_state = reads_state(method)
-    bound = centralized_cost(method.plant, state_feedback=full_state)
+    bound = centralized_cost(method.plant, state_feedback=reads_state(method))
     _expect_order(bound, design.cost, "the optimum costs less than J_inf")
     _expect_order(design.cost, method.performance(member).h2_norm(), "a member beats the optimum")
     wider = method.synthesize(extent=extent + 1)
@@ -83,7 +86,8 @@ def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> N
                 _expect_order(found.cost, best, "latent_reach() is too small, and loses designs")
     _check_controller(design)
     _check_controller(wider)
-    for horizon, speed in ((6 * method.plant.nstates, None), (None, max(extent, 1))):
+    site = plants_of(method.plant)[0] if isinstance(method.plant, Machine) else method.plant
+    for horizon, speed in ((6 * site.nstates, None), (None, max(extent, 1))):
         with contextlib.suppress(InfeasibleError):
             limited = method.synthesize(extent=extent + 1, horizon=horizon, speed=speed)
             _expect_order(wider.cost, limited.cost, f"{limited.request} costs less than no limit")
@@ -93,12 +97,16 @@ def _check(method: Parameterization, extent: int, rng: np.random.Generator) -> N
 def _check_closed_loop(method: Parameterization, maps: Responses, rng: np.random.Generator) -> None:
     """Check at one generic point that the `maps` are the loop of the plant with their K."""
     plant = method.plant
-    if reads_state(method):
-        plant = measuring_state(plant)
     z0 = 1.3 * np.exp(0.7j)
-    thetas = rng.uniform(-np.pi, np.pi, (1, plant.dimension))
-    theta = thetas.squeeze()
-    A, B1, B2, C1, C2, D11, D12, D21, _ = (symbol(G, thetas)[0] for G in plant.blocks.values())
+    theta = (
+        None
+        if isinstance(plant, Machine)
+        else rng.uniform(-np.pi, np.pi, plant.dimension).squeeze()
+    )
+    A, B1, B2, C1, C2, D11, D12, D21, _ = (getattr(plant, name)(z0, theta) for name in BLOCKS)
+    if reads_state(method):
+        C2 = np.eye(len(A))
+        D21 = 0 * B1
     K = method.K(maps, z0, theta)
     x = resolvent(z0, A + B2 @ K @ C2, B1 + B2 @ K @ D21)
     loop = C1 @ x + D12 @ K @ (C2 @ x + D21) + D11

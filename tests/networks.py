@@ -91,7 +91,8 @@ def closed(model, K):
 
 
 def variances(A, B, C, D):
-    assert np.abs(np.linalg.eigvals(A)).max() < 1
+    if np.abs(np.linalg.eigvals(A)).max() >= 1:
+        return np.full(len(C), np.inf)
     P = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T)
     return np.diag(C @ P @ C.T + D @ D.T)
 

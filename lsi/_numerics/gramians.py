@@ -100,6 +100,7 @@ _LAST_STEP_SHARE = 1e-8  # the share of each variance that the last step may add
 _MANY_STATES = 64  # from here on, the products outweigh the calls
 _SINGLE_PRECISION_STATES = 150  # from here on, the first doublings run in single precision
 _SINGLE_PRECISION_DOUBLINGS = 11  # so many leave five digits
+_SINGLE_PRECISION_ERROR = 2e-5  # of the squared cost, which a search can bear
 _LEAST_SINGLE = 1e-18  # its square is still a normal number in single precision
 _SPARSE_DENSITY = 0.02  # the share of nonzero entries up to which a sparse product is the faster
 
@@ -190,14 +191,28 @@ def both_gramians(A: Array, W: Array, Q: Array) -> tuple[Array, Callable[[], Arr
         return powers.gramian(W), partial(powers.adjoint.gramian, Q)
     pairs = []
     for system in zip(A, W, Q, strict=True):
-        pair = _with_shared_powers(*system)
+        pair = _gramians_of_one(*system)
         if pair is None:
             return None
         pairs.append(pair)
     return np.array([P for P, _ in pairs]), partial(np.array, [X for _, X in pairs])
 
 
-def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | None:
+def _gramians_of_one(A: Array, W: Array, Q: Array) -> tuple[Array, Array] | None:
+    """Return both Gramians of one large loop, in single precision if its cost then comes out."""
+    if len(A) >= _SINGLE_PRECISION_STATES and np.isrealobj(A):
+        pair = _with_shared_powers(A, W, Q, may_round=True)
+        if pair:
+            P, X = pair
+            # The residual of P, weighed by X, is the error of the cost.
+            if abs(np.vdot(X, A @ P @ A.T + W - P)) <= _SINGLE_PRECISION_ERROR * np.vdot(Q, P):
+                return pair
+    return _with_shared_powers(A, W, Q, may_round=False)
+
+
+def _with_shared_powers(
+    A: Array, P: Array, X: Array, *, may_round: bool
+) -> tuple[Array, Array] | None:
     """Sum both Gramians of one large loop by doubling, with one sequence of powers of A.
 
     The powers are kept sparse for as long as that pays.
@@ -208,9 +223,7 @@ def _with_shared_powers(A: Array, P: Array, X: Array) -> tuple[Array, Array] | N
         if not size < OVERFLOW:
             return None
         # The first terms are the largest. Single precision for the others halves the time.
-        is_rough = (
-            len(A) >= _SINGLE_PRECISION_STATES and isinstance(power, np.ndarray) and np.isrealobj(A)
-        )
+        is_rough = may_round and isinstance(power, np.ndarray)
         if is_rough and doubling < _SINGLE_PRECISION_DOUBLINGS and size < HARMLESS_GROWTH:
             power = _single(power)
             P_now, X_now = map(_single, (P, X))

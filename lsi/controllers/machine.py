@@ -23,12 +23,13 @@ from lsi.controllers.law import (
 from lsi.controllers.links import Links
 from lsi.controllers.runner import Runner
 from lsi.controllers.wiring import stacked_gains
-from lsi.plants.integral_action import split
-from lsi.plants.machine import Machine, plants_of, sites_of
+from lsi.plants.faults import Faults, silenced
+from lsi.plants.integral_action import averaging_by_link, split
+from lsi.plants.machine import Machine, faults_of, plants_of, sites_of
 from lsi.plants.plant import LTSIPlant, measuring_state, parts_of
 from lsi.spatial import offsets as lattice
 from lsi.spatial.folding import extent_on, has_even_taps
-from lsi.spatial.local_system import gain_block, system_of
+from lsi.spatial.local_system import LocalSystem, gain_block, system_of
 from lsi.spatial.offsets import Offset
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.taps import Taps, counted
@@ -233,8 +234,8 @@ class MachineController(ControllerLike):
     ) -> "MachineController":
         """Return a verified controller with fewer states, as `Controller.reduce` does.
 
-        All sites get the same change of states, so those that share a law still do. By default, the
-        `plant` is the machine that it was made for.
+        All sites get the same change of states, so those that share a law still do. By
+        default, the `plant` is the machine that it was made for.
         """
         from lsi.tuning.reduction import reduce_controller  # it imports this module
 
@@ -246,6 +247,46 @@ class MachineController(ControllerLike):
             f"{counted(len(self._laws.kinds), 'law')}, {counted(self.order, 'state')} per site, "
             f"communication extent {self.communication_extent}>"
         )
+
+
+def living_entries(
+    plant: LTSIPlant, sites: Sites, faults: Faults, offsets: Array, order: int
+) -> Array:
+    """Mark the entries (site, offset, row, column) of a gain that touch no dead signal."""
+    _, blind = silenced(parts_of(plant), faults)
+    sources, signs = sites.sources(offsets)
+    states = (0, 0), (0, order)
+    is_unread = np.pad(blind, states)[sources] & (signs != 0)[..., None]
+    is_idle = np.pad(faults.inputs, states)
+    return ~(is_idle[:, None, :, None] | is_unread.swapaxes(0, 1)[:, :, None])
+
+
+def without_dead_taps(
+    laws: PerSite[LocalSystem],
+    made_for: Provenance,
+    plant: LTSIPlant,
+    state_feedback: bool,
+    dt: Any,
+) -> MachineController:
+    """Return the controller of `laws` that read all that a site's `plant` measures.
+
+    The taps that touch a signal which is dead on all its machines are left out. They do nothing
+    there, but they would act if an actuator came free, or a sensor sent noise.
+    """
+    sites = sites_of(made_for.machines[0])
+    faults = faults_of(made_for.machines, state_feedback)
+    plants = averaging_by_link(parts_of(plant), sites).map(LTSIPlant)
+    offsets, taps = stacked_gains(laws, sites.dimension)
+    is_alive = living_entries(plant, sites, faults, offsets, laws[0].order)
+
+    def controller_at(site: int) -> Controller:
+        law = system_of(Taps(offsets, taps[laws.which[site]] * is_alive[site]), laws[0].order)
+        return for_plant(plants[site], law, state_feedback, dt, unfed=faults.unfed[site])
+
+    masks = np.packbits(np.hstack([faults.unfed, is_alive.reshape(sites.count, -1)]), axis=1)
+    keys = np.column_stack([laws.which, plants.which, masks])
+    _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return MachineController(made_for, PerSite(tuple(map(controller_at, firsts)), which.ravel()))
 
 
 def _by_sites(blocks: Mapping[str, Sparse], like: Controller, sites: Sites) -> Sparse:

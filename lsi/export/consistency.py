@@ -22,7 +22,7 @@ from lsi.controllers.links import Links
 from lsi.errors import NumericalError, TooLargeError
 from lsi.goals.specification import Specification
 from lsi.plants.collections import as_plants
-from lsi.plants.machine import sites_of
+from lsi.plants.machine import Machine, sites_of
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.local_system import LocalSystem
 from lsi.spatial.offsets import as_offset
@@ -33,6 +33,7 @@ from lsi.synthesis.design import Design
 from lsi.synthesis.engine.problem import check_constraints
 from lsi.synthesis.engine.request import SynthesisRequest
 from lsi.synthesis.input_output import IOParameterization
+from lsi.synthesis.machine.realization import check_realization
 from lsi.synthesis.nrf import NetworkResponses
 from lsi.synthesis.parameterization import Parameterization
 from lsi.synthesis.state_feedback import StateFeedbackParameterization
@@ -105,11 +106,42 @@ def check_design(design: Design) -> None:
     """Check that the cost, the maps, the request and the controller belong together."""
     plant = design.plant
     responses = design.responses
+    cost = design.performance.h2_norm()
+    same = math.isclose(cost, design.cost, rel_tol=_SAME_NUMBER, abs_tol=_NO_COST)
+    _require(same, "the cost is not the norm of the performance map")
+    if isinstance(plant, Machine):
+        _check_on_machine(design)
+    else:
+        _check_on_lattice(design)
+    if isinstance(responses, NetworkResponses):
+        _require({"Y", "X"} <= set(responses), "network is set without the maps Y and X")
+    kind = _KNOWN.get(design.parameterization)
+    if kind:
+        method = kind(plant)
+        # A user's own class may have the same name, and other maps.
+        if set(method.maps()) == {*responses, *responses.latent}:
+            _require(method.residual(responses) <= _SAME_NUMBER, "the maps miss their equations")
+
+
+def _check_on_machine(design: Design) -> None:
+    sites = sites_of(design.plant)
+    request = SynthesisRequest.of(list(design.responses), sites.dimension, **design.request)
+    maps: dict[str, Any] = dict(design.responses)
+    for name, G in maps.items():
+        within = sites.hops_within(request.support(name))
+        readers, sources = (
+            size.owners[places] for size, places in zip(G.shape, G.terms, strict=False)
+        )
+        _require(not len(readers) or within[readers, sources].all(), f"{name} exceeds its extent")
+    check_realization(design.plant, design.controller, design.performance)
+
+
+def _check_on_lattice(design: Design) -> None:
+    plant = design.plant
+    responses = design.responses
     performance = design.performance
     controller = design.controller
     dimension = design.plant.dimension
-    same = math.isclose(performance.h2_norm(), design.cost, rel_tol=_SAME_NUMBER, abs_tol=_NO_COST)
-    _require(same, "the cost is not the norm of the performance map")
     thetas = generic_frequencies(dimension)
     promised = performance(_GENERIC_Z, thetas if dimension > 1 else thetas[:, 0])
     loop = _loop_values(*match_to_plant(plant, controller))
@@ -127,14 +159,6 @@ def check_design(design: Design) -> None:
     if request.specification:
         _require(design.lower_bound <= design.value, "the lower bound is above the value")
         _check_goals(request.specification, [design.verify()], design.value)
-    if isinstance(responses, NetworkResponses):
-        _require({"Y", "X"} <= set(responses), "network is set without the maps Y and X")
-    kind = _KNOWN.get(design.parameterization)
-    if kind:
-        method = kind(plant)
-        # A user's own class may have the same name, and other maps.
-        if set(method.maps()) == {*responses, *responses.latent}:
-            _require(method.residual(responses) <= _SAME_NUMBER, "the maps miss their equations")
 
 
 def checked_tuned(tuned: Tuned) -> Tuned:

@@ -32,6 +32,7 @@ from lsi.export.entries import (
     written_plants,
     written_sites,
 )
+from lsi.export.machine_designs import read_maps, written_maps
 from lsi.goals.specification import Specification
 from lsi.plants.machine import Machine, sites_of
 from lsi.plants.plant import LTSIPlant, measuring_state
@@ -48,6 +49,9 @@ from lsi.tuning.tune import Tuned
 Saved = Design | Tuned | Controller | MachineController | LimitedController | Machine
 
 
+_PERFORMANCE = "(performance)"  # among the maps of a machine's design, where it is no identifier
+
+
 def write_manifest(saved: Saved, writer: Writer) -> dict[str, Any]:
     """Return the manifest, in the lowest version that can hold it. The arrays go to `writer`."""
     if isinstance(saved, Machine):
@@ -55,6 +59,17 @@ def write_manifest(saved: Saved, writer: Writer) -> dict[str, Any]:
         entry = written_machine("machine", saved, writer)
         entry |= written_sites(sites, writer, "machine/sites")
         return {"version": 3 if sites.offsets_add else 4, "kind": "machine", **entry}
+    if isinstance(saved, Design) and isinstance(saved.plant, Machine):
+        maps = {**saved.responses, **saved.responses.latent, _PERFORMANCE: saved.performance}
+        return write_manifest(saved.controller, writer) | {
+            "kind": "design",
+            "parameterization": saved.parameterization,
+            "request": saved.request,
+            "cost": saved.cost,
+            "maps": written_maps(maps, writer),
+            "latent": list(saved.responses.latent),
+            "network": isinstance(saved.responses, NetworkResponses),
+        }
     if isinstance(saved, LimitedController):
         linear = saved.linear
         limits = saved._limits
@@ -177,6 +192,7 @@ def read_manifest(manifest: Manifest, reader: Reader) -> Saved:
         (4, "limited"): _read_limited,
         (4, "controller"): _any_controller,
         (4, "machine"): _machine,
+        (4, "design"): _design_on_machine,
         (4, "tuned"): _read_tuned,
     }
     kind = (_typed_entry(manifest, "version", int), manifest.get("kind"))
@@ -318,6 +334,26 @@ def _design(manifest: Manifest, reader: Reader) -> Design:
     if {"objective", "constraints"} & set(design.request):
         value, bound = (_typed_entry(manifest, key, float, int) for key in ("value", "lower_bound"))
         design = with_value(design, value, bound)
+    consistency.check_design(design)
+    return design
+
+
+def _design_on_machine(manifest: Manifest, reader: Reader) -> Design:
+    """Read the `Design` of a machine, and check that its parts belong together."""
+    controller = _any_controller(manifest, reader)
+    (machine,) = open_controller(controller).made_for.machines
+    maps: dict[str, Any] = read_maps(_typed_entry(manifest, "maps", dict), machine, reader)
+    performance = maps.pop(_PERFORMANCE)
+    kind = NetworkResponses if _typed_entry(manifest, "network", bool) else Responses
+    design = Design(
+        machine,
+        _typed_entry(manifest, "parameterization", str),
+        _with_tuples(_typed_entry(manifest, "request", dict)),
+        float(_typed_entry(manifest, "cost", float, int)),
+        kind(maps, _typed_entry(manifest, "latent", list)),
+        performance,
+        controller,
+    )
     consistency.check_design(design)
     return design
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import scipy
 
-from lsi._base.arguments import Array, Sparse
+from lsi._base.arguments import Array, Sparse, as_sampling_time
 from lsi._base.names import Names
 from lsi.plants.even import REGULATED, rows_along_edges
+from lsi.plants.parts import SIGNALS
 from lsi.plants.plant import BLOCKS, LTSIPlant, as_read_by, parts_of
 from lsi.plants.views import View
 from lsi.spatial.box import box_of
@@ -19,6 +20,8 @@ from lsi.spatial.folding import Convolution, fold_onto_sites, side_by_side
 from lsi.spatial.graph import Graph
 from lsi.spatial.layout import SignalLayout
 from lsi.spatial.local_system import LocalSystem
+from lsi.spatial.matrix_tf import Count, MatrixTF
+from lsi.spatial.sequences import Sequences
 from lsi.spatial.sites import Couplings, PerSite, Sites
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.symmetry import shared_with
@@ -159,6 +162,23 @@ class FinitePlant:
     def only(self, kept: Array) -> "FinitePlant":
         """Return the shorter line that is left of the `kept` sites."""
         return FinitePlant(self.plants.only(kept), box_of(self.sites).only(kept))
+
+
+def whole_blocks(plant: FinitePlant, dt: Any) -> dict[str, MatrixTF]:
+    """Return the plant's blocks in the order that users see, with the sites of their entries."""
+    sequences = Sequences(plant.sites, as_sampling_time(dt))
+    places = {signal: plant.layout(signal).stacked for signal in ("x", "w", "u", "zeta", "y")}
+    sizes: dict[str, int] = {signal: len(stacked) for signal, stacked in places.items()}
+    for signal in plant.sites.owners or places:
+        sizes[signal] = Count(plant.entries(signal).owners[places[signal]])
+    return {
+        name: MatrixTF.of(
+            plant.matrices[name][places[to]][:, places[source]],
+            (sizes[to], sizes[source]),
+            sequences,
+        )
+        for name, (to, source) in SIGNALS.items()
+    }
 
 
 def offsets_in(blocks: Iterable[SpatialTF], dimension: int) -> Array:

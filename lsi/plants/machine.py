@@ -1,7 +1,7 @@
 """The finite system that a user owns."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -19,7 +19,7 @@ from lsi._base.reporting import waiting_clock
 from lsi._base.resources import require_memory
 from lsi.plants.collections import with_equal_states
 from lsi.plants.faults import Faults, as_dead, without_dead
-from lsi.plants.finite import FinitePlant
+from lsi.plants.finite import FinitePlant, whole_blocks
 from lsi.plants.integral_action import IntegralAction, split
 from lsi.plants.matrix_input import (
     as_blocks,
@@ -37,6 +37,7 @@ from lsi.spatial.folding import state_space
 from lsi.spatial.graph import Graph
 from lsi.spatial.graph_input import as_graph
 from lsi.spatial.layout import SignalLayout
+from lsi.spatial.matrix_tf import MatrixTF
 from lsi.spatial.offsets import Offset, as_sites
 from lsi.spatial.sites import PerSite, Sites
 from lsi.spatial.taps import counted
@@ -45,10 +46,17 @@ if TYPE_CHECKING:
     import control
 
 
+_SIZES = {
+    "nstates": ("A", 0),
+    "ninputs": ("B2", 1),
+    "nmeasurements": ("C2", 0),
+    "ndisturbances": ("B1", 1),
+    "nregulated": ("C1", 0),
+}
 _FLOATS_PER_SITE = 8  # that even the least work on a machine holds
 
 
-@attrs.frozen(eq=False, repr=False, init=False)
+@attrs.frozen(eq=False, repr=False, init=False, slots=False)
 class Machine:
     """Finitely many sites on a line, a grid or any graph, with their faults.
 
@@ -83,6 +91,13 @@ class Machine:
         ``(site, entry)``, by index or name. A map of booleans, or of zeros and ones, serves too. A
         dead input has no effect and no cost. At a dead measurement the controller sees zero,
         whatever the set-point is. The site's controller keeps running.
+
+    Attributes
+    ----------
+    A, B1, B2, C1, C2, D11, D12, D21, D22 : MatrixTF
+        The blocks of the whole, with which a `Parameterization` writes its equations.
+    nstates, ninputs, nmeasurements, ndisturbances, nregulated : int
+        The sizes of the whole's signals. A `Map` of these sizes knows the sites of its entries.
 
     Warns
     -----
@@ -300,6 +315,18 @@ class Machine:
     def dt(self) -> float:
         """The sampling time; True if it is unspecified."""
         return common_sampling_time(*(("a plant", P.dt) for P in self._plants.kinds)) or True
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in BLOCKS and name not in _SIZES:
+            raise AttributeError(f"'Machine' object has no attribute {name!r}")
+        if name in BLOCKS:
+            return self._whole[name]
+        block, axis = _SIZES[name]
+        return self._whole[block].shape[axis]
+
+    @cached_property
+    def _whole(self) -> dict[str, MatrixTF]:
+        return whole_blocks(finite_plant(self, unfed=faults_of([self]).unfed), self.dt)
 
     def at(self, site: Offset) -> LTSIPlant:
         """Return the plant at this `site`."""

@@ -19,11 +19,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
+import scipy
 
-from lsi._base.arguments import Array, as_array
+from lsi._base.arguments import Array, Sparse, as_array
 from lsi._base.names import Names
+from lsi._base.resources import require_memory
 from lsi.spatial.offsets import Support, as_offset, public
 
+_FLOATS_PER_PAIR = 12  # of a site and an offset
 _MOST_NAMED = 6  # sites in one message
 
 
@@ -148,6 +151,31 @@ class Sites(ABC):
     @abstractmethod
     def hops(self, offsets: Array) -> Array:
         """Return over how many hops each (offset, site) reads."""
+
+    def hops_within(self, support: Support) -> Sparse:
+        """Return one plus the hops to each site (row) from each source within its `support`."""
+        if isinstance(support, int):
+            support = min(support, sum(self.shape))
+        offsets = self.offsets_within(support)
+        require_memory(
+            _FLOATS_PER_PAIR * len(offsets) * self.count,
+            f"the links of {self}",
+            "ask for fewer hops",
+        )
+        sources, signs = self.sources(offsets)
+        hops = self.hops(offsets)
+        tap, readers = np.nonzero(
+            (signs != 0) & (hops <= support if isinstance(support, int) else True)
+        )
+        # Behind a mirrored end, or round a ring, several offsets lead to one source.
+        order = np.argsort(hops[tap, readers], kind="stable")
+        _, nearest = np.unique(
+            (readers * self.count + sources[tap, readers])[order], return_index=True
+        )
+        where = tap[order[nearest]], readers[order[nearest]]
+        return scipy.sparse.csr_array(
+            (1 + hops[where], (where[1], sources[where])), (self.count,) * 2
+        )
 
     @abstractmethod
     def near(self, marked: Array, hops: int) -> Array:

@@ -1,6 +1,7 @@
 """Transfer functions of finite extent on the lattice."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,14 @@ if TYPE_CHECKING:
 _INDEX_NUMBERS = 8  # per block and axis, to find its tap
 _RESPONSE_COPIES = 5  # per value of an impulse response
 _STEP_NUMBERS = 20  # per step, for its array's header
+
+
+class OfAMachine(ABC):
+    """A transfer function of a whole machine. It takes over any arithmetic with a `SpatialTF`."""
+
+    @abstractmethod
+    def in_block(self, rows: Sequence[Sequence[Any]]) -> Any:
+        """Return the block matrix of the `rows`, in which it is one of the blocks."""
 
 
 class SpatialTF(ValueHolder):
@@ -89,6 +98,10 @@ class SpatialTF(ValueHolder):
         [[1, z],
          [0, shift(1)]]
         """
+        for row in rows if isinstance(rows, list | tuple) else ():
+            for entry in row if isinstance(row, list | tuple) else ():
+                if isinstance(entry, OfAMachine):
+                    return entry.in_block(rows)
         return wrap(block_value(rows, "block"))
 
     @staticmethod
@@ -320,6 +333,8 @@ class SpatialTF(ValueHolder):
         return self
 
     def __add__(self, other: Any) -> "SpatialTF":
+        if isinstance(other, OfAMachine):
+            return NotImplemented
         left = self._value
         right = as_value(other, "a term")
         left, right = _widen_scalar(left, right.shape), _widen_scalar(right, left.shape)
@@ -330,12 +345,16 @@ class SpatialTF(ValueHolder):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> "SpatialTF":
+        if isinstance(other, OfAMachine):
+            return NotImplemented
         return self + -as_tf(other, "a term")
 
     def __rsub__(self, other: Any) -> "SpatialTF":
         return -self + other
 
     def __mul__(self, other: Any) -> "SpatialTF":
+        if isinstance(other, OfAMachine):
+            return NotImplemented
         scalar = self._value
         matrix = as_value(other, "a factor")
         if scalar.shape != (1, 1):
@@ -351,6 +370,8 @@ class SpatialTF(ValueHolder):
     __rmul__ = __mul__
 
     def __matmul__(self, other: Any) -> "SpatialTF":
+        if isinstance(other, OfAMachine):
+            return NotImplemented
         return _matrix_product(self._value, as_value(other, "a factor", flat=(-1, 1)))
 
     def __rmatmul__(self, other: Any) -> "SpatialTF":

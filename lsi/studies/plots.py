@@ -18,6 +18,7 @@ from lsi.analysis.simulation import Simulation, entry_of
 from lsi.controllers.law import ControllerLike, open_controller
 from lsi.controllers.links import Links
 from lsi.errors import UnstableError
+from lsi.plants.machine import Machine
 from lsi.plants.plant import names_of
 from lsi.plants.views import View
 from lsi.spatial.folding import fold_onto_sites, stacked_taps
@@ -307,6 +308,8 @@ def plot_response(
     ax : matplotlib.axes.Axes, optional
     """
     names = Names()
+    if isinstance(response, Design) and isinstance(response.plant, Machine):
+        raise TypeError("a machine has no offsets; draw a kick with simulate and plot_simulation")
     if isinstance(response, Design):
         names = names_of(response.plant)
         response = response.performance

@@ -69,7 +69,7 @@ def sweep(
     Parameters
     ----------
     plants : LTSIPlant or Machine, or a sequence of them, or a mapping from names to them
-        A machine has only tuned points.
+        A machine takes no `parameter_extents`.
     extents, parameter_extents : iterable of int
         The radii for ``synthesize``; give at most one of the two.
     communication_extents : iterable of int
@@ -124,8 +124,6 @@ def sweep(
     for name, plant in named.items():
         if not isinstance(plant, Machine):
             require(plant, LTSIPlant, f"plants[{name!r}]")
-        elif radii:
-            raise TypeError("exact designs are for lattices; give a machine communication_extents")
         asked = _TUNING | tuning | {"communication_extent": 0, "start": None}
         site = request_of(plant, asked.pop("own_gains"), asked).plants[0]
         for variant in variants.values():

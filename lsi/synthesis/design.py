@@ -10,12 +10,13 @@ from lsi._base.reporting import format_arguments
 from lsi.analysis.report import Verification
 from lsi.analysis.result import Result
 from lsi.controllers.controller import Controller
+from lsi.controllers.law import ControllerLike
 from lsi.controllers.links import Links
+from lsi.controllers.machine import MachineController
 from lsi.errors import NumericalError, TooLargeError
 from lsi.plants.plant import LTSIPlant
 from lsi.spatial.offsets import Offset
 from lsi.spatial.operations import coefficient_count
-from lsi.spatial.spatial_tf import SpatialTF
 from lsi.synthesis.maps import Responses
 
 _FEW_STATES = 4  # of a plant whose controller is realized just to be printed
@@ -28,24 +29,24 @@ class Design(Result):
 
     Attributes
     ----------
-    plant : LTSIPlant
+    plant : LTSIPlant or Machine
     parameterization : str
         The name of the parameterization.
     cost : float
         The H2 norm per site from w to zeta.
     responses : Responses
         The optimal maps.
-    performance : SpatialTF
+    performance : SpatialTF, or on a machine MatrixTF
         The closed loop from w to zeta.
     """
 
-    plant: LTSIPlant
+    plant: Any
     parameterization: str
     _request: dict[str, Any]
     cost: float
     responses: Responses
-    performance: SpatialTF
-    _controller: Controller | Callable[[], Controller]
+    performance: Any
+    _controller: Controller | MachineController | Callable[[], Any]
     _values: tuple[float, float] | None = None
     _report: Verification | None = attrs.field(default=None, init=False)
 
@@ -64,10 +65,10 @@ class Design(Result):
         return self.cost if self._values is None else self._values[1]
 
     @cached_property
-    def controller(self) -> Controller:
-        """The controller that each site runs. It is realized and checked on first use."""
+    def controller(self) -> Any:
+        """The `Controller`, or a `MachineController`. It is realized and checked on first use."""
         source = self._controller
-        return source if isinstance(source, Controller) else source()
+        return source() if callable(source) and not isinstance(source, Controller) else source
 
     def verify(
         self, sites: Offset | None = None, *, boundary: Any = None, links: Links | None = None
@@ -87,10 +88,14 @@ class Design(Result):
 
     def _controller_row(self) -> str:
         """Return the printed row on the controller, without starting a long computation."""
-        known = isinstance(self._controller, Controller) or "controller" in vars(self)
+        known = isinstance(self._controller, ControllerLike) or "controller" in vars(self)
         states = self.plant.nstates
-        size = states * max(coefficient_count(G) for G in self.responses.values())
-        if not known and (states > _FEW_STATES or size > _QUICK_SIZE):
+        is_small = isinstance(self.plant, LTSIPlant) and states <= _FEW_STATES
+        is_quick = (
+            is_small
+            and states * max(map(coefficient_count, self.responses.values())) <= _QUICK_SIZE
+        )
+        if not (known or is_quick):
             return "ask for .controller"
         try:
             return super()._controller_row()

@@ -49,7 +49,7 @@ class IOParameterization(Parameterization):
     def state_maps(self, maps: Responses) -> tuple[SpatialTF, SpatialTF, SpatialTF, SpatialTF]:
         return maps.R, maps.N, maps.M, maps.Psi
 
-    def K(self, responses: Responses, z: Any, theta: Any) -> Array:
+    def K(self, responses: Responses, z: Any, theta: Any = None) -> Array:
         return responses.Psi(z, theta) @ np.linalg.inv(responses.Gamma(z, theta))
 
     def free_parameter(self) -> tuple[Maps, Maps]:

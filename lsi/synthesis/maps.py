@@ -5,10 +5,13 @@ from collections.abc import Iterable, Iterator, Mapping
 import attrs
 
 from lsi._base.arguments import as_integer
+from lsi.spatial.matrix_tf import Count
 from lsi.spatial.spatial_tf import SpatialTF
 
 
 def _as_size(value: int) -> int:
+    if isinstance(value, Count):
+        return value
     return as_integer(value, "the number of rows or columns of a Map", minimum=1)
 
 
@@ -19,7 +22,8 @@ class Map:
     Parameters
     ----------
     rows, columns : int
-        Its shape.
+        Its shape. On a machine, give its `nstates`, `ninputs` or `nmeasurements`, or sums of them,
+        which know the site of each entry. Any other number is a size per site.
     strictly_causal : bool
         Whether it must be zero at t = 0. Not needed where the equations imply it.
     latent : bool

@@ -11,13 +11,15 @@ import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, as_integer, as_positive, as_sampling_time, require
-from lsi._base.reporting import progress_bar, waiting_clock
+from lsi._base.reporting import format_arguments, progress_bar, waiting_clock
 from lsi._base.resources import MANY_ROWS, one_thread
 from lsi.controllers.controller import Controller
 from lsi.controllers.law import algebraic_loop
+from lsi.controllers.machine import MachineController
 from lsi.errors import NumericalError
 from lsi.goals.goal import Constraint, Goal
 from lsi.goals.specification import Specification
+from lsi.plants.machine import Machine
 from lsi.plants.plant import LTSIPlant, measuring_state
 from lsi.spatial.operations import direct_term
 from lsi.spatial.spatial_tf import SpatialTF
@@ -34,6 +36,9 @@ from lsi.synthesis.engine.problem import (
     require_traceable,
 )
 from lsi.synthesis.engine.request import DEFAULT_MEMORY, DEFAULT_TOLERANCE, SynthesisRequest
+from lsi.synthesis.machine.diagnosis import MachineDiagnosis
+from lsi.synthesis.machine.problem import MachineSynthesis, residual_of
+from lsi.synthesis.machine.realization import realize_on_machine
 from lsi.synthesis.maps import Map, Responses
 from lsi.synthesis.model_matching import ModelMatchingProblem
 from lsi.synthesis.realization import Recursion, coprime_recursion, realize
@@ -58,19 +63,27 @@ class Parameterization(ABC):
 
     Parameters
     ----------
-    plant : LTSIPlant
+    plant : LTSIPlant or Machine
+        On a machine, the plant's blocks and the maps are the `MatrixTF`s of the whole, and the same
+        equations serve. `synthesize` then takes `extent`, `horizon` and `speed`, for the H2 cost.
     """
 
     _reads_state: ClassVar[bool] = False
     _responses_type: ClassVar[type[Responses]] = Responses
 
-    def __init__(self, plant: LTSIPlant) -> None:
-        require(plant, LTSIPlant, "plant")
+    def __init__(self, plant: LTSIPlant | Machine) -> None:
+        if not isinstance(plant, Machine):
+            require(plant, LTSIPlant, "plant")
+        elif reads_state(self) and plant.dead_measurements.any():
+            raise ValueError(
+                "state feedback needs every state, but the machine has dead measurements; use "
+                "SLParameterization, or lsi.tune"
+            )
         self._plant = plant
 
     @property
-    def plant(self) -> LTSIPlant:
-        """The plant."""
+    def plant(self) -> Any:
+        """The plant or the machine."""
         return self._plant
 
     @property
@@ -112,16 +125,20 @@ class Parameterization(ABC):
     def latent_reach(self) -> int:
         """Return how many hops further than the named maps a latent map can reach.
 
-        The default holds for the state maps, whenever the map from w_y to u is a named one.
+        The default holds for the state maps, whenever the map from w_y to u is a named one. On a
+        machine, it lets them reach every site.
         """
+        if isinstance(self.plant, Machine):
+            return sum(self.plant.shape)
         return self._plant_factors.state_map_reach
 
     def recursions(self, responses: Responses) -> Iterator[Recursion]:
         """Yield ways to run the controller, best first. The first that passes its check is used."""
         state_maps = self.state_maps(responses)
-        recursion = coprime_recursion(self._plant_factors, state_maps, responses)
-        if recursion:
-            yield recursion
+        if isinstance(self.plant, LTSIPlant):
+            recursion = coprime_recursion(self._plant_factors, state_maps, responses)
+            if recursion:
+                yield recursion
         yield Recursion.system_level(*state_maps)
 
     def free_parameter(self) -> tuple[Maps, Maps]:
@@ -134,13 +151,16 @@ class Parameterization(ABC):
 
     def responses(self, f: Any) -> Responses:
         """Return the maps for the free parameter `f`, a stable and causal scalar `SpatialTF`."""
+        self._require_lattice("responses(f)")
         return self._free.responses(self._free.checked(f))
 
     def residual(self, responses: Responses) -> float:
         """Return how far `responses` are from solving `equations`, relative to the terms."""
+        if isinstance(self.plant, Machine):
+            return residual_of(self._declaration, self.plant, responses)
         return self._declaration.residual(responses)
 
-    def K(self, responses: Responses, z: Any, theta: Any) -> Array:
+    def K(self, responses: Responses, z: Any, theta: Any = None) -> Array:
         """Return the controller of `responses` at (z, theta); it reads ``y - D22 u``."""
         R, N, M, L = (G(z, theta) for G in self.state_maps(responses))
         return L - M @ np.linalg.solve(R, N)
@@ -166,7 +186,7 @@ class Parameterization(ABC):
         ----------
         extent : int, collection of offsets, or mapping
             Where the named maps may be nonzero: within a radius, or at exactly these offsets. A
-            mapping gives one of the two for each map.
+            mapping gives one of the two for each map. On a graph, radii count hops along it.
         parameter_extent : int
             In place of `extent`: the paper's E, the extent of the free parameter f.
         horizon : int, optional
@@ -202,8 +222,10 @@ class Parameterization(ABC):
         """
         limits = extent, parameter_extent, horizon, speed, max_memory
         request = self._request(*limits, objective, constraints, tolerance)
-        request.specification.require_fit(self.plant)
         with progress_bar(None, progress, "synthesize") as advance:
+            if isinstance(self.plant, Machine):
+                return self._on_machine(request, advance)
+            request.specification.require_fit(self.plant)
             return (
                 self._for_goals(request, advance)
                 if request.specification
@@ -226,6 +248,7 @@ class Parameterization(ABC):
         is the f of `family`. The rows of V and h are the taps of the performance map that can be
         nonzero, entry by entry.
         """
+        self._require_lattice("model_matching")
         request = self._request(extent, parameter_extent, None, None, max_memory)
         if request.extent is None:
             return self._free.problem(request, symmetric=False)[0]
@@ -240,6 +263,7 @@ class Parameterization(ABC):
         max_memory: float = DEFAULT_MEMORY,
     ) -> AffineFamily:
         """Return all feasible responses, with arguments as for `synthesize`."""
+        self._require_lattice("family")
         return self._family(self._request(extent, parameter_extent, None, None, max_memory))
 
     @waiting_clock("minimal_extent")
@@ -249,10 +273,12 @@ class Parameterization(ABC):
         """Return the smallest radius for which ``synthesize(extent=...)`` is feasible.
 
         The search stops at `up_to`, by default (2 n + 2) times the extent of A, B2 and C2 for n
-        states. If it finds none, an `InfeasibleError` says why.
+        states. On a machine it goes on until the extent spans all sites. If it finds none, an
+        `InfeasibleError` says why.
         """
         up_to = None if up_to is None else as_integer(up_to, "up_to", minimum=0)
-        return self._diagnosis.minimal_extent(up_to, as_positive(max_memory, "max_memory"))
+        diagnosis = self._machine_diagnosis if isinstance(self.plant, Machine) else self._diagnosis
+        return diagnosis.minimal_extent(up_to, as_positive(max_memory, "max_memory"))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.plant}>"
@@ -270,7 +296,7 @@ class Parameterization(ABC):
             maps,
             *hooks,
             self._responses_type,
-            self.plant.dimension,
+            len(self.plant.shape) if isinstance(self.plant, Machine) else self.plant.dimension,
             as_sampling_time(self.plant.dt),
         )
 
@@ -289,12 +315,44 @@ class Parameterization(ABC):
         lift_wider = wider._lift if wider else None
         return Diagnosis(self.plant, reads_state(self), latent, self._lift, lift_wider)
 
+    @property
+    def _machine_diagnosis(self) -> MachineDiagnosis:
+        wider = with_wider_latent_maps(self)
+        lift_wider = wider._lift_on_machine if wider else None
+        return MachineDiagnosis(self.plant, reads_state(self), self._lift_on_machine, lift_wider)
+
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if k not in ("_declaration", "_free")}
 
     def _request(self, *arguments: Any) -> SynthesisRequest:
-        return self._admitted(
-            SynthesisRequest.of(self._declaration.names, self.plant.dimension, *arguments)
+        declaration = self._declaration
+        request = SynthesisRequest.of(declaration.names, declaration.dimension, *arguments)
+        return request if isinstance(self.plant, Machine) else self._admitted(request)
+
+    def _require_lattice(self, feature: str, way_out: str = "synthesize(extent=...)") -> None:
+        if isinstance(self.plant, Machine):
+            raise ValueError(f"{feature} is for the infinite lattice; on a machine, use {way_out}")
+
+    def _lift_on_machine(self, request: SynthesisRequest) -> MachineSynthesis:
+        return MachineSynthesis.of(self._declaration, self.plant, request)
+
+    def _on_machine(self, request: SynthesisRequest, advance: Callable[[str], None]) -> Design:
+        if request.extent is None:
+            self._require_lattice("parameter_extent")
+        if request.specification:
+            goals = format_arguments(request.specification.arguments())
+            self._require_lattice(f"synthesis for {goals}", "the H2 cost, or lsi.tune for goals")
+        problem = self._lift_on_machine(request)
+        try:
+            responses, performance, cost = problem.optimum(advance)
+        except UnsolvableError:
+            raise self._machine_diagnosis.explain(problem) from None
+        except NumericalError as error:
+            error.args = (f"{error}{self._machine_diagnosis.far_coupling()}",)
+            raise
+        controller = partial(self._realize, responses, performance, request.specification)
+        return Design(
+            self.plant, self.name, request.arguments(), cost, responses, performance, controller
         )
 
     def _admitted(self, request: SynthesisRequest) -> SynthesisRequest:
@@ -380,8 +438,11 @@ class Parameterization(ABC):
         )
 
     def _realize(
-        self, responses: Responses, performance: SpatialTF, specification: Specification
-    ) -> Controller:
+        self, responses: Responses, performance: Any, specification: Specification
+    ) -> Controller | MachineController:
+        if isinstance(self.plant, Machine):
+            recursions = self.recursions(responses)
+            return realize_on_machine(self.plant, recursions, performance, reads_state(self))
         plant = measuring_state(self.plant) if reads_state(self) else self.plant
         return realize(
             plant, self.recursions(responses), performance, reads_state(self), specification
@@ -411,7 +472,10 @@ def with_wider_latent_maps(method: Parameterization) -> Parameterization | None:
     if is_ours or len(declaration.names) == len(declaration.maps):
         return None
     reach = max(declaration.latent_reach, Parameterization.latent_reach(method))
-    reach += _SPARE_REACH * max(method.plant.extent, 1)
+    if isinstance(method.plant, LTSIPlant):
+        reach += _SPARE_REACH * max(method.plant.extent, 1)
+    elif reach == declaration.latent_reach:
+        return None
     wider = copy.copy(method)
     vars(wider)["_declaration"] = attrs.evolve(declaration, find_latent_reach=lambda: reach)
     return wider

@@ -74,7 +74,7 @@ class Recursion:
     @classmethod
     def left_coprime(cls, Y: SpatialTF, X: SpatialTF, *, keep_states: bool = False) -> "Recursion":
         """Return ``u = (I - Y) u + X y``, where v is the last u. Y must start with I at t = 0."""
-        row = [-later_part(Y), X]
+        row = [-later_part(Y) if isinstance(Y, SpatialTF) else z * (1 - Y), X]
         return cls(SpatialTF.block([row, row]), Y.shape[0], keep_states)
 
     def link_delays(self) -> dict[Offset, int]:

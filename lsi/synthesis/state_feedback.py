@@ -52,7 +52,7 @@ class StateFeedbackParameterization(Parameterization):
     def sensitivity(self, maps: Responses) -> SpatialTF:
         return 1 + maps.M @ self.plant.B2
 
-    def K(self, responses: Responses, z: Any, theta: Any) -> Array:
+    def K(self, responses: Responses, z: Any, theta: Any = None) -> Array:
         return responses.M(z, theta) @ np.linalg.inv(responses.R(z, theta))
 
     def _directly(self, request: SynthesisRequest) -> Design | None:

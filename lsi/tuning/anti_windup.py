@@ -10,6 +10,7 @@ from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from lsi._base.arguments import Array, common_sampling_time
@@ -41,6 +42,7 @@ from lsi.tuning.search.solution import run_search
 
 _NOISE_SHARE = 0.1  # on the applied u, beside the controller's own first response
 _OWN_STATES = 300  # up to which a site that has its own law gets its own gain
+_FEW_STATES = 4  # of a site
 _FREE_ENTRY = 1e-12  # in place of a zero, which would stay
 _DISCOUNTS = (1.0, 0.9, 0.5, 0.1)
 
@@ -180,6 +182,9 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
     attempts: list[tuple[float, Controller | None]] = [(discount, None) for discount in _DISCOUNTS]
     if sites or laws[0].dimension > 1:  # the usual starts would take long
         attempts.insert(0, (1.0, _start(typical)))
+    is_rough = len(laws.kinds) > 1 and order > _FEW_STATES
+    if is_rough:  # no lattice's law would be a useful start
+        attempts = [(discount, _start(typical)) for discount in _DISCOUNTS]
     for discount, start in attempts:
         observers = laws.map(partial(_observer, noise, discount))
         plant = _machine_of(observers, sites) if sites else observers[0]
@@ -188,7 +193,9 @@ def anti_windup_of(controller: ControllerLike) -> AntiWindup:
         is_small = len(laws.which) * order <= _OWN_STATES or bool(sites and not sites.offsets_add)
         request = request.sharing_as(laws if is_small else PerSite.alike(laws[0], 1))
         try:
-            found = run_search(request, progress=False, with_bound=False).laws
+            found = run_search(
+                attrs.evolve(request, is_rough=is_rough), progress=False, with_bound=False
+            ).laws
         except (InfeasibleError, NumericalError) as error:
             logging.getLogger("lsi").info("anti-windup under the discount %g: %s", discount, error)
             continue

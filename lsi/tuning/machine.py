@@ -28,7 +28,7 @@ from lsi.analysis.norms.h2 import MOST_GRAMIAN
 from lsi.analysis.norms.peaks import MOST_FOR_A_PEAK
 from lsi.analysis.norms.string_gain import string_peak
 from lsi.analysis.prompt import MachineLoop
-from lsi.controllers.controller import Controller, for_plant
+from lsi.controllers.controller import Controller
 from lsi.controllers.law import (
     Factors,
     Provenance,
@@ -38,23 +38,20 @@ from lsi.controllers.law import (
     pattern_of,
 )
 from lsi.controllers.links import Links
-from lsi.controllers.machine import MachineController
-from lsi.controllers.wiring import stacked_gains
+from lsi.controllers.machine import MachineController, living_entries, without_dead_taps
 from lsi.errors import TooLargeError
 from lsi.goals.specification import Specification
-from lsi.plants.faults import Faults, silenced
+from lsi.plants.faults import Faults
 from lsi.plants.finite import FinitePlant
-from lsi.plants.integral_action import averaging_by_link
 from lsi.plants.machine import Machine, dead_sites, faults_of, finite_plant, plants_of, sites_of
 from lsi.plants.plant import LTSIPlant, parts_of
 from lsi.plants.symmetry import plant_symmetries
 from lsi.spatial.folding import extent_on, stacked_taps
-from lsi.spatial.local_system import LocalSystem, gain_block, gain_of, system_of
+from lsi.spatial.local_system import LocalSystem, gain_block, gain_of
 from lsi.spatial.offsets import Support
 from lsi.spatial.sites import Cut, PerSite, Sites
 from lsi.spatial.spatial_tf import shift
 from lsi.spatial.symmetry import shared_with, subgroup_keeping
-from lsi.spatial.taps import Taps
 from lsi.tuning.request import TuningRequest
 from lsi.tuning.search.centralized_start import centralized_starts
 from lsi.tuning.search.continuation import Advance, Search, Stage, polish_start
@@ -187,16 +184,8 @@ class MachineRequest(TuningRequest):
         is_read = self.sites.sources(offsets)[1] != 0
         if isinstance(self.communication_extent, int):
             is_read &= self.sites.hops(offsets) <= self.communication_extent
-        return is_read[tap].T & self._is_alive(offsets, structure.order)[:, tap, row, column]
-
-    def _is_alive(self, offsets: Array, order: int) -> Array:
-        """Mark the entries (site, offset, row, column) of a gain that touch no dead signal."""
-        _, blind = silenced(parts_of(self.seen[0]), self.faults)
-        sources, signs = self.sites.sources(offsets)
-        states = (0, 0), (0, order)
-        is_unread = np.pad(blind, states)[sources] & (signs != 0)[..., None]
-        is_idle = np.pad(self.faults.inputs, states)
-        return ~(is_idle[:, None, :, None] | is_unread.swapaxes(0, 1)[:, :, None])
+        is_alive = living_entries(self.seen[0], self.sites, self.faults, offsets, structure.order)
+        return is_read[tap].T & is_alive[:, tap, row, column]
 
     @cached_property
     def typical_plants(self) -> list[LTSIPlant]:
@@ -225,25 +214,7 @@ class MachineRequest(TuningRequest):
     def controller_of(
         self, laws: PerSite[LocalSystem], factors: Factors | None = None
     ) -> MachineController:
-        """Return the controller without the taps that touch a dead input or measurement.
-
-        In a law that sites share they do nothing, but they would act if an actuator came free, or a
-        sensor sent noise.
-        """
-        plants = averaging_by_link(parts_of(self.seen[0]), self.sites).map(LTSIPlant)
-        unfed = self.faults.unfed
-        offsets, taps = stacked_gains(laws, self.dimension)
-        is_alive = self._is_alive(offsets, laws[0].order)
-
-        def controller_at(site: int) -> Controller:
-            law = system_of(Taps(offsets, taps[laws.which[site]] * is_alive[site]), laws[0].order)
-            return for_plant(plants[site], law, self.state_feedback, self.dt, unfed=unfed[site])
-
-        masks = np.packbits(np.hstack([unfed, is_alive.reshape(len(is_alive), -1)]), axis=1)
-        keys = np.column_stack([laws.which, plants.which, masks])
-        _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        each = PerSite(tuple(map(controller_at, firsts)), which.ravel())
-        return MachineController(self.provenance, each)
+        return without_dead_taps(laws, self.provenance, self.seen[0], self.state_feedback, self.dt)
 
     def loops_of(self, laws: PerSite[LocalSystem]) -> list[AnyLoop]:
         return [MachineLoop(FiniteLoop(P, laws)).under(self.links) for P in self.finite_plants]
@@ -343,7 +314,14 @@ def _problem_of(request: MachineRequest, clock: Clock) -> MachineProblem:
         structure = request.structure(request.radii[-1], request.order, group)
     laws = SiteLaws(structure, request.sites, request.own, request.uses(structure))
     problem = MachineProblem(
-        request.seen[0], Units.of(typical), clock, machines, laws, cut, links=request.links
+        request.seen[0],
+        Units.of(typical),
+        clock,
+        machines,
+        laws,
+        cut,
+        links=request.links,
+        is_rough=request.is_rough,
     )
     _require_moderate(problem, request)
     _ = problem.blocks

@@ -252,7 +252,7 @@ class Reduction:
             return None
 
     def _truncations(self, order: int) -> Iterator[Truncation]:
-        """Yield the laws cut to `order` states: by a design's factors, and in the loop."""
+        """Yield the laws cut to `order` states: by a design's factors or order, and in the loop."""
         factors = self.factors
         if factors and not 0 < order < factors.fed_back:
             filter = truncate_filter(factors.filter, max(order - factors.fed_back, 0))
@@ -261,6 +261,10 @@ class Reduction:
                 direct = truncate_filter(feedback(filter, factors.fed_back), 0)
                 smaller = smaller._replace(filter=direct, fed_back=0)
             yield from self._judged(PerSite.alike(smaller.law(self.request.seen[0]), 1), smaller)
+        if order and len(self.laws.kinds) > 1 and not self._integrators:
+            # The sites of a machine's design have each put their own states in order of importance.
+            identity = np.eye(self.laws[0].order)
+            yield from self._judged(Projection(self.laws, identity, identity).to(order))
         if self.polish or not factors:
             yield from self._judged(self._projection.to(order))
 

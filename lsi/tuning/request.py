@@ -61,6 +61,7 @@ class TuningRequest(ABC):
     links: Links
     parameters: Parameters | None = None  # of a user's structure, whose pattern is the start
     keeps_zeros: bool = True  # of the start
+    is_rough: bool = False  # whether a quick answer matters more than the best
 
     @classmethod
     def of(

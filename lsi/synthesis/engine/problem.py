@@ -8,6 +8,7 @@ states.
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -100,8 +101,8 @@ def _require_room(
     require_memory(needed / 8, str(request), "ask for less")
 
 
-_LARGEST_RESIDUAL = 1e-10  # beside the equations' terms; finely sampled plants need all of it
-_COST_AGREEMENT = 1e-8  # between the solver's cost and the norm of the maps
+LARGEST_RESIDUAL = 1e-10  # beside the equations' terms; finely sampled plants need all of it
+COST_AGREEMENT = 1e-8  # between the solver's cost and the norm of the maps
 _NO_COST = 1e-12  # beside its terms: a cost of zero, which has no relative accuracy
 
 
@@ -114,20 +115,22 @@ def checked_performance(
     """
     for name, declared in declaration.maps.items():
         G = responses[name]
-        _require(G.is_stable(), f"{name} is unstable")
-        _require(G.is_causal(strictly=declared.strictly_causal), f"{name} begins too early")
+        require_check(G.is_stable(), f"{name} is unstable")
+        require_check(G.is_causal(strictly=declared.strictly_causal), f"{name} begins too early")
         if not declared.latent:
             check_constraints(name, G, request, declaration.dimension)
     residual = declaration.residual(responses)
-    _require(residual <= _LARGEST_RESIDUAL, f"the affine equations hold only to {residual:.1e}")
+    require_check(residual <= LARGEST_RESIDUAL, f"the affine equations hold only to {residual:.1e}")
     performance = declaration.performance(responses)
-    _require(performance.is_causal(), "the performance map is improper")
+    require_check(performance.is_causal(), "the performance map is improper")
     rebuilt = performance.h2_norm()
-    if abs(rebuilt - cost) > _COST_AGREEMENT * cost:
+    if abs(rebuilt - cost) > COST_AGREEMENT * cost:
         sizes = np.append(stacked_norms([responses[name] for name in declaration.maps]), 1.0)
         terms = np.linalg.norm(declaration.performance_stencil.moduli() @ sizes)
         vanishes = max(cost, rebuilt) <= _NO_COST * terms
-        _require(vanishes, f"the responses cost {rebuilt:.10g}, but the solver found {cost:.10g}")
+        require_check(
+            vanishes, f"the responses cost {rebuilt:.10g}, but the solver found {cost:.10g}"
+        )
     return performance
 
 
@@ -137,17 +140,19 @@ def check_constraints(name: str, G: SpatialTF, request: SynthesisRequest, dimens
     if request.extent is not None:
         allowed = lattice.support_offsets(request.support(name), dimension)
         inside = lattice.locate(offsets, allowed) >= 0
-        _require(bool(inside.all()), f"{name} has a tap outside its support")
+        require_check(bool(inside.all()), f"{name} has a tap outside its support")
     if request.horizon is not None:
-        _require(last_time(G) <= request.horizon, f"{name} outlasts the horizon")
+        require_check(last_time(G) <= request.horizon, f"{name} outlasts the horizon")
     if request.speed is not None:
         first = request.first_times(lattice.distance(offsets))
         stop = int(first.max(initial=0))
         active = np.abs(samples(G, stop)).sum(axis=(1, 2))
-        _require(not active[np.arange(stop) < first[:, None]].any(), f"{name} outruns the speed")
+        require_check(
+            not active[np.arange(stop) < first[:, None]].any(), f"{name} outruns the speed"
+        )
 
 
-def _require(condition: bool, failure: str) -> None:
+def require_check(condition: bool, failure: str) -> None:
     if not condition:
         raise NumericalError(
             f"the design failed its check: {failure}; the problem is too ill-conditioned"
@@ -261,11 +266,8 @@ class LiftedProblem:
         ends = np.full(size, NEVER)
         for name in self.declaration.names:
             taps = self.layout.maps[name]
-            first_times = request.first_times(lattice.distance(taps.offsets))
-            starts[taps.variables] = first_times[:, None, None] - taps.delay
-            if request.horizon is not None:
-                ends[taps.variables] = request.horizon - taps.delay
-                starts = np.minimum(starts, request.horizon + 1)
+            hops = lattice.distance(taps.offsets)[:, None, None]
+            starts[taps.variables], ends[taps.variables] = window_at(request, hops, taps.delay)
         return Windows(starts, ends)
 
     def plan(self, solutions: SolutionSet, request: SynthesisRequest) -> Plan | None:
@@ -279,20 +281,35 @@ class LiftedProblem:
 
     def optimum(self, solutions: SolutionSet, plan: Plan | None) -> tuple[Responses, float]:
         """Return the best of the solutions, and its cost."""
-        P = self.pencil.P
-        if plan:
-            coefficients, modes = plan.optimum(solutions)
-            return self.responses(coefficients, modes), modes.norm(P @ coefficients)
-        A, _, C, D = solutions.system()
-        loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
-        outputs = C + D @ loop.F
-        modes, states = loop.modes_after_start()
-        tails = outputs @ states
-        # A tap that is only the residue of a cancellation must not count towards the extent.
-        tails[
-            np.linalg.norm(tails @ modes.gauge, axis=1) <= _TAIL_RESIDUE * np.abs(tails).sum(axis=1)
-        ] = 0
-        return self.responses(np.column_stack([outputs[:, -1], tails]), modes), loop.cost
+        coefficients, modes, cost = best_sequences(solutions, self.pencil.P, plan)
+        return self.responses(coefficients, modes), cost
+
+
+def window_at(request: SynthesisRequest, hops: Array, delay: Any) -> tuple[Array, Array]:
+    """Return the first and last times of a named map's sequences, which begin after a `delay`."""
+    starts = request.first_times(hops) - delay
+    if request.horizon is None:
+        return starts, np.full(starts.shape, NEVER)
+    return np.minimum(starts, request.horizon + 1), np.zeros_like(starts) + request.horizon - delay
+
+
+def best_sequences(
+    solutions: SolutionSet, P: Array, plan: Plan | None
+) -> tuple[Array, Modes, float]:
+    """Return the coefficients and the modes of the solution with the least ``|P v|``, and that."""
+    if plan:
+        coefficients, modes = plan.optimum(solutions)
+        return coefficients, modes, modes.norm(P @ coefficients)
+    A, _, C, D = solutions.system()
+    loop = regulate(*solutions.system(P), np.eye(len(A))[:, -1:])
+    outputs = C + D @ loop.F
+    modes, states = loop.modes_after_start()
+    tails = outputs @ states
+    # A tap that is only the residue of a cancellation must not count towards the extent.
+    tails[
+        np.linalg.norm(tails @ modes.gauge, axis=1) <= _TAIL_RESIDUE * np.abs(tails).sum(axis=1)
+    ] = 0
+    return np.column_stack([outputs[:, -1], tails]), modes, loop.cost
 
 
 def _pin_equations(

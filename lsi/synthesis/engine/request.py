@@ -91,7 +91,7 @@ class SynthesisRequest:
     def first_times(self, distances: Array) -> Array:
         """Return the earliest time at which a tap at each distance may be nonzero."""
         if self.speed is None:
-            return np.zeros(len(distances), dtype=np.int64)
+            return np.zeros(distances.shape, dtype=np.int64)
         return np.ceil(
             np.clip(distances / self.speed * (1 - _SPEED_SLACK), 0, _LATEST_TIME)
         ).astype(np.int64)

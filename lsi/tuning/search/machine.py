@@ -35,6 +35,7 @@ _QUICK_STATES = 100  # up to so many states and parameters, a search from all st
 _QUICK_PARAMETERS = 1200
 _EFFORT_POWER = 1.25  # beyond, the steps get fewer by this power, as each takes longer by the third
 _SOME_EFFORT = 0.3  # down to this, a search that has found nothing is worth many more starts
+_ROUGH_SHARE = 0.1  # of the effort, in a rough search
 _LOSS_SLOWDOWN = 2  # a lossy loop takes as long as one with so many times its states
 _LEAST_EFFORT = 0.015  # five steps, which gain most of what can be gained
 _HEAVIEST_WEIGHT = 100.0  # in sites that one stands for; with more, the ends are hardly tuned
@@ -62,7 +63,8 @@ class MachineProblem(Problem):
     def effort(self) -> float:
         states = self.nstates * (_LOSS_SLOWDOWN if self._wiring and self.links.loss else 1)
         share = min(_QUICK_STATES / states, _QUICK_PARAMETERS / (self.laws.basis.shape[1] + 1))
-        return float(np.clip(share**_EFFORT_POWER, _LEAST_EFFORT, 1))
+        effort = share**_EFFORT_POWER * (_ROUGH_SHARE if self.is_rough else 1)
+        return float(np.clip(effort, _LEAST_EFFORT, 1))
 
     @property
     def can_insist(self) -> bool:

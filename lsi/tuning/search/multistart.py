@@ -278,7 +278,9 @@ class Multistart:
         if insist:
             ahead = stabilize_by_any_means(first, starts, _ENOUGH_STABLE_STARTS, is_up)
         else:
-            ahead = stabilize(first, starts, is_up, self.problem.most_starts)
+            ahead = stabilize(
+                first, starts, is_up, self.problem.most_starts, is_rough=self.problem.is_rough
+            )
         beaten: list[Evaluation] = []
         for usual, going_on in _HALVINGS if self.problem.effort > _LOW_EFFORT else _ONE_HALVING:
             is_worth_it = self.problem.effort == 1 or len(ahead) > 1

@@ -122,13 +122,15 @@ class Problem(ABC):
     """Lattices or machines, for the worst of which one controller is sought.
 
     `plant` has the signals of a site. The search works in the `units`. For the error of a failed
-    search, the problem counts the `starts`, and notes where a cost `diverged`.
+    search, the problem counts the `starts`, and notes where a cost `diverged`. If it `is_rough`, a
+    quick answer matters more than the best.
     """
 
     plant: LTSIPlant
     units: Units
     clock: Clock
     links: Links = attrs.field(factory=Links, kw_only=True)
+    is_rough: bool = attrs.field(default=False, kw_only=True)
     starts: int = attrs.field(default=0, kw_only=True)
     diverged: Drifts | None = attrs.field(default=None, kw_only=True)
 

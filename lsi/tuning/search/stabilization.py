@@ -64,18 +64,27 @@ class _Path:
             if point is None:
                 self.limit = self.radius
                 break
-            self.x = descend(eased, point, _STAGE_STEPS, _TOLERANCE, interrupted).x
+            rescales = not eased.is_guarded
+            self.x = descend(
+                eased, point, _STAGE_STEPS, _TOLERANCE, interrupted, rescales=rescales
+            ).x
             self.radius = self.cost.radius(self.x)
             self.limit = self.radius + _KEPT_ROOM_SHARE * (self.limit - self.radius)
         return None
 
 
 def stabilize(
-    cost: Cost, starts: Sequence[Array], interrupted: Callable[[], bool], most: int | None = None
+    cost: Cost,
+    starts: Sequence[Array],
+    interrupted: Callable[[], bool],
+    most: int | None = None,
+    *,
+    is_rough: bool = False,
 ) -> list[Evaluation]:
     """Return points that are stable at all nodes and guards, from as many of `starts` as is cheap.
 
-    With `most`, they are the first so many that are stable as they are, if there are any.
+    With `most`, they are the first so many that are stable as they are, if there are any. A
+    search that `is_rough` gives up early.
     """
     if most and (points := list(islice(filter(None, map(cost, starts)), most))):
         return points
@@ -91,11 +100,11 @@ def stabilize(
     for rank, path in enumerate(sorted(waiting, key=lambda path: path.radius)[:_FOLLOWED_STARTS]):
         if points and rank:
             break
-        point = path.follow(_SPARE_STAGES if points else _FURTHER_STAGES, interrupted)
+        point = path.follow(_SPARE_STAGES if points or is_rough else _FURTHER_STAGES, interrupted)
         if point:
             points.append(point)
     for path in sorted(paths, key=lambda path: path.radius)[:_FOLLOWED_STARTS]:
-        if not points and (point := by_spectral_radius(cost, path.x, interrupted)):
+        if not (points or is_rough) and (point := by_spectral_radius(cost, path.x, interrupted)):
             points.append(point)
     return points
 
