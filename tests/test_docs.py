@@ -87,6 +87,7 @@ def test_the_reference_lists_every_public_name():
         ("lossy_platoon", "70%                    0.52 s            0.30 s"),
         ("firmware", "follows the simulation to a millikelvin: True"),
         ("microgrid", "0.12% above the centralized"),
+        ("localized_chain", "extent 3: the kick reaches 3 sites"),
         ("headway", "without radio: 3.16 s"),
         ("margin_tradeoff", "is False\ndisk margin 0.8, 85% of each command late: stable is True"),
         ("actuator_selection", "keep [1], cost"),

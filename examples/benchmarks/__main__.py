@@ -16,6 +16,7 @@ from comparisons import compare_all
 from goals import compare_goals
 from growth import measure_growth
 from links import measure_links
+from localized import measure_localized
 from machines import measure_machines
 from networks import measure_networks
 from tuning import compare_tuning
@@ -31,6 +32,7 @@ TABLES = {
     "path": measure_whole_path,
     "waiting": measure_waiting,
     "synthesis": lambda quick: compare_all(quick=quick, full=options.full),
+    "localized": measure_localized,
     "growth": measure_growth,
     "verify": measure_verification,
     "tuning": compare_tuning,

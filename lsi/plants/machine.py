@@ -60,9 +60,10 @@ _FLOATS_PER_SITE = 8  # that even the least work on a machine holds
 class Machine:
     """Finitely many sites on a line, a grid or any graph, with their faults.
 
-    `verify`, `simulate`, `centralized_cost` and `tune` take it in place of a plant. A site that is
-    absent reads as zero, in the plant and in the controller. Costs are per present site. For a
-    model that you already have, see `from_matrices`, `from_continuous` and `from_control`.
+    `verify`, `simulate`, `centralized_cost`, `tune` and each `Parameterization` take it in place of
+    a plant. A site that is absent reads as zero, in the plant and in the controller. Costs are per
+    present site. For a model that you already have, see `from_matrices`, `from_continuous` and
+    `from_control`.
 
     Parameters
     ----------

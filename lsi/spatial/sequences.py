@@ -19,7 +19,7 @@ IMPULSE = -1
 """The number of the one sequence that is always known."""
 
 _EARLY_SHARE = 1e-9  # of its terms: what rounding may leave of a sum before t = 0
-_SPILL_SHARE = 1e-3  # a sequence counts as at least this share of the largest, in natural units
+_SPILL_SHARE = 0.1  # a sequence counts as at least this share of the largest, in natural units
 
 
 class Expansion(NamedTuple):

@@ -334,7 +334,11 @@ class Parameterization(ABC):
             raise ValueError(f"{feature} is for the infinite lattice; on a machine, use {way_out}")
 
     def _lift_on_machine(self, request: SynthesisRequest) -> MachineSynthesis:
-        return MachineSynthesis.of(self._declaration, self.plant, request)
+        return MachineSynthesis.of(self._declaration, self.plant, request, self._objective)
+
+    def _objective(self, maps: Responses) -> SpatialTF:
+        """Return the performance map of a machine, or one that has its optimum and is easier."""
+        return self.performance(maps)
 
     def _on_machine(self, request: SynthesisRequest, advance: Callable[[str], None]) -> Design:
         if request.extent is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lsi._base.arguments import Array
 from lsi._base.resources import one_thread
+from lsi.spatial.offsets import unique
 from lsi.spatial.spatial_tf import SpatialTF
 from lsi.spatial.spatial_tf import float_z as z
 from lsi.synthesis.design import Design
@@ -55,13 +56,31 @@ class StateFeedbackParameterization(Parameterization):
     def K(self, responses: Responses, z: Any, theta: Any = None) -> Array:
         return responses.M(z, theta) @ np.linalg.inv(responses.R(z, theta))
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether a subclass has left the problem as it is."""
+        base = StateFeedbackParameterization
+        hooks = "maps", "equations", "performance"
+        return all(getattr(type(self), hook) is getattr(base, hook) for hook in hooks)
+
+    def _objective(self, maps: Responses) -> SpatialTF:
+        """Leave out B1, if each noise stays at one site.
+
+        The best response is linear in the state that it starts from. So the columns that are best
+        each by itself are also best in any sum, and even those that no noise reaches are then
+        fixed.
+        """
+        P = self.plant
+        rows, columns, *_ = P.B1.terms
+        reached = unique(np.column_stack([columns, P.nstates.owners[rows]]))[0]
+        if not self._is_plain or len(reached) > len(np.unique(columns)):
+            return self.performance(maps)
+        return P.C1 @ maps.R + P.D12 @ maps.M
+
     def _directly(self, request: SynthesisRequest) -> Design | None:
         """Solve column by column, if the plant has many states and a subclass changes nothing."""
         P = self.plant
-        base = StateFeedbackParameterization
-        hooks = "maps", "equations", "performance"
-        is_plain = all(getattr(type(self), hook) is getattr(base, hook) for hook in hooks)
-        if request.extent is None or not is_plain or P.B1.extent or P.nstates < _MANY_STATES:
+        if request.extent is None or not self._is_plain or P.B1.extent or P.nstates < _MANY_STATES:
             return super()._directly(request)
         # The engine says why a request is infeasible.
         with contextlib.suppress(UnsolvableError), one_thread():

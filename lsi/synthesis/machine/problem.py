@@ -79,17 +79,25 @@ def residual_of(declaration: Declaration, machine: Machine, responses: Responses
 
 @attrs.frozen(eq=False, slots=False)
 class MachineSynthesis:
-    """A `request` on a `machine`, as the `maps` in their `unknowns`."""
+    """A `request` on a `machine`, as the `maps` in their `unknowns`.
+
+    The norm of the `objective` is minimized. That is the performance map, or one with its optimum.
+    """
 
     declaration: Declaration
     machine: Machine
     request: SynthesisRequest
+    objective: Callable[[Responses], Any]
     maps: Mapping[str, MatrixTF]
     unknowns: Unknowns
 
     @classmethod
     def of(
-        cls, declaration: Declaration, machine: Machine, request: SynthesisRequest
+        cls,
+        declaration: Declaration,
+        machine: Machine,
+        request: SynthesisRequest,
+        objective: Callable[[Responses], Any],
     ) -> "MachineSynthesis":
         """Number the entries within the extent. Latent maps get all the room that they may use."""
         sites = sites_of(machine)
@@ -120,7 +128,7 @@ class MachineSynthesis:
             parts.append((rows.owners[row], columns.owners[column], hops - 1, delays, is_named))
             count += len(hops)
         unknowns = Unknowns(*map(np.concatenate, zip(*parts, strict=True)))
-        return cls(declaration, machine, request, maps, unknowns)
+        return cls(declaration, machine, request, objective, maps, unknowns)
 
     def responses_of(self, maps: Mapping[str, Any]) -> Responses:
         latent = set(maps) - set(self.declaration.names)
@@ -134,9 +142,9 @@ class MachineSynthesis:
     @cached_property
     def _reduced(self) -> tuple[MatrixTerms, MatrixTerms]:
         """The equations and the outputs, without the unknowns that are plainly zero."""
-        performance = self.declaration.performance(self.responses_of(self.maps))
+        objective = self.objective(self.responses_of(self.maps))
         is_zero = plainly_zero(self.equations, len(self.unknowns.hops))
-        outputs = stacked_entries(as_expressions([performance], self.machine))
+        outputs = stacked_entries(as_expressions([objective], self.machine))
         return self.equations.only(~is_zero[self.equations.sequences]), outputs.only(
             ~is_zero[outputs.sequences]
         )
@@ -169,35 +177,37 @@ class MachineSynthesis:
                     count += len(block.numbers)
                     advance(f"{len(solved)} blocks")
                 first, solution = solved[block.key]
-                used = np.flatnonzero(solution.sequences.coefficients.any(axis=1))
-                numbers[block.numbers[used]] = first + used
+                numbers[block.numbers] = first + np.arange(len(block.numbers))
                 squared_cost += solution.cost**2
         blocks = tuple(solution.sequences for _, solution in solved.values())
         units = tuple(solution.units for _, solution in solved.values())
         sequences = attrs.evolve(sequences, blocks=blocks, units=units)
-        maps = {name: _with_values(G, numbers, sequences) for name, G in self.maps.items()}
-        responses = self.responses_of(maps)
-        cost = float(np.sqrt(squared_cost / sequences.sites.count))
-        return responses, self._checked_performance(responses, cost), cost
+        self._check(self._solved(numbers, sequences), np.sqrt(squared_cost / sequences.sites.count))
+        is_used = np.concatenate([*(block.coefficients.any(axis=1) for block in blocks), [False]])
+        responses = self._solved(np.where(is_used[numbers], numbers, IMPULSE), sequences)
+        (performance,) = as_expressions([self.declaration.performance(responses)], self.machine)
+        with one_thread():
+            return responses, performance, performance.h2_norm()
+
+    def _solved(self, numbers: Array, sequences: Sequences) -> Responses:
+        """Return the maps in which each unknown is one of the solved `sequences`, or else zero."""
+        maps = {}
+        for name, G in self.maps.items():
+            terms = G.terms._replace(sequences=numbers[G.terms.sequences])
+            maps[name] = MatrixTF(terms.only(terms.sequences != IMPULSE), G.shape, sequences)
+        return self.responses_of(maps)
 
     @one_thread()
-    def _checked_performance(self, responses: Responses, cost: float) -> MatrixTF:
-        """Return the performance map, once the whole meets the equations and has this `cost`."""
+    def _check(self, responses: Responses, value: float) -> None:
+        """Raise unless the whole meets the equations, and its objective has this `value`."""
         residual = residual_of(self.declaration, self.machine, responses)
         require_check(residual <= LARGEST_RESIDUAL, f"the equations hold only to {residual:.1e}")
-        (performance,) = as_expressions([self.declaration.performance(responses)], self.machine)
-        rebuilt = performance.h2_norm()
-        agrees = abs(rebuilt - cost) <= COST_AGREEMENT * cost or performance.residual() <= _NO_COST
+        (objective,) = as_expressions([self.objective(responses)], self.machine)
+        rebuilt = objective.h2_norm()
+        agrees = abs(rebuilt - value) <= COST_AGREEMENT * value or objective.residual() <= _NO_COST
         require_check(
-            agrees, f"the responses cost {rebuilt:.10g}, but the solver found {cost:.10g}"
+            agrees, f"the responses cost {rebuilt:.10g}, but the solver found {value:.10g}"
         )
-        return performance
-
-
-def _with_values(G: MatrixTF, numbers: Array, sequences: Sequences) -> MatrixTF:
-    """Put into a map the solved `sequences`, of which each unknown has one of the `numbers`."""
-    terms = G.terms._replace(sequences=numbers[G.terms.sequences])
-    return MatrixTF(terms.only(terms.sequences != IMPULSE), G.shape, sequences)
 
 
 def _latent_support(declaration: Declaration, request: SynthesisRequest) -> Support:

@@ -30,7 +30,7 @@ from lsi.spatial.matrix_tf import ROUNDING_STATE, Count, MatrixTF
 from lsi.synthesis.machine.problem import owned
 from lsi.synthesis.realization import Recursion
 
-_MOST_VERIFIED = 1500  # states of the loop, which `verify` then judges within seconds
+_MOST_VERIFIED = 700  # states of the loop, which `verify` then judges within a second or so
 _TOLERANCES = (1e-8, ROUNDING_STATE)  # of each site's balanced truncation, in turn
 _COST_RTOL = 1e-6
 _NO_COST = 1e-9  # what rounding leaves of a cost of zero
