@@ -19,6 +19,7 @@ _LINE_SEARCH_TRIALS = 25  # they shorten a step by twelve orders of magnitude
 _RESTART_STEPS = 100  # after so many, the metric is fresher than what BFGS has learnt
 _METRIC_RIDGE = 1e-7  # of the metric's diagonal
 _IDLE_SHARE = 1e-14  # of the largest diagonal entry; below it, a variable has no effect yet
+_WAKING_FACTOR = 1e6  # by which such a variable's gradient grows when it leaves rounding behind
 _PROGRESS_STEPS = 15  # over which progress is judged
 _BOLDNESS = 2  # on a rescaled inverse, since a step shows mostly the stiffest directions
 _SIMPLEX_WEIGHT = 1e3  # of the condition that the multipliers sum to one
@@ -78,8 +79,10 @@ def descend(
             age = 0
             continue
         inverse.learn(better.x - point.x, shares @ better.gradients - gradient)
+        # With few steps, a variable that has just gained an effect cannot wait for the restart.
+        has_woken = rescales and age == 0 and inverse.misses(point.gradients, better.gradients)
         point = better
-        age = age + 1
+        age = 0 if has_woken else age + 1
         history.append(point.values.max())
         if (
             len(history) > _PROGRESS_STEPS
@@ -144,6 +147,11 @@ class InverseMetric:
             scipy.linalg.cho_solve((self._factor, False), scaled, check_finite=False).T
             * self._scale
         )
+
+    def misses(self, before: Array, after: Array) -> bool:
+        """Return whether the gradients show an effect of a variable that had none `before`."""
+        idle = self._scale == 0
+        return bool((np.abs(after[:, idle]) > _WAKING_FACTOR * np.abs(before[:, idle])).any())
 
     def learn(self, s: Array, y: Array) -> None:
         """Make the BFGS update for the step s, which changed the gradient by y."""

@@ -59,6 +59,7 @@ from lsi.tuning.search.machine import MachineProblem
 from lsi.tuning.search.machine_starts import lattice_starts, mirrored_starts, with_filters
 from lsi.tuning.search.multistart import Multistart
 from lsi.tuning.search.problem import Clock, Problem, best_of
+from lsi.tuning.search.stabilization import stabilize
 from lsi.tuning.search.structured import compose_structure, within_bounds
 
 _LOG = logging.getLogger("lsi")
@@ -376,12 +377,17 @@ def _graph_starts(request: MachineRequest, problem: MachineProblem) -> list[Arra
     """Return starts that need no lattice.
 
     They are the centralized controller, fitted to the graph, and the best law with a state less, or
-    else with a hop less. A large machine gets the static law, and only if the fit is unstable.
+    else with a hop less. A large machine gets the static law, and only if the fit cannot be
+    stabilized.
     """
     laws = problem.laws
     starts = centralized_starts(problem)
-    if not problem.can_insist and starts and problem.cost(problem.structure, ())(starts[0]):
-        return starts
+    if problem.effort < 1:  # a short search passes over unstable starts, however promising
+        cost = problem.cost(problem.structure, ())
+        stable = stabilize(cost, starts, problem.clock.is_up, 1)
+        starts = [point.x for point in stable] or starts
+        if stable and not problem.can_insist:
+            return starts
     hops = request.communication_extent if len(request.offsets) > 1 else 0
     assert isinstance(hops, int)
     if not (request.order or hops):
