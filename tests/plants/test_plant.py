@@ -208,3 +208,11 @@ def test_bad_rings():
     ]:
         with pytest.raises(ValueError, match=message):
             action()
+
+
+def test_noise_on_the_states_is_added_to_the_end_of_w():
+    blocks = lsi.standard_channels(np.eye(2) / 2, [0, 1], [1, 0], state_noise=[2, 3])
+    assert blocks["B1"].matrices()[0].tolist() == [[0, 0, 2, 0], [0, 1, 0, 3]]
+    assert blocks["D21"].matrices()[0].tolist() == [[1, 0, 0, 0]]
+    with pytest.raises(ValueError, match="state_noise"):
+        lsi.standard_channels(np.eye(2), [0, 1], [1, 0], state_noise=np.ones((3, 2)))
