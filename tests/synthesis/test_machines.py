@@ -157,7 +157,7 @@ def test_the_cost_does_not_depend_on_the_units_of_each_entry(seed):
     ("kind", "asked"),
     [
         (SL, {"extent": 3}),
-        (SL, {"extent": 4, "speed": 2, "horizon": 9}),
+        (SL, {"extent": 4, "speed": 3, "horizon": 9}),
         (IO, {"extent": 3}),
         (NRF, {"extent": 2}),
         (STATE_FEEDBACK, {"extent": {"R": 1, "M": range(-2, 4)}}),
