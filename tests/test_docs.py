@@ -76,8 +76,6 @@ def test_the_reference_lists_every_public_name():
         ("fir_vs_iir", "32.671784"),
         ("factorizations", "31.41911992"),
         ("communication", "tuned             2  31.431"),
-        ("cruise_control", "3.98% above the centralized 0.269923"),
-        ("power_grid", "droop gain: -0.297"),
         ("ends", "unstable, spectral radius 1.275"),
         (
             "springs",

@@ -67,7 +67,7 @@ def measure_localized(quick):
     titles = "feedback | sites | design | memory | with controller | cost | FIR | its cost | ratio"
     print(f"\n| {titles} |\n" + "|---" * 9 + "|")
     cases = [("RM", 100, False, True), ("RM", 500, True, False), ("RM", 2000, True, False)]
-    cases += [("RNML", 20, False, True), ("RNML", 40, False, False), ("RNML", 90, False, False)]
+    cases += [("RNML", 20, False, True), ("RNML", 40, False, False)]
     for names, count, differs, has_baseline in [("RM", 6, False, True)] if quick else cases:
         problem = *chain(count, differs), names
         seconds, design = timed(partial(exact, *problem), 0 if quick else 1)
