@@ -33,7 +33,7 @@ class LimitedController(ControllerLike):
 
     linear: Controller | MachineController
     _limits: Limits
-    _made_for: Provenance
+    _made_for: Provenance = attrs.field(factory=Provenance)
 
     def _opened(self) -> OpenController:
         opened = open_controller(self.linear)
