@@ -3,6 +3,7 @@
 import json
 import zipfile
 from functools import cache
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -143,3 +144,15 @@ def test_figures_draw_the_graph():
     simulation = lsi.simulate(MACHINE, tuned(), steps=4, seed=0)
     assert lsi.plot_simulation(simulation).images[0].get_array().shape == (4, 5)
     plt.close("all")
+
+
+@pytest.mark.parametrize("name", ["graph_tuned_v4", "graph_design_v4"])
+def test_a_released_file_of_a_graph_has_its_cost_on_the_plain_matrices(name):
+    result = lsi.load(Path(__file__).parents[1] / "data" / f"{name}.lsi")
+    A = np.array([[0.9, 0.3, 0, 0], [0.3, 0.5, 0.3, 0.3], [0, 0.3, 1.1, 0], [0, 0.3, 0, 0.7]])
+    blocks = lsi.standard_channels(A, np.eye(4), np.eye(4))
+    whole = lsi.LTSIPlant(**blocks).to_control(sites=1)
+    loop = whole.lft(result.controller.to_control())
+    gramian = scipy.linalg.solve_discrete_lyapunov(loop.A, loop.B @ loop.B.T)
+    variance = np.trace(loop.C @ gramian @ loop.C.T + loop.D @ loop.D.T)
+    assert result.cost == pytest.approx(np.sqrt(variance / 4), rel=1e-6)
